@@ -1,0 +1,1 @@
+"""Visual SLAM for a wheeled robot with a forward camera."""

@@ -1,0 +1,18 @@
+"""Array types. In a kernel's annotations they also fix the compiled signature: all are C-contiguous."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+Vector = Annotated[Array, np.float64, 1]
+Matrix = Annotated[Array, np.float64, 2]
+Matrices = Annotated[Array, np.float64, 3]
+Indices = Annotated[Array, np.int64, 1]
+IndexTable = Annotated[Array, np.int64, 2]
+Flags = Annotated[Array, np.bool_, 1]
+Bytes = Annotated[Array, np.uint8, 1]
+Image = Annotated[Array, np.uint8, 2]
+Images = Annotated[Array, np.uint8, 3]

@@ -1,0 +1,5 @@
+"""The error that users are meant to read."""
+
+
+class InputError(ValueError):
+    """Bad input. The message is one or two lines that name the file, the cause and the remedy."""

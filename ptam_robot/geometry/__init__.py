@@ -1,0 +1,1 @@
+"""Poses, cameras and solvers. Private: the public API is what `ptam_robot` exports."""

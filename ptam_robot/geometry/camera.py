@@ -1,0 +1,90 @@
+"""One interface over the five lens models."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ptam_robot.arrays import Array
+from ptam_robot.errors import InputError
+from ptam_robot.geometry.lenses import pack_lens, project_rays, unproject_pixels
+
+_COEFFICIENTS = {"pinhole": (0,), "radtan": (4, 5, 8), "fisheye": (4,), "fov": (1,), "davison": (1,)}
+
+
+@dataclass(frozen=True, eq=False)
+class Camera:
+    """A calibrated camera. Axes are OpenCV's: x right, y down, z forward; pixel centres are integers.
+
+    `size` is (width, height), `intrinsics` is (fx, fy, cx, cy), and `distortion` is in OpenCV's order.
+    `mask` is an image of that size whose zero pixels are ignored.
+    """
+
+    model: str
+    size: tuple[int, int]
+    intrinsics: tuple[float, ...]
+    distortion: tuple[float, ...] = ()
+    mask: Array | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.model not in _COEFFICIENTS:
+            raise InputError(f"unknown camera model {self.model!r}; use one of {', '.join(_COEFFICIENTS)}")
+        if len(self.size) != 2 or not all(side >= 1 and float(side).is_integer() for side in self.size):
+            raise InputError(f"camera size is {list(self.size)}; give [width, height] in whole pixels")
+        object.__setattr__(self, "size", tuple(int(side) for side in self.size))
+        object.__setattr__(self, "intrinsics", tuple(float(value) for value in self.intrinsics))
+        object.__setattr__(self, "distortion", tuple(float(value) for value in self.distortion))
+        if (
+            len(self.intrinsics) != 4
+            or not np.isfinite(self.intrinsics).all()
+            or min(self.intrinsics[:2]) <= 0
+        ):
+            raise InputError(f"intrinsics are {list(self.intrinsics)}; give [fx, fy, cx, cy] with fx, fy > 0")
+        self._check_distortion()
+        if self.mask is not None and self.mask.shape != self.size[::-1]:
+            found = "x".join(str(side) for side in self.mask.shape[::-1])
+            raise InputError(f"the mask is {found}; make it a grey image of {self.size[0]}x{self.size[1]}")
+
+    def _check_distortion(self) -> None:
+        if not np.isfinite(self.distortion).all():
+            raise InputError(f"distortion is {list(self.distortion)}; give finite numbers")
+        if self.model == "pinhole":
+            if any(self.distortion):
+                raise InputError("a pinhole camera has no distortion; remove it, or use the model radtan")
+            object.__setattr__(self, "distortion", ())
+        if len(self.distortion) not in _COEFFICIENTS[self.model]:
+            wanted = " or ".join(str(count) for count in _COEFFICIENTS[self.model])
+            raise InputError(
+                f"{self.model} takes {wanted} distortion coefficients, not {len(self.distortion)}"
+            )
+
+    @cached_property
+    def _lens(self) -> Array:
+        return pack_lens(self.model, self.intrinsics, self.distortion)
+
+    def project(self, points: Array) -> Array:
+        """(N, 3) points in the camera's frame as (N, 2) pixels. NaN behind it or outside the lens's field."""
+        return project_rays(self._lens, _rays(points))[0]
+
+    def jacobian(self, points: Array) -> Array:
+        """The (N, 2, 3) derivative of `project`."""
+        rays = _rays(points)
+        by_ray = project_rays(self._lens, rays)[1]
+        by_point = np.concatenate([by_ray, -by_ray @ rays[:, :, None]], axis=2)
+        return by_point / np.reshape(points, (-1, 3))[:, 2, None, None]
+
+    def unproject(self, pixels: Array) -> Array:
+        """(N, 2) pixels as (N, 3) unit bearings. NaN for a pixel outside the lens's field."""
+        rays = unproject_pixels(self._lens, np.array(pixels, float, order="C").reshape(-1, 2))
+        bearings = np.column_stack([rays, np.ones(len(rays))])
+        return bearings / np.linalg.norm(bearings, axis=1, keepdims=True)
+
+
+def lens_of(camera: Camera) -> Array:
+    """The camera as kernels take it."""
+    return camera._lens
+
+
+def _rays(points: Array) -> Array:
+    points = np.asarray(points, float).reshape(-1, 3)
+    return np.ascontiguousarray(points[:, :2] / np.where(points[:, 2:] > 0, points[:, 2:], np.nan))

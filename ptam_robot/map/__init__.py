@@ -1,0 +1,1 @@
+"""The one locked map. Private: the public API is what `ptam_robot` exports."""

@@ -1,0 +1,72 @@
+"""The robot's sensors and where they sit."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ptam_robot.arrays import Array
+from ptam_robot.errors import InputError
+from ptam_robot.geometry.camera import Camera
+from ptam_robot.geometry.poses import make_pose
+
+_R_ROBOT_LEVEL_CAMERA = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0.0]])
+
+
+@dataclass(frozen=True)
+class Mount:
+    """The camera on the robot: x forward, y left, z above the floor, in metres.
+
+    Zero `rpy_deg` looks straight ahead, and positive pitch looks down.
+    """
+
+    position: tuple[float, ...]
+    rpy_deg: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        for name in ("position", "rpy_deg"):
+            values = tuple(float(value) for value in getattr(self, name))
+            if len(values) != 3 or not np.isfinite(values).all():
+                raise InputError(f"mount {name} is {list(values)}; give three numbers")
+            object.__setattr__(self, name, values)
+        if self.position[2] <= 0:
+            raise InputError(f"the mount's height is {self.position[2]}; give metres above the floor")
+
+    @property
+    def T_robot_camera(self) -> Array:
+        tilt = Rotation.from_euler("xyz", self.rpy_deg, degrees=True).as_matrix()
+        return make_pose(tilt @ _R_ROBOT_LEVEL_CAMERA, np.array(self.position))
+
+
+@dataclass(frozen=True)
+class Target:
+    """A known rectangle in the first frame: its size in metres, its pixels clockwise from top left."""
+
+    size: tuple[float, ...]
+    corners: tuple[tuple[float, ...], ...] | None = None
+
+
+@dataclass(frozen=True)
+class Stereo:
+    """The right camera. Its position (metres) and rotation vector are in the left camera's axes."""
+
+    camera: Camera
+    position: tuple[float, ...]
+    rotation_deg: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    @property
+    def T_left_right(self) -> Array:
+        rotation = Rotation.from_rotvec(self.rotation_deg, degrees=True).as_matrix()
+        return make_pose(rotation, np.array(self.position))
+
+
+@dataclass(frozen=True)
+class Rig:
+    """A camera and, for a map in metres, its mount. `fps` times a source that has no timestamps."""
+
+    camera: Camera
+    mount: Mount | None = None
+    _: KW_ONLY
+    target: Target | None = None
+    stereo: Stereo | None = None
+    fps: float | None = None

@@ -1,0 +1,1 @@
+"""The tracking thread. Private: the public API is what `ptam_robot` exports."""

@@ -1,0 +1,1 @@
+"""Pyramids, corners and patches. Private: the public API is what `ptam_robot` exports."""
