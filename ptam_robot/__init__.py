@@ -1,1 +1,13 @@
-"""Visual SLAM for a wheeled robot with a forward camera."""
+"""Visual SLAM for a wheeled robot with a forward camera.
+
+The names in `__all__` are the public API, and keep working in later releases. Every submodule is private.
+"""
+
+from ptam_robot.errors import InputError
+from ptam_robot.estimate import Estimate, State, Trajectory
+from ptam_robot.geometry.camera import Camera
+from ptam_robot.rig import Mount, Rig
+from ptam_robot.slam import Slam
+from ptam_robot.sources.rig_file import load_rig
+
+__all__ = ["Camera", "Estimate", "InputError", "Mount", "Rig", "Slam", "State", "Trajectory", "load_rig"]

@@ -1,0 +1,62 @@
+"""Geometry between a first and a second view. A ray is the (x, y) of a point on the plane z = 1."""
+
+from collections.abc import Iterator
+
+import cv2
+import numpy as np
+
+from ptam_robot.arrays import Array
+from ptam_robot.geometry.poses import make_pose
+
+
+def homogeneous(rays: Array) -> Array:
+    return np.column_stack([rays, np.ones(len(rays))])
+
+
+def bearings(rays: Array) -> Array:
+    points = homogeneous(rays)
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def best_rotation(first: Array, second: Array) -> Array:
+    """The `R_second_first` that brings the first rays closest to the second."""
+    u, _, vt = np.linalg.svd(bearings(second).T @ bearings(first))
+    return u * [1, 1, np.linalg.det(u @ vt)] @ vt
+
+
+def parallax(first: Array, second: Array, R_second_first: Array) -> Array:
+    """The angle of each ray's motion that the rotation does not explain."""
+    return np.linalg.norm(bearings(first) @ R_second_first.T - bearings(second), axis=1)
+
+
+def transfer(first: Array, inverse_depth: Array, T_second_first: Array) -> Array:
+    """Where the second view sees the points (x, y, 1) / inverse_depth. Far away if they are behind it."""
+    points = homogeneous(first) @ T_second_first[:3, :3].T + inverse_depth[:, None] * T_second_first[:3, 3]
+    return points[:, :2] / np.maximum(points[:, 2:], 1e-6)
+
+
+def triangulate(first: Array, second: Array, T_second_first: Array) -> Array:
+    """The inverse depth along each first ray that projects closest to the second (Jia et al. 2016, eq. 14).
+
+    Zero is infinity. A negative value is a point beyond it: noise, or a wrong match.
+    """
+    at_infinity, t = homogeneous(first) @ T_second_first[:3, :3].T, T_second_first[:3, 3]
+    # The epipolar line is straight on the plane z = 1, so its nearest point has a closed form.
+    origin = at_infinity[:, :2] / at_infinity[:, 2:]
+    direction = t[:2] - origin * t[2]
+    along = ((second - origin) * direction).sum(axis=1) / ((direction**2).sum(axis=1) + 1e-18)
+    return along * at_infinity[:, 2] / np.maximum(1 - along * t[2], 1e-6)
+
+
+def motion_hypotheses(first: Array, second: Array, tolerance: float) -> Iterator[Array]:
+    """Each `T_second_first`, of unit baseline, that the essential matrix or a homography allows."""
+    E, _ = cv2.findEssentialMat(first, second, np.eye(3), cv2.RANSAC, 0.999, tolerance, 300)
+    if E is not None and E.shape == (3, 3):
+        R1, R2, t = cv2.decomposeEssentialMat(E)
+        yield from (make_pose(R, sign * t) for R in (R1, R2) for sign in (1, -1))
+    H, _ = cv2.findHomography(first, second, cv2.RANSAC, 2 * tolerance, maxIters=300)
+    if H is not None:
+        _, rotations, translations, _ = cv2.decomposeHomographyMat(H, np.eye(3))
+        for R, t in zip(rotations, translations, strict=True):
+            if np.linalg.norm(t) > 1e-6:
+                yield make_pose(R, t / np.linalg.norm(t))

@@ -1,0 +1,97 @@
+"""What a map holds: flat arrays with integer ids, which kernels read directly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ptam_robot.arrays import Array, Images, Indices, Matrices, Matrix, Vector
+from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.two_view import homogeneous
+from ptam_robot.vision.patches import PATCH_PX
+
+Table = TypeVar("Table", bound=tuple[Any, ...])
+
+
+def rows(table: Table, chosen: Array | slice) -> Table:
+    return type(table)(*(column[chosen] for column in table))
+
+
+def joined(tables: Sequence[Table]) -> Table:
+    return type(tables[0])(*(np.concatenate(columns) for columns in zip(*tables, strict=True)))
+
+
+class Points(NamedTuple):
+    """Anchored inverse-depth points. A point's id is its row, and is never reused."""
+
+    anchor: Indices  # the keyframe that the point and its patch come from
+    psi: Matrix  # (x, y, rho): the point is (x, y, 1) / rho in the anchor's frame
+    sigma: Vector  # of rho; large for a point that so far is only a direction
+    slope: Matrix  # of log(rho) along x and y: the tilt of its surface
+    level: Indices  # of the patch in the pyramid
+    patch: Images
+    views: Indices  # keyframes that observe it; zero once it is culled
+    misses: Indices  # keyframes that should have found it, and did not
+
+    @staticmethod
+    def blank(count: int) -> "Points":
+        def whole() -> Array:
+            return np.zeros(count, np.int64)
+
+        psi, sigma, slope = np.zeros((count, 3)), np.zeros(count), np.zeros((count, 2))
+        patch = np.zeros((count, PATCH_PX, PATCH_PX), np.uint8)
+        return Points(whole(), psi, sigma, slope, whole(), patch, whole(), whole())
+
+
+class Matches(NamedTuple):
+    """Points as one image saw them."""
+
+    point: Indices
+    ray: Matrix  # on the plane z = 1, so free of the lens
+    weight: Matrices  # 2x2: turns a ray's error into standard deviations
+
+    @staticmethod
+    def blank(count: int) -> "Matches":
+        return Matches(np.zeros(count, np.int64), np.zeros((count, 2)), np.zeros((count, 2, 2)))
+
+
+class Constraints(NamedTuple):
+    """Measured motions between keyframes, which join the images' terms in bundle adjustment."""
+
+    a: Indices
+    b: Indices
+    T_a_b: Matrices
+    weight: Matrices  # 6x6 on (translation, rotation) in frame a; zero rows leave a direction free
+
+    @staticmethod
+    def blank(count: int) -> "Constraints":
+        ids = np.zeros(count, np.int64)
+        return Constraints(ids, ids.copy(), np.zeros((count, 4, 4)), np.zeros((count, 6, 6)))
+
+
+class Keyframe(NamedTuple):
+    timestamp: float
+    thumbnail: Array
+    matches: Matches
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The map at one moment. Nothing in it is ever written again, so any thread may read it."""
+
+    keyframes: tuple[Keyframe, ...] = ()
+    T_keyframe_world: Array = field(default_factory=lambda: np.zeros((0, 4, 4)))
+    stretch: Array = field(default_factory=lambda: np.zeros(0))
+    """How much the map has grown around each keyframe, so that poses held relative to it can follow."""
+    points: Points = field(default_factory=lambda: Points.blank(0))
+    constraints: Constraints = field(default_factory=lambda: Constraints.blank(0))
+    scale_source: str | None = None
+
+    def cloud(self) -> Array:
+        """The (N, 3) world positions of the points whose depth is known to a tenth."""
+        points = self.points
+        known = (points.views > 0) & (points.sigma < 0.1 * points.psi[:, 2])
+        local = homogeneous(points.psi[known, :2]) / points.psi[known, 2:]
+        T_world_anchor = invert(self.T_keyframe_world)[points.anchor[known]]
+        return np.einsum("nij,nj->ni", T_world_anchor[:, :3, :3], local) + T_world_anchor[:, :3, 3]

@@ -1,0 +1,103 @@
+"""The one place where text files are decoded and split, however they were saved."""
+
+import codecs
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from ptam_robot.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(file: Path) -> str:
+    try:
+        data = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{file}: {error.strerror}; check the path and its permissions") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    # A legacy code page matters only in comments and file names, and a wrong name is reported later.
+    text = data.decode(encoding, errors="replace").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{file}: this is not a text file; check the path")
+    return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ").replace("\u2212", "-")
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        names = [key.value for key, _ in node.value]
+        for index, (key, _) in enumerate(node.value):
+            if key.value in names[:index]:  # YAML would silently drop the first
+                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
+
+
+def read_yaml(file: Path) -> dict[str, Any]:
+    text = re.sub(r"\A%YAML:.*", "", read_text(file)).expandtabs(2)  # OpenCV's header is not YAML
+    try:
+        values = yaml.load(text, _Loader)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"{file}, line {mark.line + 1}" if mark else str(file)
+        raise InputError(
+            f"{where}: {getattr(error, 'problem', None) or 'not YAML'}; correct the YAML"
+        ) from None
+    if values is not None and not isinstance(values, dict):
+        raise InputError(f"{file}: it holds no `key: value` lines; check that this is the right file")
+    return values or {}
+
+
+class Row(NamedTuple):
+    file: Path
+    line: int
+    fields: list[str]
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.file}, line {self.line}: {cause}")
+
+    def number(self, index: int) -> float:
+        if not is_number(self.fields[index]):
+            raise self.error(f"{self.fields[index]!r} is not a number; correct or remove the line")
+        return float(self.fields[index].replace(",", "."))
+
+
+def is_number(field: str) -> bool:
+    try:
+        return math.isfinite(float(field.replace(",", ".")))
+    except ValueError:
+        return False
+
+
+def read_rows(file: Path, columns: int = 0) -> Iterator[Row]:
+    """The lines that hold data. With a number of `columns`, the last field takes the rest of its line."""
+    for number, line in enumerate(read_text(file).split("\n"), 1):
+        line = line.strip().strip(",;").strip()
+        if not line or line.lstrip("\"'").startswith("#"):
+            continue
+        # A comma is a decimal mark when something else follows the number that it stands in.
+        decimal_comma = columns == 1 or re.search(
+            r"(^|[\s;])\"?[-+]?\d+,\d+([eE][-+]?\d+)?\"?([\s;|]|$)", line
+        )
+        separator = r"\s*[;|]\s*|\s+" if decimal_comma else r"\s*[,;|]\s*|\s+"
+        fields = [line] if columns == 1 else re.split(separator, line, maxsplit=max(columns - 1, 0))
+        yield Row(file, number, [field.strip("\"' ") for field in fields])
+
+
+def read_numbered_rows(file: Path, columns: int) -> list[Row]:
+    """The rows from the first that starts with a number: a title or a header may stand above it."""
+    rows = list(read_rows(file, columns))
+    first = next((index for index, row in enumerate(rows) if is_number(row.fields[0])), None)
+    if first is None and len(rows) > 1:
+        raise rows[1].error("no line starts with a timestamp; put it in the first column")
+    return [] if first is None else rows[first:]

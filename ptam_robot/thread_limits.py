@@ -1,0 +1,33 @@
+"""Hold BLAS and OpenCV to one thread each while any estimator runs.
+
+The tracker and the mapper already fill two cores, and threaded sums would not repeat exactly.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import cv2
+from threadpoolctl import threadpool_limits
+
+_lock = threading.Lock()
+_restore = ExitStack()
+_users = 0
+
+
+@contextmanager
+def single_threaded_libraries() -> Iterator[None]:
+    global _users
+    with _lock:
+        if _users == 0:
+            _restore.callback(cv2.setNumThreads, cv2.getNumThreads())
+            _restore.enter_context(threadpool_limits(1))
+            cv2.setNumThreads(1)
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _restore.close()

@@ -1,0 +1,37 @@
+"""Every frame's pose, kept so that it follows the map's later adjustments."""
+
+from collections import deque
+
+import numpy as np
+
+from ptam_robot.estimate import Trajectory
+from ptam_robot.geometry.poses import invert
+from ptam_robot.map.neighbourhood import Tether
+from ptam_robot.map.tables import Matches, Snapshot
+from ptam_robot.tracking.pose_solver import solve_pose
+
+# Matches are the bulk of a frame. After this many more frames, its part of the map has settled.
+_FRAMES_WITH_MATCHES = 1000
+
+
+class FrameLog:
+    def __init__(self) -> None:
+        self._timestamps: list[float] = []
+        self._settled: list[Tether] = []
+        self._recent: deque[tuple[Tether, Matches]] = deque()
+
+    def add(self, world: Snapshot, timestamp: float, tether: Tether, matches: Matches) -> None:
+        self._timestamps.append(timestamp)
+        self._recent.append((tether, matches))
+        if len(self._recent) > _FRAMES_WITH_MATCHES:
+            self._settled.append(_solved_again(world, *self._recent.popleft()))
+
+    def trajectory(self, world: Snapshot) -> Trajectory:
+        tethers = self._settled + [_solved_again(world, *frame) for frame in self._recent]
+        poses = np.array([tether.pose_in(world) for tether in tethers]).reshape(-1, 4, 4)
+        return Trajectory(np.array(self._timestamps), invert(poses))
+
+
+def _solved_again(world: Snapshot, tether: Tether, matches: Matches) -> Tether:
+    fit = solve_pose(world, matches, tether.pose_in(world))
+    return Tether.tie(world, tether.keyframe, fit.T_camera_world) if len(fit.inliers.point) >= 20 else tether

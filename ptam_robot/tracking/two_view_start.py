@@ -1,0 +1,65 @@
+"""The first motion, up to scale, from a homography or the essential matrix."""
+
+import numpy as np
+
+from ptam_robot.arrays import Array
+from ptam_robot.geometry.poses import exp
+from ptam_robot.geometry.two_view import motion_hypotheses
+from ptam_robot.tracking.motion_fit import (
+    INLIER_PX,
+    TRACK_SIGMA_PX,
+    FirstMotion,
+    cauchy_weights,
+    depth_errors,
+    first_motion,
+    gauss_newton,
+)
+
+_RIVAL_COST_RATIO = 1.3
+_DISTINCT_COSINE = np.cos(np.radians(15))
+
+
+def two_view_start(
+    first: Array, second: Array, focal_px: float, down: Array | None, insist: bool
+) -> FirstMotion | None:
+    """None if no motion explains the tracks, or if two do and the caller does not `insist`.
+
+    A flat scene allows two motions. `down`, the floor's normal if it is known, picks the one along the floor.
+    """
+
+    def cost(T: Array) -> float:
+        errors_px = focal_px * np.linalg.norm(depth_errors(first, second, T), axis=1)
+        return float(np.minimum(errors_px, INLIER_PX).mean())
+
+    guesses = sorted(motion_hypotheses(first, second, 1 / focal_px), key=cost)[:3]
+    fits = sorted((_refined(first, second, T, focal_px) for T in guesses), key=cost)
+    if not fits:
+        return None
+    good = [T for T in fits if cost(T) <= _RIVAL_COST_RATIO * cost(fits[0])]
+    best = good[0]
+    if any(T[:3, 3] @ best[:3, 3] < _DISTINCT_COSINE for T in good):
+        if down is not None:
+            best = min(good, key=lambda T: abs(T[:3, 3] @ down) + np.linalg.norm(T[:3, :3] @ down - down))
+        elif not insist:
+            return None
+    motion = first_motion(first, second, best, focal_px, np.zeros(len(first), bool))
+    scale = float(np.median(motion.inverse_depth[motion.inlier])) if motion.inlier.mean() > 0.6 else 0.0
+    if scale <= 0:
+        return None
+    best[:3, 3] *= scale  # the unit of length is the scene's median depth
+    return motion._replace(T_second_first=best, inverse_depth=motion.inverse_depth / scale)
+
+
+def _refined(first: Array, second: Array, guess: Array, focal_px: float) -> Array:
+    across = np.linalg.svd(guess[None, :3, 3])[2][1:]
+
+    def moved(x: Array) -> Array:
+        T = exp(np.concatenate([np.zeros(3), x[:3]])) @ guess
+        direction = guess[:3, 3] + x[3:] @ across
+        T[:3, 3] = direction / np.linalg.norm(direction)
+        return T
+
+    def residuals(x: Array) -> Array:
+        return depth_errors(first, second, moved(x)) * focal_px / TRACK_SIGMA_PX
+
+    return moved(gauss_newton(residuals, np.zeros(5), cauchy_weights, np.zeros(5), steps=10))
