@@ -22,14 +22,21 @@ _digests: dict[str, str] = {}
 
 
 def inner(function: Function) -> Function:
-    """Compile a function that only other kernels call."""
-    _digest(function)
-    return cast(Function, numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function))
+    """Compile a function that only kernels call, and that makes no array.
+
+    It then needs no reference counting, which in an inner loop costs more than the arithmetic.
+    """
+    return _compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that only kernels call, and that makes arrays."""
+    return _compiled(function, no_cpython_wrapper=True)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. Its annotations (see `arrays`) are its signature."""
-    dispatcher: Any = inner(function)
+    dispatcher: Any = _compiled(function)
     # numba watches only a kernel's own file, so name the folder after the files that it calls into, too.
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_cache_root() / _digest(function))
     try:
@@ -63,6 +70,12 @@ def on_first_compile(notify: Callable[[], None]) -> Iterator[None]:
         yield
 
 
+def _compiled(function: Function, **options: bool) -> Function:
+    _digest(function)
+    options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": True, **options}
+    return cast(Function, numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)(function))
+
+
 def _numba_type(hint: Any) -> Any:
     if hasattr(hint, "__metadata__"):
         dtype, dimensions = hint.__metadata__
@@ -78,7 +91,7 @@ def _digest(function: Callable[..., Any]) -> str:
     if module not in _digests:
         callees = {f.py_func.__module__ for f in function.__globals__.values() if hasattr(f, "py_func")}
         inherited = "".join(_digests[name] for name in sorted(callees))
-        source = Path(function.__code__.co_filename).read_bytes()
+        source = Path(function.__code__.co_filename).read_bytes() + Path(__file__).read_bytes()
         _digests[module] = hashlib.sha256(source + inherited.encode()).hexdigest()[:16]
     return _digests[module]
 

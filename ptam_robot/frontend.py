@@ -18,6 +18,7 @@ _GROUP = "ptam_robot.frontends"
 
 class Frontend(Protocol):
     settings_model: ClassVar[type[BaseModel]]
+    sensors: ClassVar[tuple[str, ...]]  # those that it can use
 
     def __init__(self, rig: Rig, settings: Any, shared: Map, realtime: bool) -> None: ...
 

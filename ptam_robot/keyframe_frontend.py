@@ -32,6 +32,7 @@ _MOST_PENDING_KEYFRAMES = 2
 
 class KeyframeFrontend:
     settings_model = KeyframeSettings
+    sensors = ("camera",)
 
     def __init__(self, rig: Rig, settings: KeyframeSettings, shared: Map, realtime: bool) -> None:
         if min(rig.camera.size) < MIN_SIDE_PX:

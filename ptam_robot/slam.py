@@ -14,6 +14,7 @@ from ptam_robot.errors import InputError
 from ptam_robot.estimate import Estimate, Trajectory
 from ptam_robot.frontend import find_frontend, settings_for
 from ptam_robot.map.shared import Map
+from ptam_robot.map.tables import Snapshot
 from ptam_robot.rig import Rig
 from ptam_robot.thread_limits import single_threaded_libraries
 
@@ -101,3 +102,8 @@ class Slam:
         if image.shape[2:] in ((3,), (4,)):
             return cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
         return image.reshape(image.shape[:2])
+
+
+def snapshot_of(slam: Slam) -> Snapshot:
+    """The whole map, whose layout is private."""
+    return slam._map.snapshot()

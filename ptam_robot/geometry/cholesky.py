@@ -6,7 +6,7 @@ A map's normal equations are banded but for the places revisited, and the factor
 import numpy as np
 
 from ptam_robot.arrays import Indices, Matrix, Vector
-from ptam_robot.compiled import inner
+from ptam_robot.compiled import allocating, inner
 
 
 @inner
@@ -36,7 +36,7 @@ def solve_skyline(values: Vector, offset: Indices, first: Indices, x: Vector) ->
             x[c] -= values[offset[r] + c] * x[r]
 
 
-@inner
+@allocating
 def solve_dense(A: Matrix, b: Vector) -> Vector:
     n = len(b)
     values, offset, x = np.empty(n * n), np.empty(n, np.int64), np.empty(n)

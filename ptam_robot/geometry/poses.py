@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ptam_robot.arrays import Array, Matrix, Vector
-from ptam_robot.compiled import inner, kernel
+from ptam_robot.compiled import allocating, inner, kernel
 
 
 def make_pose(rotation: Array, translation: Array) -> Array:
@@ -57,7 +57,7 @@ def from_tum(rows: Array) -> Array:
     return T
 
 
-@inner
+@allocating
 def compose(A: Matrix, B: Matrix) -> Matrix:
     """`A @ B` for small matrices, where a call to BLAS costs more than the product."""
     C = np.zeros((A.shape[0], B.shape[1]))

@@ -15,7 +15,10 @@ Table = TypeVar("Table", bound=tuple[Any, ...])
 
 
 def rows(table: Table, chosen: Array | slice) -> Table:
-    return type(table)(*(column[chosen] for column in table))
+    if isinstance(chosen, slice):
+        return type(table)(*(column[chosen] for column in table))
+    indices = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+    return type(table)(*(column.take(indices, axis=0) for column in table))  # five times as fast as indexing
 
 
 def joined(tables: Sequence[Table]) -> Table:

@@ -20,7 +20,7 @@ from ptam_robot.vision.pyramid import Pyramid
 
 # The lane ahead, in camera heights: beside it lie kerbs and furniture, and farther off pitch matters too much.
 _LANE_LENGTH, _LANE_HALF_WIDTH = 10.0, 1.5
-_PROBES = (400, 150)  # at levels 0 and 1
+_PROBES = (200, 100)  # at levels 0 and 1
 _FLATNESS = 0.015
 _PITCH_SIGMA, _ROLL_SIGMA = np.radians(0.3), np.radians(1.5)
 _LEAST_PROBES = 15
@@ -77,8 +77,9 @@ class FloorGauge:
         A = rays @ basis.T
         nearness = rho / np.maximum(A[:, 0], 1e-3)
         spread = np.hypot(sigma / rho, 2 * _FLATNESS)
-        density = np.exp(-0.5 * (np.log(nearness / nearness[:, None]) / spread) ** 2) @ (1 / spread)
-        plane = np.array([nearness[density.argmax()], 0, 0])
+        guesses = np.sort(nearness)[:: len(nearness) // 40 + 1]
+        density = np.exp(-0.5 * ((np.log(nearness) - np.log(guesses)[:, None]) / spread) ** 2) @ (1 / spread)
+        plane = np.array([guesses[density.argmax()], 0, 0])
         sigma = np.hypot(sigma, _FLATNESS * rho)
         for widen in (1.5, 1.2, 1.0, 1.0, 1.0):
             weights = tukey_weights((A @ plane - rho) / sigma, 0.7 * widen)

@@ -112,10 +112,10 @@ def _find_first(
     kept = _is_match(found) & (found.rho > -3 * found.sigma)
     if rejection != "off":
         first, levels, focal_px = new.psi[ids[kept], :2], new.level[ids[kept]], image.lens[1]
-        agrees = on_dominant_plane(first, found.ray[kept], levels, focal_px)
-        if rejection == "local":
-            agrees |= on_local_plane(first, found.rho[kept], levels, known, T, focal_px)
-        kept[kept] = agrees
+        if rejection == "single":
+            kept[kept] = on_dominant_plane(first, found.ray[kept], levels, focal_px)
+        else:
+            kept[kept] = on_local_plane(first, found.rho[kept], levels, known, T, focal_px)
     new.slope[ids[~kept]] = 0
     ids, found = ids[kept], rows(found, kept)
     # Without parallax the line says nothing, and the scene's typical depth stands in.

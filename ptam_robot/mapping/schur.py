@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ptam_robot.arrays import Indices, Matrices, Matrix, Vector
-from ptam_robot.compiled import inner, kernel
+from ptam_robot.compiled import allocating, inner, kernel
 from ptam_robot.geometry.cholesky import solve_skyline
 from ptam_robot.geometry.poses import between, carry, compose, exp
 from ptam_robot.mapping.problem import HUBER_SIGMAS, Problem, constraint_terms, cost, huber_weights
@@ -33,7 +33,7 @@ def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = 
     return problem
 
 
-@inner
+@allocating
 def _outline(problem: Problem) -> tuple[Indices, Indices, Indices, int]:
     """Each keyframe's first row in the reduced system (-1 if fixed), that system's skyline, and its size."""
     slot, n = np.empty(len(problem.free), np.int64), 0
@@ -202,7 +202,7 @@ def _step(
     return _moved_poses(problem, slot, g), _moved_points(problem.psi, L, E, slots, start, g)
 
 
-@inner
+@allocating
 def _moved_poses(problem: Problem, slot: Indices, twists: Vector) -> Matrices:
     poses = problem.T_keyframe_world.copy()
     for k in range(len(poses)):
@@ -214,7 +214,7 @@ def _moved_poses(problem: Problem, slot: Indices, twists: Vector) -> Matrices:
     return poses
 
 
-@inner
+@allocating
 def _moved_points(
     psi: Matrix, L: Matrices, E: Matrices, slots: Indices, start: Indices, twists: Vector
 ) -> Matrix:

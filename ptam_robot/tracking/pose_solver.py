@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from ptam_robot.arrays import Array, Flags, Matrices, Matrix
-from ptam_robot.compiled import inner, kernel
+from ptam_robot.compiled import allocating, inner, kernel
 from ptam_robot.geometry.cholesky import solve_dense
 from ptam_robot.geometry.poses import between, carry, compose, exp, invert, make_pose, orthonormalised
 from ptam_robot.geometry.robust import sigma_of_squares, tukey_weight
@@ -65,7 +65,7 @@ def consensus(
     return best.T_camera_world, supporters
 
 
-@inner
+@allocating
 def _prepare(points: Points, T_keyframe_world: Matrices, matches: Matches, T_guess_world: Matrix) -> Matrix:
     """A row a match: the homogeneous point in the guess's frame, then a weight that allows for its depth."""
     table, T = np.zeros((len(matches.point), 8)), np.empty((3, 4))

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ptam_robot.arrays import Array, Image, Images, Indices, Matrix, Vector
-from ptam_robot.compiled import inner, kernel
+from ptam_robot.compiled import allocating, inner, kernel
 from ptam_robot.geometry.lenses import to_pixel, to_ray
 from ptam_robot.geometry.poses import carry
 from ptam_robot.vision.corners import is_corner
@@ -87,7 +87,7 @@ def is_usable(pyramid: Pyramid, level: int, u: float, v: float) -> bool:
     return pyramid.usable[boxes[level, 1] + int(y), boxes[level, 0] + int(x)] != 0
 
 
-@inner
+@allocating
 def new_template() -> Array:
     """10x10 each: the zero-mean template with a border, its two gradients, and room to work."""
     return np.zeros((4, 10, 10), np.float32)
@@ -132,7 +132,7 @@ def zmssd_at(pixels: Image, template: Array, left: int, top: int) -> float:
     return float(squares - total * total / 64)
 
 
-@inner
+@allocating
 def new_workspace() -> Array:
     return np.zeros((6, (2 * MAX_RADIUS_PX + 10) ** 2), np.float32)
 

@@ -8,12 +8,12 @@ from ptam_robot.geometry.lenses import unproject_pixels
 from ptam_robot.geometry.two_view import best_rotation
 from ptam_robot.vision.pyramid import LEVELS, Pyramid
 
-_SHAPE = (30, 40)
+THUMBNAIL_SHAPE = (30, 40)
 
 
 def make_thumbnail(pyramid: Pyramid) -> Array:
     """Zero mean and unit norm, so that the dot product of two is their correlation."""
-    small = cv2.resize(pyramid.level(LEVELS - 1), _SHAPE[::-1], interpolation=cv2.INTER_AREA)
+    small = cv2.resize(pyramid.level(LEVELS - 1), THUMBNAIL_SHAPE[::-1], interpolation=cv2.INTER_AREA)
     blurred = cv2.GaussianBlur(small.astype(np.float32), (0, 0), 1.0)
     blurred -= blurred.mean()
     return blurred / max(float(np.linalg.norm(blurred)), 1e-6)
@@ -21,7 +21,7 @@ def make_thumbnail(pyramid: Pyramid) -> Array:
 
 def rotation_between(pyramid: Pyramid, current: Array, earlier: Array) -> Array:
     """The rotation `R_current_earlier` that best explains two thumbnails of this pyramid's camera."""
-    height, width = _SHAPE
+    height, width = THUMBNAIL_SHAPE
     centre = earlier[height // 4 : -height // 4, width // 4 : -width // 4]
     _, _, _, (left, top) = cv2.minMaxLoc(cv2.matchTemplate(current, centre, cv2.TM_CCOEFF_NORMED))
     warp: Array = np.array([[1, 0, left - width // 4], [0, 1, top - height // 4]], np.float32)

@@ -1,0 +1,3 @@
+from ptam_robot.cli import main
+
+main()

@@ -1,0 +1,33 @@
+"""The `ptam-robot` command. Its flags are public; these modules are private."""
+
+import sys
+
+import typer
+
+from ptam_robot.cli.console import fail
+from ptam_robot.cli.demo import demo
+from ptam_robot.cli.run import run
+from ptam_robot.cli.simulate import simulate
+from ptam_robot.errors import InputError
+
+app = typer.Typer(
+    help="Visual SLAM for a wheeled robot with a forward camera.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (demo, run, simulate):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        app(prog_name="ptam-robot")
+    except InputError as error:
+        fail(str(error))
+        sys.exit(2)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        fail(f"{where}{error.strerror or error}; check the path, its permissions and the free space")
+        sys.exit(2)

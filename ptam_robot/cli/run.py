@@ -1,0 +1,161 @@
+"""`ptam-robot run`."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from ptam_robot.arrays import Array
+from ptam_robot.cli.console import fail, note, prepare_kernels, progress_bar
+from ptam_robot.errors import InputError
+from ptam_robot.estimate import Estimate, State
+from ptam_robot.pipeline.config import RunConfig, resolve_config
+from ptam_robot.pipeline.replay import replay
+from ptam_robot.pipeline.run_folder import RUN_FILES, check_folder
+from ptam_robot.sources.recording import Recording, open_recording
+
+_MOST_WARNINGS = 10
+_WAITING_S = 1.0  # a start that takes less needs no explanation
+
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run left in the folder.")]
+
+
+def run(
+    source: Annotated[
+        Path, Argument(help="A TUM, KITTI odometry or EuRoC recording, or a folder of images.")
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the trajectory and the map.")],
+    mode: Annotated[str | None, Option(help="The estimator. [default: keyframe]")] = None,
+    rig: Annotated[Path | None, Option(metavar="FILE", help="[default: rig.yaml in SOURCE]")] = None,
+    sensors: Annotated[
+        str | None, Option(metavar="LIST", help="Separated by commas. [default: all usable]")
+    ] = None,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="Settings, such as a run's config.yaml.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting.")
+    ] = None,
+    fps: Annotated[float | None, Option(help="The frame rate of a source without timestamps.")] = None,
+    max_frames: Annotated[int | None, Option(metavar="N", help="Take only the first N frames.")] = None,
+    realtime: Annotated[
+        bool, Option("--realtime", help="Pace the frames, and never wait for the mapper.")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Track a recording, and write its trajectory and map."""
+    flags = {"mode": mode, "rig": rig, "sensors": sensors, "fps": fps, "max_frames": max_frames}
+    resolved = resolve_config(config, assignments or [], {**flags, "realtime": realtime or None})
+    recording = open_recording(source, resolved.options.rig, resolved.options.fps)
+    if out.resolve() == recording.files[0].parent.resolve():
+        raise InputError(f"{out}: the recording's images are here; give --out a folder of its own")
+    check_folder(out, RUN_FILES, overwrite)
+    run_and_report(recording, resolved, out)
+
+
+def run_and_report(recording: Recording, config: RunConfig, out: Path, truth: Array | None = None) -> None:
+    """Exits, after saving, if the run was interrupted or tracked nothing."""
+    prepare_kernels()
+    stop, commentary = threading.Event(), _Commentary(recording.rig.mount is not None)
+    with _stopping_on_signals(stop) as signals, progress_bar() as bar:
+        task = bar.add_task("", total=len(recording.files[: config.options.max_frames]))
+
+        def on_frame(done: int, estimate: Estimate, scale_source: str | None) -> None:
+            commentary.follow(estimate, scale_source)
+            bar.update(
+                task, completed=done, description=f"{estimate.state} {estimate.reason.partition(':')[0]}"
+            )
+
+        summary = replay(
+            recording, config, out, stop=stop, warn=commentary.warn, on_frame=on_frame, truth=truth
+        )
+    print(_described(summary, out))
+    if signals:
+        note("Interrupted. Everything so far is saved.")
+        raise typer.Exit(128 + signals[0])
+    if summary["tracked"] == 0:
+        fail(
+            f"{recording.path}: no frame was tracked; {next(iter(summary['reasons']), 'no frame could be used')}"
+        )
+        raise typer.Exit(1)
+
+
+@contextmanager
+def _stopping_on_signals(stop: threading.Event) -> Iterator[list[int]]:
+    """Ctrl-C and SIGTERM end the run between two frames, so that nothing is left half written."""
+    received: list[int] = []
+
+    def handle(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            stop.set()
+
+    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+class _Commentary:
+    """Says each thing once, when it becomes true."""
+
+    def __init__(self, mounted: bool) -> None:
+        self._remedy = "until the floor supplies it" if mounted else "because the rig has no mount"
+        self._said: set[str] = set()
+        self._warnings = 0
+        self._first_timestamp: float | None = None
+        self._state = State.INITIALIZING
+
+    def warn(self, message: str) -> None:
+        self._warnings += 1
+        if self._warnings <= _MOST_WARNINGS:
+            note(f"warning: {message}")
+        else:
+            self._once("Further skipped frames are only counted.")
+
+    def follow(self, estimate: Estimate, scale_source: str | None) -> None:
+        if self._first_timestamp is None:
+            self._first_timestamp = estimate.timestamp
+        elapsed_s = estimate.timestamp - self._first_timestamp
+        if estimate.state == State.INITIALIZING:
+            if elapsed_s > _WAITING_S:
+                self._once(f"Not started yet: {estimate.reason}.")
+        elif scale_source:
+            self._once(f"Tracking in metres, with the scale from the {scale_source}.")
+        else:
+            self._once(f"Tracking. The scale is unknown {self._remedy}.")
+        if estimate.state != self._state and State.LOST in (estimate.state, self._state):
+            note(
+                f"Lost at {elapsed_s:.1f} s."
+                if estimate.state == State.LOST
+                else f"Found again at {elapsed_s:.1f} s."
+            )
+        self._state = estimate.state
+
+    def _once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            note(message)
+
+
+def _described(summary: dict[str, Any], out: Path) -> str:
+    troubles = "".join(f", {summary[key]} {key}" for key in ("lost", "skipped", "dropped") if summary[key])
+    scale = (
+        f"metres, from the {summary['scale_source']}"
+        if summary["scale_source"]
+        else "unknown (not in metres)"
+    )
+    return (
+        f"Frames  {summary['poses']} of {summary['frames']} have a pose{troubles}\n"
+        f"Map     {summary['keyframes']} keyframes, {summary['points']} points\n"
+        f"Scale   {scale}\n"
+        f"Time    {summary['track_ms_median']:.1f} ms to track a frame, {summary['cpu_ms_per_frame']:.1f} ms of CPU\n"
+        f"Saved   {out}"
+    )

@@ -1,0 +1,56 @@
+"""`ptam-robot simulate`."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ptam_robot.cli.console import prepare_kernels, progress_bar
+from ptam_robot.cli.run import Overwrite
+from ptam_robot.errors import InputError
+from ptam_robot.pipeline.config import parse_sensors
+from ptam_robot.pipeline.run_folder import check_folder
+
+Seed = Annotated[int, Option(min=0, metavar="N", help="Chooses the furniture, the textures and the noise.")]
+
+
+def simulate(
+    scene: Annotated[str, Argument(help="room (the demo's lap), square or corridor.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the recording.")],
+    seed: Seed = 0,
+    sensors: Annotated[str, Option(metavar="LIST", help="Any of camera,stereo,odometry,gyro.")] = "camera",
+    max_frames: Annotated[
+        int | None, Option(min=1, metavar="N", help="Render only the first N frames.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Render a Pioneer's drive as a recording, with its exact poses."""
+    frames = record(scene, out, seed, parse_sensors(sensors), max_frames, overwrite)
+    print(f"Saved {frames} frames in {out}")
+
+
+def record(
+    scene: str, out: Path, seed: int, sensors: Collection[str], max_frames: int | None, overwrite: bool
+) -> int:
+    # Imported here, so that `run` need not compile the renderer.
+    from ptam_robot.simulation.recorder import (
+        RECORDING_FILES,
+        is_simulated,
+        remove_recording,
+        write_recording,
+    )
+    from ptam_robot.simulation.simulator import Simulator, check_scene
+
+    check_scene(scene)
+    if not is_simulated(out) and any((out / name).exists() for name in RECORDING_FILES):
+        raise InputError(f"{out}: it holds a recording that was not simulated; choose another --out")
+    check_folder(out, RECORDING_FILES, overwrite)
+    prepare_kernels()
+    simulator = Simulator(scene, seed, stereo="stereo" in sensors)
+    frames = len(simulator.timestamps[:max_frames])
+    remove_recording(out)
+    with progress_bar() as bar:
+        task = bar.add_task("rendering", total=frames)
+        write_recording(simulator, out, frames, sensors, lambda: bar.advance(task))
+    return frames

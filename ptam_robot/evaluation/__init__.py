@@ -1,0 +1,1 @@
+"""Scores and pictures. Private: the public API is what `ptam_robot` exports."""

@@ -1,0 +1,86 @@
+"""The same adjustment in g2o: slower, and an independent check on the compiled solver."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import g2opy as g2o
+import numpy as np
+
+from ptam_robot.arrays import Array
+from ptam_robot.geometry.poses import skew
+from ptam_robot.mapping.problem import HUBER_SIGMAS, Problem, reprojection_errors
+
+_CHUNK = 1000  # g2opy's add_edge takes time in proportion to the edges already added
+_LEAST_RHO = 1e-7  # g2o divides by the inverse depth
+
+
+def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = bool) -> Problem:
+    """The problem with better poses and points. g2o cannot be interrupted without spoiling later solves."""
+    optimizer = g2o.SparseOptimizer()
+    algorithm = g2o.OptimizationAlgorithmLevenberg(g2o.BlockSolverSE3(g2o.LinearSolverEigenSE3()))
+    optimizer.set_algorithm(algorithm)
+    camera = g2o.CameraParameters(1.0, np.zeros(2), 0.0)
+    camera.set_id(0)
+    optimizer.add_parameter(camera)
+    # One more pose, fixed at the origin, stands in where a point is seen from its own anchor.
+    poses = [
+        _vertex(g2o.VertexSE3Expmap(), index, _se3(T), optimizer)
+        for index, T in enumerate([*problem.T_keyframe_world, np.eye(4)])
+    ]
+    for vertex, free in zip(poses, [*problem.free, False], strict=True):
+        vertex.set_fixed(not free)
+    psi = problem.psi.copy()
+    psi[np.abs(psi[:, 2]) < _LEAST_RHO, 2] = _LEAST_RHO
+    points = [
+        _vertex(g2o.VertexPointXYZ(), len(poses) + index, row, optimizer) for index, row in enumerate(psi)
+    ]
+    for vertex in points:
+        vertex.set_marginalized(True)
+    for edge in _edges(problem, poses, points):
+        optimizer.add_edge(edge)
+    optimizer.initialize_optimization()
+    optimizer.optimize(iterations)
+    adjusted = np.array([vertex.estimate().to_homogeneous_matrix() for vertex in poses[:-1]])
+    adjusted[~problem.free] = problem.T_keyframe_world[~problem.free]
+    return problem._replace(T_keyframe_world=adjusted, psi=np.array([vertex.estimate() for vertex in points]))
+
+
+def _edges(problem: Problem, poses: list[Any], points: list[Any]) -> Iterator[Any]:
+    information = problem.weight.transpose(0, 2, 1) @ problem.weight
+    for o, (p, k) in enumerate(zip(problem.observed_points(), problem.keyframe, strict=True)):
+        pair = (poses[-1], poses[-1]) if k == problem.anchor[p] else (poses[k], poses[problem.anchor[p]])
+        edge = _edge(g2o.EdgeProjectPSI2UV(), (points[p], *pair), problem.ray[o], information[o])
+        edge.set_parameter_id(0, 0)
+        yield edge
+    for p in np.flatnonzero(reprojection_errors(problem)[1] > 0.3 * problem.rho_sigma):
+        yield _edge(g2o.EdgeXYZPrior(), (points[p],), problem.psi[p], np.diag([0, 0, problem.rho_sigma**-2]))
+    for a, b, T_a_b, weight in zip(*problem.constraints, strict=True):
+        root = weight @ _from_g2o_error(problem.T_keyframe_world[a], T_a_b)
+        yield _edge(g2o.EdgeSE3Expmap(), (poses[b], poses[a]), _se3(T_a_b), root.T @ root)
+
+
+def _from_g2o_error(T_a_world: Array, T_a_b: Array) -> Array:
+    """g2o's error is a (rotation, translation) twist in the world; ours is (translation, rotation) in a."""
+    R = T_a_world[:3, :3]
+    return np.block([[skew(T_a_world[:3, 3] - T_a_b[:3, 3]) @ R, R], [R, np.zeros((3, 3))]])
+
+
+def _se3(T: Array) -> Any:
+    return g2o.SE3Quat(T[:3, :3], T[:3, 3])
+
+
+def _vertex(vertex: Any, index: int, estimate: Any, optimizer: Any) -> Any:
+    vertex.set_id(index)
+    vertex.set_estimate(estimate)
+    optimizer.add_vertex(vertex)
+    return vertex
+
+
+def _edge(edge: Any, vertices: tuple[Any, ...], measurement: Any, information: Array) -> Any:
+    for index, vertex in enumerate(vertices):
+        edge.set_vertex(index, vertex)
+    edge.set_measurement(measurement)
+    edge.set_information(information)
+    edge.set_robust_kernel(g2o.RobustKernelHuber(HUBER_SIGMAS))
+    return edge

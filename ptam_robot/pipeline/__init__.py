@@ -1,0 +1,1 @@
+"""Files and timing around `Slam`. Private: the public API is what `ptam_robot` exports."""

@@ -1,0 +1,77 @@
+"""What repeats a run: the command's options and the mode's settings, as `config.yaml` holds them."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+from pydantic import BaseModel, PositiveFloat, PositiveInt, create_model
+
+from ptam_robot.errors import InputError
+from ptam_robot.frontend import find_frontend
+from ptam_robot.sources.text import read_yaml
+from ptam_robot.validation import Section, nested, overlaid, validated
+
+SENSORS = ("camera", "stereo", "odometry", "gyro")
+
+
+class Options(Section):
+    mode: str = "keyframe"
+    rig: Path | None = None
+    sensors: tuple[str, ...] | None = None
+    fps: PositiveFloat | None = None
+    max_frames: PositiveInt | None = None
+    realtime: bool = False
+
+
+class RunConfig(NamedTuple):
+    options: Options
+    settings: dict[str, Any]
+
+    def text(self) -> str:
+        return yaml.safe_dump({**self.options.model_dump(mode="json"), **self.settings}, sort_keys=False)
+
+
+def parse_sensors(names: str | Sequence[str]) -> tuple[str, ...]:
+    given = [name.strip().lower() for name in (names.split(",") if isinstance(names, str) else names)]
+    for name in given:
+        if name not in SENSORS:
+            raise InputError(f"unknown sensor {name!r}; choose from {', '.join(SENSORS)}")
+    return tuple(name for name in SENSORS if name in given or name == "camera")
+
+
+def resolve_config(file: Path | None, assignments: Sequence[str], flags: Mapping[str, Any]) -> RunConfig:
+    """The defaults, under the `file`, under `key=value` assignments, under the `flags` that are not None."""
+    stored = nested(read_yaml(file)) if file else {}
+    if file and isinstance(stored.get("rig"), str):
+        stored["rig"] = file.parent / stored["rig"]
+    given = {name: value for name, value in flags.items() if value is not None}
+    layers = [(str(file), stored), *(("--set", _assigned(text)) for text in assignments), ("options", given)]
+    mode = next((str(layer["mode"]) for _, layer in reversed(layers) if "mode" in layer), "keyframe")
+    frontend = find_frontend(mode)
+    model: type[BaseModel] = create_model("Config", __base__=(frontend.settings_model, Options))
+    values: dict[str, Any] = {}
+    for origin, layer in layers:  # one at a time, so that an error names where it came from
+        values = overlaid(values, layer)
+        if isinstance(values.get("sensors"), str):
+            values["sensors"] = parse_sensors(values["sensors"])
+        checked = validated(model, values, origin).model_dump(mode="json")
+    options = {name: checked.pop(name) for name in Options.model_fields}
+    options["sensors"] = parse_sensors(options["sensors"] or frontend.sensors)
+    for name in options["sensors"]:
+        if name not in frontend.sensors:
+            raise InputError(
+                f"{mode} mode cannot use the sensor {name}; pass --sensors {','.join(frontend.sensors)}"
+            )
+    options["rig"] = options["rig"] and Path(options["rig"]).absolute()
+    return RunConfig(Options(**options), checked)
+
+
+def _assigned(text: str) -> dict[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: no key and value; write --set key=value")
+    try:
+        return nested({key.strip(): yaml.safe_load(value)})
+    except (yaml.YAMLError, ValueError):
+        raise InputError(f"--set {text}: cannot read the value; give a number or a word") from None

@@ -1,0 +1,83 @@
+"""The files of a run. docs/formats.md describes them."""
+
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ptam_robot.arrays import Array
+from ptam_robot.errors import InputError
+from ptam_robot.estimate import Estimate, Trajectory
+from ptam_robot.evaluation.overview import draw_overview
+from ptam_robot.map.storage import save_map, save_ply
+from ptam_robot.map.tables import Snapshot
+from ptam_robot.rig import Rig
+from ptam_robot.sources.trajectory_file import trajectory_text, write_trajectory
+
+RUN_FILES = (
+    "trajectory.txt",
+    "trajectory_live.txt",
+    "frames.csv",
+    "summary.json",
+    "map.npz",
+    "map.ply",
+    "config.yaml",
+    "overview.png",
+)
+
+
+def check_folder(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
+    """Refuse a folder in which writing these `names` would lose something."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: this is a file; give a folder to --out")
+    earlier = [name for name in names if (folder / name).exists()]
+    if earlier and not overwrite:
+        raise InputError(
+            f"{folder}: it holds an earlier run ({earlier[0]}); choose another --out, or pass --overwrite"
+        )
+
+
+class RunFolder:
+    """Opening it removes an earlier run's files, and no others. Per-frame files are written as the run goes."""
+
+    def __init__(self, folder: Path, config_text: str) -> None:
+        self._folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in RUN_FILES:
+            (folder / name).unlink(missing_ok=True)
+        (folder / "config.yaml").write_text(config_text, encoding="utf-8")
+        self._files = ExitStack()
+        self._live, self._frames = (
+            self._files.enter_context((folder / name).open("w", buffering=1, newline="\n"))
+            for name in ("trajectory_live.txt", "frames.csv")
+        )
+        self._frames.write("timestamp,state,track_ms,matches,keyframe\n")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._files.close()
+
+    def add(self, e: Estimate) -> None:
+        self._frames.write(f"{e.timestamp:.6f},{e.state},{e.track_ms:.3f},{e.matches},{int(e.keyframe)}\n")
+        if e.T_world_camera is not None:
+            self._live.write(trajectory_text(Trajectory(np.array([e.timestamp]), e.T_world_camera[None])))
+
+    def save_results(
+        self, trajectory: Trajectory, world: Snapshot, rig: Rig, name: str, truth: Array | None
+    ) -> None:
+        write_trajectory(self._folder / "trajectory.txt", trajectory)
+        save_map(self._folder / "map.npz", world, rig)
+        cloud, path = world.cloud(), trajectory.T_world_camera[:, :3, 3]
+        save_ply(self._folder / "map.ply", cloud)
+        title = f"{name}: {len(path)} poses, {len(world.keyframes)} keyframes, {len(cloud)} points"
+        z_up, metric = rig.mount is not None, world.scale_source is not None
+        draw_overview(
+            self._folder / "overview.png", title, path, cloud, z_up=z_up, metric=metric, truth=truth
+        )
+
+    def save_summary(self, summary: dict[str, Any]) -> None:
+        (self._folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")

@@ -1,0 +1,157 @@
+"""A ray caster for textured boxes, through any of the lens models."""
+
+import numpy as np
+
+from ptam_robot.arrays import Array, Images, Indices, Matrices, Matrix
+from ptam_robot.compiled import inner, kernel
+from ptam_robot.geometry.camera import Camera
+from ptam_robot.simulation.textures import TEXEL_M, sample
+
+SHELL_BOXES = 6
+_TILE_PX = 16
+_EDGE_SAMPLES = 4  # a side, in pixels that an edge crosses
+_LIGHT = (0.8, 0.92, 1.0)  # on faces across x, y and z
+
+_Vector3 = tuple[float, float, float]
+
+
+class Renderer:
+    """`boxes` is (N, 2, 3): lowest and highest corners. The floor, ceiling and four walls come first."""
+
+    def __init__(self, camera: Camera, boxes: Array, textures: Images) -> None:
+        width, height = camera.size
+        v, u = np.mgrid[: height + 1, : width + 1] - 0.5
+        bearings = camera.unproject(np.column_stack([u.ravel(), v.ravel()]))
+        self._corner_rays = (bearings[:, :2] / bearings[:, 2:]).reshape(height + 1, width + 1, 2)
+        self._boxes, self._textures = np.ascontiguousarray(boxes, float), textures
+
+    def render(self, T_world_camera: Array) -> Array:
+        """Brightness from 0 to 255, before exposure and noise."""
+        return _render(self._corner_rays, np.ascontiguousarray(T_world_camera), self._boxes, self._textures)
+
+
+@inner
+def _turn(T: Matrix, x: float, y: float, z: float) -> _Vector3:
+    return (
+        T[0, 0] * x + T[0, 1] * y + T[0, 2] * z,
+        T[1, 0] * x + T[1, 1] * y + T[1, 2] * z,
+        T[2, 0] * x + T[2, 1] * y + T[2, 2] * z,
+    )
+
+
+@inner
+def _reaches(boxes: Matrices, box: int, T: Matrix, normal: _Vector3) -> bool:
+    """Whether any of the box lies on the `normal`'s side of a plane through the camera."""
+    total = 0.0
+    for axis in range(3):
+        total += normal[axis] * (boxes[box, int(normal[axis] > 0), axis] - T[axis, 3])
+    return total >= 0
+
+
+@inner
+def _in_tile(rays: Matrices, T: Matrix, boxes: Matrices, near: Indices) -> int:
+    """Put the boxes that a tile's rays may hit in `near`, and return how many."""
+    x0, x1, y0, y1 = np.inf, -np.inf, np.inf, -np.inf
+    for row in range(rays.shape[0]):
+        for column in range(rays.shape[1]):
+            x, y = rays[row, column, 0], rays[row, column, 1]
+            if x == x:
+                x0, x1, y0, y1 = min(x0, x), max(x1, x), min(y0, y), max(y1, y)
+    sides = (
+        _turn(T, 1.0, 0.0, -x0),
+        _turn(T, -1.0, 0.0, x1),
+        _turn(T, 0.0, 1.0, -y0),
+        _turn(T, 0.0, -1.0, y1),
+    )
+    count = 0
+    for box in range(len(boxes)):
+        inside = True
+        for side in sides:
+            inside = inside and _reaches(boxes, box, T, side)
+        if inside:
+            near[count], count = box, count + 1
+    return count
+
+
+@inner
+def _cast(T: Matrix, boxes: Matrices, near: Indices, direction: _Vector3) -> int:
+    """The first face hit, as 3 * box + axis, or -1."""
+    best, face = np.inf, -1
+    inverse = (1 / direction[0], 1 / direction[1], 1 / direction[2])
+    for box in near:
+        enter, leave, across = 0.0, best, -1
+        for axis in range(3):
+            low, high = (
+                (boxes[box, 0, axis] - T[axis, 3]) * inverse[axis],
+                (boxes[box, 1, axis] - T[axis, 3]) * inverse[axis],
+            )
+            if min(low, high) > enter:
+                enter, across = min(low, high), axis
+            leave = min(leave, max(low, high))
+        if across >= 0 and enter < leave:
+            best, face = enter, 3 * box + across
+    return face
+
+
+@inner
+def _shade(
+    T: Matrix, boxes: Matrices, textures: Images, face: int, d: _Vector3, du: _Vector3, dv: _Vector3
+) -> float:
+    """The face's brightness along direction `d`, for a pixel whose sides change it by `du` and `dv`."""
+    if face < 0:
+        return 0.0
+    box, axis = face // 3, face % 3
+    i, j = (axis + 1) % 3, (axis + 2) % 3
+    reach = (boxes[box, int(d[axis] < 0), axis] - T[axis, 3]) / d[axis] / TEXEL_M
+    ku, kv = du[axis] / d[axis], dv[axis] / d[axis]
+    a = (reach * (du[i] - ku * d[i]), reach * (du[j] - ku * d[j]))
+    b = (reach * (dv[i] - kv * d[i]), reach * (dv[j] - kv * d[j]))
+    s, t = T[i, 3] / TEXEL_M + reach * d[i] + 377 * face, T[j, 3] / TEXEL_M + reach * d[j] + 611 * face
+    if box < SHELL_BOXES:
+        return _LIGHT[axis] * (1.4 if box else 0.9) * sample(textures, min(box, 1), s, t, a, b)
+    return (
+        _LIGHT[axis] * (0.5 + box * 0.618 % 0.6) * sample(textures, 2 + box % (len(textures) - 2), s, t, a, b)
+    )
+
+
+@inner
+def _pixel(
+    rays: Matrices, T: Matrix, boxes: Matrices, textures: Images, near: Indices, v: int, u: int, face: int
+) -> float:
+    """`face` is what all four corners of the pixel hit, or -2 if they differ."""
+    x, y = (rays[v, u, 0] + rays[v + 1, u + 1, 0]) / 2, (rays[v, u, 1] + rays[v + 1, u + 1, 1]) / 2
+    du = _turn(T, rays[v, u + 1, 0] - rays[v, u, 0], rays[v, u + 1, 1] - rays[v, u, 1], 0.0)
+    dv = _turn(T, rays[v + 1, u, 0] - rays[v, u, 0], rays[v + 1, u, 1] - rays[v, u, 1], 0.0)
+    centre = _turn(T, x, y, 1.0)
+    if np.isnan(x + du[0] + dv[0]):
+        return 0.0
+    samples, total = _EDGE_SAMPLES if face == -2 else 1, 0.0
+    for k in range(samples * samples):
+        a, b = (k % samples + 0.5) / samples - 0.5, (k // samples + 0.5) / samples - 0.5
+        d = (
+            centre[0] + a * du[0] + b * dv[0],
+            centre[1] + a * du[1] + b * dv[1],
+            centre[2] + a * du[2] + b * dv[2],
+        )
+        total += _shade(T, boxes, textures, _cast(T, boxes, near, d) if face == -2 else face, d, du, dv)
+    return total / (samples * samples)
+
+
+@kernel
+def _render(rays: Matrices, T: Matrix, boxes: Matrices, textures: Images) -> Matrix:
+    height, width = rays.shape[0] - 1, rays.shape[1] - 1
+    image, faces = np.empty((height, width)), np.empty((_TILE_PX + 1, _TILE_PX + 1), np.int64)
+    room = np.empty(len(boxes), np.int64)
+    for top in range(0, height, _TILE_PX):
+        for left in range(0, width, _TILE_PX):
+            tile = rays[top : top + _TILE_PX + 1, left : left + _TILE_PX + 1]
+            near = room[: _in_tile(tile, T, boxes, room)]
+            for r in range(tile.shape[0]):
+                for c in range(tile.shape[1]):
+                    faces[r, c] = _cast(T, boxes, near, _turn(T, tile[r, c, 0], tile[r, c, 1], 1.0))
+            for r in range(tile.shape[0] - 1):
+                for c in range(tile.shape[1] - 1):
+                    same = faces[r, c] == faces[r, c + 1] == faces[r + 1, c] == faces[r + 1, c + 1]
+                    face = faces[r, c] if same else -2
+                    image[top + r, left + c] = _pixel(rays, T, boxes, textures, near, top + r, left + c, face)
+    return image

@@ -1,0 +1,69 @@
+"""A Pioneer 3-DX with a forward camera, driven through a scene."""
+
+import math
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from ptam_robot.arrays import Array
+from ptam_robot.errors import InputError
+from ptam_robot.geometry.camera import Camera
+from ptam_robot.rig import Mount, Rig, Stereo
+from ptam_robot.simulation.drive import Drive
+from ptam_robot.simulation.renderer import Renderer
+from ptam_robot.simulation.scenes import SCENES
+from ptam_robot.simulation.textures import make_textures
+
+_FPS = 20.0
+_FOCAL_PX = round(320 / math.tan(math.radians(65 / 2)), 2)
+_CAMERA = Camera("radtan", (640, 480), (_FOCAL_PX, _FOCAL_PX, 321.5, 238.0), (-0.12, 0.03, 0.0004, -0.0003))
+_MOUNT = Mount((0.12, 0.0, 0.45), (0.0, 8.0, 0.0))
+_BASELINE_M = 0.12
+_BLUR_PX, _NOISE_GREYS = 0.6, 2.0
+_WORLD, _IMAGES, _WHEELS, _GYRO = range(4)  # each has its own random numbers, so one never changes another
+
+
+def check_scene(scene: str) -> None:
+    if scene not in SCENES:
+        raise InputError(f"unknown scene {scene!r}; use one of {', '.join(SCENES)}")
+
+
+class Simulator:
+    """Everything follows from the scene and the seed, and frames may be asked for in any order."""
+
+    def __init__(self, scene: str, seed: int = 0, stereo: bool = False, camera: Camera = _CAMERA) -> None:
+        check_scene(scene)
+        self._seed = seed
+        rng = self._random(_WORLD)
+        self.boxes, route = SCENES[scene](rng)
+        self._drive = Drive(route, rng)
+        self._renderer = Renderer(camera, self.boxes, make_textures(rng, 6))
+        self._exposure_phases = rng.uniform(0, 2 * np.pi, 2)
+        self.rig = Rig(camera, _MOUNT, fps=_FPS)
+        if stereo:
+            self.rig = replace(self.rig, stereo=Stereo(camera, (_BASELINE_M, 0.0, 0.0)))
+        self.timestamps = np.arange(int(self._drive.duration_s * _FPS) + 1) / _FPS
+
+    def T_world_camera(self, frame: int) -> Array:
+        return self._drive.T_world_robot(self.timestamps[frame]) @ _MOUNT.T_robot_camera
+
+    def image(self, frame: int, right: bool = False) -> Array:
+        pose = self.T_world_camera(frame)
+        if right:
+            assert self.rig.stereo is not None
+            pose = pose @ self.rig.stereo.T_left_right
+        waves = np.sin(2 * np.pi * self.timestamps[frame] / np.array([9.0, 2.3]) + self._exposure_phases)
+        light = cv2.GaussianBlur(self._renderer.render(pose).astype(np.float32), (5, 5), _BLUR_PX)
+        noise = self._random(_IMAGES, frame, right).standard_normal(light.shape, np.float32)
+        exposure = float(np.exp(waves @ [0.2, 0.06]))
+        return np.clip(exposure * light + _NOISE_GREYS * noise + 0.5, 0, 255).astype(np.uint8)
+
+    def odometry(self) -> Array:
+        return self._drive.odometry(self._random(_WHEELS))
+
+    def gyro(self) -> Array:
+        return self._drive.gyro(self._random(_GYRO))
+
+    def _random(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, *stream])
