@@ -36,9 +36,7 @@ class KeyframeFrontend:
 
     def __init__(self, rig: Rig, settings: KeyframeSettings, shared: Map, realtime: bool) -> None:
         if min(rig.camera.size) < MIN_SIDE_PX:
-            raise InputError(
-                f"the camera's size is {list(rig.camera.size)}; use at least {MIN_SIDE_PX} pixels a side"
-            )
+            raise InputError(f"the camera's size is {list(rig.camera.size)}; use at least {MIN_SIDE_PX} pixels a side")
         if settings.start.method == "ground" and rig.mount is None:
             raise InputError("start.method=ground needs the camera's height; add a mount to the rig")
         floor = Floor(rig.mount.T_robot_camera) if rig.mount else None
@@ -84,9 +82,7 @@ class KeyframeFrontend:
         elif start := self._starter.add(pyramid, timestamp):
             self._thread.submit(partial(self._mapper.begin, start), join_frames=1)
         reason = self._starter.reason
-        return Estimate(
-            timestamp=timestamp, state=State.INITIALIZING, keyframe=start is not None, reason=reason
-        )
+        return Estimate(timestamp=timestamp, state=State.INITIALIZING, keyframe=start is not None, reason=reason)
 
     def _pose_the_start(self, world: Snapshot) -> MotionPrior:
         """Give the frames spent starting their poses, now that their tracks have depths."""
@@ -113,14 +109,10 @@ class KeyframeFrontend:
         self._log.add(world, timestamp, tether, fix.fit.inliers)
         pending = [tether.pose_in(world) for tether in self._submitted[len(world.keyframes) - 2 :]]
         poses = np.concatenate([world.T_keyframe_world, np.reshape(pending, (-1, 4, 4))])
-        keyframe = len(pending) < _MOST_PENDING_KEYFRAMES and wants_keyframe(
-            fix, poses, self._settings.tracking
-        )
+        keyframe = len(pending) < _MOST_PENDING_KEYFRAMES and wants_keyframe(fix, poses, self._settings.tracking)
         if keyframe:
             self._submitted.append(tether)
-            job = partial(
-                self._mapper.add, timestamp, pyramid, tether, fix.fit.inliers, self._thread.has_work_waiting
-            )
+            job = partial(self._mapper.add, timestamp, pyramid, tether, fix.fit.inliers, self._thread.has_work_waiting)
             self._thread.submit(job, self._settings.mapping.join_frames)
         return Estimate(
             timestamp=timestamp,

@@ -9,25 +9,25 @@ from ptam_robot.validation import Section
 
 class StartSettings(Section):
     method: Literal["auto", "ground", "two_view"] = "auto"
-    travel_heights: float = Field(0.15, gt=0)
-    parallax_deg: float = Field(0.7, gt=0, le=20)
+    travel_heights: float = Field(default=0.15, gt=0)
+    parallax_deg: float = Field(default=0.7, gt=0, le=20)
 
 
 class TrackingSettings(Section):
-    max_points: int = Field(600, ge=50, le=10_000)
+    max_points: int = Field(default=500, ge=50, le=10_000)
     search: Literal["dense", "corners"] = "dense"
-    fast_threshold: int = Field(7, ge=1, le=100)
-    keyframe_baseline: float = Field(0.06, gt=0)
-    keyframe_angle_deg: float = Field(10.0, gt=0, le=90)
+    fast_threshold: int = Field(default=7, ge=1, le=100)
+    keyframe_baseline: float = Field(default=0.12, gt=0)
+    keyframe_angle_deg: float = Field(default=10.0, gt=0, le=90)
 
 
 class MappingSettings(Section):
-    cells: int = Field(800, ge=50, le=10_000)
+    cells: int = Field(default=400, ge=50, le=10_000)
     rejection: Literal["local", "single", "off"] = "local"
     solver: Literal["compiled", "g2o"] = "compiled"
-    window: int = Field(8, ge=2, le=100)
+    window: int = Field(default=8, ge=2, le=100)
     floor_scale: bool = True
-    join_frames: int = Field(2, ge=1, le=30)
+    join_frames: int = Field(default=2, ge=1, le=30)
 
     @field_validator("rejection", mode="before")
     @classmethod

@@ -27,12 +27,7 @@ class Slam:
     """
 
     def __init__(
-        self,
-        rig: Rig,
-        mode: str = "keyframe",
-        *,
-        settings: Mapping[str, Any] | None = None,
-        realtime: bool = False,
+        self, rig: Rig, mode: str = "keyframe", *, settings: Mapping[str, Any] | None = None, realtime: bool = False
     ) -> None:
         checked = settings_for(mode, settings or {})
         load_kernels()
@@ -53,9 +48,7 @@ class Slam:
             raise RuntimeError("this Slam is closed; make a new one")
         grey = self._grey(image)
         if not self._timestamp < timestamp < math.inf:
-            raise InputError(
-                f"timestamp {timestamp} does not follow {self._timestamp}; give seconds that rise"
-            )
+            raise InputError(f"timestamp {timestamp} does not follow {self._timestamp}; give seconds that rise")
         self._timestamp = float(timestamp)
         return self._frontend.track(grey, self._timestamp)
 

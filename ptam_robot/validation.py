@@ -34,9 +34,7 @@ def validated(model: type[Model], values: Mapping[str, Any], origin: str) -> Mod
         if error["type"] == "missing":
             lacks = "lacks a value" if isinstance(error["loc"][-1], int) else "is missing"
             raise InputError(f"{origin}: {key} {lacks}; add it") from None
-        wanted = (
-            "it should be a section of keys and values" if error["type"] == "model_type" else error["msg"]
-        )
+        wanted = "it should be a section of keys and values" if error["type"] == "model_type" else error["msg"]
         raise InputError(f"{origin}: {key} has {error['input']!r}; {wanted[0].lower()}{wanted[1:]}") from None
 
 
@@ -44,7 +42,7 @@ def keys_of(model: type[BaseModel]) -> list[str]:
     """Every dotted key that the model takes."""
     keys = []
     for name, field in model.model_fields.items():
-        kinds = (field.annotation, *get_args(field.annotation))
+        kinds: tuple[Any, ...] = (field.annotation, *get_args(field.annotation))
         sections = [kind for kind in kinds if hasattr(kind, "model_fields")]
         keys += [f"{name}.{key}" for key in keys_of(sections[0])] if sections else [name]
     return keys

@@ -19,9 +19,7 @@ def fail(message: str) -> None:
 def progress_bar() -> Progress:
     text = TextColumn("{task.description}", markup=False)
     columns = (BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), text)
-    return Progress(
-        *columns, console=_console, transient=True, refresh_per_second=4, disable=not _console.is_terminal
-    )
+    return Progress(*columns, console=_console, transient=True, refresh_per_second=4, disable=not _console.is_terminal)
 
 
 def prepare_kernels() -> None:

@@ -26,26 +26,16 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier 
 
 
 def run(
-    source: Annotated[
-        Path, Argument(help="A TUM, KITTI odometry or EuRoC recording, or a folder of images.")
-    ],
+    source: Annotated[Path, Argument(help="A TUM, KITTI odometry or EuRoC recording, or a folder of images.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the trajectory and the map.")],
     mode: Annotated[str | None, Option(help="The estimator. [default: keyframe]")] = None,
     rig: Annotated[Path | None, Option(metavar="FILE", help="[default: rig.yaml in SOURCE]")] = None,
-    sensors: Annotated[
-        str | None, Option(metavar="LIST", help="Separated by commas. [default: all usable]")
-    ] = None,
-    config: Annotated[
-        Path | None, Option(metavar="FILE", help="Settings, such as a run's config.yaml.")
-    ] = None,
-    assignments: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting.")
-    ] = None,
+    sensors: Annotated[str | None, Option(metavar="LIST", help="Separated by commas. [default: all usable]")] = None,
+    config: Annotated[Path | None, Option(metavar="FILE", help="Settings, such as a run's config.yaml.")] = None,
+    assignments: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting.")] = None,
     fps: Annotated[float | None, Option(help="The frame rate of a source without timestamps.")] = None,
     max_frames: Annotated[int | None, Option(metavar="N", help="Take only the first N frames.")] = None,
-    realtime: Annotated[
-        bool, Option("--realtime", help="Pace the frames, and never wait for the mapper.")
-    ] = False,
+    realtime: Annotated[bool, Option("--realtime", help="Pace the frames, and never wait for the mapper.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Track a recording, and write its trajectory and map."""
@@ -67,21 +57,15 @@ def run_and_report(recording: Recording, config: RunConfig, out: Path, truth: Ar
 
         def on_frame(done: int, estimate: Estimate, scale_source: str | None) -> None:
             commentary.follow(estimate, scale_source)
-            bar.update(
-                task, completed=done, description=f"{estimate.state} {estimate.reason.partition(':')[0]}"
-            )
+            bar.update(task, completed=done, description=f"{estimate.state} {estimate.reason.partition(':')[0]}")
 
-        summary = replay(
-            recording, config, out, stop=stop, warn=commentary.warn, on_frame=on_frame, truth=truth
-        )
+        summary = replay(recording, config, out, stop=stop, warn=commentary.warn, on_frame=on_frame, truth=truth)
     print(_described(summary, out))
     if signals:
         note("Interrupted. Everything so far is saved.")
         raise typer.Exit(128 + signals[0])
     if summary["tracked"] == 0:
-        fail(
-            f"{recording.path}: no frame was tracked; {next(iter(summary['reasons']), 'no frame could be used')}"
-        )
+        fail(f"{recording.path}: no frame was tracked; {next(iter(summary['reasons']), 'no frame could be used')}")
         raise typer.Exit(1)
 
 
@@ -133,9 +117,7 @@ class _Commentary:
             self._once(f"Tracking. The scale is unknown {self._remedy}.")
         if estimate.state != self._state and State.LOST in (estimate.state, self._state):
             note(
-                f"Lost at {elapsed_s:.1f} s."
-                if estimate.state == State.LOST
-                else f"Found again at {elapsed_s:.1f} s."
+                f"Lost at {elapsed_s:.1f} s." if estimate.state == State.LOST else f"Found again at {elapsed_s:.1f} s."
             )
         self._state = estimate.state
 
@@ -147,11 +129,7 @@ class _Commentary:
 
 def _described(summary: dict[str, Any], out: Path) -> str:
     troubles = "".join(f", {summary[key]} {key}" for key in ("lost", "skipped", "dropped") if summary[key])
-    scale = (
-        f"metres, from the {summary['scale_source']}"
-        if summary["scale_source"]
-        else "unknown (not in metres)"
-    )
+    scale = f"metres, from the {summary['scale_source']}" if summary["scale_source"] else "unknown (not in metres)"
     return (
         f"Frames  {summary['poses']} of {summary['frames']} have a pose{troubles}\n"
         f"Map     {summary['keyframes']} keyframes, {summary['points']} points\n"

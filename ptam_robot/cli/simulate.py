@@ -20,9 +20,7 @@ def simulate(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the recording.")],
     seed: Seed = 0,
     sensors: Annotated[str, Option(metavar="LIST", help="Any of camera,stereo,odometry,gyro.")] = "camera",
-    max_frames: Annotated[
-        int | None, Option(min=1, metavar="N", help="Render only the first N frames.")
-    ] = None,
+    max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Render only the first N frames.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Render a Pioneer's drive as a recording, with its exact poses."""
@@ -30,16 +28,9 @@ def simulate(
     print(f"Saved {frames} frames in {out}")
 
 
-def record(
-    scene: str, out: Path, seed: int, sensors: Collection[str], max_frames: int | None, overwrite: bool
-) -> int:
+def record(scene: str, out: Path, seed: int, sensors: Collection[str], max_frames: int | None, overwrite: bool) -> int:
     # Imported here, so that `run` need not compile the renderer.
-    from ptam_robot.simulation.recorder import (
-        RECORDING_FILES,
-        is_simulated,
-        remove_recording,
-        write_recording,
-    )
+    from ptam_robot.simulation.recorder import RECORDING_FILES, is_simulated, remove_recording, write_recording
     from ptam_robot.simulation.simulator import Simulator, check_scene
 
     check_scene(scene)

@@ -34,11 +34,7 @@ class Camera:
         object.__setattr__(self, "size", tuple(int(side) for side in self.size))
         object.__setattr__(self, "intrinsics", tuple(float(value) for value in self.intrinsics))
         object.__setattr__(self, "distortion", tuple(float(value) for value in self.distortion))
-        if (
-            len(self.intrinsics) != 4
-            or not np.isfinite(self.intrinsics).all()
-            or min(self.intrinsics[:2]) <= 0
-        ):
+        if len(self.intrinsics) != 4 or not np.isfinite(self.intrinsics).all() or min(self.intrinsics[:2]) <= 0:
             raise InputError(f"intrinsics are {list(self.intrinsics)}; give [fx, fy, cx, cy] with fx, fy > 0")
         self._check_distortion()
         if self.mask is not None and self.mask.shape != self.size[::-1]:
@@ -54,9 +50,7 @@ class Camera:
             object.__setattr__(self, "distortion", ())
         if len(self.distortion) not in _COEFFICIENTS[self.model]:
             wanted = " or ".join(str(count) for count in _COEFFICIENTS[self.model])
-            raise InputError(
-                f"{self.model} takes {wanted} distortion coefficients, not {len(self.distortion)}"
-            )
+            raise InputError(f"{self.model} takes {wanted} distortion coefficients, not {len(self.distortion)}")
 
     @cached_property
     def _lens(self) -> Array:

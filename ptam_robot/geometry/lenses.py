@@ -44,9 +44,7 @@ def _radial(lens: Vector, r2: float) -> tuple[float, float]:
         angle = math.atan(r)
         a2 = angle * angle
         bent = angle * (1 + a2 * (lens[6] + a2 * (lens[7] + a2 * (lens[8] + a2 * lens[9]))))
-        slope = (1 + a2 * (3 * lens[6] + a2 * (5 * lens[7] + a2 * (7 * lens[8] + 9 * a2 * lens[9])))) / (
-            1 + r2
-        )
+        slope = (1 + a2 * (3 * lens[6] + a2 * (5 * lens[7] + a2 * (7 * lens[8] + 9 * a2 * lens[9])))) / (1 + r2)
     elif model == _FOV and lens[6] != 0:  # Jia et al. 2016, eq. 3
         k = 2 * math.tan(lens[6] / 2)
         bent, slope = math.atan(k * r) / lens[6], k / (lens[6] * (1 + k * k * r2))

@@ -67,9 +67,7 @@ class Draft:
     def rescale(self, factor: float) -> None:
         """Grow the whole map about the first camera."""
         T_first_world = self.T_keyframe_world[0]
-        self.T_keyframe_world = (
-            stretched(self.T_keyframe_world @ invert(T_first_world), factor) @ T_first_world
-        )
+        self.T_keyframe_world = stretched(self.T_keyframe_world @ invert(T_first_world), factor) @ T_first_world
         self.points.psi[:, 2] /= factor
         self.points.sigma[:] /= factor
         self.stretch *= factor

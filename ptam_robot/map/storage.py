@@ -23,7 +23,7 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
     """Culled points are left out, so ids change. The camera goes along, since patches are in its pixels."""
     alive = world.points.views > 0
     matches = joined([Matches.blank(0), *(keyframe.matches for keyframe in world.keyframes)])
-    tables = {
+    tables: dict[str, Any] = {
         "point": rows(world.points, alive),
         "match": matches._replace(point=(np.cumsum(alive) - 1)[matches.point]),
         "constraint": world.constraints,
@@ -38,9 +38,7 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
         "about": np.array(json.dumps(about)),
         "keyframe_timestamp": np.array([keyframe.timestamp for keyframe in world.keyframes], float),
         "keyframe_T_keyframe_world": world.T_keyframe_world,
-        "keyframe_thumbnail": np.reshape(
-            [keyframe.thumbnail for keyframe in world.keyframes], (-1, *THUMBNAIL_SHAPE)
-        ),
+        "keyframe_thumbnail": np.reshape([keyframe.thumbnail for keyframe in world.keyframes], (-1, *THUMBNAIL_SHAPE)),
         "keyframe_matches": np.array([len(keyframe.matches.point) for keyframe in world.keyframes], np.int64),
     }
     for prefix, table in tables.items():
@@ -56,9 +54,7 @@ def load_map(file: Path) -> tuple[Snapshot, Rig]:
                 return _from_arrays(dict(stored))
     except (OSError, EOFError, KeyError, ValueError, TypeError, zipfile.BadZipFile, zlib.error):
         raise InputError(f"{file}: not a whole ptam-robot map; give the map.npz of a finished run") from None
-    raise InputError(
-        f"{file}: its format version is {version} and this release reads {FORMAT_VERSION}; upgrade"
-    )
+    raise InputError(f"{file}: its format version is {version} and this release reads {FORMAT_VERSION}; upgrade")
 
 
 def save_ply(file: Path, cloud: Array) -> None:

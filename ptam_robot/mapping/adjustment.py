@@ -33,7 +33,6 @@ def adjust_keyframes(
     draft.T_keyframe_world[keyframes] = adjusted.T_keyframe_world
     draft.points.psi[ids], draft.points.sigma[ids] = adjusted.psi, sigma
 
-    # Twice the median, because an anchor's own observation has almost no error.
     wrong = errors > _OUTLIER_SIGMAS * min(image_sigma(errors, 0.7), 2.0)
     observed = ids[problem.observed_points()]
     for k in np.unique(problem.keyframe[wrong]):
@@ -57,16 +56,12 @@ def _gather(draft: Draft, free: Array, ids: Array, wanted: Array) -> tuple[Array
                 break
     constraints = draft.constraints
     constraints = rows(constraints, np.isin(constraints.a, free) | np.isin(constraints.b, free))
-    keyframes = np.unique(
-        np.concatenate([list(views), free, draft.points.anchor[ids], constraints.a, constraints.b])
-    )
+    keyframes = np.unique(np.concatenate([list(views), free, draft.points.anchor[ids], constraints.a, constraints.b]))
     is_free = np.isin(keyframes, free) & (keyframes > 0)
     if is_free.all():
         is_free[0] = False
     matches = joined(list(views.values()))
-    observer = np.repeat(
-        np.searchsorted(keyframes, list(views)), [len(view.point) for view in views.values()]
-    )
+    observer = np.repeat(np.searchsorted(keyframes, list(views)), [len(view.point) for view in views.values()])
     order = np.argsort(matches.point, kind="stable")
     psi = draft.points.psi[ids]
     return keyframes, Problem(

@@ -9,15 +9,7 @@ from ptam_robot.arrays import Image, Indices, Matrices, Matrix, Vector
 from ptam_robot.compiled import inner, kernel
 from ptam_robot.geometry.poses import carry
 from ptam_robot.map.tables import Points
-from ptam_robot.vision.patches import (
-    is_usable,
-    new_template,
-    refine,
-    search_level,
-    view_of,
-    warp_template,
-    zmssd_at,
-)
+from ptam_robot.vision.patches import is_usable, new_template, refine, search_level, view_of, warp_template, zmssd_at
 from ptam_robot.vision.pyramid import Pyramid
 
 _MAX_STEPS = 400
@@ -64,9 +56,7 @@ def _scan(
         size = 1 << max(level, 0)
         if ready and is_usable(pyramid, level, u, v):
             x, y = int(u / size), int(v / size)
-            score = zmssd_at(
-                pyramid.pixels, template, pyramid.boxes[level, 0] + x - 3, pyramid.boxes[level, 1] + y - 3
-            )
+            score = zmssd_at(pyramid.pixels, template, pyramid.boxes[level, 0] + x - 3, pyramid.boxes[level, 1] + y - 3)
             steps[count, 0], steps[count, 1] = score, rho
             steps[count, 2], steps[count, 3] = (x + 0.5) * size, (y + 0.5) * size
             count += 1
@@ -115,9 +105,7 @@ def search_lines(
 ) -> Sightings:
     """Search for each point between two inverse depths. Its own rho is not read."""
     n, T = len(ids), T_camera_anchor
-    found = Sightings(
-        np.zeros(n), np.zeros((n, 2)), np.zeros((n, 2, 2)), np.zeros(n), np.ones(n), np.zeros(n)
-    )
+    found = Sightings(np.zeros(n), np.zeros((n, 2)), np.zeros((n, 2, 2)), np.zeros(n), np.ones(n), np.zeros(n))
     template, steps = new_template(), np.empty((_MAX_STEPS, 4))
     for i in range(n):
         p = ids[i]

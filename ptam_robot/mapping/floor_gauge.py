@@ -62,9 +62,7 @@ class FloorGauge:
         good = (found.correlation > 0.7) & (found.error < 3) & (found.sigma < 0.1 * found.rho)
         if good.sum() < _LEAST_PROBES:
             return None
-        return self._fit(
-            homogeneous(rays[good]), found.rho[good], found.sigma[good], invert(T_other_own)[:3, 3]
-        )
+        return self._fit(homogeneous(rays[good]), found.rho[good], found.sigma[good], invert(T_other_own)[:3, 3])
 
     def _fit(self, rays: Array, rho: Array, sigma: Array, travel: Array) -> Gauging | None:
         """Fit the plane rho = (down + tilt) · ray / height, where height is in the map's units."""

@@ -12,17 +12,16 @@ from ptam_robot.geometry.poses import skew
 from ptam_robot.mapping.problem import HUBER_SIGMAS, Problem, reprojection_errors
 
 _CHUNK = 1000  # g2opy's add_edge takes time in proportion to the edges already added
+_EXTRA_ITERATIONS = 8  # g2o starts heavily damped, and the binding has no way to change that
 _LEAST_RHO = 1e-7  # g2o divides by the inverse depth
 
 
 def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = bool) -> Problem:
     """The problem with better poses and points. g2o cannot be interrupted without spoiling later solves."""
-    optimizer = g2o.SparseOptimizer()
+    optimizer = _graph()
     algorithm = g2o.OptimizationAlgorithmLevenberg(g2o.BlockSolverSE3(g2o.LinearSolverEigenSE3()))
     optimizer.set_algorithm(algorithm)
-    camera = g2o.CameraParameters(1.0, np.zeros(2), 0.0)
-    camera.set_id(0)
-    optimizer.add_parameter(camera)
+
     # One more pose, fixed at the origin, stands in where a point is seen from its own anchor.
     poses = [
         _vertex(g2o.VertexSE3Expmap(), index, _se3(T), optimizer)
@@ -32,18 +31,28 @@ def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = 
         vertex.set_fixed(not free)
     psi = problem.psi.copy()
     psi[np.abs(psi[:, 2]) < _LEAST_RHO, 2] = _LEAST_RHO
-    points = [
-        _vertex(g2o.VertexPointXYZ(), len(poses) + index, row, optimizer) for index, row in enumerate(psi)
-    ]
+    points = [_vertex(g2o.VertexPointXYZ(), len(poses) + index, row, optimizer) for index, row in enumerate(psi)]
     for vertex in points:
         vertex.set_marginalized(True)
-    for edge in _edges(problem, poses, points):
-        optimizer.add_edge(edge)
+    edges, parts = _edges(problem, poses, points), []
+    while chunk := list(islice(edges, _CHUNK)):
+        parts.append(_graph())  # kept to the end, because its edges point at its camera
+        for edge in chunk:
+            parts[-1].add_edge(edge)
+        optimizer.add_graph(parts[-1])
+    optimizer.recompute_jacobian_workspace_size()
     optimizer.initialize_optimization()
-    optimizer.optimize(iterations)
+    optimizer.optimize(iterations + _EXTRA_ITERATIONS)
     adjusted = np.array([vertex.estimate().to_homogeneous_matrix() for vertex in poses[:-1]])
     adjusted[~problem.free] = problem.T_keyframe_world[~problem.free]
     return problem._replace(T_keyframe_world=adjusted, psi=np.array([vertex.estimate() for vertex in points]))
+
+
+def _graph() -> Any:
+    graph, camera = g2o.SparseOptimizer(), g2o.CameraParameters(1.0, np.zeros(2), 0.0)
+    camera.set_id(0)
+    graph.add_parameter(camera)
+    return graph
 
 
 def _edges(problem: Problem, poses: list[Any], points: list[Any]) -> Iterator[Any]:

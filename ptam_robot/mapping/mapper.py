@@ -5,13 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ptam_robot.arrays import Array
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import Tether, nearest_keyframes, points_seen_by
 from ptam_robot.map.shared import Map
-from ptam_robot.map.tables import Matches, Snapshot, joined, rows
+from ptam_robot.map.tables import Matches, Snapshot, joined
 from ptam_robot.mapping import schur
 from ptam_robot.mapping.adjustment import Solver, adjust_keyframes
 from ptam_robot.mapping.floor_gauge import FloorGauge, Gauging, distance_constraint
@@ -58,9 +57,7 @@ class Mapper:
         if floor and motion.on_floor.any():
             on_floor = start.tracks[motion.on_floor]
             points.slope[on_floor] = floor.slope(points.psi[on_floor, :2])
-            draft.constraints = distance_constraint(
-                1, 0, motion.T_second_first, Gauging(1.0, _GROUND_START_SIGMA)
-            )
+            draft.constraints = distance_constraint(1, 0, motion.T_second_first, Gauging(1.0, _GROUND_START_SIGMA))
             draft.scale_source = "floor"
         draft.add_points(points)
         ids = start.tracks[motion.inlier]
@@ -75,12 +72,7 @@ class Mapper:
         return self._grow(1, bool)
 
     def add(
-        self,
-        timestamp: float,
-        pyramid: Pyramid,
-        tether: Tether,
-        matches: Matches,
-        interrupted: Callable[[], bool],
+        self, timestamp: float, pyramid: Pyramid, tether: Tether, matches: Matches, interrupted: Callable[[], bool]
     ) -> Snapshot:
         draft = self._draft
         pose = solve_pose(draft, matches, tether.pose_in(draft)).T_camera_world
@@ -107,9 +99,7 @@ class Mapper:
         order = nearest_keyframes(
             draft.T_keyframe_world, draft.T_keyframe_world[keyframe], near_inverse_depth(self._view(keyframe))
         )
-        neighbours = [(int(k), self._images[k]) for k in order if k != keyframe and k in self._images][
-            :_NEIGHBOURS
-        ]
+        neighbours = [(int(k), self._images[k]) for k in order if k != keyframe and k in self._images][:_NEIGHBOURS]
         for k in [*(k for k, _ in neighbours), keyframe]:
             self._images.move_to_end(k)
         while len(self._images) > _IMAGES_KEPT:

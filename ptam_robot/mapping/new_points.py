@@ -48,9 +48,7 @@ def add_new_points(
 ) -> None:
     """Match in the nearest neighbour, where a line is shortest; then narrow the depth in the others."""
     pose = draft.T_keyframe_world[keyframe]
-    seen = predict(
-        pyramid, draft.points, draft.T_keyframe_world, pose, draft.keyframes[keyframe].matches.point
-    )
+    seen = predict(pyramid, draft.points, draft.T_keyframe_world, pose, draft.keyframes[keyframe].matches.point)
     if len(seen.point) == 0:
         return
     known = np.column_stack([unproject_pixels(pyramid.lens, seen.pixel), seen.inverse_depth])
@@ -88,13 +86,7 @@ def _is_match(found: Sightings) -> Array:
 
 
 def _find_first(
-    new: Points,
-    image: Pyramid,
-    T: Array,
-    nearest_rho: float,
-    floor: Floor | None,
-    known: Array,
-    rejection: str,
+    new: Points, image: Pyramid, T: Array, nearest_rho: float, floor: Floor | None, known: Array, rejection: str
 ) -> Matches:
     """Search the whole line for each point that has no match yet."""
     ids = np.flatnonzero(new.views == 0)

@@ -77,8 +77,6 @@ def huber_weights(errors: Array) -> Array:
 
 def cost(problem: Problem) -> float:
     """Twice the Huber cost of every observation and constraint."""
-    errors = np.concatenate(
-        [reprojection_errors(problem)[0], np.linalg.norm(constraint_terms(problem)[0], axis=1)]
-    )
+    errors = np.concatenate([reprojection_errors(problem)[0], np.linalg.norm(constraint_terms(problem)[0], axis=1)])
     inside = np.minimum(errors, HUBER_SIGMAS)
     return float((inside * (2 * errors - inside)).sum())

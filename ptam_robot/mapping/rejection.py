@@ -26,9 +26,7 @@ def on_dominant_plane(first: Array, second: Array, levels: Array, focal_px: floa
         H, _ = cv2.findHomography(first[own], second[own], cv2.RANSAC, tolerance, maxIters=200)
         if H is not None:
             moved = homogeneous(first[own]) @ H.T
-            kept[own] = np.linalg.norm(moved[:, :2] - second[own] * moved[:, 2:], axis=1) < tolerance * abs(
-                moved[:, 2]
-            )
+            kept[own] = np.linalg.norm(moved[:, :2] - second[own] * moved[:, 2:], axis=1) < tolerance * abs(moved[:, 2])
     return kept
 
 
@@ -47,7 +45,5 @@ def on_local_plane(
     theirs = others[KDTree(others[:, :2]).query(first, count + 1)[1][:, 1:], 2]
     moved = transfer(first.repeat(count, axis=0), theirs.ravel(), T_second_first).reshape(-1, count, 2)
     apart_px = focal_px * np.linalg.norm(moved - transfer(first, rho, T_second_first)[:, None], axis=2)
-    agrees = (apart_px < _TOLERANCE_PX * 2.0 ** levels[:, None]) | (
-        abs(theirs - rho[:, None]) < _DEPTH_SPREAD * theirs
-    )
+    agrees = (apart_px < _TOLERANCE_PX * 2.0 ** levels[:, None]) | (abs(theirs - rho[:, None]) < _DEPTH_SPREAD * theirs)
     return agrees.sum(axis=1) >= _SUPPORTERS

@@ -95,9 +95,7 @@ def _linearise(problem: Problem, p: int, o: int, T: Matrix, J: Matrix) -> bool:
 
 
 @inner
-def _add_pair(
-    S: Vector, offset: Indices, g: Vector, a: int, b: int, J: Matrix, r: int, residual: float
-) -> None:
+def _add_pair(S: Vector, offset: Indices, g: Vector, a: int, b: int, J: Matrix, r: int, residual: float) -> None:
     """Add rows of the form [by a's twist, by b's twist] to the cameras' system."""
     for i in range(6):
         ja, jb = J[r, i], J[r, 6 + i]
@@ -122,9 +120,7 @@ def _add_pair(
 
 
 @inner
-def _eliminate(
-    S: Vector, offset: Indices, g: Vector, L: Matrix, E: Matrices, slots: Indices, damping: float
-) -> None:
+def _eliminate(S: Vector, offset: Indices, g: Vector, L: Matrix, E: Matrices, slots: Indices, damping: float) -> None:
     """Take one point out of the system.
 
     `L` comes as its 3x3 block and gradient, and leaves as the Cholesky factor and L⁻¹ times the
@@ -157,9 +153,7 @@ def _eliminate(
 
 
 @kernel
-def _step(
-    problem: Problem, residuals: Matrix, J_constraints: Matrices, damping: float
-) -> tuple[Matrices, Matrix]:
+def _step(problem: Problem, residuals: Matrix, J_constraints: Matrices, damping: float) -> tuple[Matrices, Matrix]:
     slot, first, offset, size = _outline(problem)
     count, most = len(problem.psi), len(problem.psi) + len(problem.ray)
     S, g, T, J = np.zeros(size), np.zeros(len(first)), np.empty((3, 4)), np.empty((2, 16))
@@ -215,9 +209,7 @@ def _moved_poses(problem: Problem, slot: Indices, twists: Vector) -> Matrices:
 
 
 @allocating
-def _moved_points(
-    psi: Matrix, L: Matrices, E: Matrices, slots: Indices, start: Indices, twists: Vector
-) -> Matrix:
+def _moved_points(psi: Matrix, L: Matrices, E: Matrices, slots: Indices, start: Indices, twists: Vector) -> Matrix:
     psi = psi.copy()
     for p in range(len(psi)):
         for m in range(start[p], start[p + 1]):

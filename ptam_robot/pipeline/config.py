@@ -60,9 +60,7 @@ def resolve_config(file: Path | None, assignments: Sequence[str], flags: Mapping
     options["sensors"] = parse_sensors(options["sensors"] or frontend.sensors)
     for name in options["sensors"]:
         if name not in frontend.sensors:
-            raise InputError(
-                f"{mode} mode cannot use the sensor {name}; pass --sensors {','.join(frontend.sensors)}"
-            )
+            raise InputError(f"{mode} mode cannot use the sensor {name}; pass --sensors {','.join(frontend.sensors)}")
     options["rig"] = options["rig"] and Path(options["rig"]).absolute()
     return RunConfig(Options(**options), checked)
 

@@ -44,11 +44,7 @@ class Feed:
             elif len(following) == 2 and last < following[0] < following[1] < timestamp:
                 # Taking it would put every later frame in the past.
                 self._skip(f"{file}: its timestamp {timestamp:.6f} is ahead of the frames after it")
-            elif (
-                clock_offset is not None
-                and following
-                and timestamp < following[0] <= time.monotonic() - clock_offset
-            ):
+            elif clock_offset is not None and following and timestamp < following[0] <= time.monotonic() - clock_offset:
                 self.dropped += 1  # the next frame has arrived already
             elif (image := self._decode(file)) is None:
                 self._skip(f"{file}: not a readable image")

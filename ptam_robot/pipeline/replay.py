@@ -107,6 +107,4 @@ def _peak_rss_mb() -> float | None:
     # Linux's getrusage also counts the process that started this one.
     if (status := Path("/proc/self/status")).exists():
         return round(int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024, 1)
-    return round(
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024), 1
-    )
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024), 1)

@@ -34,9 +34,7 @@ def check_folder(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
         raise InputError(f"{folder}: this is a file; give a folder to --out")
     earlier = [name for name in names if (folder / name).exists()]
     if earlier and not overwrite:
-        raise InputError(
-            f"{folder}: it holds an earlier run ({earlier[0]}); choose another --out, or pass --overwrite"
-        )
+        raise InputError(f"{folder}: it holds an earlier run ({earlier[0]}); choose another --out, or pass --overwrite")
 
 
 class RunFolder:
@@ -66,18 +64,14 @@ class RunFolder:
         if e.T_world_camera is not None:
             self._live.write(trajectory_text(Trajectory(np.array([e.timestamp]), e.T_world_camera[None])))
 
-    def save_results(
-        self, trajectory: Trajectory, world: Snapshot, rig: Rig, name: str, truth: Array | None
-    ) -> None:
+    def save_results(self, trajectory: Trajectory, world: Snapshot, rig: Rig, name: str, truth: Array | None) -> None:
         write_trajectory(self._folder / "trajectory.txt", trajectory)
         save_map(self._folder / "map.npz", world, rig)
         cloud, path = world.cloud(), trajectory.T_world_camera[:, :3, 3]
         save_ply(self._folder / "map.ply", cloud)
         title = f"{name}: {len(path)} poses, {len(world.keyframes)} keyframes, {len(cloud)} points"
         z_up, metric = rig.mount is not None, world.scale_source is not None
-        draw_overview(
-            self._folder / "overview.png", title, path, cloud, z_up=z_up, metric=metric, truth=truth
-        )
+        draw_overview(self._folder / "overview.png", title, path, cloud, z_up=z_up, metric=metric, truth=truth)
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         (self._folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")

@@ -38,9 +38,7 @@ class Drive:
 
     def __init__(self, legs: Sequence[Leg], rng: np.random.Generator) -> None:
         legs = [Leg(_STANDING_S, 0, 0), *legs]
-        commands = np.repeat(
-            [leg[1:] for leg in legs], [round(leg.seconds / _STEP_S) for leg in legs], axis=0
-        )
+        commands = np.repeat([leg[1:] for leg in legs], [round(leg.seconds / _STEP_S) for leg in legs], axis=0)
         easing = np.hanning(round(_EASING_S / _STEP_S))
         self._speed, self._turn_rate = (np.convolve(column, easing / easing.sum()) for column in commands.T)
         self._times = np.arange(len(self._speed)) * _STEP_S
@@ -58,22 +56,15 @@ class Drive:
         gains = 1 + rng.normal(0, [0.005, 0.02])
         slip = 1 + rng.normal(0, 0.1, (2, len(self._times)))
         pull = rng.normal(0, 0.005) + rng.normal(0, 0.05, len(self._times))
-        path = _integrated(
-            gains[0] * slip[0] * self._speed, gains[1] * slip[1] * self._turn_rate + pull * self._speed
-        )
+        path = _integrated(gains[0] * slip[0] * self._speed, gains[1] * slip[1] * self._turn_rate + pull * self._speed)
         path[:, 2] = (path[:, 2] + np.pi) % (2 * np.pi) - np.pi
         return np.column_stack([self._times, path])[:: round(1 / (_ODOMETRY_HZ * _STEP_S))]
 
     def gyro(self, rng: np.random.Generator) -> Array:
         """Rows of time and three rates in the robot's frame, with a bias and white noise."""
         times, half = np.arange(0, self.duration_s, 1 / _GYRO_HZ), 0.5 / _GYRO_HZ
-        rates = [
-            log(invert(self.T_world_robot(t - half)) @ self.T_world_robot(t + half))[3:] * _GYRO_HZ
-            for t in times
-        ]
-        return np.column_stack(
-            [times, rates + rng.normal(0, 0.003, 3) + rng.normal(0, 0.002, (len(times), 3))]
-        )
+        rates = [log(invert(self.T_world_robot(t - half)) @ self.T_world_robot(t + half))[3:] * _GYRO_HZ for t in times]
+        return np.column_stack([times, rates + rng.normal(0, 0.003, 3) + rng.normal(0, 0.002, (len(times), 3))])
 
 
 def _integrated(speed: Array, turn_rate: Array) -> Array:

@@ -14,16 +14,7 @@ from ptam_robot.sources.images import write_image
 from ptam_robot.sources.rig_file import save_rig
 from ptam_robot.sources.trajectory_file import write_trajectory
 
-RECORDING_FILES = (
-    "rgb.txt",
-    "right.txt",
-    "rgb",
-    "right",
-    "rig.yaml",
-    "reference.txt",
-    "odometry.csv",
-    "gyro.csv",
-)
+RECORDING_FILES = ("rgb.txt", "right.txt", "rgb", "right", "rig.yaml", "reference.txt", "odometry.csv", "gyro.csv")
 _MARK = "# simulated by ptam-robot"
 
 
@@ -50,10 +41,7 @@ def write_recording(
     save_rig(simulator.rig, folder / "rig.yaml")
     poses = np.array([simulator.T_world_camera(frame) for frame in range(len(times))])
     write_trajectory(folder / "reference.txt", Trajectory(times, poses))
-    for name, columns, read in (
-        ("odometry", "x,y,yaw", simulator.odometry),
-        ("gyro", "wx,wy,wz", simulator.gyro),
-    ):
+    for name, columns, read in (("odometry", "x,y,yaw", simulator.odometry), ("gyro", "wx,wy,wz", simulator.gyro)):
         if name in sensors:
             table = read()
             table = table[table[:, 0] <= math.ceil(times[-1])]

@@ -57,12 +57,7 @@ def _in_tile(rays: Matrices, T: Matrix, boxes: Matrices, near: Indices) -> int:
             x, y = rays[row, column, 0], rays[row, column, 1]
             if x == x:
                 x0, x1, y0, y1 = min(x0, x), max(x1, x), min(y0, y), max(y1, y)
-    sides = (
-        _turn(T, 1.0, 0.0, -x0),
-        _turn(T, -1.0, 0.0, x1),
-        _turn(T, 0.0, 1.0, -y0),
-        _turn(T, 0.0, -1.0, y1),
-    )
+    sides = (_turn(T, 1.0, 0.0, -x0), _turn(T, -1.0, 0.0, x1), _turn(T, 0.0, 1.0, -y0), _turn(T, 0.0, -1.0, y1))
     count = 0
     for box in range(len(boxes)):
         inside = True
@@ -94,9 +89,7 @@ def _cast(T: Matrix, boxes: Matrices, near: Indices, direction: _Vector3) -> int
 
 
 @inner
-def _shade(
-    T: Matrix, boxes: Matrices, textures: Images, face: int, d: _Vector3, du: _Vector3, dv: _Vector3
-) -> float:
+def _shade(T: Matrix, boxes: Matrices, textures: Images, face: int, d: _Vector3, du: _Vector3, dv: _Vector3) -> float:
     """The face's brightness along direction `d`, for a pixel whose sides change it by `du` and `dv`."""
     if face < 0:
         return 0.0
@@ -109,9 +102,7 @@ def _shade(
     s, t = T[i, 3] / TEXEL_M + reach * d[i] + 377 * face, T[j, 3] / TEXEL_M + reach * d[j] + 611 * face
     if box < SHELL_BOXES:
         return _LIGHT[axis] * (1.4 if box else 0.9) * sample(textures, min(box, 1), s, t, a, b)
-    return (
-        _LIGHT[axis] * (0.5 + box * 0.618 % 0.6) * sample(textures, 2 + box % (len(textures) - 2), s, t, a, b)
-    )
+    return _LIGHT[axis] * (0.5 + box * 0.618 % 0.6) * sample(textures, 2 + box % (len(textures) - 2), s, t, a, b)
 
 
 @inner
@@ -128,11 +119,7 @@ def _pixel(
     samples, total = _EDGE_SAMPLES if face == -2 else 1, 0.0
     for k in range(samples * samples):
         a, b = (k % samples + 0.5) / samples - 0.5, (k // samples + 0.5) / samples - 0.5
-        d = (
-            centre[0] + a * du[0] + b * dv[0],
-            centre[1] + a * du[1] + b * dv[1],
-            centre[2] + a * du[2] + b * dv[2],
-        )
+        d = (centre[0] + a * du[0] + b * dv[0], centre[1] + a * du[1] + b * dv[1], centre[2] + a * du[2] + b * dv[2])
         total += _shade(T, boxes, textures, _cast(T, boxes, near, d) if face == -2 else face, d, du, dv)
     return total / (samples * samples)
 

@@ -38,11 +38,7 @@ def corridor(rng: np.random.Generator) -> Scene:
     return Scene(np.array(boxes), [straight(8, 0.7), bend(90, 1), straight(4, 0.7), bend(90, 1)] * 2)
 
 
-SCENES: dict[str, Callable[[np.random.Generator], Scene]] = {
-    "room": room,
-    "square": square,
-    "corridor": corridor,
-}
+SCENES: dict[str, Callable[[np.random.Generator], Scene]] = {"room": room, "square": square, "corridor": corridor}
 
 
 def _box(*corners: float) -> Array:
@@ -61,9 +57,7 @@ def _shell(x0: float, y0: float, x1: float, y1: float) -> list[Array]:
     ]
 
 
-def _along(
-    rng: np.random.Generator, x0: float, y0: float, x1: float, y1: float, depth_m: float
-) -> list[Array]:
+def _along(rng: np.random.Generator, x0: float, y0: float, x1: float, y1: float, depth_m: float) -> list[Array]:
     """Cupboards and crates against the four walls."""
     boxes = []
     for wall, inward, start, end, runs_along_x in (
@@ -75,12 +69,7 @@ def _along(
         place = start + depth_m + rng.uniform(0, 0.8)
         while place + (width := rng.uniform(0.4, 1.1)) < end - depth_m:
             box = _box(
-                place,
-                wall,
-                0,
-                place + width,
-                wall + inward * depth_m * rng.uniform(0.5, 1),
-                rng.uniform(0.3, 1.9),
+                place, wall, 0, place + width, wall + inward * depth_m * rng.uniform(0.5, 1), rng.uniform(0.3, 1.9)
             )
             boxes.append(box if runs_along_x else box[:, [1, 0, 2]])
             place += width + rng.uniform(0.4, 1.4)

@@ -56,9 +56,7 @@ def _bilinear(textures: Images, index: int, level: int, s: float, t: float) -> f
 
 
 @inner
-def sample(
-    textures: Images, index: int, s: float, t: float, a: tuple[float, float], b: tuple[float, float]
-) -> float:
+def sample(textures: Images, index: int, s: float, t: float, a: tuple[float, float], b: tuple[float, float]) -> float:
     """The mean around texel (s, t) over a pixel whose sides there are `a` and `b`."""
     length_a, length_b = math.sqrt(a[0] ** 2 + a[1] ** 2), math.sqrt(b[0] ** 2 + b[1] ** 2)
     along, longer, shorter = (a, length_a, length_b) if length_a > length_b else (b, length_b, length_a)

@@ -10,13 +10,7 @@ from ptam_robot.sources.listing import Listing, read_index
 from ptam_robot.sources.text import read_yaml
 from ptam_robot.validation import validated
 
-_MODELS = {
-    "radial-tangential": "radtan",
-    "radtan": "radtan",
-    "equidistant": "fisheye",
-    "fov": "fov",
-    "none": "pinhole",
-}
+_MODELS = {"radial-tangential": "radtan", "radtan": "radtan", "equidistant": "fisheye", "fov": "fov", "none": "pinhole"}
 
 
 class _Sensor(BaseModel):
@@ -40,8 +34,6 @@ def _calibration(file: Path) -> dict[str, Any]:
     sensor = validated(_Sensor, read_yaml(file), str(file))
     model = _MODELS.get(sensor.distortion_model.lower())
     if model is None:
-        raise InputError(
-            f"{file}: unknown distortion_model {sensor.distortion_model}; use one of {', '.join(_MODELS)}"
-        )
+        raise InputError(f"{file}: unknown distortion_model {sensor.distortion_model}; use one of {', '.join(_MODELS)}")
     lens = {"model": model, "intrinsics": sensor.intrinsics, "distortion": sensor.distortion_coefficients}
     return {"camera": {**lens, "size": sensor.resolution}}

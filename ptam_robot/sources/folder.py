@@ -9,6 +9,4 @@ from ptam_robot.sources.listing import Listing
 
 def list_folder(folder: Path) -> Listing:
     files = list_images(folder / "images") or list_images(folder / "rgb") or list_images(folder)
-    return Listing(
-        [file for file in files if not re.fullmatch(r"mask(_right)?", file.stem.lower())], None, {}
-    )
+    return Listing([file for file in files if not re.fullmatch(r"mask(_right)?", file.stem.lower())], None, {})

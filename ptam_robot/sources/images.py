@@ -21,9 +21,7 @@ def list_images(folder: Path) -> list[Path]:
         return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
     files = sorted(folder.iterdir()) if folder.is_dir() else []
-    return sorted(
-        (f for f in files if f.suffix.lower() in _SUFFIXES and not f.name.startswith(".")), key=order
-    )
+    return sorted((f for f in files if f.suffix.lower() in _SUFFIXES and not f.name.startswith(".")), key=order)
 
 
 def read_grey(file: Path) -> Array | None:
@@ -36,9 +34,7 @@ def read_grey(file: Path) -> Array | None:
     if not data or (data.startswith(b"\xff\xd8") and data.rfind(b"\xff\xd9") < data.rfind(b"\xff\xda")):
         return None
     try:
-        return cv2.imdecode(
-            np.frombuffer(data, np.uint8), cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION
-        )
+        return cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION)
     except cv2.error:
         return None
 

@@ -28,9 +28,7 @@ def _times(file: Path, images: list[Path]) -> list[float] | None:
     # An image is named after its line, so a missing one must not shift the rest.
     if all(image.stem.isdecimal() and int(image.stem) < len(times) for image in images):
         return [times[int(image.stem)] for image in images]
-    raise InputError(
-        f"{file}: {len(times)} timestamps for {len(images)} images; give one line for each image"
-    )
+    raise InputError(f"{file}: {len(times)} timestamps for {len(images)} images; give one line for each image")
 
 
 def _calibration(file: Path, camera: int, images: list[Path]) -> dict[str, Any]:
@@ -38,9 +36,7 @@ def _calibration(file: Path, camera: int, images: list[Path]) -> dict[str, Any]:
         return {}
     row = next((row for row in read_rows(file) if row.fields[0].rstrip(":").upper() == f"P{camera}"), None)
     if row is None or len(row.fields) != 13:
-        raise InputError(
-            f"{file}: no line of `P{camera}:` and 12 numbers; restore the dataset's calibration file"
-        )
+        raise InputError(f"{file}: no line of `P{camera}:` and 12 numbers; restore the dataset's calibration file")
     lens: dict[str, Any] = {"model": "pinhole", "intrinsics": [row.number(index) for index in (1, 6, 3, 7)]}
     # KITTI states no image size.
     first = next((image for image in map(read_grey, images) if image is not None), None)

@@ -98,9 +98,7 @@ def save_rig(rig: Rig, file: Path) -> None:
 def _camera(lens: _Lens, folder: Path) -> Camera:
     mask = read_grey(folder / lens.mask) if lens.mask else None
     if lens.mask and mask is None:
-        raise InputError(
-            f"cannot read the mask {folder / lens.mask}; give an image's path relative to this file"
-        )
+        raise InputError(f"cannot read the mask {folder / lens.mask}; give an image's path relative to this file")
     return Camera(lens.model.lower(), lens.size, lens.intrinsics, lens.distortion, mask)
 
 

@@ -50,9 +50,7 @@ def read_yaml(file: Path) -> dict[str, Any]:
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f"{file}, line {mark.line + 1}" if mark else str(file)
-        raise InputError(
-            f"{where}: {getattr(error, 'problem', None) or 'not YAML'}; correct the YAML"
-        ) from None
+        raise InputError(f"{where}: {getattr(error, 'problem', None) or 'not YAML'}; correct the YAML") from None
     if values is not None and not isinstance(values, dict):
         raise InputError(f"{file}: it holds no `key: value` lines; check that this is the right file")
     return values or {}
@@ -86,9 +84,7 @@ def read_rows(file: Path, columns: int = 0) -> Iterator[Row]:
         if not line or line.lstrip("\"'").startswith("#"):
             continue
         # A comma is a decimal mark when something else follows the number that it stands in.
-        decimal_comma = columns == 1 or re.search(
-            r"(^|[\s;])\"?[-+]?\d+,\d+([eE][-+]?\d+)?\"?([\s;|]|$)", line
-        )
+        decimal_comma = columns == 1 or re.search(r"(^|[\s;])\"?[-+]?\d+,\d+([eE][-+]?\d+)?\"?([\s;|]|$)", line)
         separator = r"\s*[;|]\s*|\s+" if decimal_comma else r"\s*[,;|]\s*|\s+"
         fields = [line] if columns == 1 else re.split(separator, line, maxsplit=max(columns - 1, 0))
         yield Row(file, number, [field.strip("\"' ") for field in fields])

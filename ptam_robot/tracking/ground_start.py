@@ -23,7 +23,8 @@ _LEAST_FLOOR_TRACKS = 12
 _FIRST_DELTA, _BETA, _GAMMA = 0.4, 0.7, 0.06  # step (c), as shares of the floor's inverse depth
 # The robot's twist is planar (x, y, yaw), but a real one rocks by more than the floor's flow can bear.
 # Deviations: z in camera heights, roll and pitch in radians.
-_ROCKING = np.array([np.inf, np.inf, 0.01, 0.005, 0.005, np.inf])
+_ROCKING = np.array([np.inf, np.inf, 0.02, 0.01, 0.01, np.inf])
+_PLANAR = _ROCKING / 1000
 
 
 def ground_start(first: Array, second: Array, floor: Floor, focal_px: float) -> FirstMotion | None:
@@ -31,8 +32,7 @@ def ground_start(first: Array, second: Array, floor: Floor, focal_px: float) -> 
     fit = _GroundFit(first, second, floor, focal_px)
     if fit.below_horizon.sum() < _LEAST_FLOOR_TRACKS:
         return None
-    twist = fit.pose(np.zeros(6), fit.below_horizon, cauchy_weights)  # every feature counts as floor
-    twist = fit.pose(twist, np.zeros(len(first), bool), cauchy_weights)
+    twist = fit.raw_pose()
     twist[:3] *= fit.lowest_layer(twist)
     delta, on_floor = _FIRST_DELTA, fit.below_horizon
     for _ in range(12):
@@ -45,6 +45,10 @@ def ground_start(first: Array, second: Array, floor: Floor, focal_px: float) -> 
     twist = fit.pose(twist, on_floor, lambda errors: tukey_weights(errors, image_sigma(errors, 1.0)))
     motion = first_motion(first, second, fit.T_second_first(twist), focal_px, on_floor)
     return motion if fit.is_floor(twist, motion) else None
+
+
+def _adaptive_weights(errors: Array) -> Array:
+    return cauchy_weights(errors / image_sigma(errors, 1.0))
 
 
 class _GroundFit:
@@ -61,35 +65,40 @@ class _GroundFit:
         T_now_before = exp(-np.concatenate([twist[:3] * self._floor.height_m, twist[3:]]))
         return invert(self._floor.T_robot_camera) @ T_now_before @ self._floor.T_robot_camera
 
+    def raw_pose(self) -> Array:
+        """Eq. 9 with every feature below the horizon taken for floor, then the direction that suits all."""
+        low = self.below_horizon
+        twist = gauss_newton(lambda x: self._floor_errors(x, low), np.zeros(6), _adaptive_weights, _PLANAR**-2, 8)
+        travel = max(float(np.linalg.norm(twist[:3])), 1e-6)
+
+        def same_travel(x: Array) -> Array:
+            return np.concatenate([x[:3] * travel / (np.linalg.norm(x[:3]) + 1e-12), x[3:]])
+
+        def errors(x: Array) -> Array:
+            return self._depth_errors(same_travel(x))
+
+        # Obstacles can pull the raw motion sideways, so straight ahead and straight back compete with it.
+        guesses = [twist, *(np.array([sign * travel, 0, 0, 0, 0, twist[5]]) for sign in (1, -1))]
+        fits = [gauss_newton(errors, guess, _adaptive_weights, _ROCKING**-2, 8) for guess in guesses]
+        return same_travel(min(fits, key=lambda x: np.minimum(np.linalg.norm(errors(x), axis=1), 4).sum()))
+
     def pose(self, twist: Array, on_floor: Array, weights: Callable[[Array], Array]) -> Array:
         """Step (a): floor tracks go through the floor's homography (eq. 6), the rest keep a free depth."""
 
         def residuals(x: Array) -> Array:
-            T = self.T_second_first(x)
-            errors = depth_errors(self._first, self._second, T)
-            floor_errors = (
-                transfer(self._first[on_floor], self._floor_rho[on_floor], T) - self._second[on_floor]
-            )
+            errors = self._depth_errors(x)
             # A floor is flat to a few percent only, so its depths must not bend the direction of travel.
-            errors[on_floor] += 0.3 * (floor_errors - errors[on_floor])
-            return errors * self._per_sigma
+            errors[on_floor] += 0.3 * (self._floor_errors(x, on_floor) - errors[on_floor])
+            return errors
 
-        if not twist.any():  # no epipolar lines yet
-            return gauss_newton(self._floor_errors, twist, weights, _ROCKING**-2 * 1e4, steps=8)
-        if on_floor.any():
-            return gauss_newton(residuals, twist, weights, _ROCKING**-2)
-        travel = np.linalg.norm(twist[:3])
+        return gauss_newton(residuals, twist, weights, _ROCKING**-2, 3)
 
-        def same_travel(x: Array) -> Array:
-            return np.concatenate([x[:3] * travel / np.linalg.norm(x[:3]), x[3:]])
+    def _depth_errors(self, twist: Array) -> Array:
+        return depth_errors(self._first, self._second, self.T_second_first(twist)) * self._per_sigma
 
-        return same_travel(
-            gauss_newton(lambda x: residuals(same_travel(x)), twist, weights, _ROCKING**-2, steps=10)
-        )
-
-    def _floor_errors(self, twist: Array) -> Array:
-        moved = transfer(self._first, np.maximum(self._floor_rho, 0), self.T_second_first(twist))
-        return (moved - self._second) * self._per_sigma
+    def _floor_errors(self, twist: Array, chosen: Array) -> Array:
+        moved = transfer(self._first[chosen], self._floor_rho[chosen], self.T_second_first(twist))
+        return (moved - self._second[chosen]) * self._per_sigma
 
     def nearness(self, twist: Array) -> Array:
         """Step (b): each track's inverse depth over the floor's. One on the floor, more above it."""

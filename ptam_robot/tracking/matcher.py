@@ -59,9 +59,7 @@ def predict(
             warps[count, 0], warps[count, 1], warps[count, 2], warps[count, 3] = warp
             rhos[count] = rho / (T[2, 0] * x + T[2, 1] * y + T[2, 2] + T[2, 3] * rho)
             count += 1
-    return Predictions(
-        point[:count], levels[:count], pixel[:count], doubt[:count], warps[:count], rhos[:count]
-    )
+    return Predictions(point[:count], levels[:count], pixel[:count], doubt[:count], warps[:count], rhos[:count])
 
 
 @kernel
@@ -91,9 +89,7 @@ def choose(pyramid: Pyramid, seen: Predictions, least_level: int, budget: int) -
 
 
 @kernel
-def _find(
-    pyramid: Pyramid, points: Points, seen: Predictions, chosen: Indices, radius_px: float, fast: int
-) -> Matches:
+def _find(pyramid: Pyramid, points: Points, seen: Predictions, chosen: Indices, radius_px: float, fast: int) -> Matches:
     n, count = len(chosen), 0
     point, rays, weights = np.empty(n, np.int64), np.empty((n, 2)), np.empty((n, 2, 2))
     template, work = new_template(), new_workspace()
@@ -112,12 +108,7 @@ def _find(
 
 
 def find(
-    pyramid: Pyramid,
-    points: Points,
-    seen: Predictions,
-    chosen: Array,
-    radius_px: float,
-    fast_threshold: int = 0,
+    pyramid: Pyramid, points: Points, seen: Predictions, chosen: Array, radius_px: float, fast_threshold: int = 0
 ) -> Matches:
     """Search for the `chosen` rows of `seen`: at every pixel, or with a threshold at FAST corners only."""
     return _find(pyramid, points, seen, chosen, float(radius_px), fast_threshold)

@@ -27,9 +27,7 @@ def depth_errors(first: Array, second: Array, T_second_first: Array) -> Array:
     return transfer(first, rho, T_second_first) - second
 
 
-def first_motion(
-    first: Array, second: Array, T_second_first: Array, focal_px: float, on_floor: Array
-) -> FirstMotion:
+def first_motion(first: Array, second: Array, T_second_first: Array, focal_px: float, on_floor: Array) -> FirstMotion:
     inlier = focal_px * np.linalg.norm(depth_errors(first, second, T_second_first), axis=1) < INLIER_PX
     rho = np.maximum(triangulate(first, second, T_second_first), 0)
     return FirstMotion(T_second_first, rho, inlier, on_floor & inlier)
@@ -40,11 +38,7 @@ def cauchy_weights(errors: Array) -> Array:
 
 
 def gauss_newton(
-    residuals: Callable[[Array], Array],
-    x: Array,
-    weights: Callable[[Array], Array],
-    prior: Array,
-    steps: int = 5,
+    residuals: Callable[[Array], Array], x: Array, weights: Callable[[Array], Array], prior: Array, steps: int = 5
 ) -> Array:
     """Minimise the reweighted (N, 2) `residuals`, with a pull to zero of information `prior` on each of `x`."""
     for _ in range(steps):

@@ -35,15 +35,11 @@ class PoseFit(NamedTuple):
 
 
 def solve_pose(world: Snapshot | Draft, matches: Matches, T_camera_world: Array) -> PoseFit:
-    pose, inlier, information = _solve(
-        world.points, world.T_keyframe_world, matches, orthonormalised(T_camera_world)
-    )
+    pose, inlier, information = _solve(world.points, world.T_keyframe_world, matches, orthonormalised(T_camera_world))
     return PoseFit(pose, rows(matches, inlier), information)
 
 
-def consensus(
-    world: Snapshot, matches: Matches, T_camera_world: Array, tolerance: float
-) -> tuple[Array, Matches]:
+def consensus(world: Snapshot, matches: Matches, T_camera_world: Array, tolerance: float) -> tuple[Array, Matches]:
     """A pose and its supporters by RANSAC, for when most matches may be wrong. The guess if none is found."""
     if len(matches.point) < 8:
         return T_camera_world, matches
@@ -59,9 +55,7 @@ def consensus(
     # Its final refit can be far off when some points are distant, so only its choice of matches is kept.
     supporters = rows(matches, inliers.ravel())
     guesses = (T_camera_world, make_pose(cv2.Rodrigues(rotation)[0], translation))
-    best = max(
-        (solve_pose(world, supporters, guess) for guess in guesses), key=lambda fit: len(fit.inliers.point)
-    )
+    best = max((solve_pose(world, supporters, guess) for guess in guesses), key=lambda fit: len(fit.inliers.point))
     return best.T_camera_world, supporters
 
 

@@ -18,15 +18,13 @@ _LEAST_FOUND, _LEAST_SHARE = 50, 0.4
 def relocalise(world: Snapshot, localiser: Localiser, pyramid: Pyramid, attempt: int) -> Fix | None:
     """The likeliest keyframe is tried on every `attempt`, and the next few take turns."""
     thumbnail = make_thumbnail(pyramid)
-    likeness = np.array([np.vdot(thumbnail, keyframe.thumbnail) for keyframe in world.keyframes])
+    likeness = np.array([np.vdot(thumbnail, keyframe.thumbnail) for keyframe in world.keyframes], float)
     best, *rest = np.argsort(-likeness, kind="stable")[:_CANDIDATES]
     if likeness[best] <= 0:
         return None
     for k in [best, *np.roll(rest, -attempt * (_TRIES_A_FRAME - 1))[: _TRIES_A_FRAME - 1]]:
         keyframe, pose = world.keyframes[k], world.T_keyframe_world[k]
-        rho = near_inverse_depth(
-            predict(pyramid, world.points, world.T_keyframe_world, pose, keyframe.matches.point)
-        )
+        rho = near_inverse_depth(predict(pyramid, world.points, world.T_keyframe_world, pose, keyframe.matches.point))
         turn = make_pose(rotation_between(pyramid, thumbnail, keyframe.thumbnail), np.zeros(3))
         fix = localiser.locate(pyramid, turn @ pose, rho, wide=True)
         if fix.usable:

@@ -98,9 +98,7 @@ class Starter:
             motion = ground_start(first, second, floor, focal_px)
             if motion is None:
                 self.reason = NO_FLOOR
-            elif (
-                np.linalg.norm(motion.T_second_first[:3, 3]) >= self._settings.travel_heights * floor.height_m
-            ):
+            elif np.linalg.norm(motion.T_second_first[:3, 3]) >= self._settings.travel_heights * floor.height_m:
                 return motion
             if method == "ground":
                 return None
@@ -108,9 +106,7 @@ class Starter:
         if moved < wanted:
             return None
         self.reason = AMBIGUOUS
-        return two_view_start(
-            first, second, focal_px, floor.down if floor else None, insist=moved > 3 * wanted
-        )
+        return two_view_start(first, second, focal_px, floor.down if floor else None, insist=moved > 3 * wanted)
 
 
 def _median_parallax(first: Array, second: Array) -> float:

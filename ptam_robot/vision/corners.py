@@ -78,9 +78,7 @@ def _best_per_cell(pyramid: Pyramid, level: int, cell_px: int, taken: Matrix, th
     return corners[:count]
 
 
-def spread_corners(
-    pyramid: Pyramid, level: int, cells: int, threshold: int, taken: Array | None = None
-) -> Array:
+def spread_corners(pyramid: Pyramid, level: int, cells: int, threshold: int, taken: Array | None = None) -> Array:
     """The best corner in each of about `cells` grid cells that holds no `taken` pixel, in image pixels."""
     cell_px = max(6, round(math.sqrt(pyramid.boxes[level, 2:].prod() / cells)))
     taken = np.empty((0, 2)) if taken is None else taken

@@ -59,12 +59,7 @@ def view_of(
     _, _, e, f, g, h = to_pixel(lens, x, y)
     k = 1 / (e * h - f * g)
     n00, n01, n10, n11 = m00 * h - m01 * g, m01 * e - m00 * f, m10 * h - m11 * g, m11 * e - m10 * f
-    warp = (
-        k * (a * n00 + b * n10),
-        k * (a * n01 + b * n11),
-        k * (c * n00 + d * n10),
-        k * (c * n01 + d * n11),
-    )
+    warp = (k * (a * n00 + b * n10), k * (a * n01 + b * n11), k * (c * n00 + d * n10), k * (c * n01 + d * n11))
     return u, v, a * ex + b * ey, c * ex + d * ey, warp
 
 
@@ -170,15 +165,7 @@ def _zmssd_window(work: Array, template: Array, stride: int, rows: int) -> None:
 
 @inner
 def search_window(
-    pyramid: Pyramid,
-    level: int,
-    template: Array,
-    u: float,
-    v: float,
-    rx: int,
-    ry: int,
-    fast: int,
-    work: Array,
+    pyramid: Pyramid, level: int, template: Array, u: float, v: float, rx: int, ry: int, fast: int, work: Array
 ) -> tuple[float, float]:
     """The image pixel of least ZMSSD within (rx, ry) level pixels of (u, v), or NaN.
 
@@ -200,9 +187,10 @@ def search_window(
         scores, cy = work[1, row * stride :], y0 + row
         for column in range(columns):
             cx = x0 + column
-            if scores[column] < best and pyramid.usable[cy, cx]:
-                if fast == 0 or (cx == x and cy == y) or is_corner(pixels, cx, cy, fast):
-                    best, best_x, best_y = scores[column], cx, cy
+            if scores[column] >= best or not pyramid.usable[cy, cx]:
+                continue
+            if fast == 0 or (cx == x and cy == y) or is_corner(pixels, cx, cy, fast):
+                best, best_x, best_y = scores[column], cx, cy
     return (best_x - box[0] + 0.5) * size, (best_y - box[1] + 0.5) * size
 
 
@@ -230,9 +218,7 @@ def _gradients(template: Array) -> tuple[float, float, float, float]:
 
 
 @inner
-def refine(
-    pyramid: Pyramid, level: int, template: Array, u: float, v: float, ray: Vector, weight: Matrix
-) -> float:
+def refine(pyramid: Pyramid, level: int, template: Array, u: float, v: float, ray: Vector, weight: Matrix) -> float:
     """Align the template to sub-pixel accuracy from image pixel (u, v), and return the correlation.
 
     Fills in the `ray`, and the `weight` that turns a ray's error into standard deviations. That weight
@@ -280,8 +266,5 @@ def refine(
     l11 = math.sqrt(noise * xx + floor - l10 * l10)
     _, _, j00, j01, j10, j11 = to_pixel(pyramid.lens, ray[0], ray[1])
     weight[0, 0], weight[0, 1] = j00 / (l00 * size), j01 / (l00 * size)
-    weight[1, 0], weight[1, 1] = (
-        (j10 / size - l10 * weight[0, 0]) / l11,
-        (j11 / size - l10 * weight[0, 1]) / l11,
-    )
+    weight[1, 0], weight[1, 1] = ((j10 / size - l10 * weight[0, 0]) / l11, (j11 / size - l10 * weight[0, 1]) / l11)
     return 0.0 if math.isnan(ray[0]) else correlation

@@ -1,5 +1,7 @@
 """Small blurred images, for guessing a rotation and for recognising a view."""
 
+from contextlib import suppress
+
 import cv2
 import numpy as np
 
@@ -26,10 +28,8 @@ def rotation_between(pyramid: Pyramid, current: Array, earlier: Array) -> Array:
     _, _, _, (left, top) = cv2.minMaxLoc(cv2.matchTemplate(current, centre, cv2.TM_CCOEFF_NORMED))
     warp: Array = np.array([[1, 0, left - width // 4], [0, 1, top - height // 4]], np.float32)
     criteria = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 20, 1e-3)
-    try:
+    with suppress(cv2.error):  # if it does not converge, the shift alone is still a fair guess
         warp = cv2.findTransformECC(earlier, current, warp.copy(), cv2.MOTION_AFFINE, criteria)[1]
-    except cv2.error:
-        pass  # it did not converge, and the shift alone is still a fair guess
     before = np.array([[x * width, y * height] for x in (0.35, 0.5, 0.65) for y in (0.35, 0.5, 0.65)])
     scale = pyramid.boxes[0, 2:] / (width, height)
     rays = [

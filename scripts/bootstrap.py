@@ -1,0 +1,55 @@
+#!/usr/bin/env python3
+"""Set up .venv in this checkout, then run something in it. Needs only Python 3.11 or later.
+
+bootstrap.py demo [OPTIONS]    ptam-robot demo
+bootstrap.py test [OPTIONS]    pytest
+bootstrap.py lint              ruff and mypy
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+VENV = ROOT / ".venv"
+PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+
+
+def install(extras: str) -> None:
+    """Does nothing if these extras are installed from the same requirements."""
+    stamp = VENV / f"installed{extras}"
+    wanted = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
+    digest = hashlib.sha256(wanted + bytes(ROOT)).hexdigest()
+    if stamp.exists() and stamp.read_text() == digest:
+        return
+    print(f"Installing into {VENV}", file=sys.stderr)
+    if subprocess.call([sys.executable, "-m", "venv", str(VENV)]):
+        sys.exit("Could not make a virtual environment. On Debian or Ubuntu: apt install python3-venv")
+    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-e", f".{extras}"]
+    if subprocess.call([*pip, "-c", "constraints.txt"], cwd=ROOT):
+        print("The tested versions did not install on this Python. Trying the newest.", file=sys.stderr)
+        if subprocess.call(pip, cwd=ROOT):
+            sys.exit("pip failed; its message is above.")
+    stamp.write_text(digest)
+
+
+def main() -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("ptam-robot needs Python 3.11 or later.")
+    task, *options = sys.argv[1:] or [""]
+    commands = {
+        "demo": [["ptam_robot", "demo", *options]],
+        "test": [["pytest", *options]],
+        "lint": [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]],
+    }
+    if task not in commands:
+        sys.exit(__doc__)
+    install("" if task == "demo" else "[dev]")
+    folder = None if task == "demo" else ROOT
+    return max(abs(subprocess.call([PYTHON, "-m", *command], cwd=folder)) for command in commands[task])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from ptam_robot.simulation.recorder import write_recording
+from ptam_robot.simulation.simulator import Simulator
+from tests.support import run_slam
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("PTAM_ROBOT_DATA")
+    if not folder:
+        pytest.skip("needs the real recordings: set PTAM_ROBOT_DATA to their folder (see datasets/README.md)")
+    assert Path(folder).is_dir(), f"PTAM_ROBOT_DATA is {folder}, which is not a folder"
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def room():
+    return Simulator("room", seed=7)
+
+
+@pytest.fixture(scope="session")
+def drive(room):
+    """The first straight and part of a bend, as (image, timestamp)."""
+    return [(room.image(frame), room.timestamps[frame]) for frame in range(130)]
+
+
+@pytest.fixture(scope="session")
+def mapped(room, drive):
+    return run_slam(room.rig, drive)
+
+
+@pytest.fixture(scope="session")
+def recording(room, tmp_path_factory):
+    """A short simulated recording on disk. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("recording")
+    write_recording(room, folder, 60, ("camera",), lambda: None)
+    return folder

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+
+from ptam_robot.geometry.poses import exp, invert, stretched
+from ptam_robot.geometry.two_view import transfer
+from ptam_robot.map.tables import Constraints, joined
+from ptam_robot.mapping import g2o_solver, schur
+from ptam_robot.mapping.floor_gauge import Gauging, distance_constraint
+from ptam_robot.mapping.problem import Problem, constraint_terms, cost
+from tests.support import numeric_jacobian
+
+SOLVERS = pytest.mark.parametrize("solver", [schur.adjust, g2o_solver.adjust], ids=["compiled", "g2o"])
+
+
+def true_problem(rng, keyframes=8, points=400):
+    poses = np.array(
+        [exp(np.array([0.08, 0, -0.1, 0, 0.02, 0]) * k + rng.normal(0, 0.01, 6)) for k in range(keyframes)]
+    )
+    poses = poses @ exp(np.array([3, -2, 1, 0.3, 1, -0.5]))
+    psi, anchor = (rng.uniform([-0.5, -0.4, 0.01], [0.5, 0.4, 0.5], (points, 3)), rng.integers(0, keyframes, points))
+    pairs = [(p, k) for p in range(points) for k in range(keyframes) if abs(k - anchor[p]) <= 2]
+    point, keyframe = np.array(pairs).T.copy()
+    rays = np.vstack([transfer(psi[[p], :2], psi[[p], 2], poses[k] @ invert(poses[anchor[p]])) for p, k in pairs])
+    lengths = [distance_constraint(k, k + 1, poses[k] @ invert(poses[k + 1]), Gauging(1, 0.01)) for k in (0, 3, 6)]
+    weight = 1500 * (np.eye(2) + rng.normal(0, 0.15, (len(pairs), 2, 2)))
+    first = np.searchsorted(point, np.arange(points + 1))
+    return Problem(poses, np.arange(keyframes) > 0, psi, anchor, first, keyframe, rays, weight, joined(lengths), 0.5)
+
+
+def disturbed(problem, rng, scale=1.0):
+    first = problem.T_keyframe_world[0]
+    poses = stretched(problem.T_keyframe_world @ invert(first), scale) @ first
+    poses[1:] = [exp(rng.normal(0, 0.002, 6)) @ pose for pose in poses[1:]]
+    return problem._replace(
+        T_keyframe_world=poses, psi=problem.psi * [1, 1, 1 / scale] + rng.normal(0, 0.002, problem.psi.shape)
+    )
+
+
+@SOLVERS
+def test_it_finds_the_true_geometry_and_the_constraints_give_the_scale(solver):
+    rng = np.random.default_rng(0)
+    truth = true_problem(rng)
+    adjusted = solver(disturbed(truth, rng, scale=1.1), 40)
+    np.testing.assert_allclose(adjusted.T_keyframe_world, truth.T_keyframe_world, atol=1e-4)
+    np.testing.assert_allclose(adjusted.psi, truth.psi, atol=2e-3)
+
+
+@pytest.mark.parametrize("fixed", [[0], [0, 1, 5]])
+def test_the_solvers_agree_with_noise_and_outliers(fixed):
+    rng = np.random.default_rng(1)
+    problem = true_problem(rng)
+    problem.ray[:] += rng.normal(0, 1 / 1500, problem.ray.shape)
+    problem.ray[::40] += 0.01
+    problem = disturbed(problem, rng)
+    problem.free[fixed] = False
+    ours, theirs = schur.adjust(problem, 60), g2o_solver.adjust(problem, 60)
+    assert cost(ours) == pytest.approx(cost(theirs), rel=2e-3) and cost(ours) < 0.7 * cost(problem)
+    np.testing.assert_allclose(ours.T_keyframe_world, theirs.T_keyframe_world, atol=2e-3)
+    np.testing.assert_array_equal(ours.T_keyframe_world[fixed], problem.T_keyframe_world[fixed])
+
+
+def test_an_exact_jacobian_converges_in_a_few_steps():
+    rng = np.random.default_rng(2)
+    start = disturbed(true_problem(rng), rng)
+    assert cost(schur.adjust(start, 7)) < 1e-7 * cost(start)
+
+
+def test_an_interruption_keeps_the_progress():
+    rng = np.random.default_rng(2)
+    start = disturbed(true_problem(rng), rng)
+    assert cost(schur.adjust(start, 7)) < cost(schur.adjust(start, 7, lambda: True)) < cost(start)
+
+
+def test_constraint_jacobians():
+    rng = np.random.default_rng(3)
+    problem = true_problem(rng, points=5)
+    poses = problem.T_keyframe_world
+    motion = Constraints(np.array([2]), np.array([5]), (poses[2] @ invert(poses[5]))[None], rng.normal(size=(1, 6, 6)))
+
+    def terms(twists):
+        moved = poses.copy()
+        moved[2], moved[5] = exp(twists[:6]) @ poses[2], exp(twists[6:]) @ poses[5]
+        return constraint_terms(problem._replace(T_keyframe_world=moved, constraints=motion))
+
+    np.testing.assert_allclose(
+        terms(np.zeros(12))[1][0], numeric_jacobian(lambda x: terms(x)[0][0], np.zeros(12)), atol=1e-6
+    )

@@ -1,0 +1,65 @@
+"""Helpers that several test files share."""
+
+import json
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+
+from ptam_robot import Slam, Trajectory
+from ptam_robot.evaluation.metrics import score
+from ptam_robot.slam import snapshot_of
+from ptam_robot.sources.trajectory_file import read_trajectory
+
+COMMAND = [sys.executable, "-m", "ptam_robot"]
+
+
+def run_slam(rig, frames, **options):
+    with Slam(rig, **options) as slam:
+        estimates = [slam.track(image, timestamp) for image, timestamp in frames]
+    states = [estimate.state for estimate in estimates]
+    world = snapshot_of(slam)
+    return SimpleNamespace(slam=slam, estimates=estimates, states=states, trajectory=slam.trajectory(), world=world)
+
+
+def true_path(simulator, frames):
+    return Trajectory(simulator.timestamps[:frames], np.array([simulator.T_world_camera(i) for i in range(frames)]))
+
+
+def scored(simulator, result):
+    return score(true_path(simulator, len(result.estimates)), result.trajectory)
+
+
+def command(*arguments, **options):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options)
+
+
+def summary_of(out):
+    return json.loads((out / "summary.json").read_text())
+
+
+def run_recording(source, out, *options):
+    """The score against the recording's reference, and the summary."""
+    done = command("run", source, "--out", out, *options)
+    assert done.returncode == 0, done.stderr
+    return score(read_trajectory(source / "reference.txt"), read_trajectory(out / "trajectory.txt")), summary_of(out)
+
+
+def assert_refused(done, *words):
+    assert done.returncode == 2, done.stderr
+    message = done.stderr[done.stderr.index("error: ") :]
+    assert "Traceback" not in done.stderr and len(message.splitlines()) <= 2
+    assert all(str(word) in message for word in words), message
+
+
+def numeric_jacobian(function, x, step=1e-6):
+    x = np.asarray(x, float)
+    return np.stack([(function(x + d) - function(x - d)) / (2 * step) for d in step * np.eye(len(x))], axis=-1)
+
+
+def distance_to_boxes(points, boxes):
+    """From each point to the nearest surface of the simulated scene."""
+    beyond = np.maximum(boxes[:, 0] - points[:, None], points[:, None] - boxes[:, 1])
+    signed = np.linalg.norm(np.maximum(beyond, 0), axis=2) + np.minimum(beyond.max(axis=2), 0)
+    return np.abs(signed).min(axis=1)

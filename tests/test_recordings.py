@@ -1,0 +1,50 @@
+"""Accuracy on the real recordings, through the command and with default settings."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from ptam_robot import Trajectory
+from ptam_robot.evaluation.metrics import score
+from ptam_robot.sources.images import read_grey
+from ptam_robot.sources.recording import open_recording
+from ptam_robot.sources.trajectory_file import read_trajectory
+from tests.support import run_recording, run_slam
+
+
+@pytest.mark.parametrize(
+    ("name", "figure", "limit_m"),
+    [
+        ("kitti_00", "ate_se3", 1.5),
+        ("kitti_09", "ate_se3", 4.0),
+        ("euroc_mh01", "ate_sim3", 0.015),
+        ("monoslam_desk", "ate_sim3", 0.02),
+    ],
+)
+def test_one_camera(data, tmp_path, name, figure, limit_m):
+    result, summary = run_recording(data / name, tmp_path, "--sensors", "camera")
+    assert result.coverage >= 0.97 and getattr(result, figure) <= limit_m
+    assert summary["scale_source"] == ("floor" if figure == "ate_se3" else None)
+
+
+def test_the_turtlebot_starts_within_15_cm(data, tmp_path):
+    source = data / "turtlebot_square"
+    result, _ = run_recording(source, tmp_path, "--sensors", "camera", "--max-frames", 110)
+    rows = csv.DictReader((tmp_path / "frames.csv").read_text().splitlines())
+    started = next(float(row["timestamp"]) for row in rows if row["state"] == "tracking")
+    times, poses = read_trajectory(source / "reference.txt")
+    assert np.interp(started, times, np.linalg.norm(poses[:, :3, 3] - poses[0, :3, 3], axis=1)) <= 0.15
+    assert result.ate_sim3 <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "frames", "limit_m"), [("kitti_09", slice(60, 200, 2), 1.5), ("euroc_mh01", slice(None, 100, -1), 0.015)]
+)
+def test_other_cuts_of_the_same_recordings(data, name, frames, limit_m):
+    recording, sign = open_recording(data / name), np.sign(frames.step)
+    times = np.array(recording.timestamps[frames])
+    result = run_slam(recording.rig, zip(map(read_grey, recording.files[frames]), sign * times, strict=True))
+    assert len(result.trajectory.timestamps) == len(times)
+    estimate = Trajectory(times, result.trajectory.T_world_camera)
+    assert score(read_trajectory(data / name / "reference.txt"), estimate).ate_sim3 <= limit_m

@@ -1,0 +1,147 @@
+import threading
+import time
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+
+import ptam_robot
+from ptam_robot import Camera, InputError, Slam, State
+from ptam_robot.mapping.mapper import Mapper
+from ptam_robot.simulation.simulator import Simulator
+from tests.support import run_slam, scored, true_path
+
+BLACK = np.zeros((480, 640), np.uint8)
+
+
+def test_the_released_names_stay():
+    released = {"Camera", "Estimate", "InputError", "Mount", "Rig", "Slam", "State", "Trajectory", "load_rig"}
+    assert released <= set(ptam_robot.__all__) <= set(dir(ptam_robot))
+
+
+def test_the_world_is_the_floor_under_the_start_and_every_frame_has_a_pose(room, mapped):
+    np.testing.assert_allclose(mapped.trajectory.T_world_camera, true_path(room, 130).T_world_camera, atol=0.015)
+
+
+def test_an_estimate_has_a_pose_and_a_covariance_exactly_when_tracking(mapped):
+    for estimate in mapped.estimates:
+        tracking = estimate.state == State.TRACKING
+        assert (estimate.T_world_camera is not None) == (estimate.covariance is not None) == tracking
+        assert np.linalg.eigvalsh(estimate.covariance).min() > 0 if tracking else estimate.reason
+
+
+def test_a_replay_repeats_however_slow_the_mapper(room, drive, mapped, monkeypatch):
+    add = Mapper.add
+    monkeypatch.setattr(Mapper, "add", lambda *arguments: (time.sleep(0.05), add(*arguments))[1])
+    again = run_slam(room.rig, drive)
+    assert again.trajectory.T_world_camera.tobytes() == mapped.trajectory.T_world_camera.tobytes()
+    assert again.slam.points().tobytes() == mapped.slam.points().tobytes()
+
+
+def test_real_time_tracks_on_while_the_mapper_hangs(room, drive, monkeypatch):
+    add, entered, release = Mapper.add, threading.Event(), threading.Event()
+
+    def hang(*arguments):
+        assert threading.current_thread() is not threading.main_thread()
+        entered.set()
+        assert release.wait(120)
+        return add(*arguments)
+
+    monkeypatch.setattr(Mapper, "add", hang)
+    with Slam(room.rig, realtime=True) as slam:
+        for image, timestamp in drive[:50]:
+            estimate = slam.track(image, timestamp)
+            deadline = time.monotonic() + 60
+            while "building" in estimate.reason and slam.scale_source is None and time.monotonic() < deadline:
+                time.sleep(0.01)
+        assert entered.wait(60) and estimate.state == State.TRACKING
+        release.set()
+    assert len(slam.trajectory().timestamps) == 50
+
+
+@pytest.mark.parametrize("realtime", [False, True])
+def test_an_exception_in_the_mapper_reaches_the_caller(room, drive, monkeypatch, realtime):
+    monkeypatch.setattr(Mapper, "begin", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        run_slam(room.rig, drive[:30], realtime=realtime)
+    assert not any(thread.name.startswith("mapper") for thread in threading.enumerate())
+
+
+def test_darkness_gives_no_pose_and_tracking_resumes(room, drive):
+    frames = [(BLACK if 50 <= index < 62 else image, time) for index, (image, time) in enumerate(drive)]
+    result = run_slam(room.rig, frames)
+    assert result.states[49:63] == [State.TRACKING] + [State.LOST] * 12 + [State.TRACKING]
+    assert len(result.trajectory.timestamps) == 118 and scored(room, result).ate_se3 < 0.01
+
+
+def test_it_relocalises_after_being_carried_back(room, drive):
+    carried = [(image, time + 20) for image, time in drive[25:35]]
+    last = run_slam(room.rig, drive + carried).estimates[-1]
+    np.testing.assert_allclose(last.T_world_camera, room.T_world_camera(34), atol=0.01)
+
+
+def test_another_room_is_not_recognised(room, drive):
+    other = Simulator("room", seed=8)
+    result = run_slam(room.rig, drive[:60] + [(other.image(4 * index), 3 + index / 20) for index in range(15)])
+    assert set(result.states[60:]) == {State.LOST}
+
+
+def test_uneven_timestamps(room, drive):
+    kept = np.sort(np.random.default_rng(0).choice(130, 50, replace=False))
+    result = run_slam(room.rig, [drive[index] for index in kept])
+    assert State.LOST not in result.states
+    np.testing.assert_allclose(result.trajectory.timestamps, room.timestamps[kept])
+
+
+@pytest.mark.parametrize(
+    "lens",
+    [("pinhole", ()), ("fisheye", (0.02, -0.01, 0, 0)), ("fov", (0.9,)), ("davison", (6e-6,))],
+    ids=lambda lens: lens[0],
+)
+def test_every_lens_model_tracks(lens):
+    simulator = Simulator("room", camera=Camera(lens[0], (321, 243), (180, 185, 160, 120), lens[1]))
+    result = run_slam(simulator.rig, [(simulator.image(frame), frame / 20) for frame in range(110)])
+    assert scored(simulator, result).coverage == 1 and scored(simulator, result).ate_se3 < 0.015
+
+
+def test_what_a_mask_hides_does_not_matter(room, drive):
+    mask = np.full((480, 640), 255, np.uint8)
+    mask[:, :330] = 0
+    frames = [(np.where(mask > 0, image, drive[0][0]), time) for image, time in drive[:70]]
+    result = run_slam(replace(room.rig, camera=replace(room.rig.camera, mask=mask)), frames)
+    assert scored(room, result).coverage == 1 and scored(room, result).ate_se3 < 0.01
+
+
+def test_colour_images_and_a_reused_buffer_give_the_same_result(room, drive, mapped):
+    buffer = np.empty((480, 640, 3), np.uint8)
+    result = run_slam(room.rig, ((cv2.cvtColor(image, cv2.COLOR_GRAY2BGR, buffer), time) for image, time in drive))
+    np.testing.assert_array_equal(result.trajectory.T_world_camera, mapped.trajectory.T_world_camera)
+
+
+@pytest.mark.parametrize(
+    ("image", "timestamp", "cause"),
+    [
+        (BLACK[:240], 2, "640x240"),
+        (BLACK.astype(float), 2, "uint8"),
+        (None, 2, "NoneType"),
+        (np.zeros((480, 640, 2), np.uint8), 2, "shape"),
+        (BLACK, 1, "does not follow"),
+        (BLACK, float("nan"), "does not follow"),
+    ],
+)
+def test_a_bad_frame_is_refused_and_the_next_is_taken(room, image, timestamp, cause):
+    with Slam(room.rig) as slam:
+        slam.track(BLACK, 1)
+        with pytest.raises(InputError, match=cause):
+            slam.track(image, timestamp)
+        assert slam.track(BLACK, 1.5).state == State.INITIALIZING
+
+
+def test_closing_gives_the_libraries_their_threads_back(room):
+    before = cv2.getNumThreads()
+    with Slam(room.rig) as slam, Slam(room.rig):
+        assert cv2.getNumThreads() == 1
+    assert cv2.getNumThreads() == before
+    with pytest.raises(RuntimeError, match="closed"):
+        slam.track(BLACK, 0)
