@@ -22,12 +22,12 @@ def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = 
     algorithm = g2o.OptimizationAlgorithmLevenberg(g2o.BlockSolverSE3(g2o.LinearSolverEigenSE3()))
     optimizer.set_algorithm(algorithm)
 
-    # One more pose, fixed at the origin, stands in where a point is seen from its own anchor.
+    # g2o drops an edge that names a vertex twice, so two fixed poses stand in for an anchor that sees its own point.
     poses = [
         _vertex(g2o.VertexSE3Expmap(), index, _se3(T), optimizer)
-        for index, T in enumerate([*problem.T_keyframe_world, np.eye(4)])
+        for index, T in enumerate([*problem.T_keyframe_world, np.eye(4), np.eye(4)])
     ]
-    for vertex, free in zip(poses, [*problem.free, False], strict=True):
+    for vertex, free in zip(poses, [*problem.free, False, False], strict=True):
         vertex.set_fixed(not free)
     psi = problem.psi.copy()
     psi[np.abs(psi[:, 2]) < _LEAST_RHO, 2] = _LEAST_RHO
@@ -38,12 +38,13 @@ def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = 
     while chunk := list(islice(edges, _CHUNK)):
         parts.append(_graph())  # kept to the end, because its edges point at its camera
         for edge in chunk:
-            parts[-1].add_edge(edge)
+            if not parts[-1].add_edge(edge):
+                raise RuntimeError(f"g2o refused an edge: {edge}")
         optimizer.add_graph(parts[-1])
     optimizer.recompute_jacobian_workspace_size()
     optimizer.initialize_optimization()
     optimizer.optimize(iterations + _EXTRA_ITERATIONS)
-    adjusted = np.array([vertex.estimate().to_homogeneous_matrix() for vertex in poses[:-1]])
+    adjusted = np.array([vertex.estimate().to_homogeneous_matrix() for vertex in poses[:-2]])
     adjusted[~problem.free] = problem.T_keyframe_world[~problem.free]
     return problem._replace(T_keyframe_world=adjusted, psi=np.array([vertex.estimate() for vertex in points]))
 
@@ -58,7 +59,7 @@ def _graph() -> Any:
 def _edges(problem: Problem, poses: list[Any], points: list[Any]) -> Iterator[Any]:
     information = problem.weight.transpose(0, 2, 1) @ problem.weight
     for o, (p, k) in enumerate(zip(problem.observed_points(), problem.keyframe, strict=True)):
-        pair = (poses[-1], poses[-1]) if k == problem.anchor[p] else (poses[k], poses[problem.anchor[p]])
+        pair = (poses[-2], poses[-1]) if k == problem.anchor[p] else (poses[k], poses[problem.anchor[p]])
         edge = _edge(g2o.EdgeProjectPSI2UV(), (points[p], *pair), problem.ray[o], information[o])
         edge.set_parameter_id(0, 0)
         yield edge

@@ -8,7 +8,11 @@ import numpy as np
 
 from ptam_robot.arrays import Array
 
-_SUFFIXES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+_SUFFIXES = (".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+
+
+def is_image_name(name: str) -> bool:
+    return name.lower().endswith(_SUFFIXES)
 
 
 def list_images(folder: Path) -> list[Path]:
@@ -21,7 +25,7 @@ def list_images(folder: Path) -> list[Path]:
         return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
     files = sorted(folder.iterdir()) if folder.is_dir() else []
-    return sorted((f for f in files if f.suffix.lower() in _SUFFIXES and not f.name.startswith(".")), key=order)
+    return sorted((f for f in files if is_image_name(f.name) and not f.name.startswith(".")), key=order)
 
 
 def read_grey(file: Path) -> Array | None:

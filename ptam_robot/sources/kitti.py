@@ -22,7 +22,7 @@ def list_kitti(folder: Path) -> Listing | None:
 def _times(file: Path, images: list[Path]) -> list[float] | None:
     if not file.exists():
         return None
-    times = [row.number(0) for row in read_numbered_rows(file, columns=1)]
+    times = [row.number(0) for row in read_numbered_rows(file)[1]]
     if len(times) == len(images):
         return times
     # An image is named after its line, so a missing one must not shift the rest.

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ptam_robot.sources.text import read_numbered_rows
+from ptam_robot.sources.images import is_image_name
+from ptam_robot.sources.text import is_number, read_rows
 
 
 class Listing(NamedTuple):
@@ -14,9 +15,14 @@ class Listing(NamedTuple):
 
 def read_index(file: Path, folder: Path, per_second: float = 1.0) -> tuple[list[Path], list[float]]:
     """A file of `timestamp name` rows, with names relative to `folder`."""
-    rows = read_numbered_rows(file, columns=2)
-    timestamps = [row.number(0) / per_second for row in rows]
-    for row in rows:
-        if len(row.fields) < 2:
-            raise row.error("no file name follows the timestamp; complete or remove the line")
-    return [folder / row.fields[1].replace("\\", "/") for row in rows], timestamps
+    files, timestamps = [], []
+    for row in read_rows(file):
+        named = next((index for index, field in enumerate(row.fields) if is_image_name(field)), None)
+        if named is None and not files and not is_number(row.fields[0]):
+            continue  # a title or a header
+        if named is None or len(row.fields) < 2:
+            raise row.error("it lacks a timestamp or an image's name; complete or remove the line")
+        timestamps.append(row.number(0 if named else 1) / per_second)
+        name = " ".join(row.fields[min(named, 1) : named + 1])  # its spaces may have split it
+        files.append(folder / name.replace("\\", "/"))
+    return files, timestamps

@@ -1,6 +1,7 @@
 """The one place where text files are decoded and split, however they were saved."""
 
 import codecs
+import csv
 import math
 import re
 from collections.abc import Iterator
@@ -77,23 +78,33 @@ def is_number(field: str) -> bool:
         return False
 
 
-def read_rows(file: Path, columns: int = 0) -> Iterator[Row]:
-    """The lines that hold data. With a number of `columns`, the last field takes the rest of its line."""
+def read_rows(file: Path) -> Iterator[Row]:
+    """The lines that are neither blank nor comments, each split at the separator that it uses."""
     for number, line in enumerate(read_text(file).split("\n"), 1):
-        line = line.strip().strip(",;").strip()
-        if not line or line.lstrip("\"'").startswith("#"):
-            continue
-        # A comma is a decimal mark when something else follows the number that it stands in.
-        decimal_comma = columns == 1 or re.search(r"(^|[\s;])\"?[-+]?\d+,\d+([eE][-+]?\d+)?\"?([\s;|]|$)", line)
-        separator = r"\s*[;|]\s*|\s+" if decimal_comma else r"\s*[,;|]\s*|\s+"
-        fields = [line] if columns == 1 else re.split(separator, line, maxsplit=max(columns - 1, 0))
-        yield Row(file, number, [field.strip("\"' ") for field in fields])
+        line = line.strip().rstrip(",;").strip()
+        if line and not line.lstrip("\"'").startswith("#"):
+            yield Row(file, number, [field.strip("\"' ") for field in _split(line)])
 
 
-def read_numbered_rows(file: Path, columns: int) -> list[Row]:
-    """The rows from the first that starts with a number: a title or a header may stand above it."""
-    rows = list(read_rows(file, columns))
-    first = next((index for index, row in enumerate(rows) if is_number(row.fields[0])), None)
-    if first is None and len(rows) > 1:
-        raise rows[1].error("no line starts with a timestamp; put it in the first column")
-    return [] if first is None else rows[first:]
+def read_numbered_rows(file: Path) -> tuple[list[str], list[Row]]:
+    """The header (the last line above the numbers, if any) in lower case, and the rows of numbers."""
+    rows = list(read_rows(file))
+    first = next((index for index, row in enumerate(rows) if all(map(is_number, row.fields))), len(rows))
+    # A damaged first row must be reported, not taken for a header.
+    while first > 0 and (2 * sum(map(is_number, fields := rows[first - 1].fields)) > len(fields) or _is_void(fields)):
+        first -= 1
+    return [field.lower() for field in rows[first - 1].fields] if first else [], rows[first:]
+
+
+def _is_void(fields: list[str]) -> bool:
+    return all(field.lower().lstrip("-") in ("nan", "inf", "infinity", "n/a") for field in fields)
+
+
+def _split(line: str) -> list[str]:
+    separator = next((mark for mark in ";\t|" if mark in line), ",")
+    # In "1,5 2,5" the commas are decimal marks; in "1,5, 2" they are not.
+    if separator == "," and ("," not in line or re.search(r"(^|\s)[-+]?\d+,\d+([eE][-+]?\d+)?(\s|$)", line)):
+        return line.split()
+    if separator == "\t":
+        return line.split()
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))

@@ -19,7 +19,7 @@ def write_trajectory(file: Path, trajectory: Trajectory) -> None:
 
 
 def read_trajectory(file: Path) -> Trajectory:
-    rows = read_numbered_rows(file, columns=0)
+    rows = read_numbered_rows(file)[1]
     for row in rows:
         if len(row.fields) != 8:
             raise row.error(f"{len(row.fields)} fields; a pose is `timestamp tx ty tz qx qy qz qw`")

@@ -1,6 +1,7 @@
 """The first motion, in metres, from features on the floor (Jia et al. 2016, 2.2)."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -71,16 +72,16 @@ class _GroundFit:
         twist = gauss_newton(lambda x: self._floor_errors(x, low), np.zeros(6), _adaptive_weights, _PLANAR**-2, 8)
         travel = max(float(np.linalg.norm(twist[:3])), 1e-6)
 
-        def same_travel(x: Array) -> Array:
-            return np.concatenate([x[:3] * travel / (np.linalg.norm(x[:3]) + 1e-12), x[3:]])
+        def errors(x: Array, ahead: float) -> Array:
+            return self._depth_errors(np.concatenate([[ahead], x]))
 
-        def errors(x: Array) -> Array:
-            return self._depth_errors(same_travel(x))
-
-        # Obstacles can pull the raw motion sideways, so straight ahead and straight back compete with it.
-        guesses = [twist, *(np.array([sign * travel, 0, 0, 0, 0, twist[5]]) for sign in (1, -1))]
-        fits = [gauss_newton(errors, guess, _adaptive_weights, _ROCKING**-2, 8) for guess in guesses]
-        return same_travel(min(fits, key=lambda x: np.minimum(np.linalg.norm(errors(x), axis=1), 4).sum()))
+        # Obstacles pull the raw motion sideways, so only its length and its turn are kept.
+        fits = []
+        for ahead in (travel, -travel):
+            guess = np.array([0, 0, 0, 0, twist[5]])
+            rest = gauss_newton(partial(errors, ahead=ahead), guess, _adaptive_weights, _ROCKING[1:] ** -2, 8)
+            fits.append(np.concatenate([[ahead], rest]))
+        return min(fits, key=lambda x: np.minimum(np.linalg.norm(self._depth_errors(x), axis=1), 4).sum())
 
     def pose(self, twist: Array, on_floor: Array, weights: Callable[[Array], Array]) -> Array:
         """Step (a): floor tracks go through the floor's homography (eq. 6), the rest keep a free depth."""

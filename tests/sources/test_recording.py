@@ -10,6 +10,7 @@ from ptam_robot.sources.images import list_images, read_grey, write_image
 from ptam_robot.sources.listing import read_index
 from ptam_robot.sources.recording import open_recording
 from ptam_robot.sources.rig_file import save_rig
+from ptam_robot.sources.trajectory_file import read_trajectory
 
 IMAGE = np.random.default_rng(0).integers(0, 255, (96, 128), np.uint8)
 CAMERA = "camera:\n  model: davison\n  size: [128, 96]\n  intrinsics: [100, 101, 64, 48]\n  distortion: [9e-6]\n"
@@ -83,6 +84,23 @@ def test_a_cut_image_is_unreadable(tmp_path, suffix):
 def test_an_index_reads_the_same_however_it_was_saved(tmp_path, encoding, text):
     files, times = read_index(make(tmp_path, {"rgb.txt": text.encode(encoding)}) / "rgb.txt", tmp_path)
     assert [file.name for file in files] == ["é b.png", "c.png"] and times == [1.5, 2.25]
+
+
+@pytest.mark.parametrize(
+    "text", ["name,time\na.png,1\nb.png,2", "1,a.png,seen\n2,b.png,seen", "1 a.png 1 d.png\n2 b.png 2 e.png"]
+)
+def test_an_index_may_have_other_columns(tmp_path, text):
+    files, times = read_index(make(tmp_path, {"rgb.txt": text}) / "rgb.txt", tmp_path)
+    assert [file.name for file in files] == ["a.png", "b.png"] and times == [1, 2]
+
+
+@pytest.mark.parametrize("stamp", ["NaN", "n/a", "soon", ""])
+def test_a_damaged_first_row_is_not_taken_for_a_header(tmp_path, stamp):
+    make(tmp_path, {"rgb.txt": f"{stamp},a.png\n2,b.png\n", "poses.txt": f"{stamp} 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 1\n"})
+    with pytest.raises(InputError, match="line 1"):
+        read_index(tmp_path / "rgb.txt", tmp_path)
+    with pytest.raises(InputError, match="line 1"):
+        read_trajectory(tmp_path / "poses.txt")
 
 
 @given(st.one_of(st.binary(max_size=60), st.text("0123456789.,;:-e[]{}# \n\tcamera&*!", max_size=40).map(str.encode)))
