@@ -15,7 +15,8 @@ class Listing(NamedTuple):
 
 def read_index(file: Path, folder: Path, per_second: float = 1.0) -> tuple[list[Path], list[float]]:
     """A file of `timestamp name` rows, with names relative to `folder`."""
-    files, timestamps = [], []
+    files: list[Path] = []
+    timestamps = []
     for row in read_rows(file):
         named = next((index for index, field in enumerate(row.fields) if is_image_name(field)), None)
         if named is None and not files and not is_number(row.fields[0]):
