@@ -4,10 +4,22 @@ The names in `__all__` are the public API, and keep working in later releases. E
 """
 
 from ptam_robot.errors import InputError
-from ptam_robot.estimate import Estimate, State, Trajectory
+from ptam_robot.estimate import Estimate, Reading, State, Trajectory
 from ptam_robot.geometry.camera import Camera
-from ptam_robot.rig import Mount, Rig
+from ptam_robot.rig import Mount, Rig, Target
 from ptam_robot.slam import Slam
 from ptam_robot.sources.rig_file import load_rig
 
-__all__ = ["Camera", "Estimate", "InputError", "Mount", "Rig", "Slam", "State", "Trajectory", "load_rig"]
+__all__ = [
+    "Camera",
+    "Estimate",
+    "InputError",
+    "Mount",
+    "Reading",
+    "Rig",
+    "Slam",
+    "State",
+    "Target",
+    "Trajectory",
+    "load_rig",
+]

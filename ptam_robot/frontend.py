@@ -25,7 +25,8 @@ class Frontend(Protocol):
     def track(self, image: Array, timestamp: float) -> Estimate:
         """The image is 8-bit grey and of the camera's size, and timestamps rise."""
 
-    def trajectory(self) -> Trajectory: ...
+    def trajectories(self) -> dict[int, Trajectory]:
+        """By the map's segment."""
 
     def close(self, finish: bool) -> None:
         """Stop every thread; with `finish`, after completing the map."""

@@ -7,24 +7,22 @@ from functools import partial
 import numpy as np
 
 from ptam_robot.arrays import Array
-from ptam_robot.errors import InputError
 from ptam_robot.estimate import Estimate, State, Trajectory
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.map.neighbourhood import Tether
 from ptam_robot.map.shared import Map
-from ptam_robot.map.tables import Matches, Snapshot
+from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.mapper import Mapper
 from ptam_robot.mapping.thread import MappingThread
 from ptam_robot.rig import Rig
 from ptam_robot.settings import KeyframeSettings
+from ptam_robot.tracking.first_map import pose_the_start
 from ptam_robot.tracking.frame_log import FrameLog
 from ptam_robot.tracking.keyframe_rule import wants_keyframe
-from ptam_robot.tracking.motion_prior import MotionPrior
-from ptam_robot.tracking.pose_solver import solve_pose
 from ptam_robot.tracking.starter import Starter
 from ptam_robot.tracking.tracker import Tracker
-from ptam_robot.vision.pyramid import MIN_SIDE_PX, Pyramid, PyramidBuilder
+from ptam_robot.vision.pyramid import Pyramid, PyramidBuilder
 
 _LOST = "the view matches no part of the map: go back to a mapped place"
 _MOST_PENDING_KEYFRAMES = 2
@@ -35,10 +33,6 @@ class KeyframeFrontend:
     sensors = ("camera",)
 
     def __init__(self, rig: Rig, settings: KeyframeSettings, shared: Map, realtime: bool) -> None:
-        if min(rig.camera.size) < MIN_SIDE_PX:
-            raise InputError(f"the camera's size is {list(rig.camera.size)}; use at least {MIN_SIDE_PX} pixels a side")
-        if settings.start.method == "ground" and rig.mount is None:
-            raise InputError("start.method=ground needs the camera's height; add a mount to the rig")
         floor = Floor(rig.mount.T_robot_camera) if rig.mount else None
         self._settings, self._shared = settings, shared
         self._pyramids = PyramidBuilder(rig.camera)
@@ -56,8 +50,8 @@ class KeyframeFrontend:
         estimate = self._track(tracker, pyramid, timestamp) if tracker else self._start(pyramid, timestamp)
         return replace(estimate, track_ms=1e3 * (time.perf_counter() - began - self._thread.waited_s))
 
-    def trajectory(self) -> Trajectory:
-        return self._log.trajectory(self._shared.snapshot())
+    def trajectories(self) -> dict[int, Trajectory]:
+        return self._log.trajectories(self._shared.snapshot())
 
     def close(self, finish: bool) -> None:
         try:
@@ -70,7 +64,9 @@ class KeyframeFrontend:
     def _join(self, world: Snapshot) -> Tracker | None:
         if self._tracker is None:
             if world.keyframes:
-                self._tracker = Tracker(world, self._settings.tracking, self._pose_the_start(world))
+                self._tracker = Tracker(
+                    world, self._settings.tracking, pose_the_start(world, 0, self._starter.history, self._log), 0
+                )
         elif world is not self._tracker.world:
             self._tracker.adopt(world)
         return self._tracker
@@ -83,23 +79,6 @@ class KeyframeFrontend:
             self._thread.submit(partial(self._mapper.begin, start), join_frames=1)
         reason = self._starter.reason
         return Estimate(timestamp=timestamp, state=State.INITIALIZING, keyframe=start is not None, reason=reason)
-
-    def _pose_the_start(self, world: Snapshot) -> MotionPrior:
-        """Give the frames spent starting their poses, now that their tracks have depths."""
-        (timestamp, reference), *later = self._starter.history
-        prior = MotionPrior(timestamp, world.T_keyframe_world[0])
-        last, tether, inliers = reference, Tether.tie(world, 0, prior.T_camera_world), Matches.blank(0)
-        self._log.add(world, timestamp, tether, inliers)
-        for timestamp, matches in later:
-            if matches is not last:
-                fit = solve_pose(world, matches, prior.T_camera_world)
-                if len(fit.inliers.point) < 15:
-                    continue
-                last, tether, inliers = matches, Tether.tie(world, 0, fit.T_camera_world), fit.inliers
-            prior.update(timestamp, tether.pose_in(world))
-            self._log.add(world, timestamp, tether, inliers)
-        self._starter.history.clear()
-        return prior
 
     def _track(self, tracker: Tracker, pyramid: Pyramid, timestamp: float) -> Estimate:
         fix = tracker.track(pyramid, timestamp)

@@ -54,7 +54,12 @@ class Slam:
 
     def trajectory(self) -> Trajectory:
         """The best poses so far, also of the frames spent initialising. Final once closed."""
-        return self._frontend.trajectory()
+        return next(iter(self.segments()), Trajectory(np.zeros(0), np.zeros((0, 4, 4))))
+
+    def segments(self) -> list[Trajectory]:
+        """`trajectory()`, then any pieces that could not be joined to it, each in a world frame of its own."""
+        pieces, main = self._frontend.trajectories(), self._map.snapshot().main_segment
+        return [pieces[segment] for segment in sorted(pieces, key=lambda segment: segment != main)]
 
     def points(self) -> Array:
         """The (N, 3) world positions of the map's points that have a depth."""

@@ -16,19 +16,32 @@ class Draft:
         self.stretch = np.zeros(0)
         self.points = self._store = Points.blank(0)
         self.constraints = Constraints.blank(0)
-        self.scale_source: str | None = None
+        self.segment = np.zeros(0, np.int64)
+        self.scale_sources: list[str | None] = []
 
     def snapshot(self) -> Snapshot:
         # Anchors, levels and patches are written once, so snapshots share them.
         changing = ("psi", "sigma", "slope", "views", "misses")
         points = self.points._replace(**{name: getattr(self.points, name).copy() for name in changing})
         poses, stretch = self.T_keyframe_world.copy(), self.stretch.copy()
-        return Snapshot(tuple(self.keyframes), poses, stretch, points, self.constraints, self.scale_source)
+        return Snapshot(
+            tuple(self.keyframes),
+            poses,
+            stretch,
+            self.segment.copy(),
+            points,
+            self.constraints,
+            tuple(self.scale_sources),
+        )
 
-    def add_keyframe(self, timestamp: float, thumbnail: Array, T_keyframe_world: Array) -> int:
+    def add_segment(self, scale_source: str | None) -> int:
+        self.scale_sources.append(scale_source)
+        return len(self.scale_sources) - 1
+
+    def add_keyframe(self, timestamp: float, thumbnail: Array, T_keyframe_world: Array, segment: int) -> int:
         self.keyframes.append(Keyframe(timestamp, thumbnail, Matches.blank(0)))
         self.T_keyframe_world = np.concatenate([self.T_keyframe_world, T_keyframe_world[None]])
-        self.stretch = np.append(self.stretch, 1.0)
+        self.stretch, self.segment = np.append(self.stretch, 1.0), np.append(self.segment, segment)
         return len(self.keyframes) - 1
 
     def add_points(self, new: Points) -> Array:
@@ -64,13 +77,19 @@ class Draft:
             if not alive.all():
                 self._set_matches(keyframe, rows(matches, alive))
 
-    def rescale(self, factor: float) -> None:
-        """Grow the whole map about the first camera."""
-        T_first_world = self.T_keyframe_world[0]
-        self.T_keyframe_world = stretched(self.T_keyframe_world @ invert(T_first_world), factor) @ T_first_world
-        self.points.psi[:, 2] /= factor
-        self.points.sigma[:] /= factor
-        self.stretch *= factor
+    def rescale(self, segment: int, factor: float) -> None:
+        """Grow a segment about its first camera."""
+        own = np.flatnonzero(self.segment == segment)
+        poses = self.T_keyframe_world[own]
+        growth = np.where(self.segment == segment, factor, 1.0)
+        self.T_keyframe_world[own] = stretched(poses @ invert(poses[0]), factor) @ poses[0]
+        self.grow(growth)
+
+    def grow(self, growth: Array) -> None:
+        """Scale the depths around each keyframe."""
+        self.points.psi[:, 2] /= growth[self.points.anchor]
+        self.points.sigma[:] /= growth[self.points.anchor]
+        self.stretch *= growth
 
     def _set_matches(self, keyframe: int, matches: Matches) -> None:
         self.keyframes[keyframe] = self.keyframes[keyframe]._replace(matches=matches)

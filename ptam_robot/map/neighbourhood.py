@@ -18,9 +18,10 @@ def view_changes(T_keyframe_world: Array, T_camera_world: Array, inverse_depth: 
     return np.linalg.norm(T_keyframe_camera[:, :3, 3], axis=1) * inverse_depth, np.arccos(cosine.clip(-1, 1))
 
 
-def nearest_keyframes(T_keyframe_world: Array, T_camera_world: Array, inverse_depth: float) -> Array:
-    baseline, angle = view_changes(T_keyframe_world, T_camera_world, inverse_depth)
-    return np.argsort(baseline + 0.5 * angle, kind="stable")
+def nearest_keyframes(world: Snapshot | Draft, segment: int, T_camera_world: Array, inverse_depth: float) -> Array:
+    own = np.flatnonzero(world.segment == segment)
+    baseline, angle = view_changes(world.T_keyframe_world[own], T_camera_world, inverse_depth)
+    return own[np.argsort(baseline + 0.5 * angle, kind="stable")]
 
 
 def points_seen_by(world: Snapshot | Draft, keyframes: Iterable[int]) -> Array:

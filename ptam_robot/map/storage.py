@@ -29,7 +29,7 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
         "constraint": world.constraints,
     }
     about = {
-        "scale_source": world.scale_source,
+        "scale_sources": world.scale_sources,
         "camera": {name: getattr(rig.camera, name) for name in ("model", "size", "intrinsics", "distortion")},
         "mount": {"position": rig.mount.position, "rpy_deg": rig.mount.rpy_deg} if rig.mount else None,
     }
@@ -37,6 +37,7 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
         "format_version": np.array(FORMAT_VERSION),
         "about": np.array(json.dumps(about)),
         "keyframe_timestamp": np.array([keyframe.timestamp for keyframe in world.keyframes], float),
+        "keyframe_segment": world.segment,
         "keyframe_T_keyframe_world": world.T_keyframe_world,
         "keyframe_thumbnail": np.reshape([keyframe.thumbnail for keyframe in world.keyframes], (-1, *THUMBNAIL_SHAPE)),
         "keyframe_matches": np.array([len(keyframe.matches.point) for keyframe in world.keyframes], np.int64),
@@ -79,9 +80,10 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
         keyframes,
         arrays["keyframe_T_keyframe_world"],
         np.ones(len(keyframes)),
+        arrays["keyframe_segment"],
         table(Points, "point"),
         table(Constraints, "constraint"),
-        about["scale_source"],
+        tuple(about["scale_sources"]),
     )
     return world, Rig(Camera(**about["camera"]), Mount(**about["mount"]) if about["mount"] else None)
 

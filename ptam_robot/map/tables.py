@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -87,14 +88,37 @@ class Snapshot:
     T_keyframe_world: Array = field(default_factory=lambda: np.zeros((0, 4, 4)))
     stretch: Array = field(default_factory=lambda: np.zeros(0))
     """How much the map has grown around each keyframe, so that poses held relative to it can follow."""
+    segment: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    """Of each keyframe. Segments are pieces that were never joined, each in a world frame of its own."""
     points: Points = field(default_factory=lambda: Points.blank(0))
     constraints: Constraints = field(default_factory=lambda: Constraints.blank(0))
-    scale_source: str | None = None
+    scale_sources: tuple[str | None, ...] = ()
+    """What puts each segment in metres."""
+
+    @cached_property
+    def main_segment(self) -> int:
+        """The one that was mapped for longest."""
+        steps = np.diff([keyframe.timestamp for keyframe in self.keyframes]).clip(0) * (np.diff(self.segment) == 0)
+        return int(np.bincount(self.segment[1:], steps + 1e-9).argmax()) if len(steps) else 0
+
+    @property
+    def scale_source(self) -> str | None:
+        return self.scale_sources[self.main_segment] if self.keyframes else None
 
     def cloud(self) -> Array:
-        """The (N, 3) world positions of the points whose depth is known to a tenth."""
+        """The (N, 3) world positions of the main segment's points whose depth is known to a tenth."""
         points = self.points
         known = (points.views > 0) & (points.sigma < 0.1 * points.psi[:, 2])
-        local = homogeneous(points.psi[known, :2]) / points.psi[known, 2:]
-        T_world_anchor = invert(self.T_keyframe_world)[points.anchor[known]]
-        return np.einsum("nij,nj->ni", T_world_anchor[:, :3, :3], local) + T_world_anchor[:, :3, 3]
+        known &= self.segment[points.anchor] == self.main_segment
+        return positions(points, self.T_keyframe_world, np.flatnonzero(known))
+
+
+def positions(points: Points, T_keyframe_world: Array, ids: Array) -> Array:
+    """In the world. Points at or beyond infinity are brought in to fifty times the mean depth."""
+    psi, T = points.psi[ids], invert(T_keyframe_world[points.anchor[ids]])
+    rho = np.where(
+        psi[:, 2] > points.sigma[ids],
+        psi[:, 2],
+        np.maximum(psi[:, 2], 0.02 * abs(psi[:, 2]).sum() / max(len(ids), 1) + 1e-9),
+    )
+    return np.einsum("nij,nj->ni", T[:, :3, :3], homogeneous(psi[:, :2]) / rho[:, None]) + T[:, :3, 3]

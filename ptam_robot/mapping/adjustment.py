@@ -19,7 +19,7 @@ _PROBATION_KEYFRAMES = 3
 def adjust_keyframes(
     draft: Draft, free: Array, solver: Solver, iterations: int, interrupted: Callable[[], bool] = bool
 ) -> None:
-    """Adjust the `free` keyframes and their points. Others that see those points, and the first, hold still."""
+    """Adjust the `free` keyframes and their points. Other observers, and each segment's first, hold still."""
     wanted = np.zeros(len(draft.points.anchor), bool)
     for k in free:
         wanted[draft.keyframes[k].matches.point] = True
@@ -57,7 +57,7 @@ def _gather(draft: Draft, free: Array, ids: Array, wanted: Array) -> tuple[Array
     constraints = draft.constraints
     constraints = rows(constraints, np.isin(constraints.a, free) | np.isin(constraints.b, free))
     keyframes = np.unique(np.concatenate([list(views), free, draft.points.anchor[ids], constraints.a, constraints.b]))
-    is_free = np.isin(keyframes, free) & (keyframes > 0)
+    is_free = np.isin(keyframes, free) & ~np.isin(keyframes, np.unique(draft.segment, return_index=True)[1])
     if is_free.all():
         is_free[0] = False
     matches = joined(list(views.values()))

@@ -13,9 +13,10 @@ from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Matches, Snapshot, joined
 from ptam_robot.mapping import schur
 from ptam_robot.mapping.adjustment import Solver, adjust_keyframes
-from ptam_robot.mapping.floor_gauge import FloorGauge, Gauging, distance_constraint
-from ptam_robot.mapping.new_points import add_new_points, anchor_matches, points_at
+from ptam_robot.mapping.new_points import add_new_points
 from ptam_robot.settings import KeyframeSettings
+from ptam_robot.tracking.first_map import plant_first_map
+from ptam_robot.tracking.floor_gauge import FloorGauge, distance_constraint
 from ptam_robot.tracking.localiser import near_inverse_depth
 from ptam_robot.tracking.matcher import Predictions, find, predict
 from ptam_robot.tracking.pose_solver import solve_pose
@@ -26,7 +27,6 @@ from ptam_robot.vision.thumbnail import make_thumbnail
 _IMAGES_KEPT = 24  # points carry their own patches; images serve only to find new points again
 _NEIGHBOURS = 4
 _GLOBAL_GROWTH = 1.5  # adjusting everything each time the map has grown by this keeps the mean cost flat
-_GROUND_START_SIGMA = 0.05
 
 
 class Mapper:
@@ -46,30 +46,14 @@ class Mapper:
 
     def begin(self, start: Start) -> Snapshot:
         """Build the first map. If its patches do not bear the start out, the map stays empty."""
-        draft = self._draft = Draft()
-        floor, motion = self._floor, start.motion
-        T_first_world = invert(floor.T_robot_camera) if floor else np.eye(4)
-        poses = (T_first_world, motion.T_second_first @ T_first_world)
-        for timestamp, pyramid, pose in zip(start.timestamps, start.pyramids, poses, strict=True):
-            self._images[draft.add_keyframe(timestamp, make_thumbnail(pyramid), pose)] = pyramid
-        points = points_at(start.pyramids[0], 0, start.corners, np.zeros(len(start.corners), np.int64))
-        points.psi[start.tracks, 2] = motion.inverse_depth
-        if floor and motion.on_floor.any():
-            on_floor = start.tracks[motion.on_floor]
-            points.slope[on_floor] = floor.slope(points.psi[on_floor, :2])
-            draft.constraints = distance_constraint(1, 0, motion.T_second_first, Gauging(1.0, _GROUND_START_SIGMA))
-            draft.scale_source = "floor"
-        draft.add_points(points)
-        ids = start.tracks[motion.inlier]
-        draft.observe(0, anchor_matches(start.pyramids[0], draft.points, ids))
-        # Tracks drift as their windows change shape, so the warped patches measure them again.
-        seen = predict(start.pyramids[1], draft.points, draft.T_keyframe_world, poses[1], ids)
-        draft.observe(1, find(start.pyramids[1], draft.points, seen, np.arange(len(seen.point)), 1.0))
-        draft.cull(ids[draft.points.views[ids] < 2], [0])
-        adjust_keyframes(draft, np.arange(2), self._solver, 10)
-        if len(draft.keyframes[1].matches.point) < 30:
+        draft, first = self._draft, len(self._draft.keyframes)
+        if not plant_first_map(
+            draft, start, self._floor, invert(self._floor.T_robot_camera) if self._floor else np.eye(4)
+        ):
             return self._shared.snapshot()
-        return self._grow(1, bool)
+        self._images[first], self._images[first + 1] = start.pyramids
+        adjust_keyframes(draft, np.array([first, first + 1]), self._solver, 10)
+        return self._grow(first + 1, bool)
 
     def add(
         self, timestamp: float, pyramid: Pyramid, tether: Tether, matches: Matches, interrupted: Callable[[], bool]
@@ -77,11 +61,12 @@ class Mapper:
         draft = self._draft
         pose = solve_pose(draft, matches, tether.pose_in(draft)).T_camera_world
         rho = near_inverse_depth(predict(pyramid, draft.points, draft.T_keyframe_world, pose, matches.point))
-        near = nearest_keyframes(draft.T_keyframe_world, pose, rho)[: self._settings.mapping.window]
+        segment = int(draft.segment[tether.keyframe])
+        near = nearest_keyframes(draft, segment, pose, rho)[: self._settings.mapping.window]
         # The tracker looked for only some of the points, in an older map.
         seen = predict(pyramid, draft.points, draft.T_keyframe_world, pose, points_seen_by(draft, near))
         fit = solve_pose(draft, find(pyramid, draft.points, seen, np.arange(len(seen.point)), 2.0), pose)
-        keyframe = draft.add_keyframe(timestamp, make_thumbnail(pyramid), fit.T_camera_world)
+        keyframe = draft.add_keyframe(timestamp, make_thumbnail(pyramid), fit.T_camera_world, segment)
         draft.observe(keyframe, fit.inliers)
         missed = np.setdiff1d(seen.point, fit.inliers.point, assume_unique=True)
         draft.points.misses[missed] += 1
@@ -97,7 +82,7 @@ class Mapper:
     def _grow(self, keyframe: int, interrupted: Callable[[], bool]) -> Snapshot:
         draft, pyramid = self._draft, self._images[keyframe]
         order = nearest_keyframes(
-            draft.T_keyframe_world, draft.T_keyframe_world[keyframe], near_inverse_depth(self._view(keyframe))
+            draft, draft.segment[keyframe], draft.T_keyframe_world[keyframe], near_inverse_depth(self._view(keyframe))
         )
         neighbours = [(int(k), self._images[k]) for k in order if k != keyframe and k in self._images][:_NEIGHBOURS]
         for k in [*(k for k, _ in neighbours), keyframe]:
@@ -122,16 +107,17 @@ class Mapper:
         if self._floor is None or not self._settings.mapping.floor_scale:
             return
         self._gauge = self._gauge or FloorGauge(self._floor, pyramid)
-        nearest_rho = None if draft.scale_source else 8 * near_inverse_depth(self._view(keyframe))
+        segment = draft.segment[keyframe]
+        nearest_rho = None if draft.scale_sources[segment] else 8 * near_inverse_depth(self._view(keyframe))
         for other, image in neighbours[:2]:
             T_other_own = draft.T_keyframe_world[other] @ invert(draft.T_keyframe_world[keyframe])
             gauging = self._gauge.measure(pyramid, image, T_other_own, nearest_rho)
             if gauging is not None:
                 constraint = distance_constraint(other, keyframe, T_other_own, gauging)
                 draft.constraints = joined([draft.constraints, constraint])
-                if draft.scale_source is None:
-                    draft.rescale(gauging.metres_per_unit)
-                    draft.scale_source = "floor"
+                if draft.scale_sources[segment] is None:
+                    draft.rescale(segment, gauging.metres_per_unit)
+                    draft.scale_sources[segment] = "floor"
                 return
 
     def _adjust_all(self, iterations: int, interrupted: Callable[[], bool]) -> None:

@@ -6,36 +6,21 @@ import numpy as np
 
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.floor import Floor
-from ptam_robot.geometry.lenses import project_rays, unproject_pixels
+from ptam_robot.geometry.lenses import unproject_pixels
 from ptam_robot.geometry.poses import invert
+from ptam_robot.map.birth import anchor_matches, points_at
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Matches, Points, joined, rows
-from ptam_robot.mapping.epipolar import Sightings, search_lines
 from ptam_robot.mapping.rejection import on_dominant_plane, on_local_plane
 from ptam_robot.settings import KeyframeSettings
+from ptam_robot.tracking.epipolar import Sightings, search_lines
 from ptam_robot.tracking.matcher import predict
 from ptam_robot.vision.corners import spread_corners
-from ptam_robot.vision.patches import cut_patches
 from ptam_robot.vision.pyramid import LEVELS, Pyramid
 
 _MIN_CORRELATION = 0.85
 _OFF_LINE_SIGMAS = 4.0
-_ANCHOR_SIGMA_PX = 0.25
 _LEVEL_SHARES = (1.0, 0.4, 0.16, 0.06)  # of `mapping.cells`
-
-
-def points_at(pyramid: Pyramid, keyframe: int, pixels: Array, levels: Array) -> Points:
-    """Points without a depth yet."""
-    points = Points.blank(len(pixels))._replace(level=levels, patch=cut_patches(pyramid, pixels, levels))
-    points.anchor[:], points.psi[:, :2] = keyframe, unproject_pixels(pyramid.lens, pixels)
-    return points
-
-
-def anchor_matches(pyramid: Pyramid, points: Points, ids: Array) -> Matches:
-    """Points as their own keyframe sees them."""
-    rays = points.psi[ids, :2]
-    sigma_px = _ANCHOR_SIGMA_PX * 2.0 ** points.level[ids]
-    return Matches(ids, rays, project_rays(pyramid.lens, rays)[1] / sigma_px[:, None, None])
 
 
 def add_new_points(

@@ -26,12 +26,16 @@ class FrameLog:
         if len(self._recent) > _FRAMES_WITH_MATCHES:
             self._settled.append(_solved_again(world, *self._recent.popleft()))
 
-    def trajectory(self, world: Snapshot) -> Trajectory:
+    def trajectories(self, world: Snapshot) -> dict[int, Trajectory]:
+        """By segment."""
         tethers = self._settled + [_solved_again(world, *frame) for frame in self._recent]
-        poses = np.array([tether.pose_in(world) for tether in tethers]).reshape(-1, 4, 4)
-        return Trajectory(np.array(self._timestamps), invert(poses))
+        poses = invert(np.array([tether.pose_in(world) for tether in tethers]).reshape(-1, 4, 4))
+        times, segments = np.array(self._timestamps), world.segment[[tether.keyframe for tether in tethers]]
+        return {int(s): Trajectory(times[segments == s], poses[segments == s]) for s in np.unique(segments)}
 
 
 def _solved_again(world: Snapshot, tether: Tether, matches: Matches) -> Tether:
+    if len(matches.point) == 0:
+        return tether
     fit = solve_pose(world, matches, tether.pose_in(world))
     return Tether.tie(world, tether.keyframe, fit.T_camera_world) if len(fit.inliers.point) >= 20 else tether

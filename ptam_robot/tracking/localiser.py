@@ -20,6 +20,7 @@ _FINE_PX = 3.0
 
 class Fix(NamedTuple):
     fit: PoseFit
+    segment: int
     searched: int
     inverse_depth: float  # of the nearer part of the scene
 
@@ -52,11 +53,11 @@ class Localiser:
         self._near: tuple[int, ...] = ()
         self._ids = np.zeros(0, np.int64)
 
-    def locate(self, pyramid: Pyramid, guess: Array, inverse_depth: float, wide: bool = False) -> Fix:
+    def locate(self, pyramid: Pyramid, segment: int, guess: Array, inverse_depth: float, wide: bool = False) -> Fix:
         """`wide` is for a guess that may be far off; it costs several times as much."""
         world, focal_px = self._world, pyramid.lens[1]
         fast = self._settings.fast_threshold if self._settings.search == "corners" else 0
-        ids = self._points_near(guess, inverse_depth)
+        ids = self._points_near(segment, guess, inverse_depth)
 
         def look(pose: Array) -> Predictions:
             return predict(pyramid, world.points, world.T_keyframe_world, pose, ids)
@@ -77,10 +78,10 @@ class Localiser:
             seen = look(guess)
         chosen = choose(pyramid, seen, 0, self._settings.max_points)
         fit = solve_pose(world, find(pyramid, world.points, seen, chosen, radius_px, fast), guess)
-        return Fix(fit, len(chosen), near_inverse_depth(seen))
+        return Fix(fit, segment, len(chosen), near_inverse_depth(seen))
 
-    def _points_near(self, T_camera_world: Array, inverse_depth: float) -> Array:
-        order = nearest_keyframes(self._world.T_keyframe_world, T_camera_world, inverse_depth)
+    def _points_near(self, segment: int, T_camera_world: Array, inverse_depth: float) -> Array:
+        order = nearest_keyframes(self._world, segment, T_camera_world, inverse_depth)
         near = tuple(sorted(order[:_NEAR_KEYFRAMES]))
         if near != self._near:
             self._near, self._ids = near, points_seen_by(self._world, near)

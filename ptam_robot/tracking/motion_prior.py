@@ -16,18 +16,18 @@ class MotionPrior:
 
     def __init__(self, timestamp: float, T_camera_world: Array) -> None:
         self.timestamp, self.T_camera_world = timestamp, T_camera_world
-        self._velocity = np.zeros(6)
+        self.velocity = np.zeros(6)
 
     def predict(self, timestamp: float) -> Array:
-        return exp(self._velocity * min(timestamp - self.timestamp, _TRUSTED_S)) @ self.T_camera_world
+        return exp(self.velocity * min(timestamp - self.timestamp, _TRUSTED_S)) @ self.T_camera_world
 
     def update(self, timestamp: float, T_camera_world: Array) -> None:
         elapsed = timestamp - self.timestamp
         measured = log(T_camera_world @ invert(self.T_camera_world)) / elapsed
-        self._velocity += (1 - math.exp(-elapsed / _SMOOTHING_S)) * (measured - self._velocity)
+        self.velocity += (1 - math.exp(-elapsed / _SMOOTHING_S)) * (measured - self.velocity)
         self.timestamp, self.T_camera_world = timestamp, T_camera_world
 
     def move(self, T_camera_world: Array, growth: float) -> None:
         """Follow an adjustment of the map, which is no motion of the camera."""
         self.T_camera_world = T_camera_world
-        self._velocity[:3] *= growth
+        self.velocity[:3] *= growth

@@ -9,11 +9,10 @@ import numpy as np
 from ptam_robot.arrays import Array, Flags, Matrices, Matrix
 from ptam_robot.compiled import allocating, inner, kernel
 from ptam_robot.geometry.cholesky import solve_dense
-from ptam_robot.geometry.poses import between, carry, compose, exp, invert, make_pose, orthonormalised
+from ptam_robot.geometry.poses import between, carry, compose, exp, make_pose, orthonormalised
 from ptam_robot.geometry.robust import sigma_of_squares, tukey_weight
-from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Matches, Points, Snapshot, rows
+from ptam_robot.map.tables import Matches, Points, Snapshot, positions, rows
 
 _LEAST_SIGMA = 0.5
 # Past this the matches disagree, and a wider Tukey window must not make them look like inliers.
@@ -43,12 +42,9 @@ def consensus(world: Snapshot, matches: Matches, T_camera_world: Array, toleranc
     """A pose and its supporters by RANSAC, for when most matches may be wrong. The guess if none is found."""
     if len(matches.point) < 8:
         return T_camera_world, matches
-    psi = world.points.psi[matches.point]
-    rho = np.maximum(psi[:, 2:], 0.02 * np.abs(psi[:, 2]).mean() + 1e-9)
-    T = invert(world.T_keyframe_world[world.points.anchor[matches.point]])
-    positions = np.einsum("nij,nj->ni", T[:, :3, :3], homogeneous(psi[:, :2]) / rho) + T[:, :3, 3]
+    located = positions(world.points, world.T_keyframe_world, matches.point)
     found, rotation, translation, inliers = cv2.solvePnPRansac(
-        positions, matches.ray, np.eye(3), np.zeros(4), reprojectionError=tolerance, flags=cv2.SOLVEPNP_AP3P
+        located, matches.ray, np.eye(3), np.zeros(4), reprojectionError=tolerance, flags=cv2.SOLVEPNP_AP3P
     )
     if not found or inliers is None or not np.isfinite([rotation, translation]).all():
         return T_camera_world, matches

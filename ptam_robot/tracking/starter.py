@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.arrays import Array
+from ptam_robot.errors import InputError
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.two_view import best_rotation, parallax
@@ -40,6 +41,8 @@ class Start(NamedTuple):
 
 class Starter:
     def __init__(self, floor: Floor | None, settings: StartSettings, fast_threshold: int) -> None:
+        if settings.method == "ground" and floor is None:
+            raise InputError("start.method=ground needs the camera's height; add a mount to the rig")
         self._floor, self._settings, self._fast_threshold = floor, settings, fast_threshold
         self._tracks: FeatureTracks | None = None
         self._failures = 0
@@ -47,6 +50,9 @@ class Starter:
         self.history: list[tuple[float, Matches]] = []
         """Each frame since the reference, so that the map can give it a pose afterwards."""
         self.reason = TOO_FEW_CORNERS
+
+    def reset(self) -> None:
+        self._tracks, self.history = None, []
 
     def add(self, pyramid: Pyramid, timestamp: float) -> Start | None:
         if not self.follow(pyramid, timestamp):

@@ -18,9 +18,9 @@ _PATIENCE_FRAMES = 3
 
 
 class Tracker:
-    def __init__(self, world: Snapshot, settings: TrackingSettings, prior: MotionPrior) -> None:
+    def __init__(self, world: Snapshot, settings: TrackingSettings, prior: MotionPrior, segment: int) -> None:
         self.world, self._settings, self._prior = world, settings, prior
-        self._localiser = Localiser(world, settings)
+        self._localiser, self._segment = Localiser(world, settings), segment
         self._inverse_depth = float(np.median(world.points.psi[world.points.views > 0, 2]))
         self._pyramid: Pyramid | None = None
         self._matches = Matches.blank(0)
@@ -30,7 +30,7 @@ class Tracker:
     def tether(self) -> Tether:
         """The latest pose."""
         pose = self._prior.T_camera_world
-        nearest = nearest_keyframes(self.world.T_keyframe_world, pose, self._inverse_depth)[0]
+        nearest = nearest_keyframes(self.world, self._segment, pose, self._inverse_depth)[0]
         return Tether.tie(self.world, int(nearest), pose)
 
     def adopt(self, world: Snapshot) -> None:
@@ -40,6 +40,7 @@ class Tracker:
         fit = solve_pose(world, self._matches, pose)
         self._prior.move(fit.T_camera_world if len(fit.inliers.point) >= 20 else pose, growth)
         self._inverse_depth /= growth
+        self._segment = int(world.segment[tether.keyframe])
         self.world, self._localiser = world, Localiser(world, self._settings)
 
     def track(self, pyramid: Pyramid, timestamp: float) -> Fix | None:
@@ -53,12 +54,12 @@ class Tracker:
         else:
             self._prior.update(timestamp, fix.fit.T_camera_world)
         self._pyramid, self._matches, self._failures = pyramid, fix.fit.inliers, 0
-        self._inverse_depth, self._share = fix.inverse_depth, fix.share
+        self._inverse_depth, self._share, self._segment = fix.inverse_depth, fix.share, fix.segment
         return fix
 
     def _follow(self, pyramid: Pyramid, timestamp: float) -> Fix | None:
         def locate(guess: Array, wide: bool = False) -> Fix:
-            return self._localiser.locate(pyramid, guess, self._inverse_depth, wide)
+            return self._localiser.locate(pyramid, self._segment, guess, self._inverse_depth, wide)
 
         predicted = self._prior.predict(timestamp)
         fix = locate(predicted)

@@ -164,12 +164,13 @@ def _zmssd_window(work: Array, template: Array, stride: int, rows: int) -> None:
 
 
 @inner
-def search_window(
-    pyramid: Pyramid, level: int, template: Array, u: float, v: float, rx: int, ry: int, fast: int, work: Array
-) -> tuple[float, float]:
-    """The image pixel of least ZMSSD within (rx, ry) level pixels of (u, v), or NaN.
+def score_window(
+    pyramid: Pyramid, level: int, template: Array, u: float, v: float, rx: int, ry: int, work: Array
+) -> tuple[int, int, int, int]:
+    """Score the offsets within (rx, ry) level pixels of (u, v). Returns their left, top, columns and rows.
 
-    With a `fast` threshold above zero, only FAST corners and the prediction itself are candidates.
+    Offset (row, column) is at `row * (columns + 7) + column` in the rows of `work`: [1] is its ZMSSD less the
+    template's energy, [2] the sum of its pixels and [3] of their squares.
     """
     pixels, box, size = pyramid.pixels, pyramid.boxes[level], 1 << level
     x, y = box[0] + int(u / size), box[1] + int(v / size)
@@ -182,6 +183,20 @@ def search_window(
         for column in range(stride):
             target[column] = np.float32(source[column]) - np.float32(128)
     _zmssd_window(work, template, stride, rows)
+    return x0, y0, columns, rows
+
+
+@inner
+def search_window(
+    pyramid: Pyramid, level: int, template: Array, u: float, v: float, rx: int, ry: int, fast: int, work: Array
+) -> tuple[float, float]:
+    """The image pixel of least ZMSSD within (rx, ry) level pixels of (u, v), or NaN.
+
+    With a `fast` threshold above zero, only FAST corners and the prediction itself are candidates.
+    """
+    pixels, box, size = pyramid.pixels, pyramid.boxes[level], 1 << level
+    x0, y0, columns, rows = score_window(pyramid, level, template, u, v, rx, ry, work)
+    x, y, stride = box[0] + int(u / size), box[1] + int(v / size), columns + 7
     best, best_x, best_y = np.inf, np.nan, np.nan
     for row in range(rows):
         scores, cy = work[1, row * stride :], y0 + row

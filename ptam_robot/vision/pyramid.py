@@ -6,11 +6,12 @@ import cv2
 import numpy as np
 
 from ptam_robot.arrays import Array, Image, IndexTable, Vector
+from ptam_robot.errors import InputError
 from ptam_robot.geometry.camera import Camera, lens_of
 from ptam_robot.geometry.lenses import unproject_pixels
 
 LEVELS = 4
-MIN_SIDE_PX = 96
+_MIN_SIDE_PX = 96
 _MARGIN_PX = 5  # half a patch, and one pixel to interpolate
 
 
@@ -31,6 +32,8 @@ class PyramidBuilder:
 
     def __init__(self, camera: Camera) -> None:
         width, height = camera.size
+        if min(width, height) < _MIN_SIDE_PX:
+            raise InputError(f"the camera's size is {width}x{height}; use at least {_MIN_SIDE_PX} pixels a side")
         boxes, left = [(0, 0, width, height)], 0
         for _ in range(1, LEVELS):
             w, h = (boxes[-1][2] + 1) // 2, (boxes[-1][3] + 1) // 2

@@ -11,7 +11,7 @@ def small_draft():
     points.psi[:], points.anchor[:] = [0.1, 0.2, 0.5], [0, 1, 1]
     draft.add_points(points)
     for k in range(2):
-        draft.add_keyframe(k, np.zeros((30, 40)), exp(np.arange(6.0) / (k + 5)))
+        draft.add_keyframe(k, np.zeros((30, 40)), exp(np.arange(6.0) / (k + 5)), 0)
         draft.observe(k, Matches.blank(3)._replace(point=np.arange(3)))
     return draft
 
@@ -21,7 +21,7 @@ def test_a_snapshot_never_changes():
     snapshot = draft.snapshot()
     cloud = snapshot.cloud()
     draft.add_points(Points.blank(2))
-    draft.rescale(3)
+    draft.rescale(0, 3)
     draft.forget(1, np.array([0]))
     draft.cull(np.array([2]), [0, 1])
     np.testing.assert_array_equal(snapshot.cloud(), cloud)
@@ -36,6 +36,6 @@ def test_points_and_tethered_poses_follow_a_change_of_scale():
         draft.snapshot().cloud(),
         invert(draft.T_keyframe_world[0])[:3, 3],
     )
-    draft.rescale(3)
+    draft.rescale(0, 3)
     np.testing.assert_allclose(draft.snapshot().cloud() - origin, 3 * (cloud - origin))
     np.testing.assert_allclose(invert(tether.pose_in(draft))[:3, 3] - origin, 3 * (invert(pose)[:3, 3] - origin))

@@ -5,8 +5,8 @@ from ptam_robot.geometry.poses import exp, invert, stretched
 from ptam_robot.geometry.two_view import transfer
 from ptam_robot.map.tables import Constraints, joined
 from ptam_robot.mapping import g2o_solver, schur
-from ptam_robot.mapping.floor_gauge import Gauging, distance_constraint
 from ptam_robot.mapping.problem import Problem, constraint_terms, cost
+from ptam_robot.tracking.floor_gauge import Gauging, distance_constraint
 from tests.support import numeric_jacobian
 
 SOLVERS = pytest.mark.parametrize("solver", [schur.adjust, g2o_solver.adjust], ids=["compiled", "g2o"])

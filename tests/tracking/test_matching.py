@@ -6,10 +6,10 @@ import pytest
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.geometry.two_view import transfer
+from ptam_robot.map.birth import points_at
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Matches, Points, rows
-from ptam_robot.mapping.epipolar import search_lines
-from ptam_robot.mapping.new_points import points_at
+from ptam_robot.tracking.epipolar import search_lines
 from ptam_robot.tracking.matcher import find, predict
 from ptam_robot.tracking.motion_prior import MotionPrior
 from ptam_robot.tracking.pose_solver import solve_pose
@@ -57,7 +57,7 @@ def test_epipolar_search_finds_depths_within_their_stated_doubt(floor_pair):
 
 def synthetic_map(rng, count=200):
     draft = Draft()
-    draft.add_keyframe(0.0, np.zeros((30, 40)), exp(rng.normal(0, 0.5, 6)))
+    draft.add_keyframe(0.0, np.zeros((30, 40)), exp(rng.normal(0, 0.5, 6)), 0)
     points = Points.blank(count)
     points.psi[:], points.views[:] = rng.uniform([-0.5, -0.4, 0], [0.5, 0.4, 1], (count, 3)), 2
     draft.add_points(points)

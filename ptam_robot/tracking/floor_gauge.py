@@ -13,9 +13,9 @@ from ptam_robot.geometry.lenses import unproject_pixels
 from ptam_robot.geometry.poses import invert, stretched
 from ptam_robot.geometry.robust import tukey_weights
 from ptam_robot.geometry.two_view import homogeneous
+from ptam_robot.map.birth import points_at
 from ptam_robot.map.tables import Constraints
-from ptam_robot.mapping.epipolar import search_lines
-from ptam_robot.mapping.new_points import points_at
+from ptam_robot.tracking.epipolar import search_lines
 from ptam_robot.vision.pyramid import Pyramid
 
 # The lane ahead, in camera heights: beside it lie kerbs and furniture, and farther off pitch matters too much.

@@ -1,0 +1,40 @@
+"""The floor's measure of the distance driven, as one more measurement. It keeps the scale from drifting."""
+
+import numpy as np
+
+from filter_frontend.state import GAUGE, Linearised, State, view_block
+from ptam_robot.geometry.floor import Floor
+from ptam_robot.geometry.poses import invert
+from ptam_robot.map.neighbourhood import view_changes
+from ptam_robot.tracking.floor_gauge import FloorGauge
+from ptam_robot.vision.pyramid import Pyramid
+
+_TRAVEL_HEIGHTS, _TURN_RAD = 0.4, np.radians(15)
+
+
+class FloorScale:
+    def __init__(self, state: State, floor: Floor, pyramid: Pyramid) -> None:
+        self._state, self._height_m, self._gauge, self._earlier = (
+            state,
+            floor.height_m,
+            FloorGauge(floor, pyramid),
+            pyramid,
+        )
+        state.remember(GAUGE)
+
+    def hold(self, pyramid: Pyramid) -> None:
+        state, pose = self._state, self._state.T_world_camera
+        travel, turn = view_changes(invert(state.views[[GAUGE]]), invert(pose), 1 / self._height_m)
+        if travel[0] < _TRAVEL_HEIGHTS and turn[0] < _TURN_RAD:
+            return
+        if gauging := self._gauge.measure(pyramid, self._earlier, invert(state.views[GAUGE]) @ pose, None):
+            step = pose[:3, 3] - state.views[GAUGE, :3, 3]
+            by_camera = np.append(step / (gauging.sigma * step @ step), np.zeros(3))[None, None]
+            innovation = np.array([[np.log(gauging.metres_per_unit) / gauging.sigma]])
+            S, HP = state.innovation_covariance(
+                Linearised(view_block(np.array([GAUGE])), by_camera, -by_camera, innovation)
+            )
+            limit = 2 * np.sqrt(S)  # a kerb or a ramp must not drag the scale
+            state.update(S, HP, innovation.clip(-limit, limit))
+        state.remember(GAUGE)
+        self._earlier = pyramid

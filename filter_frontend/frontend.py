@@ -1,0 +1,98 @@
+"""Filter mode: start the EKF, run it, and start it again when it is lost."""
+
+import time
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from filter_frontend import virtual_sensor
+from filter_frontend.association import Association
+from filter_frontend.ekf import Ekf
+from filter_frontend.publisher import Publisher
+from filter_frontend.seeding import Seeder
+from filter_frontend.settings import FilterSettings
+from filter_frontend.state import PREVIOUS
+from ptam_robot.arrays import Array
+from ptam_robot.estimate import Estimate, State, Trajectory
+from ptam_robot.map.shared import Map
+from ptam_robot.map.tables import Matches
+from ptam_robot.rig import Rig
+from ptam_robot.tracking.frame_log import FrameLog
+from ptam_robot.vision.pyramid import Pyramid, PyramidBuilder
+
+_LOST = "too few landmarks match: go back to a mapped place, or drive on to start anew"
+_PATIENCE_S = 0.5  # after this the ellipses hold too much of the image to trust a match in them
+
+
+class FilterFrontend:
+    settings_model = FilterSettings
+    sensors = ("camera",)
+
+    def __init__(self, rig: Rig, settings: FilterSettings, shared: Map, realtime: bool) -> None:
+        self._shared, self._pyramids = shared, PyramidBuilder(rig.camera)
+        self._publisher, self._log = Publisher(shared), FrameLog()
+        self._seeder = Seeder(rig, settings, shared, self._publisher, self._log, count())
+        self._ekf: Ekf | None = None
+        self._last_fix_s = -np.inf
+
+    def track(self, image: Array, timestamp: float) -> Estimate:
+        began = time.perf_counter()
+        pyramid = self._pyramids.build(image)
+        estimate = self._track(pyramid, timestamp)
+        return replace(estimate, track_ms=1e3 * (time.perf_counter() - began))
+
+    def trajectories(self) -> dict[int, Trajectory]:
+        return self._log.trajectories(self._shared.snapshot())
+
+    def close(self, finish: bool) -> None:
+        self._retire()
+
+    def _track(self, pyramid: Pyramid, timestamp: float) -> Estimate:
+        if self._ekf and self._ekf.timestamp - self._last_fix_s > _PATIENCE_S:
+            self._retire()
+        association = self._step(self._ekf, pyramid, timestamp) if self._ekf else None
+        if association is None and (seed := self._seeder.attempt(pyramid, timestamp, anew=self._ekf is None)):
+            self._ekf, association = seed
+        if self._ekf is None or association is None:
+            if self._last_fix_s == -np.inf:
+                return Estimate(timestamp=timestamp, state=State.INITIALIZING, reason=self._seeder.reason)
+            return Estimate(timestamp=timestamp, state=State.LOST, reason=_LOST, segment=self._publisher.segment)
+        self._last_fix_s = timestamp
+        return self._conclude(self._ekf, pyramid, association)
+
+    def _step(self, ekf: Ekf, pyramid: Pyramid, timestamp: float) -> Association | None:
+        try:
+            association = ekf.step(pyramid, timestamp)
+            if np.isfinite(ekf.state.P.diagonal()).all() and np.isfinite(ekf.state.T_world_camera).all():
+                return association
+        except np.linalg.LinAlgError:
+            pass
+        self._ekf = None  # rounding has ruined the covariance; the map still holds what was good
+        return None
+
+    def _conclude(self, ekf: Ekf, pyramid: Pyramid, association: Association) -> Estimate:
+        state, publisher, matches = ekf.state, self._publisher, association.matches
+        keyframe = publisher.offer(state, pyramid, ekf.timestamp, matches, ekf.floor)
+        leaving = ekf.renew(pyramid, association)
+        publisher.release(state, leaving)
+        state.keep(~leaving)
+        reading = virtual_sensor.read(state)
+        state.remember(PREVIOUS)
+        self._log.add(self._shared.snapshot(), ekf.timestamp, publisher.tether(state), Matches.blank(0))
+        return Estimate(
+            timestamp=ekf.timestamp,
+            state=State.TRACKING,
+            T_world_camera=state.T_world_camera,
+            covariance=state.P[:6, :6].copy(),
+            matches=len(matches.point),
+            keyframe=keyframe,
+            segment=publisher.segment,
+            reading=reading,
+        )
+
+    def _retire(self) -> None:
+        if self._ekf:
+            self._publisher.release(self._ekf.state, np.ones(len(self._ekf.state.landmarks.y), bool))
+            self._publisher.commit()
+            self._ekf = None

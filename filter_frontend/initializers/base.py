@@ -1,0 +1,70 @@
+"""What the three initializations share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from filter_frontend.landmarks import Landmarks, born
+from filter_frontend.settings import EkfSettings
+from filter_frontend.state import State
+from ptam_robot.arrays import Array
+from ptam_robot.geometry.floor import Floor
+from ptam_robot.map.birth import ANCHOR_SIGMA_PX
+from ptam_robot.map.tables import Matches, Points
+from ptam_robot.vision.pyramid import Pyramid
+
+
+class Sight(NamedTuple):
+    """The frame at hand, after its update."""
+
+    pyramid: Pyramid
+    matches: Matches
+    floor: Floor | None  # if the map is in metres
+    inverse_range: float  # the median of the matched landmarks
+
+
+class DepthSource(NamedTuple):
+    """What new landmarks' inverse ranges depend on: the camera's pose, one more block, and noise of their own."""
+
+    variance: Array
+    by_camera: Array
+    block: Array
+    by_block: Array
+
+    @staticmethod
+    def independent(variance: Array) -> "DepthSource":
+        count = len(variance)
+        return DepthSource(variance, np.zeros((count, 6)), np.zeros(count, np.int64), np.zeros((count, 6)))
+
+
+class Initializer(ABC):
+    def __init__(self, state: State, settings: EkfSettings, ids: Iterator[int]) -> None:
+        self._state, self._settings, self._ids = state, settings, ids
+
+    @abstractmethod
+    def offer(self, corners: Points, sight: Sight) -> None:
+        """Take new corners of this frame, at most as many as it `wants`."""
+
+    def advance(self, sight: Sight, room: int) -> None:  # noqa: B027
+        """Follow what is waiting for a depth. At most `room` landmarks may be added."""
+
+    def wants(self, room: int) -> int:
+        return room
+
+    def waiting_pixels(self) -> Array:
+        """Of corners that it follows outside the state."""
+        return np.zeros((0, 2))
+
+    def enter(self, corners: Points, focal_px: float, rho: Array, source: DepthSource, doubt: float = 0.0) -> None:
+        """Put corners of this frame in the state, anchored at the camera."""
+        count, pose = len(rho), self._state.T_world_camera
+        y, by_camera, by_ray = born(corners.psi[:, :2], rho, pose)
+        sigma = ANCHOR_SIGMA_PX * self._settings.match_sigmas * 2.0**corners.level / focal_px
+        noise = sigma[:, None, None] ** 2 * by_ray @ by_ray.transpose(0, 2, 1)
+        by_block = np.zeros((count, 6, 6))
+        by_camera[:, 5], by_block[:, 5], noise[:, 5, 5] = source.by_camera, source.by_block, source.variance
+        new = Landmarks.blank(count)._replace(y=y, level=corners.level, patch=corners.patch)
+        new.axes[:], new.id[:], new.doubt[:] = pose[:3, :3], [next(self._ids) for _ in range(count)], doubt
+        self._state.add(new, by_camera, noise, source.block, by_block)

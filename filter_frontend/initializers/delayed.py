@@ -1,0 +1,108 @@
+"""A corner waits outside the state until its parallax gives a depth (Munguía and Grau 2012, 2.6)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from filter_frontend.initializers.base import DepthSource, Initializer, Sight
+from filter_frontend.landmarks import Triangle, triangle
+from filter_frontend.search import slopes
+from filter_frontend.settings import EkfSettings
+from filter_frontend.state import GAUGE, VIEWS, State, view_block
+from ptam_robot.arrays import Array
+from ptam_robot.geometry.lenses import project_rays
+from ptam_robot.geometry.poses import invert
+from ptam_robot.map.birth import ANCHOR_SIGMA_PX, points_at
+from ptam_robot.map.neighbourhood import view_changes
+from ptam_robot.map.tables import Matches, Points, joined, rows
+from ptam_robot.tracking.matcher import find, predict
+
+_MOST_MISSES = 2
+_OFF_LINE_PX = 2.5
+_TURN_RAD = np.radians(8)  # a turn on the spot gives no parallax and no baseline, but it does need landmarks
+
+
+class Delayed(Initializer):
+    """Candidates are points anchored in the state's views."""
+
+    def __init__(self, state: State, settings: EkfSettings, ids: Iterator[int]) -> None:
+        super().__init__(state, settings, ids)
+        self._candidates, self._pixels = Points.blank(0), np.zeros((0, 2))
+        self._first_variances = np.zeros((VIEWS, 6))
+
+    def wants(self, room: int) -> int:
+        return max(self._settings.max_landmarks - len(self._candidates.psi), 0)
+
+    def waiting_pixels(self) -> Array:
+        return self._pixels
+
+    def offer(self, corners: Points, sight: Sight) -> None:
+        counts = np.bincount(self._candidates.anchor, minlength=VIEWS)[GAUGE + 1 :]
+        if counts.min() >= len(corners.psi):
+            return
+        view = GAUGE + 1 + int(counts.argmin())
+        self._state.remember(view)
+        self._first_variances[view] = self._state.P.diagonal()[:6]
+        corners.anchor[:], corners.views[:] = view, 1
+        corners.psi[:, 2] = corners.sigma[:] = sight.inverse_range
+        self._candidates = joined([rows(self._candidates, self._candidates.anchor != view), corners])
+
+    def advance(self, sight: Sight, room: int) -> None:
+        state, waiting, pyramid = self._state, self._candidates, sight.pyramid
+        pose, T_view_world = state.T_world_camera, invert(state.views)
+        seen = predict(pyramid, waiting, T_view_world, invert(pose), np.arange(len(waiting.psi)))
+        matches = find(pyramid, waiting, seen, np.arange(len(seen.point)), self._settings.min_search_px)
+        matches = rows(matches, self._follow(matches, pose, sight))
+        waiting.misses[:] += 1
+        waiting.misses[matches.point] = 0
+        views = waiting.anchor[matches.point]
+        sides = triangle(waiting.psi[matches.point, :2], state.views[views], matches.ray, pose)
+        turned = view_changes(T_view_world, invert(pose), 0)[1][views] > _TURN_RAD
+        near = sides.alpha > np.radians(self._settings.alpha_min_deg)
+        ready = near | turned | (sides.baseline * sight.inverse_range > self._settings.baseline_min)
+        ahead = ready & (np.sin(sides.beta) < np.sin(np.radians(self._settings.beta_min_deg)))
+        chosen = np.flatnonzero(ready & ~ahead)
+        chosen = chosen[np.argsort(-sides.alpha[chosen], kind="stable")][:room]
+        if len(chosen):
+            levels = seen.level[np.searchsorted(seen.point, matches.point[chosen])]
+            self._promote(rows(matches, chosen), levels, rows(sides, chosen), near[chosen], sight)
+        kept = waiting.misses <= _MOST_MISSES
+        kept[matches.point[chosen]] = kept[matches.point[ahead]] = False
+        self._candidates, self._pixels = rows(waiting, kept), seen.pixel[kept[seen.point]]
+
+    def _follow(self, matches: Matches, pose: Array, sight: Sight) -> Array:
+        """Refine the depths that guide the search. Returns which matches lie on their epipolar lines."""
+        waiting, ids, focal_px = self._candidates, matches.point, sight.pyramid.lens[1]
+        T = invert(pose) @ self._state.views[waiting.anchor[ids]]
+        t, rho = T[:, :3, 3], waiting.psi[ids, 2]
+        q = (T[:, :3, :2] @ waiting.psi[ids, :2, None])[:, :, 0] + T[:, :3, 2] + t * rho[:, None]
+        along = focal_px * (t[:, :2] - q[:, :2] / q[:, 2:] * t[:, 2:]) / q[:, 2:]
+        error = focal_px * (matches.ray - q[:, :2] / q[:, 2:])
+        information = (along**2).sum(axis=1) + sight.inverse_range**-2
+        step = (along * error).sum(axis=1) / information
+        good = np.linalg.norm(error - along * step[:, None], axis=1) < _OFF_LINE_PX * 2.0 ** waiting.level[ids]
+        waiting.psi[ids[good], 2], waiting.sigma[ids[good]] = (rho + step)[good].clip(0), information[good] ** -0.5
+        waiting.slope[:] = slopes(waiting.psi, sight.floor)
+        return good
+
+    def _promote(self, matches: Matches, levels: Array, sides: Triangle, near: Array, sight: Sight) -> None:
+        """Eq. 2.56 to 2.60 for `near` candidates, and eq. 2.61 for the others."""
+        lens, settings = sight.pyramid.lens, self._settings
+        views, first_levels = self._candidates.anchor[matches.point], self._candidates.level[matches.point]
+        by_second = sides.by_second[:, None] @ np.linalg.inv(matches.weight)
+        by_first = sides.by_first * (ANCHOR_SIGMA_PX * 2.0**first_levels / lens[1])[:, None]
+        variance = settings.match_sigmas**2 * ((by_second**2).sum(axis=(1, 2)) + (by_first**2).sum(axis=1))
+        by_view = sides.by_view
+        if settings.first_view == "independent":  # eq. 2.58
+            variance, by_view = variance + (by_view**2 * self._first_variances[views]).sum(axis=1), 0 * by_view
+        # Travel towards a point shows no parallax however near it is, hence the sine.
+        bound = 2 * np.sin(np.radians(settings.alpha_min_deg) / 2) / (sides.baseline * np.sin(sides.beta))
+        bound = np.minimum(bound, 2 * sight.inverse_range)
+        source = DepthSource(
+            np.where(near, variance, (bound / 2) ** 2),
+            sides.by_camera * near[:, None],
+            view_block(views),
+            by_view * near[:, None],
+        )
+        corners = points_at(sight.pyramid, 0, project_rays(lens, matches.ray)[0], levels)
+        self.enter(corners, lens[1], np.where(near, sides.rho, bound / 2), source)

@@ -1,0 +1,128 @@
+"""Inverse-depth landmarks: their form, how they look from a pose, and how they are first made."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ptam_robot.arrays import Array
+from ptam_robot.geometry.two_view import bearings
+from ptam_robot.map.tables import Points
+
+
+class Landmarks(NamedTuple):
+    y: Array  # x, y, z, azimuth, elevation, inverse range (eq. 2.6)
+    axes: Array
+    """The first camera's rotation, a constant. The angles are in these axes, far from their poles."""
+    id: Array
+    level: Array
+    patch: Array
+    doubt: Array  # the deviation of an inverse range that the state does not hold; zero for a whole landmark
+    found: Array  # frames in which it was matched
+    missed: Array  # frames in a row in which it was searched for in vain
+    absent: Array  # frames since it was matched
+
+    @staticmethod
+    def blank(count: int) -> "Landmarks":
+        def whole() -> Array:
+            return np.zeros(count, np.int64)
+
+        y, axes, patch = np.zeros((count, 6)), np.zeros((count, 3, 3)), Points.blank(count).patch
+        return Landmarks(y, axes, whole(), whole(), patch, np.zeros(count), whole(), whole(), whole())
+
+
+def skews(v: Array) -> Array:
+    K = np.zeros((len(v), 3, 3))
+    K[:, 2, 1], K[:, 0, 2], K[:, 1, 0] = v.T
+    return K - K.transpose(0, 2, 1)
+
+
+def direction(angles: Array) -> tuple[Array, Array]:
+    """m(θ, φ) of eq. 2.8, and its (N, 3, 2) Jacobian."""
+    (sin_a, sin_e), (cos_a, cos_e) = np.sin(angles).T, np.cos(angles).T
+    J = np.array([[cos_e * cos_a, -sin_e * sin_a], [0 * cos_e, -cos_e], [-cos_e * sin_a, -sin_e * cos_a]])
+    return np.column_stack([cos_e * sin_a, -sin_e, cos_e * cos_a]), J.transpose(2, 0, 1)
+
+
+def angles_of(h: Array) -> tuple[Array, Array]:
+    """Azimuth and elevation (eq. 2.55, in the order of eq. 2.8), and their (N, 2, 3) Jacobian."""
+    x, y, z = h.T
+    level2 = x * x + z * z + 1e-24
+    level = np.sqrt(level2)
+    J = np.array([[z, 0 * z, -x] / level2, [x * y / level, -level, z * y / level] / (level2 + y * y)])
+    return np.column_stack([np.arctan2(x, z), np.arctan2(-y, level)]), J.transpose(2, 0, 1)
+
+
+def from_camera(y: Array, axes: Array, T_world_camera: Array) -> tuple[Array, Array]:
+    """Eq. 2.26 times ρ, so that it holds at infinity; and its (N, 3, 12) Jacobian by the pose and the landmark."""
+    R, offset, rho = T_world_camera[:3, :3], y[:, :3] - T_world_camera[:3, 3], y[:, 5, None]
+    m, by_angles = direction(y[:, 3:5])
+    in_world = rho * offset + (axes @ m[:, :, None])[:, :, 0]
+    by_origin = rho[:, :, None] * np.eye(3)
+    J = np.concatenate([-by_origin, skews(in_world), by_origin, axes @ by_angles, offset[:, :, None]], axis=2)
+    return in_world @ R, R.T @ J
+
+
+def observe(y: Array, axes: Array, T_world_camera: Array) -> tuple[Array, Array]:
+    """Each landmark's ray (eq. 2.27), and its (N, 2, 12) Jacobian."""
+    h, J = from_camera(y, axes, T_world_camera)
+    depth = np.maximum(h[:, 2:], 1e-6)
+    rays = h[:, :2] / depth
+    return rays, (J[:, :2] - rays[:, :, None] * J[:, 2:]) / depth[:, :, None]
+
+
+def born(rays: Array, rho: Array, T_world_camera: Array) -> tuple[Array, Array, Array]:
+    """Landmarks along these rays of the camera (eq. 2.55), with the Jacobians by its pose and by the rays."""
+    h = np.column_stack([rays, np.ones(len(rays))])
+    angles, by_h = angles_of(h)
+    y = np.column_stack([np.broadcast_to(T_world_camera[:3, 3], (len(rays), 3)), angles, rho])
+    by_camera, by_ray = np.zeros((len(rays), 6, 6)), np.zeros((len(rays), 6, 2))
+    by_camera[:, :3, :3] = np.eye(3)
+    by_camera[:, 3:5, 3:] = -by_h @ skews(h) @ T_world_camera[:3, :3].T
+    by_ray[:, 3:5] = by_h[:, :, :2]
+    return y, by_camera, by_ray
+
+
+def in_world(rays: Array, R: Array) -> tuple[Array, Array]:
+    """Unit directions for rays of cameras turned by `R`, and their (N, 3, 2) Jacobians by the rays."""
+    b = bearings(rays)
+    by_ray = (np.eye(3)[:, :2] - b[:, :, None] * b[:, None, :2]) * b[:, 2, None, None]
+    return (R @ b[:, :, None])[:, :, 0], R @ by_ray
+
+
+class Triangle(NamedTuple):
+    """Fig. 6: a point seen from an earlier view and from the camera."""
+
+    alpha: Array  # the parallax, negative if the rays part
+    beta: Array  # between the first ray and the travel
+    baseline: Array
+    rho: Array  # the inverse range from the camera
+    by_camera: Array  # rho's derivatives: (N, 6), (N, 6), (N, 2) and (N, 2)
+    by_view: Array
+    by_first: Array
+    by_second: Array
+
+
+def triangle(first: Array, T_world_view: Array, second: Array, T_world_camera: Array) -> Triangle:
+    """Eq. 2.42 to 2.56."""
+    h1, by_first = in_world(first, T_world_view[:, :3, :3])
+    h2, by_second = in_world(second, T_world_camera[:3, :3])
+    travel = T_world_camera[:3, 3] - T_world_view[:, :3, 3]
+    b = np.maximum(np.linalg.norm(travel, axis=1, keepdims=True), 1e-9)
+    e = travel / b
+    cos1, cos2 = ((h * e).sum(axis=1, keepdims=True).clip(-1 + 1e-12, 1 - 1e-12) for h in (h1, h2))
+    beta, outer = np.arccos(cos1), np.arccos(cos2)  # outer = π - γ
+    alpha, sin1, sin2 = outer - beta, np.sin(beta), np.sin(outer)
+    rho = np.sin(alpha) / (b * sin1)
+    by_cos1, by_cos2 = sin2 / (b * sin1**3), -np.cos(alpha) / (b * sin1 * sin2)
+    by_travel = (by_cos1 * (h1 - cos1 * e) + by_cos2 * (h2 - cos2 * e) - rho * e) / b
+    by_h1, by_h2 = by_cos1 * e, by_cos2 * e
+    return Triangle(
+        alpha[:, 0],
+        beta[:, 0],
+        b[:, 0],
+        rho[:, 0],
+        np.hstack([by_travel, np.cross(h2, by_h2)]),
+        np.hstack([-by_travel, np.cross(h1, by_h1)]),
+        (by_h1[:, None] @ by_first)[:, 0],
+        (by_h2[:, None] @ by_second)[:, 0],
+    )

@@ -1,0 +1,77 @@
+"""Active search: each landmark's patch, by correlation, inside its innovation ellipse (2.5)."""
+
+import math
+
+import numpy as np
+
+from filter_frontend.landmarks import Landmarks, direction
+from ptam_robot.arrays import Array, Matrices
+from ptam_robot.compiled import inner, kernel
+from ptam_robot.geometry.floor import Floor
+from ptam_robot.map.tables import Matches, Points
+from ptam_robot.tracking.matcher import MIN_CORRELATION, Predictions
+from ptam_robot.vision.patches import MAX_RADIUS_PX, new_template, new_workspace, refine, score_window, warp_template
+from ptam_robot.vision.pyramid import Pyramid
+
+
+def as_points(landmarks: Landmarks, floor: Floor | None) -> tuple[Points, Array]:
+    """The landmarks as map points, each with an anchor pose of its own, for the shared patch kernels."""
+    count, (m, _) = len(landmarks.y), direction(landmarks.y[:, 3:5])
+    psi = np.column_stack([m[:, :2], landmarks.y[:, 5]]) / m[:, 2:]
+    T_anchor_world = np.zeros((count, 4, 4))
+    T_anchor_world[:, :3, :3] = landmarks.axes.transpose(0, 2, 1)
+    T_anchor_world[:, :3, 3:] = -T_anchor_world[:, :3, :3] @ landmarks.y[:, :3, None]
+    ones = np.ones(count, np.int64)
+    points = Points(
+        np.arange(count), psi, np.zeros(count), slopes(psi, floor), landmarks.level, landmarks.patch, ones, ones
+    )
+    return points, T_anchor_world
+
+
+def slopes(psi: Array, floor: Floor | None) -> Array:
+    """A point at about the floor's depth lies flat; any other stands upright."""
+    slope = np.zeros((len(psi), 2))
+    if floor is not None:
+        flat = np.abs(psi[:, 2] - floor.inverse_depth(psi[:, :2])) < 0.15 * psi[:, 2]
+        slope[flat] = floor.slope(psi[flat, :2])
+    return slope
+
+
+@inner
+def _best_in_ellipse(
+    pyramid: Pyramid, level: int, template: Array, u: float, v: float, ellipse: Array, work: Array
+) -> tuple[float, float]:
+    box, size = pyramid.boxes[level], 1 << level
+    xx, xy, yy = ellipse[0, 0] / size**2 + 1, ellipse[0, 1] / size**2, ellipse[1, 1] / size**2 + 1
+    rx, ry = int(min(math.sqrt(xx) + 1, MAX_RADIUS_PX)), int(min(math.sqrt(yy) + 1, MAX_RADIUS_PX))
+    left, top, columns, rows = score_window(pyramid, level, template, u, v, rx, ry, work)
+    best, best_u, best_v = 0.0, np.nan, np.nan
+    for row in range(rows):
+        dy = top - box[1] + row + 0.5 - v / size
+        for column in range(columns):
+            k = row * (columns + 7) + column
+            energy = work[3, k] - work[2, k] ** 2 / 64
+            cross = energy - work[1, k]
+            if cross > 0 and cross * cross > best * (energy + 1):  # the correlation, squared and up to a factor
+                dx = left - box[0] + column + 0.5 - u / size
+                inside = yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy <= xx * yy - xy * xy
+                if inside and pyramid.usable[top + row, left + column]:
+                    best, best_u, best_v = cross * cross / (energy + 1), u + dx * size, v + dy * size
+    return best_u, best_v
+
+
+@kernel
+def search_ellipses(pyramid: Pyramid, points: Points, seen: Predictions, ellipses: Matrices) -> Matches:
+    """Search each row of `seen` where an offset d in pixels has dᵀ ellipse⁻¹ d ≤ 1."""
+    n, count = len(seen.point), 0
+    point, rays, weights = np.empty(n, np.int64), np.empty((n, 2)), np.empty((n, 2, 2))
+    template, work = new_template(), new_workspace()
+    for i in range(n):
+        p, level = seen.point[i], seen.level[i]
+        warp = (seen.warp[i, 0], seen.warp[i, 1], seen.warp[i, 2], seen.warp[i, 3])
+        if warp_template(points.patch[p], warp, level - points.level[p], template):
+            u, v = _best_in_ellipse(pyramid, level, template, seen.pixel[i, 0], seen.pixel[i, 1], ellipses[i], work)
+            if refine(pyramid, level, template, u, v, rays[count], weights[count]) >= MIN_CORRELATION:
+                point[count] = p
+                count += 1
+    return Matches(point[:count], rays[:count], weights[:count])

@@ -1,0 +1,135 @@
+"""The filter's first state: from a target, from the floor or two views, or from the map after a loss."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from filter_frontend.association import Association
+from filter_frontend.ekf import Ekf
+from filter_frontend.motion import Agility
+from filter_frontend.publisher import Publisher
+from filter_frontend.settings import FilterSettings
+from filter_frontend.state import PREVIOUS, State
+from filter_frontend.target import check_target, find_target, inverse_ranges
+from ptam_robot.arrays import Array
+from ptam_robot.geometry.floor import Floor
+from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.two_view import bearings
+from ptam_robot.map.birth import points_at
+from ptam_robot.map.shared import Map
+from ptam_robot.map.tables import rows
+from ptam_robot.rig import Rig, Target
+from ptam_robot.settings import TrackingSettings
+from ptam_robot.tracking.first_map import plant_first_map, pose_the_start
+from ptam_robot.tracking.floor_gauge import FloorGauge
+from ptam_robot.tracking.frame_log import FrameLog
+from ptam_robot.tracking.localiser import Localiser
+from ptam_robot.tracking.matcher import choose, predict
+from ptam_robot.tracking.pose_solver import PoseFit, solve_pose
+from ptam_robot.tracking.relocaliser import relocalise
+from ptam_robot.tracking.starter import Start, Starter
+from ptam_robot.vision.pyramid import Pyramid
+from ptam_robot.vision.thumbnail import make_thumbnail
+
+Seed = tuple[Ekf, Association]
+
+_IN_HAND, _ON_WHEELS = Agility(4.0, 6.0), Agility(2.0, 1.5)
+_UNKNOWN_VELOCITY_S = 0.25  # an unknown velocity is as uncertain as this long of acceleration
+_FLOOR_SCALE_SIGMA = 0.05
+_LEAST_RELOCALISED = 25
+
+
+class Seeder:
+    def __init__(
+        self, rig: Rig, settings: FilterSettings, shared: Map, publisher: Publisher, log: FrameLog, ids: Iterator[int]
+    ) -> None:
+        if rig.target:
+            check_target(rig.target, rig.camera)
+        self._rig, self._settings, self._shared = rig, settings, shared
+        self._publisher, self._log, self._ids = publisher, log, ids
+        self._floor = Floor(rig.mount.T_robot_camera) if rig.mount else None
+        self._T_first_world = invert(self._floor.T_robot_camera) if self._floor else np.eye(4)
+        self._starter = Starter(self._floor, settings.start, TrackingSettings().fast_threshold)
+        usual, chosen = _ON_WHEELS if rig.mount else _IN_HAND, settings.filter
+        self._agility = Agility(chosen.acceleration or usual.linear, chosen.angular_acceleration or usual.angular)
+        self._attempts = 0
+
+    @property
+    def reason(self) -> str:
+        return self._starter.reason
+
+    def attempt(self, pyramid: Pyramid, timestamp: float, anew: bool) -> Seed | None:
+        """Find the camera in the map; or, if it may start `anew`, work towards a new segment."""
+        world, seed = self._shared.snapshot(), None
+        if world.keyframes:
+            seed = self._from_map(pyramid, timestamp)
+        elif self._rig.target:
+            return self._from_target(self._rig.target, pyramid, timestamp)
+        if seed is None and anew and (start := self._starter.add(pyramid, timestamp)):
+            seed = self._from_start(start)
+        if seed:
+            self._starter.reset()
+        return seed
+
+    def _from_target(self, target: Target, pyramid: Pyramid, timestamp: float) -> Seed:
+        camera, draft = self._rig.camera, self._publisher.draft
+        pixels = np.array(target.corners) if target.corners else find_target(pyramid.level(0).copy(), target, camera)
+        corners = points_at(pyramid, 0, pixels, np.zeros(4, np.int64))
+        keyframe = draft.add_keyframe(
+            timestamp, make_thumbnail(pyramid), self._T_first_world, draft.add_segment("target")
+        )
+        self._publisher.resume(keyframe, np.zeros(0), np.zeros(0))
+        self._publisher.commit()
+        ekf = self._new_filter(timestamp, self._T_first_world, 1e-12 * np.eye(6), metric=True)
+        return ekf, ekf.seed(pyramid, corners, *inverse_ranges(pixels, corners.psi[:, :2], target, camera))
+
+    def _from_start(self, start: Start) -> Seed | None:
+        draft, (before, after) = self._publisher.draft, start.pyramids
+        if not plant_first_map(draft, start, self._floor, self._T_first_world):
+            return None
+        first, segment = len(draft.keyframes) - 2, len(draft.scale_sources) - 1
+        scale_sigma = _FLOOR_SCALE_SIGMA if draft.scale_sources[segment] else 0.0
+        if self._floor:  # the floor's patches measure the scale better than its few corners did
+            bound = None if scale_sigma else 8 * float(np.percentile(start.motion.inverse_depth, 75))
+            gauge = FloorGauge(self._floor, after)
+            if gauging := gauge.measure(after, before, invert(start.motion.T_second_first), bound):
+                draft.rescale(segment, gauging.metres_per_unit)
+                draft.scale_sources[segment], scale_sigma = "floor", gauging.sigma
+        self._publisher.commit()
+        world = self._shared.snapshot()
+        prior = pose_the_start(world, first, self._starter.history[:-1], self._log)
+        fit = solve_pose(world, world.keyframes[-1].matches, world.T_keyframe_world[-1])
+        prior.update(start.timestamps[1], fit.T_camera_world)
+        ekf, association = self._from_fit(after, start.timestamps[1], fit, first + 1)
+        state = ekf.state
+        state.velocity, state.turn_rate = -state.orientation.apply(prior.velocity[:3]), -prior.velocity[3:]
+        growth = scale_sigma * state.growth_direction(invert(self._T_first_world)[:3, 3])
+        state.P += np.outer(growth, growth)
+        return ekf, association
+
+    def _from_map(self, pyramid: Pyramid, timestamp: float) -> Seed | None:
+        world, self._attempts = self._shared.snapshot(), self._attempts + 1
+        fix = relocalise(world, Localiser(world, TrackingSettings()), pyramid, self._attempts, _LEAST_RELOCALISED)
+        return fix and self._from_fit(pyramid, timestamp, fix.fit, int(world.points.anchor[fix.fit.inliers.point[0]]))
+
+    def _from_fit(self, pyramid: Pyramid, timestamp: float, fit: PoseFit, keyframe: int) -> Seed:
+        """A filter whose landmarks are the surest of the map's points in view."""
+        world, ids = self._shared.snapshot(), fit.inliers.point
+        points = world.points
+        surest = ids[np.argsort(points.sigma[ids] / np.maximum(points.psi[ids, 2], 1e-9), kind="stable")]
+        seen = predict(pyramid, points, world.T_keyframe_world, fit.T_camera_world, surest)
+        seen = rows(seen, choose(pyramid, seen, 0, 3 * self._settings.filter.max_landmarks // 4))
+        corners = points_at(pyramid, 0, seen.pixel, seen.level)
+        rho = seen.inverse_depth * bearings(corners.psi[:, :2])[:, 2]
+        metric = world.scale_sources[world.segment[keyframe]] is not None
+        ekf = self._new_filter(timestamp, fit.T_camera_world, fit.covariance(), metric)
+        association = ekf.seed(pyramid, corners, rho, np.diag(points.sigma[seen.point] ** 2))
+        self._publisher.resume(keyframe, ekf.state.landmarks.id, seen.point)
+        return ekf, association
+
+    def _new_filter(self, timestamp: float, T_camera_world: Array, covariance: Array, metric: bool) -> Ekf:
+        state = State(invert(T_camera_world))
+        state.P[:6, :6] = covariance
+        state.P[6:12, 6:12] = np.diag((_UNKNOWN_VELOCITY_S * np.repeat(self._agility, 3)) ** 2)
+        state.remember(PREVIOUS)
+        return Ekf(state, timestamp, self._floor if metric else None, self._agility, self._settings.filter, self._ids)

@@ -1,0 +1,28 @@
+"""Filter mode's settings."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ptam_robot.settings import StartSettings
+from ptam_robot.validation import Section
+
+
+class EkfSettings(Section):
+    initialization: Literal["delayed", "undelayed", "concurrent"] = "delayed"
+    max_landmarks: int = Field(default=60, ge=15, le=500)
+    acceleration: float | None = Field(default=None, gt=0)
+    angular_acceleration: float | None = Field(default=None, gt=0)
+    match_sigmas: float = Field(default=1.5, gt=0)
+    min_search_px: float = Field(default=3.0, gt=0)
+    alpha_min_deg: float = Field(default=2.5, gt=0, le=45)
+    baseline_min: float = Field(default=0.2, gt=0)
+    beta_min_deg: float = Field(default=0.0, ge=0, lt=90)
+    first_view: Literal["correlated", "independent"] = "correlated"
+    direction_noise: float | None = Field(default=None, ge=1)
+    floor_scale: bool = True
+
+
+class FilterSettings(Section):
+    start: StartSettings = StartSettings()
+    filter: EkfSettings = EkfSettings()
