@@ -29,17 +29,23 @@ class Association(NamedTuple):
 
 
 def measure(
-    state: State, pyramid: Pyramid, floor: Floor | None, settings: EkfSettings, least: int
+    state: State, pyramid: Pyramid, floor: Floor | None, settings: EkfSettings, least: int, wary: bool
 ) -> Association | None:
     """Update the state from an image. None, with the state untouched, if fewer than `least` matches agree.
 
     Proven landmarks go first. The rest are then searched for in the far smaller ellipses that those leave.
+    After a failure it must be `wary`: in wide ellipses, some patches of any image match by chance.
     """
-    everything = np.arange(len(state.landmarks.y))
-    proven = everything[(state.landmarks.found >= _SETTLED_FRAMES) & (state.landmarks.doubt == 0)]
-    first, searched = _search(state, pyramid, proven if len(proven) >= 4 * least else everything, floor, settings)
-    first = _update(state, first, settings, max(least, len(searched) // 4))
-    if len(first.point) == 0:
+    landmarks, everything = state.landmarks, np.arange(len(state.landmarks.y))
+    proven = everything[(landmarks.found >= _SETTLED_FRAMES) & (landmarks.doubt == 0) & (landmarks.absent == 0)]
+    for indices in (proven, everything) if len(proven) >= 3 * least and not wary else (everything,):
+        first, searched = _search(state, pyramid, indices, floor, settings)
+        first = _update(
+            state, first, settings, max(2 * least, len(searched) // 2) if wary else max(least, len(searched) // 4)
+        )
+        if len(first.point):
+            break
+    else:
         return None
     second, searched = _search(state, pyramid, np.setdiff1d(everything, first.point), floor, settings)
     return Association(joined([first, _update(state, second, settings, 1)]), np.concatenate([first.point, searched]))
@@ -71,8 +77,8 @@ def linearise(state: State, matches: Matches, settings: EkfSettings) -> Linearis
         along = weight @ H[:, :, 11:] * (10 * state.landmarks.doubt[matches.point, None, None])
         length2 = (along**2).sum(axis=1, keepdims=True) + 1e-12
         weight = weight - (1 - 1 / np.sqrt(1 + length2)) / length2 * along @ along.transpose(0, 2, 1) @ weight
-    H, innovation = weight @ H, (weight @ (matches.ray - rays)[:, :, None])[:, :, 0]
-    return Linearised(landmark_block(matches.point), H[:, :, :6], H[:, :, 6:], innovation)
+    H, innovation = weight @ H, weight @ (matches.ray - rays)[:, :, None]
+    return Linearised(landmark_block(matches.point), H[:, :, :6], H[:, :, 6:], innovation[:, :, 0])
 
 
 def _update(state: State, matches: Matches, settings: EkfSettings, least: int) -> Matches:

@@ -22,7 +22,7 @@ from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
 _LEAST_MATCHES = 6
-_LEAST_BATCH = 0.1  # of the bound: detecting corners costs as much for one as for many
+_BATCH = 0.4  # of the bound, over the frames waited: detecting corners costs as much for one as for many
 
 
 class Ekf:
@@ -47,7 +47,8 @@ class Ekf:
         self._floor_scale: FloorScale | None = None
         self._pyramid: Pyramid | None = None
         self._orientation = state.orientation
-        self._most_found = 0
+        self._failed = False
+        self._most_found = self._frames_waited = 0
 
     def seed(self, pyramid: Pyramid, corners: Points, rho: Array, rho_covariance: Array) -> Association:
         """Put the first landmarks in the state."""
@@ -67,14 +68,15 @@ class Ekf:
         predict(state, timestamp - self.timestamp, self._agility)
         self.timestamp = timestamp
         least = _LEAST_MATCHES if self._most_found > 2 * _LEAST_MATCHES else 3  # a target has only four corners
-        association = measure(state, pyramid, self.floor, self._settings, least)
+        association = measure(state, pyramid, self.floor, self._settings, least, wary=self._failed)
         if association is None and self._pyramid is not None:
             # After a jolt the thumbnails know the turn better than the velocity does.
             turn = rotation_between(pyramid, make_thumbnail(pyramid), make_thumbnail(self._pyramid))
             predicted, state.orientation = state.orientation, self._orientation * Rotation.from_matrix(turn.T)
-            association = measure(state, pyramid, self.floor, self._settings, least)
+            association = measure(state, pyramid, self.floor, self._settings, least, wary=True)
             if association is None:
                 state.orientation = predicted
+        self._failed = association is None
         if association is not None:
             if self._floor_scale:
                 self._floor_scale.hold(pyramid)
@@ -89,7 +91,9 @@ class Ekf:
         sight = Sight(pyramid, matches, self.floor, self.inverse_range(matches))
         self._initializer.advance(sight, management.room(state, bound))
         wanted = self._initializer.wants(management.room(state, bound))
-        if wanted >= _LEAST_BATCH * bound:
+        self._frames_waited += 1
+        if wanted * self._frames_waited >= _BATCH * bound:
+            self._frames_waited = 0
             taken = np.vstack([project_rays(pyramid.lens, matches.ray)[0], self._initializer.waiting_pixels()])
             self._initializer.offer(management.free_corners(pyramid, taken, wanted, bound), sight)
         return management.failed(state) | management.surplus(state, bound)

@@ -10,6 +10,8 @@ from ptam_robot.tracking.floor_gauge import FloorGauge
 from ptam_robot.vision.pyramid import Pyramid
 
 _TRAVEL_HEIGHTS, _TURN_RAD = 0.4, np.radians(15)
+# The scale drifts more than the covariance says: between two measurements, by these shares.
+_DRIVING_DRIFT, _TURNING_DRIFT = 0.007, 0.02
 
 
 class FloorScale:
@@ -27,6 +29,7 @@ class FloorScale:
         travel, turn = view_changes(invert(state.views[[GAUGE]]), invert(pose), 1 / self._height_m)
         if travel[0] < _TRAVEL_HEIGHTS and turn[0] < _TURN_RAD:
             return
+        state.doubt_scale(state.position, _TURNING_DRIFT if travel[0] < _TRAVEL_HEIGHTS / 2 else _DRIVING_DRIFT)
         if gauging := self._gauge.measure(pyramid, self._earlier, invert(state.views[GAUGE]) @ pose, None):
             step = pose[:3, 3] - state.views[GAUGE, :3, 3]
             by_camera = np.append(step / (gauging.sigma * step @ step), np.zeros(3))[None, None]
@@ -34,7 +37,6 @@ class FloorScale:
             S, HP = state.innovation_covariance(
                 Linearised(view_block(np.array([GAUGE])), by_camera, -by_camera, innovation)
             )
-            limit = 2 * np.sqrt(S)  # a kerb or a ramp must not drag the scale
-            state.update(S, HP, innovation.clip(-limit, limit))
+            state.update(np.maximum(S, abs(innovation) * np.sqrt(S) / 2), HP, innovation)  # Huber's, against kerbs
         state.remember(GAUGE)
         self._earlier = pyramid

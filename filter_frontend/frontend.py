@@ -53,6 +53,8 @@ class FilterFrontend:
             self._retire()
         association = self._step(self._ekf, pyramid, timestamp) if self._ekf else None
         if association is None and (seed := self._seeder.attempt(pyramid, timestamp, anew=self._ekf is None)):
+            if self._ekf:
+                seed[0].state.velocity = self._ekf.state.velocity  # so soon after a loss it is a better guess than rest
             self._ekf, association = seed
         if self._ekf is None or association is None:
             if self._last_fix_s == -np.inf:

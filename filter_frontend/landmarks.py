@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.arrays import Array
+from ptam_robot.arrays import Array, Matrices, Matrix
+from ptam_robot.compiled import kernel
 from ptam_robot.geometry.two_view import bearings
 from ptam_robot.map.tables import Points
 
@@ -36,11 +37,10 @@ def skews(v: Array) -> Array:
     return K - K.transpose(0, 2, 1)
 
 
-def direction(angles: Array) -> tuple[Array, Array]:
-    """m(θ, φ) of eq. 2.8, and its (N, 3, 2) Jacobian."""
+def direction(angles: Array) -> Array:
+    """m(θ, φ) of eq. 2.8."""
     (sin_a, sin_e), (cos_a, cos_e) = np.sin(angles).T, np.cos(angles).T
-    J = np.array([[cos_e * cos_a, -sin_e * sin_a], [0 * cos_e, -cos_e], [-cos_e * sin_a, -sin_e * cos_a]])
-    return np.column_stack([cos_e * sin_a, -sin_e, cos_e * cos_a]), J.transpose(2, 0, 1)
+    return np.column_stack([cos_e * sin_a, -sin_e, cos_e * cos_a])
 
 
 def angles_of(h: Array) -> tuple[Array, Array]:
@@ -52,14 +52,25 @@ def angles_of(h: Array) -> tuple[Array, Array]:
     return np.column_stack([np.arctan2(x, z), np.arctan2(-y, level)]), J.transpose(2, 0, 1)
 
 
-def from_camera(y: Array, axes: Array, T_world_camera: Array) -> tuple[Array, Array]:
+@kernel
+def from_camera(y: Matrix, axes: Matrices, T_world_camera: Matrix) -> tuple[Matrix, Matrices]:
     """Eq. 2.26 times ρ, so that it holds at infinity; and its (N, 3, 12) Jacobian by the pose and the landmark."""
-    R, offset, rho = T_world_camera[:3, :3], y[:, :3] - T_world_camera[:3, 3], y[:, 5, None]
-    m, by_angles = direction(y[:, 3:5])
-    in_world = rho * offset + (axes @ m[:, :, None])[:, :, 0]
-    by_origin = rho[:, :, None] * np.eye(3)
-    J = np.concatenate([-by_origin, skews(in_world), by_origin, axes @ by_angles, offset[:, :, None]], axis=2)
-    return in_world @ R, R.T @ J
+    h, J, T = np.zeros((len(y), 3)), np.zeros((len(y), 3, 12)), T_world_camera
+    for i in range(len(y)):
+        sin_a, cos_a, sin_e, cos_e = np.sin(y[i, 3]), np.cos(y[i, 3]), np.sin(y[i, 4]), np.cos(y[i, 4])
+        for k in range(3):  # the world's axes
+            ax, ay, az, offset, rho = axes[i, k, 0], axes[i, k, 1], axes[i, k, 2], y[i, k] - T[k, 3], y[i, 5]
+            level = ax * sin_a + az * cos_a
+            along = rho * offset + cos_e * level - sin_e * ay
+            for r in range(3):  # the camera's
+                h[i, r] += T[k, r] * along
+                J[i, r, k], J[i, r, 6 + k] = -rho * T[k, r], rho * T[k, r]
+                J[i, r, 3 + (k + 1) % 3] += T[(k + 2) % 3, r] * along
+                J[i, r, 3 + (k + 2) % 3] -= T[(k + 1) % 3, r] * along
+                J[i, r, 9] += T[k, r] * cos_e * (ax * cos_a - az * sin_a)
+                J[i, r, 10] -= T[k, r] * (sin_e * level + cos_e * ay)
+                J[i, r, 11] += T[k, r] * offset
+    return h, J
 
 
 def observe(y: Array, axes: Array, T_world_camera: Array) -> tuple[Array, Array]:

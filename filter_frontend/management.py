@@ -10,7 +10,7 @@ from ptam_robot.map.tables import Points, joined
 from ptam_robot.vision.pyramid import Pyramid
 
 _MOST_MISSES = 4
-_RESERVE = 0.25  # of the state, for landmarks out of view that may come back
+_RESERVE, _PROVEN_FRAMES = 0.2, 30  # a share of the state is kept for well-known landmarks that may come back
 
 
 def record(state: State, searched: Array, found: Array) -> None:
@@ -29,15 +29,16 @@ def failed(state: State) -> Array:
 
 
 def room(state: State, bound: int) -> int:
-    """How many may enter, if those out of view make way."""
-    away = int((state.landmarks.absent > state.landmarks.missed).sum())
-    return max(bound - len(state.landmarks.y) + max(away - int(_RESERVE * bound), 0), 0)
+    """How many may enter, if those that are no longer found make way."""
+    away = state.landmarks.absent >= 2
+    reserved = min(int((away & (state.landmarks.found > _PROVEN_FRAMES)).sum()), int(_RESERVE * bound))
+    return max(bound - int((~away).sum()) - reserved, 0)
 
 
 def surplus(state: State, bound: int) -> Array:
     """Those that must go for the state to be within its bound: the longest unseen against their record."""
     landmarks, chosen = state.landmarks, np.zeros(len(state.landmarks.y), bool)
-    order = np.argsort(-(landmarks.absent - landmarks.missed) / (landmarks.found + 1), kind="stable")
+    order = np.argsort(-np.maximum(landmarks.absent - 1, 0) / (landmarks.found + 1), kind="stable")
     chosen[order[: max(len(chosen) - bound, 0)]] = True
     return chosen
 

@@ -10,13 +10,13 @@ from ptam_robot.compiled import inner, kernel
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.map.tables import Matches, Points
 from ptam_robot.tracking.matcher import MIN_CORRELATION, Predictions
-from ptam_robot.vision.patches import MAX_RADIUS_PX, new_template, new_workspace, refine, score_window, warp_template
+from ptam_robot.vision.patches import new_template, new_workspace, refine, score_window, warp_template
 from ptam_robot.vision.pyramid import Pyramid
 
 
 def as_points(landmarks: Landmarks, floor: Floor | None) -> tuple[Points, Array]:
     """The landmarks as map points, each with an anchor pose of its own, for the shared patch kernels."""
-    count, (m, _) = len(landmarks.y), direction(landmarks.y[:, 3:5])
+    count, m = len(landmarks.y), direction(landmarks.y[:, 3:5])
     psi = np.column_stack([m[:, :2], landmarks.y[:, 5]]) / m[:, 2:]
     T_anchor_world = np.zeros((count, 4, 4))
     T_anchor_world[:, :3, :3] = landmarks.axes.transpose(0, 2, 1)
@@ -43,8 +43,7 @@ def _best_in_ellipse(
 ) -> tuple[float, float]:
     box, size = pyramid.boxes[level], 1 << level
     xx, xy, yy = ellipse[0, 0] / size**2 + 1, ellipse[0, 1] / size**2, ellipse[1, 1] / size**2 + 1
-    rx, ry = int(min(math.sqrt(xx) + 1, MAX_RADIUS_PX)), int(min(math.sqrt(yy) + 1, MAX_RADIUS_PX))
-    left, top, columns, rows = score_window(pyramid, level, template, u, v, rx, ry, work)
+    left, top, columns, rows = score_window(pyramid, level, template, u, v, math.sqrt(xx), math.sqrt(yy), work)
     best, best_u, best_v = 0.0, np.nan, np.nan
     for row in range(rows):
         dy = top - box[1] + row + 0.5 - v / size

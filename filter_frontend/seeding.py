@@ -103,8 +103,8 @@ class Seeder:
         ekf, association = self._from_fit(after, start.timestamps[1], fit, first + 1)
         state = ekf.state
         state.velocity, state.turn_rate = -state.orientation.apply(prior.velocity[:3]), -prior.velocity[3:]
-        growth = scale_sigma * state.growth_direction(invert(self._T_first_world)[:3, 3])
-        state.P += np.outer(growth, growth)
+        state.doubt_scale(invert(self._T_first_world)[:3, 3], scale_sigma)
+
         return ekf, association
 
     def _from_map(self, pyramid: Pyramid, timestamp: float) -> Seed | None:

@@ -8,10 +8,13 @@ axes, so the quaternion keeps its norm without making the covariance singular.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky
+from scipy.linalg.lapack import dtrtri
 from scipy.spatial.transform import Rotation
 
+from filter_frontend.blind import blind_directions, blind_shares
 from filter_frontend.landmarks import Landmarks
+from filter_frontend.symmetric import Symmetric
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.map.tables import joined, rows
@@ -19,6 +22,7 @@ from ptam_robot.map.tables import joined, rows
 VIEWS = 7
 PREVIOUS, GAUGE = 0, 1  # views for the virtual sensor and the floor; the rest are for candidates
 _FIRST_LANDMARK = 2 + VIEWS
+_DEPTHS = slice(6 * _FIRST_LANDMARK + 5, None, 6)
 
 
 class Linearised(NamedTuple):
@@ -41,12 +45,16 @@ def landmark_block(index: Array) -> Array:
 class State:
     def __init__(self, T_world_camera: Array) -> None:
         self.position = T_world_camera[:3, 3].copy()
-        self.orientation = Rotation.from_matrix(T_world_camera[:3, :3])
+        self.orientation = Rotation.from_matrix(T_world_camera[:3, :3])  # a unit quaternion
         self.velocity = np.zeros(3)  # in the world
         self.turn_rate = np.zeros(3)  # in the camera's axes
         self.views = np.tile(T_world_camera, (VIEWS, 1, 1))
         self.landmarks = Landmarks.blank(0)
-        self.P = np.zeros((6 * _FIRST_LANDMARK,) * 2)
+        self._covariance = Symmetric(6 * _FIRST_LANDMARK)
+
+    @property
+    def P(self) -> Array:
+        return self._covariance.values
 
     @property
     def T_world_camera(self) -> Array:
@@ -68,14 +76,15 @@ class State:
         JP = self._times_P(function)
         own = self._times_transpose(JP, function)
         own.reshape(count, 6, count, 6)[np.arange(count), :, np.arange(count)] += noise
-        self.P = np.block([[self.P, JP.T], [JP, (own + own.T) / 2]])
+        self._covariance.append(JP, own)
         self.landmarks = joined([self.landmarks, new])
 
     def keep(self, kept: Array) -> None:
         """Remove the other landmarks' rows and columns (eq. 2.62)."""
         if not kept.all():
             indices = np.flatnonzero(np.concatenate([np.ones(_FIRST_LANDMARK, bool), kept]).repeat(6))
-            self.P, self.landmarks = self.P.take(indices, 0).take(indices, 1), rows(self.landmarks, kept)
+            self._covariance.select(indices)
+            self.landmarks = rows(self.landmarks, kept)
 
     def joint_covariances(self, block: Array) -> Array:
         """(M, 12, 12): of the camera's pose and each block."""
@@ -83,7 +92,7 @@ class State:
         return self.P[indices[:, :, None], indices[:, None, :]]
 
     def depth_variances(self) -> Array:
-        return self.P.diagonal()[6 * _FIRST_LANDMARK + 5 :: 6].clip(0)
+        return self.P.diagonal()[_DEPTHS].clip(0)
 
     def innovation_covariance(self, measured: Linearised) -> tuple[Array, Array]:
         """S and H P (eq. 2.30)."""
@@ -93,11 +102,17 @@ class State:
     def update(self, S: Array, HP: Array, innovation: Array) -> None:
         """Eq. 2.34, through S's Cholesky factor, so that P loses an exactly symmetric matrix."""
         if len(S):
-            root = cholesky(S, lower=True, check_finite=False)
-            gain = solve_triangular(root, np.column_stack([HP, innovation.ravel()]), lower=True, check_finite=False)
-            W = np.ascontiguousarray(gain[:, :-1])
-            self.P -= W.T @ W
-            self.correct(gain[:, -1] @ W)
+            whiten = dtrtri(cholesky(S, lower=True, check_finite=False), lower=True)[0]
+            W = (HP.T @ whiten.T).T
+            whole = self.landmarks.y[:, 5] * (self.landmarks.doubt == 0)
+            U = np.zeros((4, len(self.P)))  # reads the growth and the turn out of an error
+            U[0, _DEPTHS], U[1:, 3:6] = blind_shares(whole, self.depth_variances()), np.eye(3)
+            UP = np.vstack([U[0, _DEPTHS] @ self.P[_DEPTHS], self.P[3:6]]) - (U @ W.T) @ W
+            before = self.blind_directions(centre := self.position)
+            self.correct((whiten @ innovation.ravel()) @ W)
+            change = self.blind_directions(centre) - before
+            # P becomes A (P - Wᵀ W) Aᵀ, where A = I + changeᵀ U carries the blind directions along.
+            self._covariance.add(minus_gram=W, left=change, right=UP + (UP @ U.T) @ change / 2)
 
     def correct(self, error: Array) -> None:
         blocks = error.reshape(-1, 6)
@@ -108,12 +123,17 @@ class State:
         self.views[:, :3, :3] = Rotation.from_rotvec(blocks[2:_FIRST_LANDMARK, 3:]).as_matrix() @ self.views[:, :3, :3]
         self.landmarks.y[:] += blocks[_FIRST_LANDMARK:]
 
-    def growth_direction(self, centre: Array) -> Array:
-        """The error that would grow everything about `centre` by a share of one."""
-        blocks = np.zeros((len(self.P) // 6, 6))
-        places = np.vstack([self.position, self.velocity + centre, self.views[:, :3, 3], self.landmarks.y[:, :3]])
-        blocks[:, :3], blocks[_FIRST_LANDMARK:, 5] = places - centre, -self.landmarks.y[:, 5]
-        return blocks.ravel()
+    def doubt_scale(self, centre: Array, sigma: float) -> None:
+        """Allow that everything is larger or smaller about `centre`, by a share of `sigma`."""
+        growth = self.blind_directions(centre)[:1]
+        self._covariance.add(minus_gram=0 * growth, left=sigma**2 / 2 * growth, right=growth)
+
+    def blind_directions(self, centre: Array) -> Array:
+        y = self.landmarks.y
+        places = np.vstack([self.position, self.velocity + centre, self.views[:, :3, 3], y[:, :3]]) - centre
+        G = blind_directions(places, y, self.landmarks.axes)
+        G[0, _DEPTHS] *= self.landmarks.doubt == 0
+        return G
 
     def _times_P(self, function: Linearised) -> Array:
         size = len(self.P)

@@ -2,34 +2,46 @@
 
 import numpy as np
 
-from ptam_robot.arrays import Array
+from ptam_robot.arrays import Array, Flags, Matrix
+from ptam_robot.compiled import kernel
 
 _GATE = 11.8  # χ² of two degrees of freedom at 99.7 %
 
 
 def compatible(S: Array, innovation: Array) -> Array:
     """Flags for the (M, 2) innovations: 1-point RANSAC, then joint compatibility."""
-    chosen = _one_point_support(S, innovation)
+    chosen = _one_point_support(S, np.ascontiguousarray(innovation))
     indices = np.flatnonzero(chosen.repeat(2))
     chosen[chosen] = _jointly_compatible(S[np.ix_(indices, indices)], innovation[chosen])
     return chosen
 
 
-def _one_point_support(S: Array, innovation: Array) -> Array:
-    """Update with each match alone, and take the one that leaves most others inside their gates."""
+@kernel
+def _one_point_support(S: Matrix, innovation: Matrix) -> Flags:
+    """Update with each match alone, and take the one that leaves the others best inside their gates."""
     count = len(innovation)
-    blocks = S.reshape(count, 2, count, 2).transpose(2, 0, 1, 3)  # [j, i] is S_ij
-    own = blocks[np.arange(count), np.arange(count)]
-    root = np.linalg.cholesky(np.linalg.inv(own))
-    gains = (blocks.reshape(count, -1, 2) @ root).reshape(count, count, 2, 2)
-    gx, gy = gains[:, :, 0], gains[:, :, 1]
-    white = innovation[:, None] @ root
-    x, y = innovation[:, 0] - (gx * white).sum(axis=2), innovation[:, 1] - (gy * white).sum(axis=2)
-    xx = own[:, 0, 0] - (gx * gx).sum(axis=2) + 1e-9
-    xy, yy = own[:, 0, 1] - (gx * gy).sum(axis=2), own[:, 1, 1] - (gy * gy).sum(axis=2) + 1e-9
-    distance = (yy * x * x - 2 * xy * x * y + xx * y * y) / np.maximum(xx * yy - xy * xy, 1e-30)
-    np.fill_diagonal(distance, 0)
-    return distance[np.minimum(distance, _GATE).sum(axis=1).argmin()] < _GATE
+    best, support, least = np.zeros(count, np.bool_), np.zeros(count, np.bool_), np.inf
+    for j in range(count):
+        determinant = S[2 * j, 2 * j] * S[2 * j + 1, 2 * j + 1] - S[2 * j, 2 * j + 1] ** 2
+        p, q, r = (
+            S[2 * j + 1, 2 * j + 1] / determinant,
+            -S[2 * j, 2 * j + 1] / determinant,
+            S[2 * j, 2 * j] / determinant,
+        )
+        total = 0.0
+        for i in range(count):
+            a, b, c, d = S[2 * j, 2 * i], S[2 * j + 1, 2 * i], S[2 * j, 2 * i + 1], S[2 * j + 1, 2 * i + 1]
+            ka, kb, kc, kd = a * p + b * q, a * q + b * r, c * p + d * q, c * q + d * r  # S_ij S_jj⁻¹
+            x = innovation[i, 0] - ka * innovation[j, 0] - kb * innovation[j, 1]
+            y = innovation[i, 1] - kc * innovation[j, 0] - kd * innovation[j, 1]
+            xx, xy = S[2 * i, 2 * i] - ka * a - kb * b, S[2 * i, 2 * i + 1] - ka * c - kb * d
+            yy = S[2 * i + 1, 2 * i + 1] - kc * c - kd * d
+            distance = 0.0 if i == j else (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
+            support[i] = distance < _GATE
+            total += distance if support[i] else _GATE
+        if total < least:
+            best, support, least = support, best, total
+    return best
 
 
 def _jointly_compatible(S: Array, innovation: Array) -> Array:

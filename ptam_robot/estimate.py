@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from ptam_robot.arrays import Array
 
 
@@ -55,3 +57,6 @@ class Trajectory(NamedTuple):
 
     timestamps: Array
     T_world_camera: Array
+
+
+NO_POSES = Trajectory(np.zeros(0), np.zeros((0, 4, 4)))

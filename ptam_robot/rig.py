@@ -45,6 +45,14 @@ class Target:
     size: tuple[float, ...]
     corners: tuple[tuple[float, ...], ...] | None = None
 
+    def __post_init__(self) -> None:
+        if len(self.size) != 2 or not all(0 < side < np.inf for side in self.size):
+            raise InputError(f"target size is {list(self.size)}; give its width and height in metres")
+        if self.corners is not None:
+            object.__setattr__(self, "corners", tuple(tuple(map(float, corner)) for corner in self.corners))
+            if [len(corner) for corner in self.corners] != [2] * 4:
+                raise InputError("target corners must be four pixels; give them as [u, v], clockwise from top left")
+
 
 @dataclass(frozen=True)
 class Stereo:

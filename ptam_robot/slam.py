@@ -11,7 +11,7 @@ import numpy as np
 from ptam_robot.arrays import Array
 from ptam_robot.compiled import load_kernels
 from ptam_robot.errors import InputError
-from ptam_robot.estimate import Estimate, Trajectory
+from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
 from ptam_robot.frontend import find_frontend, settings_for
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
@@ -54,7 +54,7 @@ class Slam:
 
     def trajectory(self) -> Trajectory:
         """The best poses so far, also of the frames spent initialising. Final once closed."""
-        return next(iter(self.segments()), Trajectory(np.zeros(0), np.zeros((0, 4, 4))))
+        return next(iter(self.segments()), NO_POSES)
 
     def segments(self) -> list[Trajectory]:
         """`trajectory()`, then any pieces that could not be joined to it, each in a world frame of its own."""

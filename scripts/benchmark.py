@@ -25,6 +25,18 @@ KEYFRAME_CASES = [
     ("monoslam_desk", *CAMERA),
     ("turtlebot_square", *CAMERA, "--max-frames", "110"),
 ]
+FILTER = ("--mode", "filter")
+FILTER_CASES = [
+    (name, *CAMERA, *FILTER, "--set", f"filter.initialization={method}")
+    for name in ("monoslam_desk", "euroc_mh01", "kitti_00")
+    for method in ("delayed", "undelayed", "concurrent")
+]
+FILTER_VARIANTS = [
+    "filter.first_view=independent",
+    "filter.alpha_min_deg=5",
+    "filter.beta_min_deg=20",
+    "filter.floor_scale=false",
+]
 VARIANTS = ["mapping.rejection=single", "mapping.rejection=off", "tracking.search=corners", "mapping.floor_scale=false"]
 
 
@@ -67,14 +79,17 @@ def simulated(scene: str, *options: str, sensors: str = "camera") -> None:
     table([*ACCURACY_HEADER, "ate_se3, % of path"], map(row, range(5)))
 
 
-def variants(data: Path) -> None:
+def variants(data: Path, names: Sequence[str], settings: Sequence[str], *options: str) -> None:
     def row(*setting: str) -> list[str]:
-        results = [run(data / name, *CAMERA, *setting) for name in names]
-        cells = [f"{r['ate_se3' if r['scale_source'] else 'ate_sim3']:.3g} m, {r['points']} points" for r in results]
+        results = [run(data / name, *CAMERA, *options, *setting) for name in names]
+        cells = [
+            f"{r['ate_se3' if r['scale_source'] else 'ate_sim3']:.3g} m, {r['points']} points"
+            + (f", covers {r['coverage']:.2f}" if r["coverage"] < 0.97 else "")
+            for r in results
+        ]
         return [f"`{setting[1]}`" if setting else "default", *cells]
 
-    names = ["kitti_00", "kitti_09", "euroc_mh01"]
-    table(["Setting", *names], [row(), *(row("--set", setting) for setting in VARIANTS)])
+    table(["Setting", *names], [row(), *(row("--set", setting) for setting in settings)])
 
 
 def speed(data: Path, peer: str, repeats: int) -> None:
@@ -112,7 +127,10 @@ def main() -> None:
     tasks = {
         "accuracy": lambda: accuracy(args.data, KEYFRAME_CASES),
         "demo": lambda: simulated("room"),
-        "variants": lambda: variants(args.data),
+        "variants": lambda: variants(args.data, ["kitti_00", "kitti_09", "euroc_mh01"], VARIANTS),
+        "filter": lambda: accuracy(args.data, FILTER_CASES),
+        "filter-demo": lambda: simulated("room", *FILTER),
+        "filter-variants": lambda: variants(args.data, ["monoslam_desk", "kitti_00"], FILTER_VARIANTS, *FILTER),
         "speed": lambda: speed(args.data, args.peer, args.repeats),
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -13,11 +13,14 @@ from ptam_robot.validation import nested
 ROOT = Path(__file__).parent.parent
 
 
-@pytest.mark.parametrize("mode", ["keyframe"])
+@pytest.mark.parametrize("mode", ["keyframe", "filter"])
 def test_every_setting_is_listed_with_its_default(mode):
     section = (ROOT / "docs/settings.md").read_text().partition(f"## {mode.title()} mode")[2].partition("\n## ")[0]
     listed = {key: yaml.safe_load(value) for key, value in re.findall(r"^\| `(\S+)` \| `(\S+)` \|", section, re.M)}
-    assert nested(listed) == settings_for(mode, {}).model_dump()
+    defaults = settings_for(mode, {}).model_dump()
+    assert nested(listed) == {
+        name: values for name, values in defaults.items() if mode == "keyframe" or name != "start"
+    }
 
 
 def test_the_example_rig_loads_and_every_public_name_is_described(tmp_path):

@@ -28,6 +28,25 @@ def test_one_camera(data, tmp_path, name, figure, limit_m):
     assert summary["scale_source"] == ("floor" if figure == "ate_se3" else None)
 
 
+@pytest.mark.parametrize(
+    ("name", "initialization", "coverage", "figure", "limit_m"),
+    [
+        ("monoslam_desk", "delayed", 0.98, "ate_se3", 0.03),
+        ("monoslam_desk", "undelayed", 0.98, "ate_se3", 0.04),
+        ("monoslam_desk", "concurrent", 0.98, "ate_se3", 0.04),
+        ("euroc_mh01", "delayed", 0.95, "ate_sim3", 0.05),
+        ("kitti_00", "delayed", 0.95, "ate_sim3", 3.0),
+    ],
+)
+def test_the_filter(data, tmp_path, name, initialization, coverage, figure, limit_m):
+    options = ("--mode", "filter", "--sensors", "camera", "--set", f"filter.initialization={initialization}")
+    result, summary = run_recording(data / name, tmp_path, *options)
+    assert result.coverage >= coverage and getattr(result, figure) <= limit_m
+    assert summary["scale_source"] == {"monoslam_desk": "target", "kitti_00": "floor"}.get(name)
+    if name == "monoslam_desk":  # linearisation errors must not move the scale
+        assert result.scale == pytest.approx(1, abs=0.04)
+
+
 def test_the_turtlebot_starts_within_15_cm(data, tmp_path):
     source = data / "turtlebot_square"
     result, _ = run_recording(source, tmp_path, "--sensors", "camera", "--max-frames", 110)

@@ -36,6 +36,9 @@ class Concurrent(Initializer):
         sides.step(chosen, *self._parallax_and_depth(matches))
         landmarks.y[matches.point, 5] = sides.x[chosen, 2].clip(0)
         ready = sides.x[chosen, 0] > np.radians(self._settings.alpha_min_deg)
+        # Ahead of a forward camera few points reach that parallax, and directions alone cannot hold a position.
+        baseline = np.linalg.norm(landmarks.y[matches.point, :3] - state.position, axis=1)
+        ready |= baseline * sight.inverse_range > self._settings.baseline_min
         variance = np.minimum(INFLATION * sides.P[chosen, 2, 2], landmarks.doubt[matches.point] ** 2)
         landmarks.doubt[matches.point] = np.where(ready, 0, np.sqrt(variance))
         depths = 6 * landmark_block(matches.point[ready]) + 5
@@ -52,7 +55,7 @@ class Concurrent(Initializer):
         pull = np.linalg.solve(S, H[:, :, 11:])
         rho_variance = 1 / ((pull * H[:, :, 11:]).sum(axis=(1, 2)) + 1e-12)
         rho = y[:, 5] + rho_variance * (pull * innovation).sum(axis=(1, 2))
-        first, now = (axes @ direction(y[:, 3:5])[0][:, :, None])[:, :, 0], in_world(matches.ray, pose[:3, :3])[0]
+        first, now = (axes @ direction(y[:, 3:5])[:, :, None])[:, :, 0], in_world(matches.ray, pose[:3, :3])[0]
         alpha_variance = np.trace(S, axis1=1, axis2=2) / (weight**2).sum(axis=(1, 2))
         alpha = np.arccos((first * now).sum(axis=1).clip(-1, 1))
         return np.column_stack([alpha, rho]), np.column_stack([alpha_variance, rho_variance])

@@ -15,9 +15,10 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.map.birth import ANCHOR_SIGMA_PX, points_at
 from ptam_robot.map.neighbourhood import view_changes
 from ptam_robot.map.tables import Matches, Points, joined, rows
-from ptam_robot.tracking.matcher import find, predict
+from ptam_robot.tracking.matcher import Predictions, find, predict
 
 _MOST_MISSES = 2
+_LEAST_BATCH = 4  # growing the covariance costs as much for one landmark as for several
 _OFF_LINE_PX = 2.5
 _TURN_RAD = np.radians(8)  # a turn on the spot gives no parallax and no baseline, but it does need landmarks
 
@@ -55,20 +56,26 @@ class Delayed(Initializer):
         matches = rows(matches, self._follow(matches, pose, sight))
         waiting.misses[:] += 1
         waiting.misses[matches.point] = 0
-        views = waiting.anchor[matches.point]
-        sides = triangle(waiting.psi[matches.point, :2], state.views[views], matches.ray, pose)
-        turned = view_changes(T_view_world, invert(pose), 0)[1][views] > _TURN_RAD
-        near = sides.alpha > np.radians(self._settings.alpha_min_deg)
-        ready = near | turned | (sides.baseline * sight.inverse_range > self._settings.baseline_min)
-        ahead = ready & (np.sin(sides.beta) < np.sin(np.radians(self._settings.beta_min_deg)))
+        kept = waiting.misses <= _MOST_MISSES
+        if room >= _LEAST_BATCH:
+            kept[self._admit(matches, seen, room, sight)] = False
+        self._candidates, self._pixels = rows(waiting, kept), seen.pixel[kept[seen.point]]
+
+    def _admit(self, matches: Matches, seen: Predictions, room: int, sight: Sight) -> Array:
+        """Promote those that are ready, by their parallax. Returns the candidates that are done with."""
+        state, settings, pose = self._state, self._settings, self._state.T_world_camera
+        views = self._candidates.anchor[matches.point]
+        sides = triangle(self._candidates.psi[matches.point, :2], state.views[views], matches.ray, pose)
+        turned = view_changes(invert(state.views), invert(pose), 0)[1][views] > _TURN_RAD
+        near = sides.alpha > np.radians(settings.alpha_min_deg)
+        ready = near | turned | (sides.baseline * sight.inverse_range > settings.baseline_min)
+        ahead = ready & (np.sin(sides.beta) < np.sin(np.radians(settings.beta_min_deg)))
         chosen = np.flatnonzero(ready & ~ahead)
         chosen = chosen[np.argsort(-sides.alpha[chosen], kind="stable")][:room]
         if len(chosen):
             levels = seen.level[np.searchsorted(seen.point, matches.point[chosen])]
             self._promote(rows(matches, chosen), levels, rows(sides, chosen), near[chosen], sight)
-        kept = waiting.misses <= _MOST_MISSES
-        kept[matches.point[chosen]] = kept[matches.point[ahead]] = False
-        self._candidates, self._pixels = rows(waiting, kept), seen.pixel[kept[seen.point]]
+        return np.concatenate([matches.point[chosen], matches.point[ahead]])
 
     def _follow(self, matches: Matches, pose: Array, sight: Sight) -> Array:
         """Refine the depths that guide the search. Returns which matches lie on their epipolar lines."""

@@ -28,7 +28,7 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier 
 def run(
     source: Annotated[Path, Argument(help="A TUM, KITTI odometry or EuRoC recording, or a folder of images.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the trajectory and the map.")],
-    mode: Annotated[str | None, Option(help="The estimator. [default: keyframe]")] = None,
+    mode: Annotated[str | None, Option(help="keyframe or filter. [default: keyframe]")] = None,
     rig: Annotated[Path | None, Option(metavar="FILE", help="[default: rig.yaml in SOURCE]")] = None,
     sensors: Annotated[str | None, Option(metavar="LIST", help="Separated by commas. [default: all usable]")] = None,
     config: Annotated[Path | None, Option(metavar="FILE", help="Settings, such as a run's config.yaml.")] = None,
@@ -115,10 +115,10 @@ class _Commentary:
             self._once(f"Tracking in metres, with the scale from the {scale_source}.")
         else:
             self._once(f"Tracking. The scale is unknown {self._remedy}.")
-        if estimate.state != self._state and State.LOST in (estimate.state, self._state):
-            note(
-                f"Lost at {elapsed_s:.1f} s." if estimate.state == State.LOST else f"Found again at {elapsed_s:.1f} s."
-            )
+        if estimate.state == State.LOST != self._state:
+            note(f"Lost at {elapsed_s:.1f} s.")
+        elif estimate.state != State.LOST == self._state:
+            note(f"Tracking again at {elapsed_s:.1f} s, in segment {estimate.segment}.")
         self._state = estimate.state
 
     def _once(self, message: str) -> None:
@@ -129,6 +129,8 @@ class _Commentary:
 
 def _described(summary: dict[str, Any], out: Path) -> str:
     troubles = "".join(f", {summary[key]} {key}" for key in ("lost", "skipped", "dropped") if summary[key])
+    if summary["segments"] > 1:
+        troubles += f"; {summary['segments'] - 1} more pieces could not be joined, and are in trajectory_segment_*.txt"
     scale = f"metres, from the {summary['scale_source']}" if summary["scale_source"] else "unknown (not in metres)"
     return (
         f"Frames  {summary['poses']} of {summary['frames']} have a pose{troubles}\n"

@@ -52,13 +52,14 @@ def replay(
             try:
                 slam.close()
             finally:
-                trajectory, world = slam.trajectory(), snapshot_of(slam)
+                segments, world = slam.segments(), snapshot_of(slam)
                 cpu_s = time.process_time() - began_s - feed.decoding_s
-                folder.save_results(trajectory, world, recording.rig, recording.path.resolve().name, truth)
+                folder.save_results(segments, world, recording.rig, recording.path.resolve().name, truth)
                 summary = {
                     "mode": options.mode,
                     **tally.summary(cpu_s),
-                    "poses": len(trajectory.timestamps),
+                    "poses": len(segments[0].timestamps) if segments else 0,
+                    "segments": len(segments),
                     "dropped": feed.dropped,
                     "skipped": feed.skipped,
                     "keyframes": len(world.keyframes),

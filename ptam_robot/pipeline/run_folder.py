@@ -1,15 +1,16 @@
 """The files of a run. docs/formats.md describes them."""
 
 import json
+import re
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TextIO
 
 import numpy as np
 
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
-from ptam_robot.estimate import Estimate, Trajectory
+from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
 from ptam_robot.evaluation.overview import draw_overview
 from ptam_robot.map.storage import save_map, save_ply
 from ptam_robot.map.tables import Snapshot
@@ -43,14 +44,12 @@ class RunFolder:
     def __init__(self, folder: Path, config_text: str) -> None:
         self._folder = folder
         folder.mkdir(parents=True, exist_ok=True)
-        for name in RUN_FILES:
-            (folder / name).unlink(missing_ok=True)
+        pieces = [file for file in folder.iterdir() if re.fullmatch(r"trajectory_(live|segment)_\d+\.txt", file.name)]
+        for file in (*pieces, *(folder / name for name in RUN_FILES)):
+            file.unlink(missing_ok=True)
         (folder / "config.yaml").write_text(config_text, encoding="utf-8")
         self._files = ExitStack()
-        self._live, self._frames = (
-            self._files.enter_context((folder / name).open("w", buffering=1, newline="\n"))
-            for name in ("trajectory_live.txt", "frames.csv")
-        )
+        self._live, self._frames = {0: self._open("trajectory_live.txt")}, self._open("frames.csv")
         self._frames.write("timestamp,state,track_ms,matches,keyframe\n")
 
     def __enter__(self) -> Self:
@@ -62,10 +61,17 @@ class RunFolder:
     def add(self, e: Estimate) -> None:
         self._frames.write(f"{e.timestamp:.6f},{e.state},{e.track_ms:.3f},{e.matches},{int(e.keyframe)}\n")
         if e.T_world_camera is not None:
-            self._live.write(trajectory_text(Trajectory(np.array([e.timestamp]), e.T_world_camera[None])))
+            if e.segment not in self._live:  # another world frame must not pass for the same trajectory
+                self._live[e.segment] = self._open(f"trajectory_live_{e.segment}.txt")
+            self._live[e.segment].write(trajectory_text(Trajectory(np.array([e.timestamp]), e.T_world_camera[None])))
 
-    def save_results(self, trajectory: Trajectory, world: Snapshot, rig: Rig, name: str, truth: Array | None) -> None:
+    def save_results(
+        self, segments: list[Trajectory], world: Snapshot, rig: Rig, name: str, truth: Array | None
+    ) -> None:
+        trajectory, *others = segments or [NO_POSES]
         write_trajectory(self._folder / "trajectory.txt", trajectory)
+        for number, piece in enumerate(others, 1):
+            write_trajectory(self._folder / f"trajectory_segment_{number}.txt", piece)
         save_map(self._folder / "map.npz", world, rig)
         cloud, path = world.cloud(), trajectory.T_world_camera[:, :3, 3]
         save_ply(self._folder / "map.ply", cloud)
@@ -75,3 +81,6 @@ class RunFolder:
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         (self._folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+
+    def _open(self, name: str) -> TextIO:
+        return self._files.enter_context((self._folder / name).open("w", buffering=1, newline="\n"))

@@ -10,7 +10,6 @@ from ptam_robot.compiled import kernel
 from ptam_robot.geometry.poses import between
 from ptam_robot.map.tables import Matches, Points
 from ptam_robot.vision.patches import (
-    MAX_RADIUS_PX,
     is_usable,
     new_template,
     new_workspace,
@@ -98,8 +97,8 @@ def _find(pyramid: Pyramid, points: Points, seen: Predictions, chosen: Indices, 
         warp = (seen.warp[i, 0], seen.warp[i, 1], seen.warp[i, 2], seen.warp[i, 3])
         if not warp_template(points.patch[p], warp, level - points.level[p], template):
             continue
-        rx = int(min((radius_px + 2 * abs(seen.doubt[i, 0])) / (1 << level) + 1, MAX_RADIUS_PX))
-        ry = int(min((radius_px + 2 * abs(seen.doubt[i, 1])) / (1 << level) + 1, MAX_RADIUS_PX))
+        rx = (radius_px + 2 * abs(seen.doubt[i, 0])) / (1 << level)
+        ry = (radius_px + 2 * abs(seen.doubt[i, 1])) / (1 << level)
         u, v = search_window(pyramid, level, template, seen.pixel[i, 0], seen.pixel[i, 1], rx, ry, fast, work)
         if refine(pyramid, level, template, u, v, rays[count], weights[count]) >= MIN_CORRELATION:
             point[count] = p

@@ -16,7 +16,7 @@ from ptam_robot.vision.corners import is_corner
 from ptam_robot.vision.pyramid import Pyramid
 
 PATCH_PX = 21
-MAX_RADIUS_PX = 24
+_MAX_RADIUS_PX = 24
 Warp = tuple[float, float, float, float]  # the rows of a 2x2 matrix
 
 # A match is never surer than this, in its level's pixels: patches change with the viewpoint.
@@ -129,7 +129,7 @@ def zmssd_at(pixels: Image, template: Array, left: int, top: int) -> float:
 
 @allocating
 def new_workspace() -> Array:
-    return np.zeros((6, (2 * MAX_RADIUS_PX + 10) ** 2), np.float32)
+    return np.zeros((6, (2 * _MAX_RADIUS_PX + 10) ** 2), np.float32)
 
 
 @inner
@@ -164,16 +164,23 @@ def _zmssd_window(work: Array, template: Array, stride: int, rows: int) -> None:
 
 
 @inner
+def _bounded(reach: float) -> int:
+    """Kernels check no index, so not even a NaN may size a window wrongly."""
+    return int(reach) + 1 if 0 <= reach < _MAX_RADIUS_PX else _MAX_RADIUS_PX
+
+
+@inner
 def score_window(
-    pyramid: Pyramid, level: int, template: Array, u: float, v: float, rx: int, ry: int, work: Array
+    pyramid: Pyramid, level: int, template: Array, u: float, v: float, reach_x: float, reach_y: float, work: Array
 ) -> tuple[int, int, int, int]:
-    """Score the offsets within (rx, ry) level pixels of (u, v). Returns their left, top, columns and rows.
+    """Score the offsets within this reach, in level pixels, of (u, v). Returns their left, top, columns and rows.
 
     Offset (row, column) is at `row * (columns + 7) + column` in the rows of `work`: [1] is its ZMSSD less the
     template's energy, [2] the sum of its pixels and [3] of their squares.
     """
     pixels, box, size = pyramid.pixels, pyramid.boxes[level], 1 << level
     x, y = box[0] + int(u / size), box[1] + int(v / size)
+    rx, ry = _bounded(reach_x), _bounded(reach_y)
     x0, x1 = max(x - rx, box[0] + 4), min(x + rx, box[0] + box[2] - 6)
     y0, y1 = max(y - ry, box[1] + 4), min(y + ry, box[1] + box[3] - 6)
     columns, rows = x1 - x0 + 1, y1 - y0 + 1
@@ -188,7 +195,7 @@ def score_window(
 
 @inner
 def search_window(
-    pyramid: Pyramid, level: int, template: Array, u: float, v: float, rx: int, ry: int, fast: int, work: Array
+    pyramid: Pyramid, level: int, template: Array, u: float, v: float, rx: float, ry: float, fast: int, work: Array
 ) -> tuple[float, float]:
     """The image pixel of least ZMSSD within (rx, ry) level pixels of (u, v), or NaN.
 

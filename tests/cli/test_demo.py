@@ -7,17 +7,19 @@ import pytest
 from ptam_robot import load_rig
 from ptam_robot.evaluation.metrics import score
 from ptam_robot.sources.trajectory_file import read_trajectory
-from tests.support import assert_refused, command
+from tests.support import assert_refused, command, run_recording
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_demo_maps_its_lap_in_metres(tmp_path, seed):
+def test_the_demo_lap_is_mapped_in_metres_by_both_modes(tmp_path, seed):
     done = command("demo", "--seed", seed, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     out = tmp_path / "runs/demo"
     result = score(read_trajectory(out / "recording/reference.txt"), read_trajectory(out / "trajectory.txt"))
     assert result.coverage >= 0.97 and result.ate_se3 <= 0.005 * result.path_m and abs(result.scale - 1) <= 0.02
     assert float(re.search(r"ate_se3 ([\d.]+)", done.stdout)[1]) == pytest.approx(result.ate_se3, abs=1e-4)
+    result, _ = run_recording(out / "recording", tmp_path / "filter", "--mode", "filter")
+    assert result.coverage >= 0.95 and result.ate_se3 <= 0.03 * result.path_m
     shutil.rmtree(out / "recording")
 
 

@@ -44,6 +44,18 @@ def test_warped_patches_are_found_to_a_fraction_of_a_pixel(floor_pair, fast_thre
     assert np.median(np.linalg.norm(matches.ray - truth, axis=1)) * FOCAL_PX < 0.3
 
 
+@pytest.mark.parametrize("value", [np.nan, np.inf, -1e30])
+@pytest.mark.parametrize("column", ["psi", "sigma", "slope"])
+def test_no_number_makes_a_kernel_leave_its_image(floor_pair, column, value):
+    points, builder, image, T = floor_pair
+    pyramid, ids = builder.build(image), np.arange(len(points.psi))
+    points = points._replace(**{column: np.full_like(getattr(points, column), value)})
+    seen = predict(pyramid, points, np.eye(4)[None], T, ids)
+    assert np.isfinite(find(pyramid, points, seen, np.arange(len(seen.point)), value).ray).all()
+    found = search_lines(pyramid, T, points, ids, np.zeros(len(ids)), np.full(len(ids), value))
+    assert np.isfinite(found.ray[found.correlation > 0]).all()
+
+
 def test_epipolar_search_finds_depths_within_their_stated_doubt(floor_pair):
     points, builder, image, T = floor_pair
     ids = np.arange(len(points.psi))

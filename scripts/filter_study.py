@@ -1,0 +1,55 @@
+#!/usr/bin/env python3
+"""Filter mode in the simulator: its time a frame over a long run, and its pose NEES. See docs/results.md."""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ptam_robot import Slam
+from ptam_robot.arrays import Array
+from ptam_robot.simulation.simulator import Simulator
+
+
+def timing(frames: int) -> None:
+    """The lap closes, so it is driven again and again. Rendering is done beforehand."""
+    simulator = Simulator("room")
+    lap = [simulator.image(frame) for frame in range(len(simulator.timestamps))]
+    with Slam(simulator.rig, "filter") as slam:
+        estimates = (slam.track(lap[frame % len(lap)], frame / 20) for frame in range(frames))
+        ms, landmarks = np.array([(e.track_ms, len(e.reading.landmarks) if e.reading else 0) for e in estimates]).T
+    first, last = np.median(ms[: frames // 10]), np.median(ms[-frames // 10 :])
+    print(f"{frames} frames, {np.median(landmarks):.0f} landmarks, {len(slam.segments())} segment(s)")
+    print(f"Median {np.median(ms):.1f} ms; first tenth {first:.1f}, last tenth {last:.1f}, ratio {last / first:.2f}")
+
+
+def pose_nees(seed: int) -> Array:
+    """For each frame: of the pose, the position and the rotation. NaN where it has no pose."""
+    simulator = Simulator("room", seed)
+    nees = np.full((len(simulator.timestamps), 3), np.nan)
+    with Slam(simulator.rig, "filter") as slam:
+        for frame, timestamp in enumerate(simulator.timestamps):
+            estimate, truth = slam.track(simulator.image(frame), timestamp), simulator.T_world_camera(frame)
+            if (pose := estimate.T_world_camera) is not None and (P := estimate.covariance) is not None:
+                turn = Rotation.from_matrix(truth[:3, :3] @ pose[:3, :3].T).as_rotvec()
+                e = np.concatenate([truth[:3, 3] - pose[:3, 3], turn])
+                nees[frame] = [e[s] @ np.linalg.solve(P[s, s], e[s]) for s in (slice(6), slice(3), slice(3, 6))]
+    return nees
+
+
+def consistency(runs: int) -> None:
+    with ProcessPoolExecutor() as pool:
+        quarters = np.array_split(np.array(list(pool.map(pose_nees, range(runs)))), 4, axis=1)
+    print("| Mean NEES | If consistent | First quarter of the lap | Second | Third | Last |\n" + "| --- " * 6 + "|")
+    for index, (name, freedom) in enumerate((("Pose", 6), ("Position", 3), ("Rotation", 3))):
+        print(f"| {name} | {freedom} | " + " | ".join(f"{np.nanmean(q[..., index]):.1f}" for q in quarters) + " |")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=["timing", "nees"])
+    parser.add_argument("--frames", type=int, default=10_000)
+    parser.add_argument("--runs", type=int, default=20)
+    args = parser.parse_args()
+    timing(args.frames) if args.task == "timing" else consistency(args.runs)
