@@ -1,7 +1,5 @@
 """Filter mode: start the EKF, run it, and start it again when it is lost."""
 
-import time
-from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -13,13 +11,10 @@ from filter_frontend.publisher import Publisher
 from filter_frontend.seeding import Seeder
 from filter_frontend.settings import FilterSettings
 from filter_frontend.state import PREVIOUS
-from ptam_robot.arrays import Array
-from ptam_robot.estimate import Estimate, State, Trajectory
-from ptam_robot.map.shared import Map
-from ptam_robot.map.tables import Matches
-from ptam_robot.rig import Rig
-from ptam_robot.tracking.frame_log import FrameLog
-from ptam_robot.vision.pyramid import Pyramid, PyramidBuilder
+from ptam_robot.estimate import Estimate, State
+from ptam_robot.frontend import Context
+from ptam_robot.tracking.frame import Frame
+from ptam_robot.vision.pyramid import Pyramid
 
 _LOST = "too few landmarks match: go back to a mapped place, or drive on to start anew"
 _PATIENCE_S = 0.5  # after this the ellipses hold too much of the image to trust a match in them
@@ -28,31 +23,24 @@ _PATIENCE_S = 0.5  # after this the ellipses hold too much of the image to trust
 class FilterFrontend:
     settings_model = FilterSettings
     sensors = ("camera",)
+    continues_maps = False
+    waited_s = 0.0
 
-    def __init__(self, rig: Rig, settings: FilterSettings, shared: Map, realtime: bool) -> None:
-        self._shared, self._pyramids = shared, PyramidBuilder(rig.camera)
-        self._publisher, self._log = Publisher(shared), FrameLog()
-        self._seeder = Seeder(rig, settings, shared, self._publisher, self._log, count())
+    def __init__(self, context: Context, settings: FilterSettings) -> None:
+        self._shared, self._log, self._publisher = context.shared, context.log, Publisher(context.shared)
+        self._seeder = Seeder(context, settings, self._publisher, count())
         self._ekf: Ekf | None = None
         self._last_fix_s = -np.inf
-
-    def track(self, image: Array, timestamp: float) -> Estimate:
-        began = time.perf_counter()
-        pyramid = self._pyramids.build(image)
-        estimate = self._track(pyramid, timestamp)
-        return replace(estimate, track_ms=1e3 * (time.perf_counter() - began))
-
-    def trajectories(self) -> dict[int, Trajectory]:
-        return self._log.trajectories(self._shared.snapshot())
 
     def close(self, finish: bool) -> None:
         self._retire()
 
-    def _track(self, pyramid: Pyramid, timestamp: float) -> Estimate:
+    def track(self, frame: Frame) -> Estimate:
+        pyramid, timestamp = frame.pyramid, frame.timestamp
         if self._ekf and self._ekf.timestamp - self._last_fix_s > _PATIENCE_S:
             self._retire()
         association = self._step(self._ekf, pyramid, timestamp) if self._ekf else None
-        if association is None and (seed := self._seeder.attempt(pyramid, timestamp, anew=self._ekf is None)):
+        if association is None and (seed := self._seeder.attempt(frame, anew=self._ekf is None)):
             if self._ekf:
                 seed[0].state.velocity = self._ekf.state.velocity  # so soon after a loss it is a better guess than rest
             self._ekf, association = seed
@@ -81,7 +69,7 @@ class FilterFrontend:
         state.keep(~leaving)
         reading = virtual_sensor.read(state)
         state.remember(PREVIOUS)
-        self._log.add(self._shared.snapshot(), ekf.timestamp, publisher.tether(state), Matches.blank(0))
+        self._log.add(self._shared.snapshot(), ekf.timestamp, publisher.tether(state))
         return Estimate(
             timestamp=ekf.timestamp,
             state=State.TRACKING,

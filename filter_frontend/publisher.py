@@ -46,7 +46,11 @@ class Publisher:
         if new.sum() <= _NEW_SHARE * len(ids):
             return False
         pose = invert(state.T_world_camera)
-        self._keyframe = draft.add_keyframe(timestamp, make_thumbnail(pyramid), pose, self.segment)
+        before, self._keyframe = (
+            self._keyframe,
+            draft.add_keyframe(timestamp, make_thumbnail(pyramid), pose, self.segment),
+        )
+        draft.link(self._keyframe, np.array([before]))
         pixels = project_rays(pyramid.lens, matches.ray[new])[0]
         points = points_at(pyramid, self._keyframe, pixels, landmarks.level[matches.point[new]])
         ids[new] = draft.add_points(points)

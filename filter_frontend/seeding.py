@@ -12,17 +12,17 @@ from filter_frontend.settings import FilterSettings
 from filter_frontend.state import PREVIOUS, State
 from filter_frontend.target import check_target, find_target, inverse_ranges
 from ptam_robot.arrays import Array
+from ptam_robot.frontend import Context
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import bearings
 from ptam_robot.map.birth import points_at
-from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import rows
-from ptam_robot.rig import Rig, Target
+from ptam_robot.rig import Target
 from ptam_robot.settings import TrackingSettings
 from ptam_robot.tracking.first_map import plant_first_map, pose_the_start
 from ptam_robot.tracking.floor_gauge import FloorGauge
-from ptam_robot.tracking.frame_log import FrameLog
+from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.localiser import Localiser
 from ptam_robot.tracking.matcher import choose, predict
 from ptam_robot.tracking.pose_solver import PoseFit, solve_pose
@@ -40,9 +40,8 @@ _LEAST_RELOCALISED = 25
 
 
 class Seeder:
-    def __init__(
-        self, rig: Rig, settings: FilterSettings, shared: Map, publisher: Publisher, log: FrameLog, ids: Iterator[int]
-    ) -> None:
+    def __init__(self, context: Context, settings: FilterSettings, publisher: Publisher, ids: Iterator[int]) -> None:
+        rig, shared, log = context.rig, context.shared, context.log
         if rig.target:
             check_target(rig.target, rig.camera)
         self._rig, self._settings, self._shared = rig, settings, shared
@@ -58,14 +57,14 @@ class Seeder:
     def reason(self) -> str:
         return self._starter.reason
 
-    def attempt(self, pyramid: Pyramid, timestamp: float, anew: bool) -> Seed | None:
+    def attempt(self, frame: Frame, anew: bool) -> Seed | None:
         """Find the camera in the map; or, if it may start `anew`, work towards a new segment."""
         world, seed = self._shared.snapshot(), None
         if world.keyframes:
-            seed = self._from_map(pyramid, timestamp)
+            seed = self._from_map(frame.pyramid, frame.timestamp)
         elif self._rig.target:
-            return self._from_target(self._rig.target, pyramid, timestamp)
-        if seed is None and anew and (start := self._starter.add(pyramid, timestamp)):
+            return self._from_target(self._rig.target, frame.pyramid, frame.timestamp)
+        if seed is None and anew and (start := self._starter.add(frame)):
             seed = self._from_start(start)
         if seed:
             self._starter.reset()
@@ -84,7 +83,7 @@ class Seeder:
         return ekf, ekf.seed(pyramid, corners, *inverse_ranges(pixels, corners.psi[:, :2], target, camera))
 
     def _from_start(self, start: Start) -> Seed | None:
-        draft, (before, after) = self._publisher.draft, start.pyramids
+        draft, (before, after) = self._publisher.draft, (frame.pyramid for frame in start.frames)
         if not plant_first_map(draft, start, self._floor, self._T_first_world):
             return None
         first, segment = len(draft.keyframes) - 2, len(draft.scale_sources) - 1
@@ -99,8 +98,8 @@ class Seeder:
         world = self._shared.snapshot()
         prior = pose_the_start(world, first, self._starter.history[:-1], self._log)
         fit = solve_pose(world, world.keyframes[-1].matches, world.T_keyframe_world[-1])
-        prior.update(start.timestamps[1], fit.T_camera_world)
-        ekf, association = self._from_fit(after, start.timestamps[1], fit, first + 1)
+        prior.update(start.frames[1].timestamp, fit.T_camera_world)
+        ekf, association = self._from_fit(after, start.frames[1].timestamp, fit, first + 1)
         state = ekf.state
         state.velocity, state.turn_rate = -state.orientation.apply(prior.velocity[:3]), -prior.velocity[3:]
         state.doubt_scale(invert(self._T_first_world)[:3, 3], scale_sigma)
@@ -109,8 +108,8 @@ class Seeder:
 
     def _from_map(self, pyramid: Pyramid, timestamp: float) -> Seed | None:
         world, self._attempts = self._shared.snapshot(), self._attempts + 1
-        fix = relocalise(world, Localiser(world, TrackingSettings()), pyramid, self._attempts, _LEAST_RELOCALISED)
-        return fix and self._from_fit(pyramid, timestamp, fix.fit, int(world.points.anchor[fix.fit.inliers.point[0]]))
+        place = relocalise(Localiser(world, TrackingSettings()), pyramid, self._attempts, False, _LEAST_RELOCALISED)
+        return place and self._from_fit(pyramid, timestamp, place.fix.fit, place.keyframe)
 
     def _from_fit(self, pyramid: Pyramid, timestamp: float, fit: PoseFit, keyframe: int) -> Seed:
         """A filter whose landmarks are the surest of the map's points in view."""

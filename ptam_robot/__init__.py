@@ -6,7 +6,8 @@ The names in `__all__` are the public API, and keep working in later releases. E
 from ptam_robot.errors import InputError
 from ptam_robot.estimate import Estimate, Reading, State, Trajectory
 from ptam_robot.geometry.camera import Camera
-from ptam_robot.rig import Mount, Rig, Target
+from ptam_robot.map.storage import SavedMap, load_map
+from ptam_robot.rig import Mount, Rig, Stereo, Target
 from ptam_robot.slam import Slam
 from ptam_robot.sources.rig_file import load_rig
 
@@ -17,9 +18,12 @@ __all__ = [
     "Mount",
     "Reading",
     "Rig",
+    "SavedMap",
     "Slam",
     "State",
+    "Stereo",
     "Target",
     "Trajectory",
+    "load_map",
     "load_rig",
 ]

@@ -2,31 +2,45 @@
 
 from collections.abc import Mapping
 from importlib.metadata import entry_points
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from pydantic import BaseModel
 
-from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
-from ptam_robot.estimate import Estimate, Trajectory
+from ptam_robot.estimate import Estimate
 from ptam_robot.map.shared import Map
+from ptam_robot.odometry.odometer import Odometer
 from ptam_robot.rig import Rig
+from ptam_robot.tracking.frame import Frame
+from ptam_robot.tracking.frame_log import FrameLog
 from ptam_robot.validation import nested, validated
 
 _GROUP = "ptam_robot.frontends"
 
 
+class Context(NamedTuple):
+    """What `Slam` owns and lends to its front end."""
+
+    rig: Rig
+    shared: Map
+    log: FrameLog  # where the front end puts each frame's pose
+    odometer: Odometer
+    realtime: bool
+    localize_only: bool
+
+
 class Frontend(Protocol):
     settings_model: ClassVar[type[BaseModel]]
     sensors: ClassVar[tuple[str, ...]]  # those that it can use
+    continues_maps: ClassVar[bool]
 
-    def __init__(self, rig: Rig, settings: Any, shared: Map, realtime: bool) -> None: ...
+    def __init__(self, context: Context, settings: Any) -> None: ...
 
-    def track(self, image: Array, timestamp: float) -> Estimate:
-        """The image is 8-bit grey and of the camera's size, and timestamps rise."""
+    @property
+    def waited_s(self) -> float:
+        """How long the last frame was held so that a replay repeats."""
 
-    def trajectories(self) -> dict[int, Trajectory]:
-        """By the map's segment."""
+    def track(self, frame: Frame) -> Estimate: ...
 
     def close(self, finish: bool) -> None:
         """Stop every thread; with `finish`, after completing the map."""

@@ -1,57 +1,78 @@
 """Keyframe mode: a tracking thread and a mapping thread over one map (Jia et al. 2016, Fig. 1)."""
 
-import time
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ptam_robot.arrays import Array
-from ptam_robot.estimate import Estimate, State, Trajectory
-from ptam_robot.geometry.floor import Floor
+from ptam_robot.estimate import Estimate, State
+from ptam_robot.frontend import Context
 from ptam_robot.geometry.poses import invert
 from ptam_robot.map.neighbourhood import Tether
-from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.mapper import Mapper
 from ptam_robot.mapping.thread import MappingThread
-from ptam_robot.rig import Rig
+from ptam_robot.restarter import Restarter
 from ptam_robot.settings import KeyframeSettings
-from ptam_robot.tracking.first_map import pose_the_start
-from ptam_robot.tracking.frame_log import FrameLog
+from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.keyframe_rule import wants_keyframe
-from ptam_robot.tracking.starter import Starter
-from ptam_robot.tracking.tracker import Tracker
-from ptam_robot.vision.pyramid import Pyramid, PyramidBuilder
+from ptam_robot.tracking.localiser import Fix
+from ptam_robot.tracking.tracker import Step, Tracker
 
-_LOST = "the view matches no part of the map: go back to a mapped place"
+_LOST = "the view matches no part of the map"
 _MOST_PENDING_KEYFRAMES = 2
+_PATIENCE_FRAMES = 2  # a shorter loss is not worth following corners for
 
 
 class KeyframeFrontend:
     settings_model = KeyframeSettings
-    sensors = ("camera",)
+    sensors = ("camera", "stereo", "odometry", "gyro")
+    continues_maps = True
 
-    def __init__(self, rig: Rig, settings: KeyframeSettings, shared: Map, realtime: bool) -> None:
-        floor = Floor(rig.mount.T_robot_camera) if rig.mount else None
-        self._settings, self._shared = settings, shared
-        self._pyramids = PyramidBuilder(rig.camera)
-        self._starter = Starter(floor, settings.start, settings.tracking.fast_threshold)
-        self._mapper = Mapper(shared, floor, settings)
-        self._thread = MappingThread(shared, realtime)
+    def __init__(self, context: Context, settings: KeyframeSettings) -> None:
+        self._context, self._settings = context, settings
+        self._mapper = Mapper(context.shared, context.rig, settings)
+        self._thread = MappingThread(context.shared, context.realtime)
+        self._restarter = Restarter(context, settings, self._mapper, self._thread)
         self._tracker: Tracker | None = None
-        self._log = FrameLog()
-        self._submitted: list[Tether] = []  # every keyframe after the first two
+        self._pending: dict[int, Tether] = {}  # keyframes on their way, by their number in the map
 
-    def track(self, image: Array, timestamp: float) -> Estimate:
-        began = time.perf_counter()
-        pyramid = self._pyramids.build(image)
-        tracker = self._join(self._thread.next_frame())
-        estimate = self._track(tracker, pyramid, timestamp) if tracker else self._start(pyramid, timestamp)
-        return replace(estimate, track_ms=1e3 * (time.perf_counter() - began - self._thread.waited_s))
+    @property
+    def waited_s(self) -> float:
+        return self._thread.waited_s
 
-    def trajectories(self) -> dict[int, Trajectory]:
-        return self._log.trajectories(self._shared.snapshot())
+    def track(self, frame: Frame) -> Estimate:
+        world, restarter, mapping = self._thread.next_frame(), self._restarter, not self._context.localize_only
+        self._join(world)
+        step = self._tracker.track(frame) if self._tracker else None
+        # Wheels know better than a look-alike place where the robot is, unless they are all that is left.
+        searching = world.keyframes and not restarter.planting and (step is None or not (step.fix or mapping))
+        if searching and (found := restarter.relocalise(world, frame)):
+            self._tracker, fix = found
+            step = Step(fix.fit.T_camera_world, fix.fit.covariance(), fix, None)
+        tracker, keyframe = self._tracker, False
+        self._context.odometer.learn(step.seen if step else None, metric=tracker is not None and tracker.metric)
+        tether = tracker.tether() if tracker and step else None
+        if restarter.planting or (mapping and (tracker is None or tracker.failures > _PATIENCE_FRAMES)):
+            keyframe = restarter.work(world, frame, tether)
+        elif tracker and tether and step and step.fix:
+            restarter.reset()
+            keyframe = mapping and self._offer_keyframe(tracker, frame, tether, step.fix)
+        if step is None or tether is None:
+            state, reason = (
+                State.LOST if tracker else State.INITIALIZING,
+                _LOST if tracker or not mapping else restarter.reason,
+            )
+            return Estimate(timestamp=frame.timestamp, state=state, keyframe=keyframe, reason=reason)
+        self._context.log.add(world, frame.timestamp, tether, step.fix.fit.inliers if step.fix else None)
+        return Estimate(
+            timestamp=frame.timestamp,
+            state=State.TRACKING if step.fix else State.COASTING,
+            T_world_camera=invert(step.T_camera_world),
+            covariance=step.covariance,
+            matches=step.fix.found if step.fix else 0,
+            keyframe=keyframe,
+            segment=int(world.segment[tether.keyframe]),
+        )
 
     def close(self, finish: bool) -> None:
         try:
@@ -61,43 +82,21 @@ class KeyframeFrontend:
         finally:
             self._thread.stop()
 
-    def _join(self, world: Snapshot) -> Tracker | None:
-        if self._tracker is None:
-            if world.keyframes:
-                self._tracker = Tracker(
-                    world, self._settings.tracking, pose_the_start(world, 0, self._starter.history, self._log), 0
-                )
-        elif world is not self._tracker.world:
+    def _join(self, world: Snapshot) -> None:
+        self._tracker = self._restarter.harvest(world) or self._tracker
+        if self._tracker and world is not self._tracker.world:
             self._tracker.adopt(world)
-        return self._tracker
+        self._pending = {index: tether for index, tether in self._pending.items() if index >= len(world.keyframes)}
 
-    def _start(self, pyramid: Pyramid, timestamp: float) -> Estimate:
-        start = None
-        if self._thread.backlog:
-            self._starter.follow(pyramid, timestamp)
-        elif start := self._starter.add(pyramid, timestamp):
-            self._thread.submit(partial(self._mapper.begin, start), join_frames=1)
-        reason = self._starter.reason
-        return Estimate(timestamp=timestamp, state=State.INITIALIZING, keyframe=start is not None, reason=reason)
-
-    def _track(self, tracker: Tracker, pyramid: Pyramid, timestamp: float) -> Estimate:
-        fix = tracker.track(pyramid, timestamp)
-        if fix is None:
-            return Estimate(timestamp=timestamp, state=State.LOST, reason=_LOST)
-        world, tether = tracker.world, tracker.tether()
-        self._log.add(world, timestamp, tether, fix.fit.inliers)
-        pending = [tether.pose_in(world) for tether in self._submitted[len(world.keyframes) - 2 :]]
-        poses = np.concatenate([world.T_keyframe_world, np.reshape(pending, (-1, 4, 4))])
-        keyframe = len(pending) < _MOST_PENDING_KEYFRAMES and wants_keyframe(fix, poses, self._settings.tracking)
-        if keyframe:
-            self._submitted.append(tether)
-            job = partial(self._mapper.add, timestamp, pyramid, tether, fix.fit.inliers, self._thread.has_work_waiting)
-            self._thread.submit(job, self._settings.mapping.join_frames)
-        return Estimate(
-            timestamp=timestamp,
-            state=State.TRACKING,
-            T_world_camera=invert(fix.fit.T_camera_world),
-            covariance=fix.fit.covariance(),
-            matches=fix.found,
-            keyframe=keyframe,
-        )
+    def _offer_keyframe(self, tracker: Tracker, frame: Frame, tether: Tether, fix: Fix) -> bool:
+        world, pending = tracker.world, self._pending
+        poses = [
+            *world.T_keyframe_world[tracker.neighbourhood()],
+            *(other.pose_in(world) for other in pending.values()),
+        ]
+        if len(pending) >= _MOST_PENDING_KEYFRAMES or not wants_keyframe(fix, np.array(poses), self._settings.tracking):
+            return False
+        pending[len(world.keyframes) + len(pending)] = tether
+        job = partial(self._mapper.add, frame, tether, fix.fit.inliers, self._thread.has_work_waiting)
+        self._thread.submit(job, self._settings.mapping.join_frames)
+        return True

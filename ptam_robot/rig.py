@@ -62,6 +62,10 @@ class Stereo:
     position: tuple[float, ...]
     rotation_deg: tuple[float, ...] = (0.0, 0.0, 0.0)
 
+    def __post_init__(self) -> None:
+        if not (len(self.position) == len(self.rotation_deg) == 3 and 0 < np.linalg.norm(self.position) < np.inf):
+            raise InputError(f"stereo position is {list(self.position)}, which is no baseline; give x, y, z in metres")
+
     @property
     def T_left_right(self) -> Array:
         rotation = Rotation.from_rotvec(self.rotation_deg, degrees=True).as_matrix()

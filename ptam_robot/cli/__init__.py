@@ -6,6 +6,7 @@ import typer
 
 from ptam_robot.cli.console import fail
 from ptam_robot.cli.demo import demo
+from ptam_robot.cli.export import export
 from ptam_robot.cli.run import run
 from ptam_robot.cli.simulate import simulate
 from ptam_robot.errors import InputError
@@ -17,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, run, simulate):
+for command in (demo, run, simulate, export):
     app.command()(command)
 
 

@@ -1,5 +1,7 @@
 """What the commands show. Results go to standard output, and all else to standard error."""
 
+import logging
+
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
@@ -14,6 +16,13 @@ def note(message: str) -> None:
 
 def fail(message: str) -> None:
     _console.print(f"error: {message}", style="red")
+
+
+class Warnings(logging.Handler):
+    """Shows the library's warnings."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        note(f"warning: {record.getMessage()}")
 
 
 def progress_bar() -> Progress:

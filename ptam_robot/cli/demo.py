@@ -11,8 +11,8 @@ from ptam_robot.cli.run import Overwrite, run_and_report
 from ptam_robot.cli.simulate import Seed, record
 from ptam_robot.evaluation.metrics import score
 from ptam_robot.pipeline.config import resolve_config
+from ptam_robot.pipeline.inputs import open_inputs
 from ptam_robot.pipeline.run_folder import RUN_FILES, check_folder
-from ptam_robot.sources.recording import open_recording
 from ptam_robot.sources.trajectory_file import read_trajectory
 
 
@@ -30,7 +30,7 @@ def demo(
     note("Rendering a lap of a simulated room, then mapping it from the camera alone.")
     record("room", out / "recording", seed, ("camera",), None, overwrite)
     reference = read_trajectory(out / "recording" / "reference.txt")
-    run_and_report(open_recording(out / "recording"), config, out, reference.T_world_camera[:, :3, 3])
+    run_and_report(open_inputs(out / "recording", config), out, reference.T_world_camera[:, :3, 3])
     result = score(reference, read_trajectory(out / "trajectory.txt"))
     print(
         f"Error   ate_se3 {result.ate_se3:.4f} m, {100 * result.ate_se3 / result.path_m:.3f} % of the "

@@ -1,5 +1,6 @@
 """`ptam-robot run`."""
 
+import logging
 import signal
 import threading
 from collections.abc import Iterator
@@ -11,13 +12,13 @@ import typer
 from typer import Argument, Option
 
 from ptam_robot.arrays import Array
-from ptam_robot.cli.console import fail, note, prepare_kernels, progress_bar
+from ptam_robot.cli.console import Warnings, fail, note, prepare_kernels, progress_bar
 from ptam_robot.errors import InputError
 from ptam_robot.estimate import Estimate, State
-from ptam_robot.pipeline.config import RunConfig, resolve_config
+from ptam_robot.pipeline.config import resolve_config
+from ptam_robot.pipeline.inputs import Inputs, open_inputs
 from ptam_robot.pipeline.replay import replay
 from ptam_robot.pipeline.run_folder import RUN_FILES, check_folder
-from ptam_robot.sources.recording import Recording, open_recording
 
 _MOST_WARNINGS = 10
 _WAITING_S = 1.0  # a start that takes less needs no explanation
@@ -36,21 +37,28 @@ def run(
     fps: Annotated[float | None, Option(help="The frame rate of a source without timestamps.")] = None,
     max_frames: Annotated[int | None, Option(metavar="N", help="Take only the first N frames.")] = None,
     realtime: Annotated[bool, Option("--realtime", help="Pace the frames, and never wait for the mapper.")] = False,
+    odometry: Annotated[Path | None, Option(metavar="FILE", help="[default: odometry.csv in SOURCE]")] = None,
+    gyro: Annotated[Path | None, Option(metavar="FILE", help="[default: gyro.csv in SOURCE]")] = None,
+    map: Annotated[Path | None, Option(metavar="FILE", help="A saved map.npz to continue.")] = None,
+    localize_only: Annotated[bool, Option("--localize-only", help="Track in --map without changing it.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Track a recording, and write its trajectory and map."""
     flags = {"mode": mode, "rig": rig, "sensors": sensors, "fps": fps, "max_frames": max_frames}
-    resolved = resolve_config(config, assignments or [], {**flags, "realtime": realtime or None})
-    recording = open_recording(source, resolved.options.rig, resolved.options.fps)
-    if out.resolve() == recording.files[0].parent.resolve():
+    flags |= {"odometry": odometry, "gyro": gyro, "map": map}
+    switches = {"realtime": realtime or None, "localize_only": localize_only or None}
+    inputs = open_inputs(source, resolve_config(config, assignments or [], flags | switches))
+    if out.resolve() == inputs.recording.files[0].parent.resolve():
         raise InputError(f"{out}: the recording's images are here; give --out a folder of its own")
     check_folder(out, RUN_FILES, overwrite)
-    run_and_report(recording, resolved, out)
+    run_and_report(inputs, out)
 
 
-def run_and_report(recording: Recording, config: RunConfig, out: Path, truth: Array | None = None) -> None:
+def run_and_report(inputs: Inputs, out: Path, truth: Array | None = None) -> None:
     """Exits, after saving, if the run was interrupted or tracked nothing."""
     prepare_kernels()
+    recording, config = inputs.recording, inputs.config
+    logging.getLogger("ptam_robot").addHandler(Warnings())
     stop, commentary = threading.Event(), _Commentary(recording.rig.mount is not None)
     with _stopping_on_signals(stop) as signals, progress_bar() as bar:
         task = bar.add_task("", total=len(recording.files[: config.options.max_frames]))
@@ -59,7 +67,7 @@ def run_and_report(recording: Recording, config: RunConfig, out: Path, truth: Ar
             commentary.follow(estimate, scale_source)
             bar.update(task, completed=done, description=f"{estimate.state} {estimate.reason.partition(':')[0]}")
 
-        summary = replay(recording, config, out, stop=stop, warn=commentary.warn, on_frame=on_frame, truth=truth)
+        summary = replay(inputs, out, stop=stop, warn=commentary.warn, on_frame=on_frame, truth=truth)
     print(_described(summary, out))
     if signals:
         note("Interrupted. Everything so far is saved.")
@@ -102,7 +110,7 @@ class _Commentary:
         if self._warnings <= _MOST_WARNINGS:
             note(f"warning: {message}")
         else:
-            self._once("Further skipped frames are only counted.")
+            self._once("Further warnings about frames are left out.")
 
     def follow(self, estimate: Estimate, scale_source: str | None) -> None:
         if self._first_timestamp is None:
@@ -111,8 +119,10 @@ class _Commentary:
         if estimate.state == State.INITIALIZING:
             if elapsed_s > _WAITING_S:
                 self._once(f"Not started yet: {estimate.reason}.")
+        elif estimate.state == State.LOST:
+            pass
         elif scale_source:
-            self._once(f"Tracking in metres, with the scale from the {scale_source}.")
+            self._once(f"Tracking in metres, with the scale from {scale_source}.")
         else:
             self._once(f"Tracking. The scale is unknown {self._remedy}.")
         if estimate.state == State.LOST != self._state:
@@ -128,13 +138,13 @@ class _Commentary:
 
 
 def _described(summary: dict[str, Any], out: Path) -> str:
-    troubles = "".join(f", {summary[key]} {key}" for key in ("lost", "skipped", "dropped") if summary[key])
+    troubles = "".join(f", {summary[key]} {key}" for key in ("coasted", "lost", "skipped", "dropped") if summary[key])
     if summary["segments"] > 1:
         troubles += f"; {summary['segments'] - 1} more pieces could not be joined, and are in trajectory_segment_*.txt"
-    scale = f"metres, from the {summary['scale_source']}" if summary["scale_source"] else "unknown (not in metres)"
+    scale = f"metres, from {summary['scale_source']}" if summary["scale_source"] else "unknown (not in metres)"
     return (
         f"Frames  {summary['poses']} of {summary['frames']} have a pose{troubles}\n"
-        f"Map     {summary['keyframes']} keyframes, {summary['points']} points\n"
+        f"Map     {summary['keyframes']} keyframes, {summary['points']} points, {summary['loops']} loops\n"
         f"Scale   {scale}\n"
         f"Time    {summary['track_ms_median']:.1f} ms to track a frame, {summary['cpu_ms_per_frame']:.1f} ms of CPU\n"
         f"Saved   {out}"

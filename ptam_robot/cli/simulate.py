@@ -16,7 +16,7 @@ Seed = Annotated[int, Option(min=0, metavar="N", help="Chooses the furniture, th
 
 
 def simulate(
-    scene: Annotated[str, Argument(help="room (the demo's lap), square or corridor.")],
+    scene: Annotated[str, Argument(help="room (the demo's lap), square, corridor, loop or hazards.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the recording.")],
     seed: Seed = 0,
     sensors: Annotated[str, Option(metavar="LIST", help="Any of camera,stereo,odometry,gyro.")] = "camera",
@@ -31,9 +31,9 @@ def simulate(
 def record(scene: str, out: Path, seed: int, sensors: Collection[str], max_frames: int | None, overwrite: bool) -> int:
     # Imported here, so that `run` need not compile the renderer.
     from ptam_robot.simulation.recorder import RECORDING_FILES, is_simulated, remove_recording, write_recording
-    from ptam_robot.simulation.simulator import Simulator, check_scene
+    from ptam_robot.simulation.simulator import Simulator, find_scene
 
-    check_scene(scene)
+    find_scene(scene)
     if not is_simulated(out) and any((out / name).exists() for name in RECORDING_FILES):
         raise InputError(f"{out}: it holds a recording that was not simulated; choose another --out")
     check_folder(out, RECORDING_FILES, overwrite)

@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from ptam_robot.arrays import Array
 from ptam_robot.estimate import Trajectory
+from ptam_robot.timeline import nearest_times
 
 _COVERED_S, _PAIRED_S = 0.02, 0.005
 
@@ -24,7 +25,7 @@ def score(reference: Trajectory, estimate: Trajectory) -> Score:
     """Errors are NaN if fewer than three poses pair up."""
     truth = reference.T_world_camera
     path_m = float(np.linalg.norm(np.diff(truth[:, :3, 3], axis=0), axis=1).sum())
-    nearest, gap_s = _nearest(estimate.timestamps, reference.timestamps)
+    nearest, gap_s = nearest_times(estimate.timestamps, reference.timestamps)
     paired = gap_s <= _PAIRED_S
     if paired.sum() < 3:
         return Score(0.0, np.nan, np.nan, np.nan, np.nan, path_m)
@@ -37,14 +38,6 @@ def score(reference: Trajectory, estimate: Trajectory) -> Score:
     rot_deg = _rms((offsets.mean().inv() * offsets).as_rotvec(degrees=True))
     coverage = float((gap_s <= _COVERED_S).mean())
     return Score(coverage, _rms(aligned - target), _rms(scale * aligned - target), scale, rot_deg, path_m)
-
-
-def _nearest(times: Array, wanted: Array) -> tuple[Array, Array]:
-    if len(times) == 0:
-        return np.zeros(len(wanted), int), np.full(len(wanted), np.inf)
-    order = np.argsort(times)
-    nearest = order[np.searchsorted((times[order][1:] + times[order][:-1]) / 2, wanted)]
-    return nearest, np.abs(times[nearest] - wanted)
 
 
 def _rms(errors: Array) -> float:

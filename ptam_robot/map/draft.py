@@ -1,45 +1,50 @@
 """The writer's own copy of the map, changed without the lock and then published as a snapshot."""
 
 from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.poses import invert, stretched
-from ptam_robot.map.tables import Constraints, Keyframe, Matches, Points, Snapshot, joined, rows
+from ptam_robot.map.tables import Keyframe, Links, Matches, Points, Snapshot, joined, rows
 
 
 class Draft:
-    def __init__(self) -> None:
-        self.keyframes: list[Keyframe] = []
-        self.T_keyframe_world = np.zeros((0, 4, 4))
-        self.stretch = np.zeros(0)
-        self.points = self._store = Points.blank(0)
-        self.constraints = Constraints.blank(0)
-        self.segment = np.zeros(0, np.int64)
-        self.scale_sources: list[str | None] = []
+    def __init__(self, world: Snapshot | None = None) -> None:
+        world = world or Snapshot()
+        self.keyframes, self.scale_sources = list(world.keyframes), list(world.scale_sources)
+        self.T_keyframe_world, self.stretch = world.T_keyframe_world.copy(), world.stretch.copy()
+        self.segment = world.segment.copy()
+        self.points = self._store = joined([world.points])
+        self.constraints, self.links = world.constraints, world.links
+        self.T_right_left, self.loops = world.T_right_left, world.loops
 
     def snapshot(self) -> Snapshot:
         # Anchors, levels and patches are written once, so snapshots share them.
         changing = ("psi", "sigma", "slope", "views", "misses")
-        points = self.points._replace(**{name: getattr(self.points, name).copy() for name in changing})
-        poses, stretch = self.T_keyframe_world.copy(), self.stretch.copy()
         return Snapshot(
-            tuple(self.keyframes),
-            poses,
-            stretch,
-            self.segment.copy(),
-            points,
-            self.constraints,
-            tuple(self.scale_sources),
+            keyframes=tuple(self.keyframes),
+            T_keyframe_world=self.T_keyframe_world.copy(),
+            stretch=self.stretch.copy(),
+            segment=self.segment.copy(),
+            points=self.points._replace(**{name: getattr(self.points, name).copy() for name in changing}),
+            constraints=self.constraints,
+            scale_sources=tuple(self.scale_sources),
+            links=self.links,
+            T_right_left=self.T_right_left,
+            loops=self.loops,
         )
+
+    def link(self, keyframe: int, others: Array, blind: bool = False) -> None:
+        self.links = joined([self.links, Links(others, np.full(len(others), keyframe), np.full(len(others), blind))])
 
     def add_segment(self, scale_source: str | None) -> int:
         self.scale_sources.append(scale_source)
         return len(self.scale_sources) - 1
 
     def add_keyframe(self, timestamp: float, thumbnail: Array, T_keyframe_world: Array, segment: int) -> int:
-        self.keyframes.append(Keyframe(timestamp, thumbnail, Matches.blank(0)))
+        self.keyframes.append(Keyframe(timestamp, thumbnail, Matches.blank(0), Matches.blank(0)))
         self.T_keyframe_world = np.concatenate([self.T_keyframe_world, T_keyframe_world[None]])
         self.stretch, self.segment = np.append(self.stretch, 1.0), np.append(self.segment, segment)
         return len(self.keyframes) - 1
@@ -56,26 +61,26 @@ class Draft:
         self.points = rows(self._store, slice(end))
         return np.arange(start, end)
 
-    def observe(self, keyframe: int, matches: Matches) -> None:
-        self._set_matches(keyframe, joined([self.keyframes[keyframe].matches, matches]))
+    def observe(self, keyframe: int, matches: Matches, right: bool = False) -> None:
+        self._set_matches(keyframe, right, joined([self._matches(keyframe, right), matches]))
         self.points.views[matches.point] += 1
 
-    def forget(self, keyframe: int, points: Array) -> None:
-        """Remove this keyframe's observations of these points, which count as misses."""
-        matches = self.keyframes[keyframe].matches
+    def forget(self, keyframe: int, points: Array, right: bool = False) -> None:
+        """Remove this image's observations of these points, which count as misses."""
+        matches = self._matches(keyframe, right)
         wrong = np.isin(matches.point, points)
-        self._set_matches(keyframe, rows(matches, ~wrong))
+        self._set_matches(keyframe, right, rows(matches, ~wrong))
         self.points.views[matches.point[wrong]] -= 1
         self.points.misses[matches.point[wrong]] += 1
 
     def cull(self, points: Array, observers: Iterable[int]) -> None:
         """Remove points; `observers` must hold every keyframe that sees one."""
         self.points.views[points] = 0
-        for keyframe in observers:
-            matches = self.keyframes[keyframe].matches
+        for keyframe, right in product(observers, (False, True)):
+            matches = self._matches(keyframe, right)
             alive = self.points.views[matches.point] > 0
             if not alive.all():
-                self._set_matches(keyframe, rows(matches, alive))
+                self._set_matches(keyframe, right, rows(matches, alive))
 
     def rescale(self, segment: int, factor: float) -> None:
         """Grow a segment about its first camera."""
@@ -91,5 +96,9 @@ class Draft:
         self.points.sigma[:] /= growth[self.points.anchor]
         self.stretch *= growth
 
-    def _set_matches(self, keyframe: int, matches: Matches) -> None:
-        self.keyframes[keyframe] = self.keyframes[keyframe]._replace(matches=matches)
+    def _matches(self, keyframe: int, right: bool) -> Matches:
+        return self.keyframes[keyframe].right if right else self.keyframes[keyframe].matches
+
+    def _set_matches(self, keyframe: int, right: bool, matches: Matches) -> None:
+        old = self.keyframes[keyframe]
+        self.keyframes[keyframe] = old._replace(right=matches) if right else old._replace(matches=matches)

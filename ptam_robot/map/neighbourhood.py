@@ -8,7 +8,7 @@ import numpy as np
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.poses import invert, stretched
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Snapshot
+from ptam_robot.map.tables import Matches, Snapshot
 
 
 def view_changes(T_keyframe_world: Array, T_camera_world: Array, inverse_depth: float) -> tuple[Array, Array]:
@@ -18,10 +18,27 @@ def view_changes(T_keyframe_world: Array, T_camera_world: Array, inverse_depth: 
     return np.linalg.norm(T_keyframe_camera[:, :3, 3], axis=1) * inverse_depth, np.arccos(cosine.clip(-1, 1))
 
 
-def nearest_keyframes(world: Snapshot | Draft, segment: int, T_camera_world: Array, inverse_depth: float) -> Array:
-    own = np.flatnonzero(world.segment == segment)
-    baseline, angle = view_changes(world.T_keyframe_world[own], T_camera_world, inverse_depth)
-    return own[np.argsort(baseline + 0.5 * angle, kind="stable")]
+def anchors_of(world: Snapshot | Draft, matches: Matches) -> Array:
+    """The keyframes that these points come from, the most used first. One stray match does not count."""
+    counts = np.bincount(world.points.anchor[matches.point], minlength=1)
+    used = np.flatnonzero(counts >= min(3, counts.max()))
+    return used[np.argsort(-counts[used], kind="stable")]
+
+
+def around(world: Snapshot | Draft, keyframes: Array, with_newest: bool = False) -> Array:
+    """These keyframes, those linked to them by sight, and those made soon before or after, within one segment."""
+    chosen, links = np.zeros(len(world.keyframes), bool), world.links
+    chosen[keyframes] = True
+    linked = (chosen[links.a] | chosen[links.b]) & ~links.blind
+    chosen[links.a[linked]] = chosen[links.b[linked]] = True
+    chosen[(keyframes[:, None] + np.arange(-2, 3)).clip(0, len(chosen) - 1)] = True
+    chosen[-3:] |= with_newest
+    return np.flatnonzero(chosen & (world.segment == world.segment[keyframes[0]]))
+
+
+def nearest_keyframes(world: Snapshot | Draft, among: Array, T_camera_world: Array, inverse_depth: float) -> Array:
+    baseline, angle = view_changes(world.T_keyframe_world[among], T_camera_world, inverse_depth)
+    return among[np.argsort(baseline + 0.5 * angle, kind="stable")]
 
 
 def points_seen_by(world: Snapshot | Draft, keyframes: Iterable[int]) -> Array:

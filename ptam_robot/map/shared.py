@@ -8,9 +8,9 @@ from ptam_robot.map.tables import Snapshot
 class Map:
     """One writer commits whole snapshots; readers hold the lock only to take the latest."""
 
-    def __init__(self) -> None:
+    def __init__(self, snapshot: Snapshot) -> None:
         self._lock = threading.Lock()
-        self._snapshot = Snapshot()
+        self._snapshot = snapshot
 
     def snapshot(self) -> Snapshot:
         with self._lock:

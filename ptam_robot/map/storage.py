@@ -1,9 +1,9 @@
 """`map.npz` and `map.ply`. docs/formats.md describes both."""
 
 import json
+import os
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,81 +11,142 @@ import numpy as np
 
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
+from ptam_robot.files import replacing
 from ptam_robot.geometry.camera import Camera
-from ptam_robot.map.tables import Constraints, Keyframe, Matches, Points, Snapshot, joined, rows
+from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, joined, rows
 from ptam_robot.rig import Mount, Rig
+from ptam_robot.vision.pyramid import LEVELS
 from ptam_robot.vision.thumbnail import THUMBNAIL_SHAPE
 
 FORMAT_VERSION = 1
 
 
+class SavedMap:
+    """A map read from a file, to give to `Slam`."""
+
+    def __init__(self, file: Path, world: Snapshot, rig: Rig) -> None:
+        self._file, self._world, self._rig = file, world, rig
+
+    def _for(self, rig: Rig) -> Snapshot:
+        """The map, if it can be used with this rig."""
+        ours, theirs = rig.camera, self._rig.camera
+        if not self._world.keyframes:
+            raise InputError(f"{self._file}: the map is empty; give the map of a run that tracked")
+        if not np.allclose(ours.intrinsics[:2], theirs.intrinsics[:2], rtol=0.1):
+            raise InputError(
+                f"{self._file}: it was made at a focal length of {theirs.intrinsics[0]:.0f} pixels, and this camera's "
+                f"is {ours.intrinsics[0]:.0f}; use the same lens and image size"
+            )
+        stereo = rig.stereo and any(len(keyframe.right.point) for keyframe in self._world.keyframes)
+        if (
+            stereo
+            and rig.stereo
+            and not np.allclose(self._world.T_right_left @ rig.stereo.T_left_right, np.eye(4), atol=1e-4)
+        ):
+            raise InputError(
+                f"{self._file}: it was made with another stereo calibration; use that, or --sensors camera"
+            )
+        return self._world
+
+
+def contents_of(saved: SavedMap) -> tuple[Snapshot, Rig]:
+    return saved._world, saved._rig
+
+
 def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
     """Culled points are left out, so ids change. The camera goes along, since patches are in its pixels."""
-    alive = world.points.views > 0
-    matches = joined([Matches.blank(0), *(keyframe.matches for keyframe in world.keyframes)])
-    tables: dict[str, Any] = {
-        "point": rows(world.points, alive),
-        "match": matches._replace(point=(np.cumsum(alive) - 1)[matches.point]),
-        "constraint": world.constraints,
-    }
+    alive, keyframes = world.points.views > 0, world.keyframes
     about = {
         "scale_sources": world.scale_sources,
+        "loops": world.loops,
         "camera": {name: getattr(rig.camera, name) for name in ("model", "size", "intrinsics", "distortion")},
         "mount": {"position": rig.mount.position, "rpy_deg": rig.mount.rpy_deg} if rig.mount else None,
     }
     arrays = {
         "format_version": np.array(FORMAT_VERSION),
         "about": np.array(json.dumps(about)),
-        "keyframe_timestamp": np.array([keyframe.timestamp for keyframe in world.keyframes], float),
+        "T_right_left": world.T_right_left,
+        "keyframe_timestamp": np.array([keyframe.timestamp for keyframe in keyframes], float),
         "keyframe_segment": world.segment,
         "keyframe_T_keyframe_world": world.T_keyframe_world,
-        "keyframe_thumbnail": np.reshape([keyframe.thumbnail for keyframe in world.keyframes], (-1, *THUMBNAIL_SHAPE)),
-        "keyframe_matches": np.array([len(keyframe.matches.point) for keyframe in world.keyframes], np.int64),
+        "keyframe_thumbnail": np.reshape([keyframe.thumbnail for keyframe in keyframes], (-1, *THUMBNAIL_SHAPE)),
     }
+    tables: dict[str, Any] = {"point": rows(world.points, alive), "constraint": world.constraints, "link": world.links}
+    for prefix, views in (("match", [k.matches for k in keyframes]), ("right", [k.right for k in keyframes])):
+        matches = joined([Matches.blank(0), *views])
+        tables[prefix] = matches._replace(point=(np.cumsum(alive) - 1)[matches.point])
+        arrays[f"keyframe_{prefix}_count"] = np.array([len(view.point) for view in views], np.int64)
     for prefix, table in tables.items():
         arrays |= {f"{prefix}_{name}": column for name, column in zip(table._fields, table, strict=True)}
-    _replace_whole(file, lambda stream: _write_arrays(stream, arrays))
+    with replacing(file) as stream:
+        _write_arrays(stream, arrays)
 
 
-def load_map(file: Path) -> tuple[Snapshot, Rig]:
+def load_map(file: str | os.PathLike[str]) -> SavedMap:
+    """Read a map.npz. Raises `InputError` if it is missing, damaged or from a newer release."""
+    file = Path(file)
+    if not file.is_file():
+        raise InputError(f"{file}: no such file; give the map.npz of a run")
     try:
         with file.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
             version = int(stored["format_version"])
             if version <= FORMAT_VERSION:
-                return _from_arrays(dict(stored))
-    except (OSError, EOFError, KeyError, ValueError, TypeError, zipfile.BadZipFile, zlib.error):
-        raise InputError(f"{file}: not a whole ptam-robot map; give the map.npz of a finished run") from None
-    raise InputError(f"{file}: its format version is {version} and this release reads {FORMAT_VERSION}; upgrade")
+                return SavedMap(file, *_from_arrays(dict(stored)))
+    except (EOFError, KeyError, ValueError, TypeError, OSError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{file}: not a whole ptam-robot map; it is truncated or damaged, so restore a copy") from None
+    raise InputError(f"{file}: its format version {version} is newer than this release's {FORMAT_VERSION}; upgrade")
 
 
 def save_ply(file: Path, cloud: Array) -> None:
     properties = "".join(f"property float {axis}\n" for axis in "xyz")
     header = f"ply\nformat binary_little_endian 1.0\nelement vertex {len(cloud)}\n{properties}end_header\n"
-    _replace_whole(file, lambda stream: stream.write(header.encode() + cloud.astype("<f4").tobytes()))
+    with replacing(file) as stream:
+        stream.write(header.encode() + cloud.astype("<f4").tobytes())
 
 
 def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
     def table(kind: Any, prefix: str) -> Any:
-        return kind(*(arrays[f"{prefix}_{name}"] for name in kind._fields))
+        """Kernels check no index and no shape, so all are checked here."""
+        columns = [np.ascontiguousarray(arrays[f"{prefix}_{name}"]) for name in kind._fields]
+        for column, blank in zip(columns, kind.blank(0), strict=True):
+            _check(column.dtype == blank.dtype and column.shape == (len(columns[0]), *blank.shape[1:]))
+            _check(np.isfinite(column).all())
+        return kind(*columns)
 
-    about, matches = json.loads(str(arrays["about"])), table(Matches, "match")
-    times, counts = arrays["keyframe_timestamp"], arrays["keyframe_matches"]
-    keyframes = tuple(
-        Keyframe(float(time), thumbnail, rows(matches, slice(end - count, end)))
-        for time, thumbnail, count, end in zip(
-            times, arrays["keyframe_thumbnail"], counts, counts.cumsum(), strict=True
-        )
-    )
+    def views(prefix: str) -> list[Matches]:
+        matches, counts = table(Matches, prefix), arrays[f"keyframe_{prefix}_count"]
+        _check(_within(matches.point, len(points.psi)) and counts.sum() == len(matches.point))
+        return [rows(matches, slice(end - count, end)) for count, end in zip(counts, counts.cumsum(), strict=True)]
+
+    about, points = json.loads(str(arrays["about"])), table(Points, "point")
+    columns = arrays["keyframe_timestamp"].tolist(), arrays["keyframe_thumbnail"], views("match"), views("right")
     world = Snapshot(
-        keyframes,
-        arrays["keyframe_T_keyframe_world"],
-        np.ones(len(keyframes)),
-        arrays["keyframe_segment"],
-        table(Points, "point"),
-        table(Constraints, "constraint"),
-        tuple(about["scale_sources"]),
+        keyframes=tuple(Keyframe(*row) for row in zip(*columns, strict=True)),
+        T_keyframe_world=np.ascontiguousarray(arrays["keyframe_T_keyframe_world"], float).reshape(
+            len(columns[0]), 4, 4
+        ),
+        stretch=np.ones(len(columns[0])),
+        segment=arrays["keyframe_segment"].reshape(len(columns[0])),
+        points=points,
+        constraints=table(Constraints, "constraint"),
+        scale_sources=tuple(about["scale_sources"]),
+        links=table(Links, "link"),
+        T_right_left=np.ascontiguousarray(arrays["T_right_left"], float).reshape(4, 4),
+        loops=int(about["loops"]),
     )
+    keyframe_ids = np.concatenate([points.anchor, *world.constraints[:2], *world.links[:2]])
+    _check(_within(keyframe_ids, len(world.keyframes)) and _within(points.level, LEVELS))
+    _check(_within(world.segment, len(world.scale_sources)) and columns[1].shape[1:] == THUMBNAIL_SHAPE)
     return world, Rig(Camera(**about["camera"]), Mount(**about["mount"]) if about["mount"] else None)
+
+
+def _within(ids: Array, count: int) -> bool:
+    return bool(((ids >= 0) & (ids < count)).all())
+
+
+def _check(holds: object) -> None:
+    if not holds:
+        raise ValueError("inconsistent arrays")
 
 
 def _write_arrays(stream: BinaryIO, arrays: dict[str, Array]) -> None:
@@ -94,13 +155,3 @@ def _write_arrays(stream: BinaryIO, arrays: dict[str, Array]) -> None:
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
-
-
-def _replace_whole(file: Path, write: Callable[[BinaryIO], object]) -> None:
-    partial = file.with_name(f".{file.name}.partial")
-    try:
-        with partial.open("wb") as stream:
-            write(stream)
-        partial.replace(file)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ptam_robot.arrays import Array, Images, Indices, Matrices, Matrix, Vector
+from ptam_robot.arrays import Array, Flags, Images, Indices, Matrices, Matrix, Vector
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.vision.patches import PATCH_PX
@@ -35,7 +34,7 @@ class Points(NamedTuple):
     slope: Matrix  # of log(rho) along x and y: the tilt of its surface
     level: Indices  # of the patch in the pyramid
     patch: Images
-    views: Indices  # keyframes that observe it; zero once it is culled
+    views: Indices  # images that observe it; zero once it is culled
     misses: Indices  # keyframes that should have found it, and did not
 
     @staticmethod
@@ -74,10 +73,23 @@ class Constraints(NamedTuple):
         return Constraints(ids, ids.copy(), np.zeros((count, 4, 4)), np.zeros((count, 6, 6)))
 
 
+class Links(NamedTuple):
+    """Pairs of keyframes whose relative pose is known: neighbours when one was made, and the ends of loops."""
+
+    a: Indices
+    b: Indices
+    blind: Flags  # known from wheels alone
+
+    @staticmethod
+    def blank(count: int) -> "Links":
+        return Links(np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, bool))
+
+
 class Keyframe(NamedTuple):
     timestamp: float
     thumbnail: Array
     matches: Matches
+    right: Matches  # in the right camera
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,22 +107,23 @@ class Snapshot:
     scale_sources: tuple[str | None, ...] = ()
     """What puts each segment in metres."""
 
-    @cached_property
-    def main_segment(self) -> int:
-        """The one that was mapped for longest."""
-        steps = np.diff([keyframe.timestamp for keyframe in self.keyframes]).clip(0) * (np.diff(self.segment) == 0)
-        return int(np.bincount(self.segment[1:], steps + 1e-9).argmax()) if len(steps) else 0
+    links: Links = field(default_factory=lambda: Links.blank(0))
+    T_right_left: Array = field(default_factory=lambda: np.eye(4))
+    loops: int = 0
 
     @property
-    def scale_source(self) -> str | None:
-        return self.scale_sources[self.main_segment] if self.keyframes else None
+    def largest_segment(self) -> int:
+        return int(np.bincount(self.segment, minlength=1).argmax())
 
-    def cloud(self) -> Array:
-        """The (N, 3) world positions of the main segment's points whose depth is known to a tenth."""
+    def cloud_ids(self, segment: int) -> Array:
+        """A segment's points whose depth is known to a tenth."""
         points = self.points
         known = (points.views > 0) & (points.sigma < 0.1 * points.psi[:, 2])
-        known &= self.segment[points.anchor] == self.main_segment
-        return positions(points, self.T_keyframe_world, np.flatnonzero(known))
+        return np.flatnonzero(known & (self.segment[points.anchor] == segment))
+
+    def cloud(self, segment: int = 0) -> Array:
+        """Their (N, 3) world positions."""
+        return positions(self.points, self.T_keyframe_world, self.cloud_ids(segment))
 
 
 def positions(points: Points, T_keyframe_world: Array, ids: Array) -> Array:

@@ -35,8 +35,9 @@ def adjust_keyframes(
 
     wrong = errors > _OUTLIER_SIGMAS * min(image_sigma(errors, 0.7), 2.0)
     observed = ids[problem.observed_points()]
-    for k in np.unique(problem.keyframe[wrong]):
-        draft.forget(keyframes[k], observed[wrong & (problem.keyframe == k)])
+    image = 2 * problem.keyframe + problem.right
+    for k in np.unique(image[wrong]):
+        draft.forget(keyframes[k // 2], observed[wrong & (image == k)], right=bool(k % 2))
     points = draft.points
     views, age = points.views[ids], len(draft.keyframes) - 1 - points.anchor[ids]
     unconfirmed = (views < 3) & (age >= _PROBATION_KEYFRAMES) & (points.misses[ids] > 0)
@@ -47,21 +48,21 @@ def adjust_keyframes(
 def _gather(draft: Draft, free: Array, ids: Array, wanted: Array) -> tuple[Array, Problem]:
     """The keyframes that take part, and the problem in their order."""
     views, missing = {}, int(draft.points.views[ids].sum())
-    for k in sorted(range(len(draft.keyframes)), key=lambda k: -k):
-        matches = draft.keyframes[k].matches
-        shared = wanted[matches.point]
-        if shared.any():
-            views[k], missing = rows(matches, shared), missing - int(shared.sum())
-            if missing == 0:
-                break
+    for k in reversed(range(len(draft.keyframes))):
+        for right, matches in enumerate((draft.keyframes[k].matches, draft.keyframes[k].right)):
+            if len(matches.point) and (shared := wanted[matches.point]).any():
+                views[k, right], missing = rows(matches, shared), missing - int(shared.sum())
+        if missing == 0:
+            break
+    observers, sides = np.array(list(views)).T
     constraints = draft.constraints
     constraints = rows(constraints, np.isin(constraints.a, free) | np.isin(constraints.b, free))
-    keyframes = np.unique(np.concatenate([list(views), free, draft.points.anchor[ids], constraints.a, constraints.b]))
+    keyframes = np.unique(np.concatenate([observers, free, draft.points.anchor[ids], constraints.a, constraints.b]))
     is_free = np.isin(keyframes, free) & ~np.isin(keyframes, np.unique(draft.segment, return_index=True)[1])
     if is_free.all():
         is_free[0] = False
     matches = joined(list(views.values()))
-    observer = np.repeat(np.searchsorted(keyframes, list(views)), [len(view.point) for view in views.values()])
+    counts = [len(view.point) for view in views.values()]
     order = np.argsort(matches.point, kind="stable")
     psi = draft.points.psi[ids]
     return keyframes, Problem(
@@ -70,12 +71,14 @@ def _gather(draft: Draft, free: Array, ids: Array, wanted: Array) -> tuple[Array
         psi=psi,
         anchor=np.searchsorted(keyframes, draft.points.anchor[ids]),
         first_observation=np.append(np.searchsorted(matches.point[order], ids), len(order)),
-        keyframe=observer[order],
+        keyframe=np.searchsorted(keyframes, observers).repeat(counts)[order],
+        right=sides.astype(bool).repeat(counts)[order],
         ray=matches.ray[order],
         weight=matches.weight[order],
         constraints=constraints._replace(
             a=np.searchsorted(keyframes, constraints.a), b=np.searchsorted(keyframes, constraints.b)
         ),
+        T_right_left=draft.T_right_left,
         rho_sigma=max(float(np.percentile(psi[:, 2], 90)), 1e-6),
     )
 

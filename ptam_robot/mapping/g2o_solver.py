@@ -13,6 +13,7 @@ from ptam_robot.mapping.problem import HUBER_SIGMAS, Problem, reprojection_error
 
 _CHUNK = 1000  # g2opy's add_edge takes time in proportion to the edges already added
 _EXTRA_ITERATIONS = 8  # g2o starts heavily damped, and the binding has no way to change that
+_STIFFNESS = 1e5
 _LEAST_RHO = 1e-7  # g2o divides by the inverse depth
 
 
@@ -22,13 +23,21 @@ def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = 
     algorithm = g2o.OptimizationAlgorithmLevenberg(g2o.BlockSolverSE3(g2o.LinearSolverEigenSE3()))
     optimizer.set_algorithm(algorithm)
 
-    # g2o drops an edge that names a vertex twice, so two fixed poses stand in for an anchor that sees its own point.
+    # g2o has no edge for a second camera, so each right view is a pose of its own, tied stiffly to its keyframe.
+    # It also drops an edge that names a vertex twice, so fixed poses stand in for an anchor that sees its own point.
+    count, stereo = len(problem.free), np.unique(problem.keyframe[problem.right])
+    estimates = [*problem.T_keyframe_world, *(problem.T_right_left @ problem.T_keyframe_world), problem.T_right_left]
     poses = [
-        _vertex(g2o.VertexSE3Expmap(), index, _se3(T), optimizer)
-        for index, T in enumerate([*problem.T_keyframe_world, np.eye(4), np.eye(4)])
+        _vertex(g2o.VertexSE3Expmap(), k, _se3(T), optimizer) for k, T in enumerate([*estimates, np.eye(4), np.eye(4)])
     ]
-    for vertex, free in zip(poses, [*problem.free, False, False], strict=True):
+    for vertex, free in zip(poses, [*problem.free, *problem.free, False, False, False], strict=True):
         vertex.set_fixed(not free)
+    for k in stereo[problem.free[stereo]]:
+        tie = g2o.EdgeSE3Expmap()
+        root = _STIFFNESS * _from_g2o_error(estimates[count + k], problem.T_right_left)
+        optimizer.add_edge(
+            _edge(tie, (poses[k], poses[count + k]), _se3(problem.T_right_left), root.T @ root, robust=False)
+        )
     psi = problem.psi.copy()
     psi[np.abs(psi[:, 2]) < _LEAST_RHO, 2] = _LEAST_RHO
     points = [_vertex(g2o.VertexPointXYZ(), len(poses) + index, row, optimizer) for index, row in enumerate(psi)]
@@ -44,7 +53,7 @@ def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = 
     optimizer.recompute_jacobian_workspace_size()
     optimizer.initialize_optimization()
     optimizer.optimize(iterations + _EXTRA_ITERATIONS)
-    adjusted = np.array([vertex.estimate().to_homogeneous_matrix() for vertex in poses[:-2]])
+    adjusted = np.array([vertex.estimate().to_homogeneous_matrix() for vertex in poses[:count]])
     adjusted[~problem.free] = problem.T_keyframe_world[~problem.free]
     return problem._replace(T_keyframe_world=adjusted, psi=np.array([vertex.estimate() for vertex in points]))
 
@@ -59,7 +68,10 @@ def _graph() -> Any:
 def _edges(problem: Problem, poses: list[Any], points: list[Any]) -> Iterator[Any]:
     information = problem.weight.transpose(0, 2, 1) @ problem.weight
     for o, (p, k) in enumerate(zip(problem.observed_points(), problem.keyframe, strict=True)):
-        pair = (poses[-2], poses[-1]) if k == problem.anchor[p] else (poses[k], poses[problem.anchor[p]])
+        right = int(problem.right[o])
+        pair = poses[k + right * len(problem.free)], poses[problem.anchor[p]]
+        if k == problem.anchor[p]:
+            pair = poses[-2 - right], poses[-1]
         edge = _edge(g2o.EdgeProjectPSI2UV(), (points[p], *pair), problem.ray[o], information[o])
         edge.set_parameter_id(0, 0)
         yield edge
@@ -87,10 +99,11 @@ def _vertex(vertex: Any, index: int, estimate: Any, optimizer: Any) -> Any:
     return vertex
 
 
-def _edge(edge: Any, vertices: tuple[Any, ...], measurement: Any, information: Array) -> Any:
+def _edge(edge: Any, vertices: tuple[Any, ...], measurement: Any, information: Array, robust: bool = True) -> Any:
     for index, vertex in enumerate(vertices):
         edge.set_vertex(index, vertex)
     edge.set_measurement(measurement)
     edge.set_information(information)
-    edge.set_robust_kernel(g2o.RobustKernelHuber(HUBER_SIGMAS))
+    if robust:
+        edge.set_robust_kernel(g2o.RobustKernelHuber(HUBER_SIGMAS))
     return edge

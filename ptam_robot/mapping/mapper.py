@@ -2,123 +2,201 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from ptam_robot.arrays import Array
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import Tether, nearest_keyframes, points_seen_by
+from ptam_robot.map.neighbourhood import Tether, anchors_of, around, nearest_keyframes, points_seen_by
 from ptam_robot.map.shared import Map
-from ptam_robot.map.tables import Matches, Snapshot, joined
+from ptam_robot.map.tables import Matches, Snapshot
 from ptam_robot.mapping import schur
 from ptam_robot.mapping.adjustment import Solver, adjust_keyframes
-from ptam_robot.mapping.new_points import add_new_points
+from ptam_robot.mapping.loops import close_loop, find_loop
+from ptam_robot.mapping.new_points import View, find_new_points, insert_points
+from ptam_robot.mapping.scale import constrain_motion, measure_floor
+from ptam_robot.odometry.odometer import Reckoning
+from ptam_robot.rig import Rig
 from ptam_robot.settings import KeyframeSettings
 from ptam_robot.tracking.first_map import plant_first_map
-from ptam_robot.tracking.floor_gauge import FloorGauge, distance_constraint
+from ptam_robot.tracking.floor_gauge import FloorGauge
+from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.localiser import near_inverse_depth
 from ptam_robot.tracking.matcher import Predictions, find, predict
 from ptam_robot.tracking.pose_solver import solve_pose
 from ptam_robot.tracking.starter import Start
-from ptam_robot.vision.pyramid import Pyramid
+from ptam_robot.vision.pyramid import Pyramid, PyramidBuilder
 from ptam_robot.vision.thumbnail import make_thumbnail
 
 _IMAGES_KEPT = 24  # points carry their own patches; images serve only to find new points again
 _NEIGHBOURS = 4
 _GLOBAL_GROWTH = 1.5  # adjusting everything each time the map has grown by this keeps the mean cost flat
+_LEAST_STEREO_POINTS = 60
+
+Origin = Tether | Array
+"""Where a start's first camera is: coasted to from a keyframe, or `T_camera_world` in a new segment."""
 
 
 class Mapper:
     """The map's only writer. Each method commits its result, and returns what it committed."""
 
-    def __init__(self, shared: Map, floor: Floor | None, settings: KeyframeSettings) -> None:
-        self._shared, self._floor, self._settings = shared, floor, settings
-        self._draft = Draft()
+    def __init__(self, shared: Map, rig: Rig, settings: KeyframeSettings) -> None:
+        self._shared, self._settings, self._draft = shared, settings, Draft(shared.snapshot())
+        self._floor = Floor(rig.mount.T_robot_camera) if rig.mount else None
+        self._right_pyramids = PyramidBuilder(rig.stereo.camera) if rig.stereo else None
+        if rig.stereo:
+            self._draft.T_right_left = invert(rig.stereo.T_left_right)
         self._images: OrderedDict[int, Pyramid] = OrderedDict()
         self._gauge: FloorGauge | None = None
-        self._next_global = 0.0
+        self._previous: tuple[int, Reckoning] | None = None
+        self._next_global = _GLOBAL_GROWTH * len(self._draft.keyframes)
         self._solver: Solver = schur.adjust
         if settings.mapping.solver == "g2o":
             from ptam_robot.mapping import g2o_solver
 
             self._solver = g2o_solver.adjust
 
-    def begin(self, start: Start) -> Snapshot:
-        """Build the first map. If its patches do not bear the start out, the map stays empty."""
+    def begin(self, start: Start, origin: Origin) -> Snapshot:
+        """Plant a first map from two views. If its patches do not bear the start out, nothing changes."""
         draft, first = self._draft, len(self._draft.keyframes)
-        if not plant_first_map(
-            draft, start, self._floor, invert(self._floor.T_robot_camera) if self._floor else np.eye(4)
-        ):
+        if not plant_first_map(draft, start, self._floor, *self._placed(origin)):
             return self._shared.snapshot()
-        self._images[first], self._images[first + 1] = start.pyramids
+        self._images[first], self._images[first + 1] = (frame.pyramid for frame in start.frames)
+        self._bridge(first, start.frames[0], origin)
         adjust_keyframes(draft, np.array([first, first + 1]), self._solver, 10)
-        return self._grow(first + 1, bool)
+        return self._grow(first + 1, start.frames[1], bool)
 
-    def add(
-        self, timestamp: float, pyramid: Pyramid, tether: Tether, matches: Matches, interrupted: Callable[[], bool]
-    ) -> Snapshot:
-        draft = self._draft
+    def begin_stereo(self, frame: Frame, origin: Origin) -> Snapshot:
+        """Plant a first map from one stereo pair, if it matches well enough."""
+        draft, keyframe, views = self._draft, len(self._draft.keyframes), self._right_view(frame)
+        new = find_new_points(frame.pyramid, keyframe, None, views, self._floor, self._settings)
+        if (new.points.sigma < 0.2 * new.points.psi[:, 2]).sum() < _LEAST_STEREO_POINTS:
+            return self._shared.snapshot()
+        pose, segment = self._placed(origin)
+        draft.add_keyframe(
+            frame.timestamp,
+            make_thumbnail(frame.pyramid),
+            pose,
+            draft.add_segment("stereo") if segment is None else segment,
+        )
+        insert_points(draft, keyframe, frame.pyramid, new)
+        self._images[keyframe] = frame.pyramid
+        self._bridge(keyframe, frame, origin)
+        return self._commit()
+
+    def add(self, frame: Frame, tether: Tether, matches: Matches, interrupted: Callable[[], bool]) -> Snapshot:
+        draft, pyramid = self._draft, frame.pyramid
+        look = partial(predict, pyramid, draft.points, draft.T_keyframe_world)
         pose = solve_pose(draft, matches, tether.pose_in(draft)).T_camera_world
-        rho = near_inverse_depth(predict(pyramid, draft.points, draft.T_keyframe_world, pose, matches.point))
-        segment = int(draft.segment[tether.keyframe])
-        near = nearest_keyframes(draft, segment, pose, rho)[: self._settings.mapping.window]
+        among = around(draft, anchors_of(draft, matches), with_newest=True)
+        near = nearest_keyframes(draft, among, pose, near_inverse_depth(look(pose, matches.point)))
         # The tracker looked for only some of the points, in an older map.
-        seen = predict(pyramid, draft.points, draft.T_keyframe_world, pose, points_seen_by(draft, near))
+        seen = look(pose, points_seen_by(draft, near[: self._settings.mapping.window]))
         fit = solve_pose(draft, find(pyramid, draft.points, seen, np.arange(len(seen.point)), 2.0), pose)
-        keyframe = draft.add_keyframe(timestamp, make_thumbnail(pyramid), fit.T_camera_world, segment)
+        keyframe = draft.add_keyframe(
+            frame.timestamp, make_thumbnail(pyramid), fit.T_camera_world, draft.segment[near[0]]
+        )
         draft.observe(keyframe, fit.inliers)
-        missed = np.setdiff1d(seen.point, fit.inliers.point, assume_unique=True)
-        draft.points.misses[missed] += 1
+        draft.link(keyframe, near[:_NEIGHBOURS])
+        draft.points.misses[np.setdiff1d(seen.point, fit.inliers.point, assume_unique=True)] += 1
         self._images[keyframe] = pyramid
-        return self._grow(keyframe, interrupted)
+        return self._grow(keyframe, frame, interrupted)
 
     def finish(self) -> Snapshot:
-        if self._shared.snapshot().keyframes:
-            self._adjust_all(10, bool)
-            return self._commit()
-        return self._shared.snapshot()
+        if self._previous is None:  # nothing was added
+            return self._shared.snapshot()
+        self._adjust_all(10, bool)
+        return self._commit()
 
-    def _grow(self, keyframe: int, interrupted: Callable[[], bool]) -> Snapshot:
-        draft, pyramid = self._draft, self._images[keyframe]
-        order = nearest_keyframes(
-            draft, draft.segment[keyframe], draft.T_keyframe_world[keyframe], near_inverse_depth(self._view(keyframe))
-        )
+    def _grow(self, keyframe: int, frame: Frame, interrupted: Callable[[], bool]) -> Snapshot:
+        draft, pyramid, settings = self._draft, frame.pyramid, self._settings
+        if self._floor and self._previous:
+            constrain_motion(draft, self._previous[0], keyframe, frame.reckoning.since(self._previous[1]), self._floor)
+        self._previous = keyframe, frame.reckoning
+        seen, pose = self._view(keyframe), draft.T_keyframe_world[keyframe]
+        order = nearest_keyframes(draft, around(draft, np.array([keyframe])), pose, near_inverse_depth(seen))
+        neighbours = self._neighbours(keyframe, order)
+        segment = draft.segment[keyframe]
+        views = self._right_view(frame) if draft.scale_sources[segment] else []
+        for right in views:
+            self._observe_right(keyframe, right.pyramid)
+        views += [View(k, image, draft.T_keyframe_world[k] @ invert(pose)) for k, image in neighbours]
+        insert_points(draft, keyframe, pyramid, find_new_points(pyramid, keyframe, seen, views, self._floor, settings))
+        adjust_keyframes(draft, order[: settings.mapping.window], self._solver, 4)
+        if (
+            self._floor
+            and settings.mapping.floor_scale
+            and len(draft.keyframes[keyframe].right.point) < _LEAST_STEREO_POINTS
+        ):
+            self._gauge = self._gauge or FloorGauge(self._floor, pyramid)
+            measure_floor(
+                draft, self._gauge, keyframe, pyramid, neighbours[:2], near_inverse_depth(self._view(keyframe))
+            )
+        self._commit()  # a tracker in real time need not wait for the rest
+        if settings.mapping.loops and (closure := find_loop(draft, keyframe, pyramid, settings.tracking)):
+            close_loop(draft, closure)
+            self._observe_old_points(keyframe, closure.loop.earlier, neighbours)
+            self._next_global = 0
+        if len(draft.keyframes) < self._next_global:
+            return self._shared.snapshot()
+        self._adjust_all(5, interrupted)
+        return self._commit()
+
+    def _placed(self, origin: Origin) -> tuple[Array, int | None]:
+        if isinstance(origin, Tether):
+            return origin.pose_in(self._draft), int(self._draft.segment[origin.keyframe])
+        return origin, None
+
+    def _bridge(self, keyframe: int, frame: Frame, origin: Origin) -> None:
+        """Tie a start's first keyframe to the map that the robot coasted from."""
+        if isinstance(origin, Tether):
+            self._draft.link(keyframe, np.array([origin.keyframe]), blind=True)
+            if self._floor and self._previous:
+                before, reckoning = self._previous
+                constrain_motion(
+                    self._draft, before, keyframe, frame.reckoning.since(reckoning), self._floor, blind=True
+                )
+        self._previous = keyframe, frame.reckoning
+
+    def _neighbours(self, keyframe: int, order: Array) -> list[tuple[int, Pyramid]]:
         neighbours = [(int(k), self._images[k]) for k in order if k != keyframe and k in self._images][:_NEIGHBOURS]
         for k in [*(k for k, _ in neighbours), keyframe]:
             self._images.move_to_end(k)
         while len(self._images) > _IMAGES_KEPT:
             self._images.popitem(last=False)
-        add_new_points(draft, keyframe, pyramid, neighbours, self._floor, self._settings)
-        adjust_keyframes(draft, order[: self._settings.mapping.window], self._solver, 4)
-        self._hold_scale(keyframe, neighbours)
-        if len(draft.keyframes) >= self._next_global:
-            self._commit()
-            self._adjust_all(5, interrupted)
-        return self._commit()
+        return neighbours
+
+    def _right_view(self, frame: Frame) -> list[View]:
+        if frame.right is None or self._right_pyramids is None:
+            return []
+        return [View(None, self._right_pyramids.build(frame.right), self._draft.T_right_left)]
+
+    def _observe_right(self, keyframe: int, right: Pyramid) -> None:
+        draft = self._draft
+        pose, ids = draft.T_right_left @ draft.T_keyframe_world[keyframe], draft.keyframes[keyframe].matches.point
+        seen = predict(right, draft.points, draft.T_keyframe_world, pose, ids)
+        draft.observe(keyframe, find(right, draft.points, seen, np.arange(len(seen.point)), 2.0), right=True)
+
+    def _observe_old_points(self, keyframe: int, earlier: int, neighbours: list[tuple[int, Pyramid]]) -> None:
+        """More than one keyframe must hold a loop shut against the adjustment."""
+        draft = self._draft
+        ids = points_seen_by(draft, [keyframe, earlier])
+        for k, image in neighbours:
+            unseen = ids[~np.isin(ids, draft.keyframes[k].matches.point)]
+            seen = predict(image, draft.points, draft.T_keyframe_world, draft.T_keyframe_world[k], unseen)
+            fit = solve_pose(
+                draft, find(image, draft.points, seen, np.arange(len(seen.point)), 4.0), draft.T_keyframe_world[k]
+            )
+            if len(fit.inliers.point) >= max(30, 0.3 * len(seen.point)):
+                draft.observe(k, fit.inliers)
 
     def _view(self, keyframe: int) -> Predictions:
         draft = self._draft
         poses, ids = draft.T_keyframe_world, draft.keyframes[keyframe].matches.point
         return predict(self._images[keyframe], draft.points, poses, poses[keyframe], ids)
-
-    def _hold_scale(self, keyframe: int, neighbours: list[tuple[int, Pyramid]]) -> None:
-        draft, pyramid = self._draft, self._images[keyframe]
-        if self._floor is None or not self._settings.mapping.floor_scale:
-            return
-        self._gauge = self._gauge or FloorGauge(self._floor, pyramid)
-        segment = draft.segment[keyframe]
-        nearest_rho = None if draft.scale_sources[segment] else 8 * near_inverse_depth(self._view(keyframe))
-        for other, image in neighbours[:2]:
-            T_other_own = draft.T_keyframe_world[other] @ invert(draft.T_keyframe_world[keyframe])
-            gauging = self._gauge.measure(pyramid, image, T_other_own, nearest_rho)
-            if gauging is not None:
-                constraint = distance_constraint(other, keyframe, T_other_own, gauging)
-                draft.constraints = joined([draft.constraints, constraint])
-                if draft.scale_sources[segment] is None:
-                    draft.rescale(segment, gauging.metres_per_unit)
-                    draft.scale_sources[segment] = "floor"
-                return
 
     def _adjust_all(self, iterations: int, interrupted: Callable[[], bool]) -> None:
         count = len(self._draft.keyframes)

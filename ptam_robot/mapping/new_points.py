@@ -1,69 +1,96 @@
 """New map points from a keyframe's free corners (Jia et al. 2016, 2.4)."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import unproject_pixels
-from ptam_robot.geometry.poses import invert
 from ptam_robot.map.birth import anchor_matches, points_at
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Matches, Points, joined, rows
 from ptam_robot.mapping.rejection import on_dominant_plane, on_local_plane
 from ptam_robot.settings import KeyframeSettings
 from ptam_robot.tracking.epipolar import Sightings, search_lines
-from ptam_robot.tracking.matcher import predict
+from ptam_robot.tracking.matcher import Predictions
 from ptam_robot.vision.corners import spread_corners
 from ptam_robot.vision.pyramid import LEVELS, Pyramid
 
 _MIN_CORRELATION = 0.85
 _OFF_LINE_SIGMAS = 4.0
+_WIDEST_DISPARITY = 0.25  # of the focal length
 _LEVEL_SHARES = (1.0, 0.4, 0.16, 0.06)  # of `mapping.cells`
 
 
-def add_new_points(
-    draft: Draft,
-    keyframe: int,
+class View(NamedTuple):
+    """Another image to match a keyframe's corners in."""
+
+    keyframe: int | None  # None for the keyframe's own right image
+    pyramid: Pyramid
+    T_view_keyframe: Array
+
+
+class NewPoints(NamedTuple):
+    points: Points
+    observations: list[tuple[View, Matches]]
+
+
+def find_new_points(
     pyramid: Pyramid,
-    neighbours: Sequence[tuple[int, Pyramid]],
+    keyframe: int,
+    seen: Predictions | None,
+    views: Sequence[View],
     floor: Floor | None,
     settings: KeyframeSettings,
-) -> None:
-    """Match in the nearest neighbour, where a line is shortest; then narrow the depth in the others."""
-    pose = draft.T_keyframe_world[keyframe]
-    seen = predict(pyramid, draft.points, draft.T_keyframe_world, pose, draft.keyframes[keyframe].matches.point)
-    if len(seen.point) == 0:
-        return
-    known = np.column_stack([unproject_pixels(pyramid.lens, seen.pixel), seen.inverse_depth])
-    nearest_rho = 2.5 * float(np.percentile(seen.inverse_depth, 95))
+) -> NewPoints:
+    """Match in the first views, where a line is shortest; then narrow the depth in the others.
+
+    `seen` is what the keyframe sees of the map. Without it, the first view must be the right camera's.
+    """
+    if seen is None:
+        known, taken, taken_levels = np.zeros((0, 3)), np.zeros((0, 2)), np.zeros(0)
+        nearest_rho = _WIDEST_DISPARITY / float(np.linalg.norm(views[0].T_view_keyframe[:3, 3]))
+    else:
+        known = np.column_stack([unproject_pixels(pyramid.lens, seen.pixel), seen.inverse_depth])
+        taken, taken_levels = seen.pixel, seen.level
+        nearest_rho = 2.5 * max(float(np.percentile(seen.inverse_depth, 95)), 1e-6) if len(known) else 1.0
     corners = [
         spread_corners(
             pyramid,
             level,
             int(settings.mapping.cells * _LEVEL_SHARES[level]),
             settings.tracking.fast_threshold,
-            seen.pixel[seen.level == level],
+            taken[taken_levels == level],
         )
         for level in range(LEVELS)
     ]
     levels = np.repeat(np.arange(LEVELS), [len(found) for found in corners])
     new = points_at(pyramid, keyframe, np.vstack(corners), levels)
     observations = []
-    for rank, (neighbour, image) in enumerate(neighbours):
-        T = draft.T_keyframe_world[neighbour] @ invert(pose)
-        found = [_find_again(new, image, T)]
+    for rank, view in enumerate(views):
+        found = [_find_again(new, view.pyramid, view.T_view_keyframe)]
         if rank < 2:
-            found.append(_find_first(new, image, T, nearest_rho, floor, known, settings.mapping.rejection))
-        observations.append((neighbour, joined(found)))
+            rejection = settings.mapping.rejection
+            found.append(_find_first(new, view.pyramid, view.T_view_keyframe, nearest_rho, floor, known, rejection))
+        observations.append((view, joined(found)))
     kept = (new.views > 0) & (new.misses <= new.views)
     new.psi[:, 2], new.views[:], new.misses[:] = np.maximum(new.psi[:, 2], 0), 0, 0
-    ids = np.full(len(kept), -1)
-    ids[kept] = draft.add_points(rows(new, kept))
-    draft.observe(keyframe, anchor_matches(pyramid, draft.points, ids[kept]))
-    for neighbour, matches in observations:
-        draft.observe(neighbour, rows(matches._replace(point=ids[matches.point]), kept[matches.point]))
+    ids = np.cumsum(kept) - 1
+    return NewPoints(
+        rows(new, kept), [(view, rows(m._replace(point=ids[m.point]), kept[m.point])) for view, m in observations]
+    )
+
+
+def insert_points(draft: Draft, keyframe: int, pyramid: Pyramid, new: NewPoints) -> None:
+    ids = draft.add_points(new.points)
+    draft.observe(keyframe, anchor_matches(pyramid, draft.points, ids))
+    for view, matches in new.observations:
+        right = view.keyframe is None
+        draft.observe(
+            keyframe if view.keyframe is None else view.keyframe, matches._replace(point=ids[matches.point]), right
+        )
 
 
 def _is_match(found: Sightings) -> Array:
@@ -96,7 +123,7 @@ def _find_first(
     new.slope[ids[~kept]] = 0
     ids, found = ids[kept], rows(found, kept)
     # Without parallax the line says nothing, and the scene's typical depth stands in.
-    new.psi[ids, 2], new.sigma[ids] = np.median(known[:, 2]), nearest_rho / 2.5
+    new.psi[ids, 2], new.sigma[ids] = np.median(known[:, 2]) if len(known) else 0, nearest_rho / 2.5
     _fuse(new, ids, found)
     return Matches(ids, found.ray, found.weight)
 

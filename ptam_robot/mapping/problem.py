@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ptam_robot.arrays import Array, Flags, Indices, Matrices, Matrix, Vector
-from ptam_robot.compiled import kernel
+from ptam_robot.compiled import inner, kernel
 from ptam_robot.geometry.poses import between, carry, invert
 from ptam_robot.map.tables import Constraints
 
@@ -22,24 +22,38 @@ class Problem(NamedTuple):
     anchor: Indices
     first_observation: Indices  # of each point, and one past the last
     keyframe: Indices
+    right: Flags  # seen by the keyframe's right camera
     ray: Matrix
     weight: Matrices
     constraints: Constraints
+    T_right_left: Matrix
     rho_sigma: float  # how far an inverse depth may wander when no view says otherwise
 
     def observed_points(self) -> Array:
         return np.repeat(np.arange(len(self.psi)), np.diff(self.first_observation))
 
 
+@inner
+def observer_from_anchor(problem: Problem, p: int, o: int, T: Matrix) -> None:
+    """Fill the top three rows of the transform from point p's anchor to the camera of observation o."""
+    between(problem.T_keyframe_world[problem.keyframe[o]], problem.T_keyframe_world[problem.anchor[p]], T)
+    if problem.right[o]:
+        S = problem.T_right_left
+        for j in range(4):
+            x, y, z = T[0, j], T[1, j], T[2, j]
+            for i in range(3):
+                T[i, j] = S[i, 0] * x + S[i, 1] * y + S[i, 2] * z + S[i, 3] * (j == 3)
+
+
 @kernel
 def reprojection_errors(problem: Problem) -> tuple[Vector, Vector]:
     """Each observation's error in standard deviations, and each point's deviation in inverse depth."""
     errors, sigmas, T = np.empty(len(problem.ray)), np.empty(len(problem.psi)), np.empty((3, 4))
-    poses, psi, ray, W = problem.T_keyframe_world, problem.psi, problem.ray, problem.weight
+    psi, ray, W = problem.psi, problem.ray, problem.weight
     for p in range(len(psi)):
         information = 1 / problem.rho_sigma**2
         for o in range(problem.first_observation[p], problem.first_observation[p + 1]):
-            between(poses[problem.keyframe[o]], poses[problem.anchor[p]], T)
+            observer_from_anchor(problem, p, o, T)
             x, y, z = carry(T, psi[p, 0], psi[p, 1], psi[p, 2])
             errors[o] = 1e3
             if z > 1e-6:

@@ -8,8 +8,15 @@ import numpy as np
 from ptam_robot.arrays import Indices, Matrices, Matrix, Vector
 from ptam_robot.compiled import allocating, inner, kernel
 from ptam_robot.geometry.cholesky import solve_skyline
-from ptam_robot.geometry.poses import between, carry, compose, exp
-from ptam_robot.mapping.problem import HUBER_SIGMAS, Problem, constraint_terms, cost, huber_weights
+from ptam_robot.geometry.poses import carry, compose, exp
+from ptam_robot.mapping.problem import (
+    HUBER_SIGMAS,
+    Problem,
+    constraint_terms,
+    cost,
+    huber_weights,
+    observer_from_anchor,
+)
 
 _CONVERGED = 1e-4
 
@@ -68,9 +75,20 @@ def _outline(problem: Problem) -> tuple[Indices, Indices, Indices, int]:
 
 
 @inner
+def _to_left_twist(S: Matrix, J: Matrix, r: int) -> None:
+    """Turn a row's derivative by the right camera's twist into that by the left one's."""
+    vx, vy, vz = J[r, 0], J[r, 1], J[r, 2]
+    wx = J[r, 3] + vy * S[2, 3] - vz * S[1, 3]
+    wy = J[r, 4] + vz * S[0, 3] - vx * S[2, 3]
+    wz = J[r, 5] + vx * S[1, 3] - vy * S[0, 3]
+    for j in range(3):
+        J[r, j], J[r, 3 + j] = vx * S[0, j] + vy * S[1, j] + vz * S[2, j], wx * S[0, j] + wy * S[1, j] + wz * S[2, j]
+
+
+@inner
 def _linearise(problem: Problem, p: int, o: int, T: Matrix, J: Matrix) -> bool:
     """Fill two Huber-weighted rows: by the observer's twist (6), the anchor's (6), psi (3); the residual."""
-    between(problem.T_keyframe_world[problem.keyframe[o]], problem.T_keyframe_world[problem.anchor[p]], T)
+    observer_from_anchor(problem, p, o, T)
     fx, fy, rho, W = problem.psi[p, 0], problem.psi[p, 1], problem.psi[p, 2], problem.weight
     qx, qy, qz = carry(T, fx, fy, rho)
     if not qz > 1e-6:
@@ -91,6 +109,8 @@ def _linearise(problem: Problem, p: int, o: int, T: Matrix, J: Matrix) -> bool:
         J[r, 6], J[r, 7], J[r, 8] = -hx * rho, -hy * rho, -hz * rho
         J[r, 9], J[r, 10], J[r, 11] = hy - fy * hz, fx * hz - hx, fy * hx - fx * hy
         J[r, 12], J[r, 13], J[r, 14] = hx, hy, gx * T[0, 3] + gy * T[1, 3] + gz * T[2, 3]
+        if problem.right[o]:
+            _to_left_twist(problem.T_right_left, J, r)
     return True
 
 

@@ -13,6 +13,7 @@ from ptam_robot.sources.text import read_yaml
 from ptam_robot.validation import Section, nested, overlaid, validated
 
 SENSORS = ("camera", "stereo", "odometry", "gyro")
+_FILES = ("rig", "odometry", "gyro", "map")
 
 
 class Options(Section):
@@ -22,6 +23,10 @@ class Options(Section):
     fps: PositiveFloat | None = None
     max_frames: PositiveInt | None = None
     realtime: bool = False
+    odometry: Path | None = None
+    gyro: Path | None = None
+    map: Path | None = None
+    localize_only: bool = False
 
 
 class RunConfig(NamedTuple):
@@ -43,8 +48,9 @@ def parse_sensors(names: str | Sequence[str]) -> tuple[str, ...]:
 def resolve_config(file: Path | None, assignments: Sequence[str], flags: Mapping[str, Any]) -> RunConfig:
     """The defaults, under the `file`, under `key=value` assignments, under the `flags` that are not None."""
     stored = nested(read_yaml(file)) if file else {}
-    if file and isinstance(stored.get("rig"), str):
-        stored["rig"] = file.parent / stored["rig"]
+    for name in _FILES:
+        if file and isinstance(stored.get(name), str):
+            stored[name] = file.parent / stored[name]
     given = {name: value for name, value in flags.items() if value is not None}
     layers = [(str(file), stored), *(("--set", _assigned(text)) for text in assignments), ("options", given)]
     mode = next((str(layer["mode"]) for _, layer in reversed(layers) if "mode" in layer), "keyframe")
@@ -57,11 +63,8 @@ def resolve_config(file: Path | None, assignments: Sequence[str], flags: Mapping
             values["sensors"] = parse_sensors(values["sensors"])
         checked = validated(model, values, origin).model_dump(mode="json")
     options = {name: checked.pop(name) for name in Options.model_fields}
-    options["sensors"] = parse_sensors(options["sensors"] or frontend.sensors)
-    for name in options["sensors"]:
-        if name not in frontend.sensors:
-            raise InputError(f"{mode} mode cannot use the sensor {name}; pass --sensors {','.join(frontend.sensors)}")
-    options["rig"] = options["rig"] and Path(options["rig"]).absolute()
+    options["sensors"] = parse_sensors(options["sensors"]) if options["sensors"] else None
+    options |= {name: Path(options[name]).absolute() for name in _FILES if options[name]}
     return RunConfig(Options(**options), checked)
 
 

@@ -16,6 +16,7 @@ class Frame(NamedTuple):
     file: Path
     image: Array
     timestamp: float
+    right: Array | None
 
 
 class Feed:
@@ -28,6 +29,7 @@ class Feed:
         warn: Callable[[str], None],
     ) -> None:
         self._files, self._times = recording.files[:max_frames], recording.timestamps[:max_frames]
+        self._right = recording.right
         self._realtime, self._stop, self._warn = realtime, stop, warn
         self.total = len(self._files)
         self.done = self.skipped = self.dropped = 0
@@ -49,11 +51,12 @@ class Feed:
             elif (image := self._decode(file)) is None:
                 self._skip(f"{file}: not a readable image")
             else:
+                right = self._decode_right(index)
                 if self._realtime:
                     clock_offset = time.monotonic() - timestamp if clock_offset is None else clock_offset
                     self._sleep_until(timestamp + clock_offset)
                 last = timestamp
-                yield Frame(file, image, timestamp)
+                yield Frame(file, image, timestamp, right)
 
     def _sleep_until(self, moment: float) -> None:
         # Not Event.wait: a signal handler sets the event, and could find its lock held by this thread.
@@ -66,6 +69,27 @@ class Feed:
         self.decoding_s += time.thread_time() - began
         return image
 
+    def _decode_right(self, index: int) -> Array | None:
+        if self._right is None:
+            return None
+        file = self._right[index]
+        if (image := self._decode(file) if file else None) is None:
+            self._warn(f"{file or self._files[index]}: no readable right image, so the left serves alone")
+        return image
+
     def _skip(self, message: str) -> None:
         self.skipped += 1
         self._warn(f"skipped {message}")
+
+
+class Samples:
+    """Hands a sensor's rows over as the images' time passes. A replay may look one row `ahead`, to interpolate."""
+
+    def __init__(self, table: Array, take: Callable[..., None], ahead: bool) -> None:
+        self._table, self._take, self._ahead, self._next = table, take, ahead, 0
+
+    def deliver(self, timestamp: float) -> None:
+        end = int(self._table[:, 0].searchsorted(timestamp, "right")) + self._ahead
+        for row in self._table[self._next : end].tolist():
+            self._take(*row)
+        self._next = max(self._next, end)

@@ -13,16 +13,14 @@ import numpy as np
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
 from ptam_robot.estimate import Estimate, State
-from ptam_robot.pipeline.config import RunConfig
-from ptam_robot.pipeline.feed import Feed
+from ptam_robot.pipeline.feed import Feed, Samples
+from ptam_robot.pipeline.inputs import Inputs
 from ptam_robot.pipeline.run_folder import RunFolder
 from ptam_robot.slam import Slam, snapshot_of
-from ptam_robot.sources.recording import Recording
 
 
 def replay(
-    recording: Recording,
-    config: RunConfig,
+    inputs: Inputs,
     out: Path,
     *,
     stop: threading.Event,
@@ -34,43 +32,60 @@ def replay(
 
     `on_frame` gets the number of frames passed, the estimate and the scale's source. `truth` is only drawn.
     """
-    options, tally = config.options, _Tally()
+    (recording, config, motion, saved), tally = inputs, _Tally()
+    options = config.options
     feed = Feed(recording, options.max_frames, options.realtime, stop, warn)
-    slam = Slam(recording.rig, options.mode, settings=config.settings, realtime=options.realtime)
+    slam = Slam(
+        recording.rig,
+        options.mode,
+        settings=config.settings,
+        realtime=options.realtime,
+        map=saved,
+        localize_only=options.localize_only,
+    )
+    adders = {"odometry": slam.add_odometry, "gyro": slam.add_gyro}
+    samples = [Samples(table, adders[name], ahead=not options.realtime) for name, table in motion.items()]
     with slam, RunFolder(out, config.text()) as folder:
         began_s = time.process_time()
         try:
             for frame in feed:
+                for sensor in samples:
+                    sensor.deliver(frame.timestamp)
                 try:
-                    estimate = slam.track(frame.image, frame.timestamp)
+                    estimate = slam.track(frame.image, frame.timestamp, frame.right)
                 except InputError as error:
                     raise InputError(f"{frame.file}: {error}") from None
                 folder.add(estimate)
                 tally.add(estimate)
-                on_frame(feed.done, estimate, slam.scale_source)
+                on_frame(feed.done, estimate, _scale_source(slam, estimate))
         finally:
             try:
                 slam.close()
             finally:
                 segments, world = slam.segments(), snapshot_of(slam)
                 cpu_s = time.process_time() - began_s - feed.decoding_s
-                folder.save_results(segments, world, recording.rig, recording.path.resolve().name, truth)
+                folder.save_results(slam, segments, recording.rig, recording.path.resolve().name, truth)
                 summary = {
                     "mode": options.mode,
+                    "sensors": options.sensors,
                     **tally.summary(cpu_s),
                     "poses": len(segments[0].timestamps) if segments else 0,
                     "segments": len(segments),
                     "dropped": feed.dropped,
                     "skipped": feed.skipped,
                     "keyframes": len(world.keyframes),
-                    "points": len(world.cloud()),
-                    "loops": 0,
-                    "scale_source": world.scale_source,
+                    "points": len(slam.points()),
+                    "loops": world.loops,
+                    "scale_source": slam.scale_source,
                     "complete": feed.done == feed.total,
                     "peak_rss_mb": _peak_rss_mb(),
                 }
                 folder.save_summary(summary)
     return summary
+
+
+def _scale_source(slam: Slam, estimate: Estimate) -> str | None:
+    return None if estimate.T_world_camera is None else snapshot_of(slam).scale_sources[estimate.segment]
 
 
 class _Tally:

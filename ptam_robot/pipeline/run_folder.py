@@ -12,9 +12,9 @@ from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
 from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
 from ptam_robot.evaluation.overview import draw_overview
-from ptam_robot.map.storage import save_map, save_ply
-from ptam_robot.map.tables import Snapshot
+from ptam_robot.map.storage import save_ply
 from ptam_robot.rig import Rig
+from ptam_robot.slam import Slam, snapshot_of
 from ptam_robot.sources.trajectory_file import trajectory_text, write_trajectory
 
 RUN_FILES = (
@@ -45,7 +45,8 @@ class RunFolder:
         self._folder = folder
         folder.mkdir(parents=True, exist_ok=True)
         pieces = [file for file in folder.iterdir() if re.fullmatch(r"trajectory_(live|segment)_\d+\.txt", file.name)]
-        for file in (*pieces, *(folder / name for name in RUN_FILES)):
+        for file in (*pieces, *(folder / name for name in RUN_FILES if name != "map.npz")):
+            # The map stays until a new one replaces it: it may be the very one that this run continues.
             file.unlink(missing_ok=True)
         (folder / "config.yaml").write_text(config_text, encoding="utf-8")
         self._files = ExitStack()
@@ -65,18 +66,16 @@ class RunFolder:
                 self._live[e.segment] = self._open(f"trajectory_live_{e.segment}.txt")
             self._live[e.segment].write(trajectory_text(Trajectory(np.array([e.timestamp]), e.T_world_camera[None])))
 
-    def save_results(
-        self, segments: list[Trajectory], world: Snapshot, rig: Rig, name: str, truth: Array | None
-    ) -> None:
+    def save_results(self, slam: Slam, segments: list[Trajectory], rig: Rig, name: str, truth: Array | None) -> None:
         trajectory, *others = segments or [NO_POSES]
         write_trajectory(self._folder / "trajectory.txt", trajectory)
         for number, piece in enumerate(others, 1):
             write_trajectory(self._folder / f"trajectory_segment_{number}.txt", piece)
-        save_map(self._folder / "map.npz", world, rig)
-        cloud, path = world.cloud(), trajectory.T_world_camera[:, :3, 3]
+        slam.save_map(self._folder / "map.npz")
+        cloud, path = slam.points(), trajectory.T_world_camera[:, :3, 3]
         save_ply(self._folder / "map.ply", cloud)
-        title = f"{name}: {len(path)} poses, {len(world.keyframes)} keyframes, {len(cloud)} points"
-        z_up, metric = rig.mount is not None, world.scale_source is not None
+        title = f"{name}: {len(path)} poses, {len(snapshot_of(slam).keyframes)} keyframes, {len(cloud)} points"
+        z_up, metric = rig.mount is not None, slam.scale_source is not None
         draw_overview(self._folder / "overview.png", title, path, cloud, z_up=z_up, metric=metric, truth=truth)
 
     def save_summary(self, summary: dict[str, Any]) -> None:

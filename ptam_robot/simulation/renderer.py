@@ -7,7 +7,6 @@ from ptam_robot.compiled import inner, kernel
 from ptam_robot.geometry.camera import Camera
 from ptam_robot.simulation.textures import TEXEL_M, sample
 
-SHELL_BOXES = 6
 _TILE_PX = 16
 _EDGE_SAMPLES = 4  # a side, in pixels that an edge crosses
 _LIGHT = (0.8, 0.92, 1.0)  # on faces across x, y and z
@@ -16,18 +15,16 @@ _Vector3 = tuple[float, float, float]
 
 
 class Renderer:
-    """`boxes` is (N, 2, 3): lowest and highest corners. The floor, ceiling and four walls come first."""
-
-    def __init__(self, camera: Camera, boxes: Array, textures: Images) -> None:
+    def __init__(self, camera: Camera, textures: Images) -> None:
         width, height = camera.size
         v, u = np.mgrid[: height + 1, : width + 1] - 0.5
         bearings = camera.unproject(np.column_stack([u.ravel(), v.ravel()]))
         self._corner_rays = (bearings[:, :2] / bearings[:, 2:]).reshape(height + 1, width + 1, 2)
-        self._boxes, self._textures = np.ascontiguousarray(boxes, float), textures
+        self._textures = textures
 
-    def render(self, T_world_camera: Array) -> Array:
-        """Brightness from 0 to 255, before exposure and noise."""
-        return _render(self._corner_rays, np.ascontiguousarray(T_world_camera), self._boxes, self._textures)
+    def render(self, T_world_camera: Array, boxes: Array) -> Array:
+        """Brightness from 0 to 255, before exposure and noise. `boxes` is as `scenes.box` makes them."""
+        return _render(self._corner_rays, np.ascontiguousarray(T_world_camera), boxes, self._textures)
 
 
 @inner
@@ -99,10 +96,10 @@ def _shade(T: Matrix, boxes: Matrices, textures: Images, face: int, d: _Vector3,
     ku, kv = du[axis] / d[axis], dv[axis] / d[axis]
     a = (reach * (du[i] - ku * d[i]), reach * (du[j] - ku * d[j]))
     b = (reach * (dv[i] - kv * d[i]), reach * (dv[j] - kv * d[j]))
-    s, t = T[i, 3] / TEXEL_M + reach * d[i] + 377 * face, T[j, 3] / TEXEL_M + reach * d[j] + 611 * face
-    if box < SHELL_BOXES:
-        return _LIGHT[axis] * (1.4 if box else 0.9) * sample(textures, min(box, 1), s, t, a, b)
-    return _LIGHT[axis] * (0.5 + box * 0.618 % 0.6) * sample(textures, 2 + box % (len(textures) - 2), s, t, a, b)
+    s = (T[i, 3] - boxes[box, 0, i]) / TEXEL_M + reach * d[i] + 377 * face
+    t = (T[j, 3] - boxes[box, 0, j]) / TEXEL_M + reach * d[j] + 611 * face
+    texture, shade = int(boxes[box, 2, 0]), _LIGHT[axis] * boxes[box, 2, 1]
+    return shade * (128.0 if texture < 0 else sample(textures, texture, s, t, a, b))
 
 
 @inner

@@ -9,24 +9,39 @@ from ptam_robot.arrays import Array
 from ptam_robot.simulation.drive import Leg, bend, spin, straight
 
 _CEILING_M = 2.6
+_BLANK, _FLOOR, _WALL, _FURNITURE = -1, 0, 1, 2
+TEXTURES = 6
 
 
 class Scene(NamedTuple):
-    boxes: Array  # (N, 2, 3), the floor, ceiling and walls first
+    boxes: Array
     route: list[Leg]
+    dark_s: tuple[float, float] = (0.0, 0.0)
+    walk: Array | None = None  # rows of time, x, y for a box of a person's size
+
+    def boxes_at(self, time: float) -> Array:
+        if self.walk is None:
+            return self.boxes
+        x, y = (np.interp(time, self.walk[:, 0], self.walk[:, axis]) for axis in (1, 2))
+        return np.concatenate([self.boxes, [box(x - 0.2, y - 0.25, 0, x + 0.2, y + 0.25, 1.7)]])
+
+
+def box(*corners: float, texture: int = _FURNITURE, shade: float = 0.9) -> Array:
+    """3x3: its lowest corner, its highest, and its finish."""
+    return np.vstack([np.sort(np.reshape(corners, (2, 3)), axis=0), [texture, shade, 0]]).astype(float)
 
 
 def room(rng: np.random.Generator) -> Scene:
     """A lap of a furnished room."""
     walls = (-2.7, -1.7, 4.7, 4.7)
-    boxes = [*_shell(*walls), *_along(rng, *walls, depth_m=0.6), *_table(3.4, -0.9, 4.0, 0.2)]
+    boxes = [*shell(*walls), *_along(rng, *walls, depth_m=0.6), *_table(3.4, -0.9, 4.0, 0.2)]
     return Scene(np.array(boxes), [straight(2), bend(90, 1), straight(1), bend(90, 1)] * 2)
 
 
 def square(rng: np.random.Generator) -> Scene:
     """The same kind of room, driven with four turns on the spot."""
     walls = (-2.0, -2.0, 4.0, 4.0)
-    boxes = [*_shell(*walls), *_along(rng, *walls, depth_m=0.6), *_table(2.6, 0.5, 3.3, 1.6)]
+    boxes = [*shell(*walls), *_along(rng, *walls, depth_m=0.6), *_table(2.6, 0.5, 3.3, 1.6)]
     stop = Leg(0.8, 0, 0)
     return Scene(np.array(boxes), [straight(2), stop, spin(90), stop] * 4)
 
@@ -34,27 +49,50 @@ def square(rng: np.random.Generator) -> Scene:
 def corridor(rng: np.random.Generator) -> Scene:
     """A ring of corridors two metres wide."""
     walls = (-2.0, -1.0, 10.0, 7.0)
-    boxes = [*_shell(*walls), _box(0, 1, 0, 8, 5, _CEILING_M), *_along(rng, *walls, depth_m=0.35)]
+    boxes = [*shell(*walls), box(0, 1, 0, 8, 5, _CEILING_M), *_along(rng, *walls, depth_m=0.35)]
     return Scene(np.array(boxes), [straight(8, 0.7), bend(90, 1), straight(4, 0.7), bend(90, 1)] * 2)
 
 
-SCENES: dict[str, Callable[[np.random.Generator], Scene]] = {"room": room, "square": square, "corridor": corridor}
+def loop(rng: np.random.Generator) -> Scene:
+    """Sixty metres of corridors, with a turn on the spot at each corner."""
+    walls, stop = (-1.3, -1.3, 21.3, 11.3), Leg(0.6, 0, 0)
+    boxes = [*shell(*walls), box(1.3, 1.3, 0, 18.7, 8.7, _CEILING_M), *_along(rng, *walls, depth_m=0.35)]
+    return Scene(
+        np.array(boxes), [leg for side in (20, 10, 20, 10) for leg in (straight(side, 1.0), stop, spin(90), stop)]
+    )
 
 
-def _box(*corners: float) -> Array:
-    return np.sort(np.reshape(corners, (2, 3)).astype(float), axis=0)
-
-
-def _shell(x0: float, y0: float, x1: float, y1: float) -> list[Array]:
-    x0_out, y0_out, x1_out, y1_out, top = x0 - 1, y0 - 1, x1 + 1, y1 + 1, _CEILING_M
-    return [
-        _box(x0_out, y0_out, -1, x1_out, y1_out, 0),
-        _box(x0_out, y0_out, top, x1_out, y1_out, top + 1),
-        _box(x0_out, y0_out, 0, x0, y1_out, top),
-        _box(x1, y0_out, 0, x1_out, y1_out, top),
-        _box(x0_out, y0_out, 0, x1_out, y0, top),
-        _box(x0_out, y1, 0, x1_out, y1_out, top),
+def hazards(rng: np.random.Generator) -> Scene:
+    """That loop with three seconds of darkness, a blank wall at the second corner, and someone in the way."""
+    boxes, route, *_ = loop(rng)
+    blank = [
+        box(*corners, texture=_BLANK, shade=1.4)
+        for corners in ((17, 10.6, 0, 21.3, 11.3, 2.6), (20.7, 8, 0, 21.3, 11, 2.6))
     ]
+    route[8:9] = [straight(10, 1.0), Leg(5, 0, 0), straight(10, 1.0)]
+    halt_s = sum(leg.seconds for leg in route[:9]) + 1
+    # It walks ahead along the first corridor, and later crosses close in front of the standing robot.
+    walk = [(0, 3, 0.6), (9, 10.5, 0.6), (11, 10.5, 2), (halt_s, 8.9, 8.2), (halt_s + 4, 8.9, 11.8)]
+    return Scene(np.concatenate([boxes, blank]), route, (13.0, 16.0), np.array(walk))
+
+
+SCENES: dict[str, Callable[[np.random.Generator], Scene]] = {
+    scene.__name__: scene for scene in (room, square, corridor, loop, hazards)
+}
+
+
+def shell(x0: float, y0: float, x1: float, y1: float) -> list[Array]:
+    """A floor, a ceiling and four walls."""
+    x0_out, y0_out, x1_out, y1_out, top = x0 - 1, y0 - 1, x1 + 1, y1 + 1, _CEILING_M
+    others = [
+        (x0_out, y0_out, top, x1_out, y1_out, top + 1),
+        (x0_out, y0_out, 0, x0, y1_out, top),
+        (x1, y0_out, 0, x1_out, y1_out, top),
+        (x0_out, y0_out, 0, x1_out, y0, top),
+        (x0_out, y1, 0, x1_out, y1_out, top),
+    ]
+    floor = box(x0_out, y0_out, -1, x1_out, y1_out, 0, texture=_FLOOR)
+    return [floor, *(box(*corners, texture=_WALL, shade=1.4) for corners in others)]
 
 
 def _along(rng: np.random.Generator, x0: float, y0: float, x1: float, y1: float, depth_m: float) -> list[Array]:
@@ -68,14 +106,17 @@ def _along(rng: np.random.Generator, x0: float, y0: float, x1: float, y1: float,
     ):
         place = start + depth_m + rng.uniform(0, 0.8)
         while place + (width := rng.uniform(0.4, 1.1)) < end - depth_m:
-            box = _box(
-                place, wall, 0, place + width, wall + inward * depth_m * rng.uniform(0.5, 1), rng.uniform(0.3, 1.9)
+            crate = box(
+                *(place, wall, 0, place + width, wall + inward * depth_m * rng.uniform(0.5, 1), rng.uniform(0.3, 1.9)),
+                texture=int(rng.integers(_FURNITURE, TEXTURES)),
+                shade=rng.uniform(0.5, 1.1),
             )
-            boxes.append(box if runs_along_x else box[:, [1, 0, 2]])
+            crate[:2] = crate[:2] if runs_along_x else crate[:2, [1, 0, 2]]
+            boxes.append(crate)
             place += width + rng.uniform(0.4, 1.4)
     return boxes
 
 
 def _table(x0: float, y0: float, x1: float, y1: float) -> list[Array]:
-    legs = [_box(x, y, 0, x + 0.07, y + 0.07, 0.7) for x in (x0, x1 - 0.07) for y in (y0, y1 - 0.07)]
-    return [*legs, _box(x0, y0, 0.7, x1, y1, 0.76)]
+    legs = [box(x, y, 0, x + 0.07, y + 0.07, 0.7) for x in (x0, x1 - 0.07) for y in (y0, y1 - 0.07)]
+    return [*legs, box(x0, y0, 0.7, x1, y1, 0.76)]

@@ -1,6 +1,7 @@
 """A Pioneer 3-DX with a forward camera, driven through a scene."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import cv2
@@ -12,7 +13,7 @@ from ptam_robot.geometry.camera import Camera
 from ptam_robot.rig import Mount, Rig, Stereo
 from ptam_robot.simulation.drive import Drive
 from ptam_robot.simulation.renderer import Renderer
-from ptam_robot.simulation.scenes import SCENES
+from ptam_robot.simulation.scenes import SCENES, TEXTURES, Scene
 from ptam_robot.simulation.textures import make_textures
 
 _FPS = 20.0
@@ -24,21 +25,21 @@ _BLUR_PX, _NOISE_GREYS = 0.6, 2.0
 _WORLD, _IMAGES, _WHEELS, _GYRO = range(4)  # each has its own random numbers, so one never changes another
 
 
-def check_scene(scene: str) -> None:
+def find_scene(scene: str) -> Callable[[np.random.Generator], Scene]:
     if scene not in SCENES:
         raise InputError(f"unknown scene {scene!r}; use one of {', '.join(SCENES)}")
+    return SCENES[scene]
 
 
 class Simulator:
     """Everything follows from the scene and the seed, and frames may be asked for in any order."""
 
-    def __init__(self, scene: str, seed: int = 0, stereo: bool = False, camera: Camera = _CAMERA) -> None:
-        check_scene(scene)
+    def __init__(self, scene: str | Scene, seed: int = 0, stereo: bool = False, camera: Camera = _CAMERA) -> None:
         self._seed = seed
         rng = self._random(_WORLD)
-        self.boxes, route = SCENES[scene](rng)
-        self._drive = Drive(route, rng)
-        self._renderer = Renderer(camera, self.boxes, make_textures(rng, 6))
+        self._scene = find_scene(scene)(rng) if isinstance(scene, str) else scene
+        self.boxes, self._drive = self._scene.boxes[:, :2], Drive(self._scene.route, rng)
+        self._renderer = Renderer(camera, make_textures(rng, TEXTURES))
         self._exposure_phases = rng.uniform(0, 2 * np.pi, 2)
         self.rig = Rig(camera, _MOUNT, fps=_FPS)
         if stereo:
@@ -49,14 +50,14 @@ class Simulator:
         return self._drive.T_world_robot(self.timestamps[frame]) @ _MOUNT.T_robot_camera
 
     def image(self, frame: int, right: bool = False) -> Array:
-        pose = self.T_world_camera(frame)
+        pose, time, scene = self.T_world_camera(frame), self.timestamps[frame], self._scene
         if right:
             assert self.rig.stereo is not None
             pose = pose @ self.rig.stereo.T_left_right
-        waves = np.sin(2 * np.pi * self.timestamps[frame] / np.array([9.0, 2.3]) + self._exposure_phases)
-        light = cv2.GaussianBlur(self._renderer.render(pose).astype(np.float32), (5, 5), _BLUR_PX)
+        waves = np.sin(2 * np.pi * time / np.array([9.0, 2.3]) + self._exposure_phases)
+        light = cv2.GaussianBlur(self._renderer.render(pose, scene.boxes_at(time)).astype(np.float32), (5, 5), _BLUR_PX)
         noise = self._random(_IMAGES, frame, right).standard_normal(light.shape, np.float32)
-        exposure = float(np.exp(waves @ [0.2, 0.06]))
+        exposure = 0.0 if scene.dark_s[0] <= time < scene.dark_s[1] else float(np.exp(waves @ [0.2, 0.06]))
         return np.clip(exposure * light + _NOISE_GREYS * noise + 0.5, 0, 255).astype(np.uint8)
 
     def odometry(self) -> Array:

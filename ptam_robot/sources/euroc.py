@@ -1,16 +1,23 @@
-"""The EuRoC layout: `mav0/cam0` holds `data.csv`, `data/` and `sensor.yaml`."""
+"""The EuRoC layout: `mav0/cam0` holds `data.csv`, `data/` and `sensor.yaml`, and so may `cam1`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel
+import numpy as np
+from pydantic import BaseModel, Field
+from scipy.spatial.transform import Rotation
 
+from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
-from ptam_robot.sources.listing import Listing, read_index
+from ptam_robot.sources.listing import Listing, paired, read_index
 from ptam_robot.sources.text import read_yaml
 from ptam_robot.validation import validated
 
 _MODELS = {"radial-tangential": "radtan", "radtan": "radtan", "equidistant": "fisheye", "fov": "fov", "none": "pinhole"}
+
+
+class _Matrix(BaseModel):
+    data: Annotated[list[float], Field(min_length=16, max_length=16)]
 
 
 class _Sensor(BaseModel):
@@ -18,22 +25,37 @@ class _Sensor(BaseModel):
     intrinsics: tuple[float, float, float, float]
     distortion_model: str
     distortion_coefficients: tuple[float, ...] = ()
+    T_BS: _Matrix | None = None
 
 
 def list_euroc(folder: Path) -> Listing | None:
-    for camera in (folder / "mav0" / "cam0", folder / "cam0"):
-        if (camera / "data.csv").is_file():
-            files, timestamps = read_index(camera / "data.csv", camera / "data", per_second=1e9)
-            return Listing(files, timestamps, _calibration(camera / "sensor.yaml"))
-    return None
+    root = next((root for root in (folder / "mav0", folder) if (root / "cam0/data.csv").is_file()), None)
+    if root is None:
+        return None
+    files, timestamps = read_index(root / "cam0/data.csv", root / "cam0/data", per_second=1e9)
+    (left, T_body_left), (right, T_body_right) = (_sensor(root / name / "sensor.yaml") for name in ("cam0", "cam1"))
+    calibration = {"camera": left} if left else {}
+    if T_body_left is not None and T_body_right is not None:
+        T = np.linalg.solve(T_body_left, T_body_right)
+        turn = Rotation.from_matrix(T[:3, :3]).as_rotvec(degrees=True)
+        calibration["stereo"] = {"camera": right, "position": T[:3, 3].tolist(), "rotation_deg": turn.tolist()}
+    if not (root / "cam1/data.csv").is_file():
+        return Listing(files, timestamps, calibration)
+    return Listing(
+        files, timestamps, calibration, paired(timestamps, *read_index(root / "cam1/data.csv", root / "cam1/data", 1e9))
+    )
 
 
-def _calibration(file: Path) -> dict[str, Any]:
+def _sensor(file: Path) -> tuple[dict[str, Any], Array | None]:
+    """Its lens in the rig file's terms, and its pose on the body."""
     if not file.exists():
-        return {}
+        return {}, None
     sensor = validated(_Sensor, read_yaml(file), str(file))
     model = _MODELS.get(sensor.distortion_model.lower())
     if model is None:
         raise InputError(f"{file}: unknown distortion_model {sensor.distortion_model}; use one of {', '.join(_MODELS)}")
+    pose = np.reshape(sensor.T_BS.data, (4, 4)) if sensor.T_BS else None
+    if pose is not None and not abs(np.linalg.det(pose) - 1) < 0.01:
+        raise InputError(f"{file}: T_BS is no rigid transform; give its 16 numbers row by row")
     lens = {"model": model, "intrinsics": sensor.intrinsics, "distortion": sensor.distortion_coefficients}
-    return {"camera": {**lens, "size": sensor.resolution}}
+    return {**lens, "size": sensor.resolution}, pose

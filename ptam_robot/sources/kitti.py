@@ -13,9 +13,10 @@ def list_kitti(folder: Path) -> Listing | None:
     for camera in (0, 2):
         if (folder / f"image_{camera}").is_dir():
             files = list_images(folder / f"image_{camera}")
-            return Listing(
-                files, _times(folder / "times.txt", files), _calibration(folder / "calib.txt", camera, files)
-            )
+            others = {file.stem: file for file in list_images(folder / f"image_{camera + 1}")}
+            right = [others.get(file.stem) for file in files] if others else None
+            calibration = _calibration(folder / "calib.txt", camera, files, stereo=bool(others))
+            return Listing(files, _times(folder / "times.txt", files), calibration, right)
     return None
 
 
@@ -31,13 +32,17 @@ def _times(file: Path, images: list[Path]) -> list[float] | None:
     raise InputError(f"{file}: {len(times)} timestamps for {len(images)} images; give one line for each image")
 
 
-def _calibration(file: Path, camera: int, images: list[Path]) -> dict[str, Any]:
+def _calibration(file: Path, camera: int, images: list[Path], stereo: bool) -> dict[str, Any]:
     if not file.exists():
         return {}
-    row = next((row for row in read_rows(file) if row.fields[0].rstrip(":").upper() == f"P{camera}"), None)
-    if row is None or len(row.fields) != 13:
+    rows = {row.fields[0].rstrip(":").upper(): row for row in read_rows(file) if len(row.fields) == 13}
+    left, right = rows.get(f"P{camera}"), rows.get(f"P{camera + 1}")
+    if left is None:
         raise InputError(f"{file}: no line of `P{camera}:` and 12 numbers; restore the dataset's calibration file")
-    lens: dict[str, Any] = {"model": "pinhole", "intrinsics": [row.number(index) for index in (1, 6, 3, 7)]}
+    lens: dict[str, Any] = {"model": "pinhole", "intrinsics": [left.number(index) for index in (1, 6, 3, 7)]}
     # KITTI states no image size.
     first = next((image for image in map(read_grey, images) if image is not None), None)
-    return {"camera": lens if first is None else {**lens, "size": first.shape[::-1]}}
+    calibration = {"camera": lens if first is None else {**lens, "size": first.shape[::-1]}}
+    if stereo and right is not None and left.number(1) > 0:
+        calibration["stereo"] = {"position": [(left.number(4) - right.number(4)) / left.number(1), 0, 0]}
+    return calibration

@@ -3,14 +3,28 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ptam_robot.sources.images import is_image_name
 from ptam_robot.sources.text import is_number, read_rows
+from ptam_robot.timeline import nearest_times
+
+_SAME_MOMENT_S = 0.003
 
 
 class Listing(NamedTuple):
     files: list[Path]
     timestamps: list[float] | None  # seconds
     calibration: dict[str, Any]  # in the rig file's terms; empty if the dataset carries none
+    right: list[Path | None] | None = None  # for each file
+
+
+def paired(timestamps: list[float], files: list[Path], their_timestamps: list[float]) -> list[Path | None]:
+    """For each timestamp, the file that was taken at the same moment."""
+    if not files:
+        return [None] * len(timestamps)
+    nearest, gap_s = nearest_times(np.array(their_timestamps), np.array(timestamps))
+    return [files[index] if gap < _SAME_MOMENT_S else None for index, gap in zip(nearest, gap_s, strict=True)]
 
 
 def read_index(file: Path, folder: Path, per_second: float = 1.0) -> tuple[list[Path], list[float]]:

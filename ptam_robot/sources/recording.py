@@ -23,6 +23,7 @@ class Recording:
     rig: Rig
     files: list[Path]
     timestamps: list[float]
+    right: list[Path | None] | None = None  # for each file
 
 
 def open_recording(path: Path, rig_file: Path | None = None, fps: float | None = None) -> Recording:
@@ -30,7 +31,7 @@ def open_recording(path: Path, rig_file: Path | None = None, fps: float | None =
     layouts = "give a folder of images, or a recording in the TUM, KITTI odometry or EuRoC layout"
     if not path.is_dir():
         raise InputError(f"{path}: {'not a folder' if path.exists() else 'no such folder'}; {layouts}")
-    files, timestamps, calibration = list_tum(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
+    files, timestamps, calibration, right = list_tum(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
     if not files:
         raise InputError(f"{path}: no images found; {layouts}")
     first = next(((file, image) for file in files if (image := read_grey(file)) is not None), None)
@@ -57,4 +58,4 @@ def open_recording(path: Path, rig_file: Path | None = None, fps: float | None =
         mask = values.get("camera", {}).get("mask")
         files = [file for file in files if not mask or file.resolve() != (rig_file.parent / mask).resolve()]
         timestamps = [index / fps for index in range(len(files))]
-    return Recording(path, rig, files, timestamps)
+    return Recording(path, rig, files, timestamps, right)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.floor import Floor
+from ptam_robot.geometry.poses import invert, stretched
 from ptam_robot.map.birth import anchor_matches, points_at
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import Tether
@@ -13,6 +14,7 @@ from ptam_robot.map.tables import Matches, Snapshot, joined
 from ptam_robot.tracking.floor_gauge import Gauging, distance_constraint
 from ptam_robot.tracking.frame_log import FrameLog
 from ptam_robot.tracking.matcher import find, predict
+from ptam_robot.tracking.motion_fit import FirstMotion
 from ptam_robot.tracking.motion_prior import MotionPrior
 from ptam_robot.tracking.pose_solver import solve_pose
 from ptam_robot.tracking.starter import Start
@@ -22,23 +24,26 @@ _GROUND_START_SIGMA = 0.05
 _LEAST_POINTS = 30
 
 
-def plant_first_map(draft: Draft, start: Start, floor: Floor | None, T_first_world: Array) -> bool:
-    """Add a new segment to the draft, unless the patches do not bear the start out."""
-    motion, (before, after) = start.motion, start.pyramids
+def plant_first_map(
+    draft: Draft, start: Start, floor: Floor | None, T_first_world: Array, segment: int | None = None
+) -> bool:
+    """Add two keyframes to a `segment`, or as a new one, unless the patches do not bear the start out."""
+    (motion, source), (before, after) = _scaled(start, floor), (frame.pyramid for frame in start.frames)
+    if segment is not None and source is None:
+        return False
     poses = np.array([T_first_world, motion.T_second_first @ T_first_world])
     points = points_at(before, 0, start.corners, np.zeros(len(start.corners), np.int64))
     points.psi[start.tracks, 2], points.views[:] = motion.inverse_depth, 1
-    metric = floor is not None and bool(motion.on_floor.any())
-    if floor and metric:
+    if floor:
         points.slope[start.tracks[motion.on_floor]] = floor.slope(points.psi[start.tracks[motion.on_floor], :2])
     # Tracks drift as their windows change shape, so the warped patches measure them again.
     seen = predict(after, points, poses, poses[1], start.tracks[motion.inlier])
-    matches = find(after, points, seen, np.arange(len(seen.point)), 1.0)
+    matches = find(after, points, seen, np.arange(len(seen.point)), 4.0 if motion.turning else 1.0)
     if len(matches.point) < _LEAST_POINTS:
         return False
-    segment = draft.add_segment("floor" if metric else None)
-    first = draft.add_keyframe(start.timestamps[0], make_thumbnail(before), poses[0], segment)
-    second = draft.add_keyframe(start.timestamps[1], make_thumbnail(after), poses[1], segment)
+    segment = draft.add_segment(source) if segment is None else segment
+    first = draft.add_keyframe(start.frames[0].timestamp, make_thumbnail(before), poses[0], segment)
+    second = draft.add_keyframe(start.frames[1].timestamp, make_thumbnail(after), poses[1], segment)
     points.anchor[:], points.views[:] = first, 0
     t = motion.T_second_first[:3, 3]
     flow = np.linalg.norm(t[:2] - points.psi[:, :2] * t[2], axis=1) * before.lens[1]
@@ -46,21 +51,40 @@ def plant_first_map(draft: Draft, start: Start, floor: Floor | None, T_first_wor
     ids = draft.add_points(points)[matches.point]
     draft.observe(first, anchor_matches(before, draft.points, ids))
     draft.observe(second, matches._replace(point=ids))
-    if metric:
+    draft.link(second, np.array([first]))
+    if source == "floor":
         length = distance_constraint(second, first, motion.T_second_first, Gauging(1.0, _GROUND_START_SIGMA))
         draft.constraints = joined([draft.constraints, length])
     return True
 
 
-def pose_the_start(world: Snapshot, first: int, history: Sequence[tuple[float, Matches]], log: FrameLog) -> MotionPrior:
+def _scaled(start: Start, floor: Floor | None) -> tuple[FirstMotion, str | None]:
+    """The start's motion in metres, if the wheels or the floor give them, and which did."""
+    motion, sensed = start.motion, start.frames[1].reckoning.since(start.frames[0].reckoning)
+    source = "floor" if motion.on_floor.any() else None
+    if floor is None or not sensed.has_travel:
+        return motion, source
+    if motion.turning:  # its lever arm is in metres, if the wheels agree that the robot kept its place
+        return motion, "odometry" if sensed.distance_m < 0.1 * floor.height_m else None
+    metres = np.linalg.norm((invert(floor.T_robot_camera) @ sensed.T_before_after @ floor.T_robot_camera)[:3, 3])
+    factor = float(metres / np.linalg.norm(motion.T_second_first[:3, 3]))
+    if metres < 0.02 * floor.height_m or (source and not 0.7 < factor < 1.4):
+        return motion, source
+    T = stretched(motion.T_second_first, factor)
+    return motion._replace(T_second_first=T, inverse_depth=motion.inverse_depth / factor), "odometry"
+
+
+def pose_the_start(
+    world: Snapshot, first: int, history: Sequence[tuple[float, Matches | None]], log: FrameLog
+) -> MotionPrior:
     """Log the frames since keyframe `first` from their tracks, which now have depths. Returns the latest."""
     (timestamp, last), *later = history
     first_id = int(np.argmax(world.points.anchor == first))
     prior = MotionPrior(timestamp, world.T_keyframe_world[first])
-    tether, inliers = Tether.tie(world, first, prior.T_camera_world), Matches.blank(0)
+    tether, inliers = Tether.tie(world, first, prior.T_camera_world), None
     log.add(world, timestamp, tether, inliers)
     for timestamp, matches in later:
-        if matches is not last:
+        if matches is not None and matches is not last:
             fit = solve_pose(world, matches._replace(point=matches.point + first_id), prior.T_camera_world)
             if len(fit.inliers.point) < 15:
                 continue

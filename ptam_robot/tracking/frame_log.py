@@ -1,6 +1,6 @@
 """Every frame's pose, kept so that it follows the map's later adjustments."""
 
-from collections import deque
+from collections import Counter, deque
 
 import numpy as np
 
@@ -18,24 +18,40 @@ class FrameLog:
     def __init__(self) -> None:
         self._timestamps: list[float] = []
         self._settled: list[Tether] = []
-        self._recent: deque[tuple[Tether, Matches]] = deque()
+        self._recent: deque[tuple[Tether, Matches | None]] = deque()
+        self._frames: Counter[int] = Counter()  # by keyframe
 
-    def add(self, world: Snapshot, timestamp: float, tether: Tether, matches: Matches) -> None:
+    @property
+    def empty(self) -> bool:
+        return not self._timestamps
+
+    def add(self, world: Snapshot, timestamp: float, tether: Tether, matches: Matches | None = None) -> None:
+        """A frame that is logged already stays as it is."""
+        if self._timestamps and timestamp <= self._timestamps[-1]:
+            return
         self._timestamps.append(timestamp)
         self._recent.append((tether, matches))
+        self._frames[tether.keyframe] += 1
         if len(self._recent) > _FRAMES_WITH_MATCHES:
             self._settled.append(_solved_again(world, *self._recent.popleft()))
 
-    def trajectories(self, world: Snapshot) -> dict[int, Trajectory]:
-        """By segment."""
+    def main_segment(self, world: Snapshot) -> int:
+        """The segment that holds most frames."""
+        if not self._frames or len(world.scale_sources) == 1:
+            return world.largest_segment
+        return int(np.bincount(world.segment[list(self._frames)], list(self._frames.values())).argmax())
+
+    def trajectories(self, world: Snapshot) -> list[Trajectory]:
+        """One for each segment, the longest first."""
         tethers = self._settled + [_solved_again(world, *frame) for frame in self._recent]
         poses = invert(np.array([tether.pose_in(world) for tether in tethers]).reshape(-1, 4, 4))
         times, segments = np.array(self._timestamps), world.segment[[tether.keyframe for tether in tethers]]
-        return {int(s): Trajectory(times[segments == s], poses[segments == s]) for s in np.unique(segments)}
+        pieces = [Trajectory(times[segments == s], poses[segments == s]) for s in np.unique(segments)]
+        return sorted(pieces, key=lambda piece: -len(piece.timestamps))
 
 
-def _solved_again(world: Snapshot, tether: Tether, matches: Matches) -> Tether:
-    if len(matches.point) == 0:
+def _solved_again(world: Snapshot, tether: Tether, matches: Matches | None) -> Tether:
+    if matches is None:
         return tether
     fit = solve_pose(world, matches, tether.pose_in(world))
     return Tether.tie(world, tether.keyframe, fit.T_camera_world) if len(fit.inliers.point) >= 20 else tether

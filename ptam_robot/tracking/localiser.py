@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.arrays import Array
+from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import nearest_keyframes, points_seen_by
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.settings import TrackingSettings
@@ -20,7 +21,6 @@ _FINE_PX = 3.0
 
 class Fix(NamedTuple):
     fit: PoseFit
-    segment: int
     searched: int
     inverse_depth: float  # of the nearer part of the scene
 
@@ -48,16 +48,16 @@ def near_inverse_depth(seen: Predictions) -> float:
 
 
 class Localiser:
-    def __init__(self, world: Snapshot, settings: TrackingSettings) -> None:
-        self._world, self._settings = world, settings
+    def __init__(self, world: Snapshot | Draft, settings: TrackingSettings) -> None:
+        self.world, self.settings = world, settings
         self._near: tuple[int, ...] = ()
         self._ids = np.zeros(0, np.int64)
 
-    def locate(self, pyramid: Pyramid, segment: int, guess: Array, inverse_depth: float, wide: bool = False) -> Fix:
-        """`wide` is for a guess that may be far off; it costs several times as much."""
-        world, focal_px = self._world, pyramid.lens[1]
-        fast = self._settings.fast_threshold if self._settings.search == "corners" else 0
-        ids = self._points_near(segment, guess, inverse_depth)
+    def locate(self, pyramid: Pyramid, among: Array, guess: Array, inverse_depth: float, wide: bool = False) -> Fix:
+        """Against the nearest `among` these keyframes. `wide` is for a guess that may be far off, and costs more."""
+        world, focal_px = self.world, pyramid.lens[1]
+        fast = self.settings.fast_threshold if self.settings.search == "corners" else 0
+        ids = self._points_near(among, guess, inverse_depth)
 
         def look(pose: Array) -> Predictions:
             return predict(pyramid, world.points, world.T_keyframe_world, pose, ids)
@@ -76,13 +76,13 @@ class Localiser:
         if len(coarse.inliers.point) >= 10:
             guess, radius_px = coarse.T_camera_world, _FINE_PX * (2 if wide else 1)
             seen = look(guess)
-        chosen = choose(pyramid, seen, 0, self._settings.max_points)
+        chosen = choose(pyramid, seen, 0, self.settings.max_points)
         fit = solve_pose(world, find(pyramid, world.points, seen, chosen, radius_px, fast), guess)
-        return Fix(fit, segment, len(chosen), near_inverse_depth(seen))
+        return Fix(fit, len(chosen), near_inverse_depth(seen))
 
-    def _points_near(self, segment: int, T_camera_world: Array, inverse_depth: float) -> Array:
-        order = nearest_keyframes(self._world, segment, T_camera_world, inverse_depth)
+    def _points_near(self, among: Array, T_camera_world: Array, inverse_depth: float) -> Array:
+        order = nearest_keyframes(self.world, among, T_camera_world, inverse_depth)
         near = tuple(sorted(order[:_NEAR_KEYFRAMES]))
         if near != self._near:
-            self._near, self._ids = near, points_seen_by(self._world, near)
+            self._near, self._ids = near, points_seen_by(self.world, near)
         return self._ids

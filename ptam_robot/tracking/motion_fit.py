@@ -19,6 +19,7 @@ class FirstMotion(NamedTuple):
     inverse_depth: Array
     inlier: Array
     on_floor: Array  # all false when the scale is unknown
+    turning: bool = False  # if so, the depths are guesses
 
 
 def depth_errors(first: Array, second: Array, T_second_first: Array) -> Array:

@@ -38,7 +38,9 @@ def solve_pose(world: Snapshot | Draft, matches: Matches, T_camera_world: Array)
     return PoseFit(pose, rows(matches, inlier), information)
 
 
-def consensus(world: Snapshot, matches: Matches, T_camera_world: Array, tolerance: float) -> tuple[Array, Matches]:
+def consensus(
+    world: Snapshot | Draft, matches: Matches, T_camera_world: Array, tolerance: float
+) -> tuple[Array, Matches]:
     """A pose and its supporters by RANSAC, for when most matches may be wrong. The guess if none is found."""
     if len(matches.point) < 8:
         return T_camera_world, matches

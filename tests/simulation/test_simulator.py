@@ -36,11 +36,11 @@ def test_the_floor_looks_the_same_from_two_poses(right):
 
 def test_no_aliasing(room):
     """A render is close to one of sixteen times as many pixels, averaged down."""
-    textures = make_textures(np.random.default_rng(0), 4)
+    textures = make_textures(np.random.default_rng(0), 6)
     small, large = (
         Renderer(
-            Camera("pinhole", (160 * n, 120 * n), (125 * n, 125 * n, 80 * n - 0.5, 60 * n - 0.5)), room.boxes, textures
-        ).render(room.T_world_camera(0))
+            Camera("pinhole", (160 * n, 120 * n), (125 * n, 125 * n, 80 * n - 0.5, 60 * n - 0.5)), textures
+        ).render(room.T_world_camera(0), SCENES["room"](np.random.default_rng(0)).boxes)
         for n in (1, 4)
     )
     averaged = cv2.resize(large, (160, 120), interpolation=cv2.INTER_AREA)

@@ -1,0 +1,55 @@
+"""The terms that put a segment in metres and keep it there: the floor, the wheels and the robot's build."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ptam_robot.geometry.floor import Floor
+from ptam_robot.geometry.poses import invert
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.tables import joined
+from ptam_robot.odometry.constraint import motion_constraint
+from ptam_robot.odometry.odometer import Motion
+from ptam_robot.tracking.floor_gauge import FloorGauge, distance_constraint
+from ptam_robot.vision.pyramid import Pyramid
+
+# Patches grow as the camera nears them, which biases each keyframe's scale alike, while the adjustment takes
+# those errors for independent. The floor counts for this much more, to make up for that.
+_FLOOR_EMPHASIS = 4.0
+_SURE_MATCHES = 60
+
+
+def constrain_motion(draft: Draft, before: int, after: int, motion: Motion, floor: Floor, blind: bool = False) -> None:
+    """`blind` keyframes share no view, so there the sensors' word stands."""
+    segment, T = draft.segment[after], draft.T_keyframe_world[before] @ invert(draft.T_keyframe_world[after])
+    if draft.segment[before] != segment:
+        return
+    if draft.scale_sources[segment] is None:
+        sensed = invert(floor.T_robot_camera) @ motion.T_before_after @ floor.T_robot_camera
+        metres, units = (float(np.linalg.norm(pose[:3, 3])) for pose in (sensed, T))
+        if not (motion.has_travel and motion.distance_m > 0.1 * floor.height_m and min(metres, units) > 1e-6):
+            return
+        draft.rescale(segment, metres / units)
+        draft.scale_sources[segment], T[:3, 3] = "odometry", T[:3, 3] * metres / units
+    sure = not blind and len(draft.keyframes[after].matches.point) >= _SURE_MATCHES
+    draft.constraints = joined(
+        [draft.constraints, motion_constraint(before, after, T, motion, floor.T_robot_camera, sure)]
+    )
+
+
+def measure_floor(
+    draft: Draft, gauge: FloorGauge, keyframe: int, pyramid: Pyramid, others: Sequence[tuple[int, Pyramid]], rho: float
+) -> None:
+    """Against the first of `others` that shows enough floor. `rho` is the near scene's inverse depth."""
+    segment = draft.segment[keyframe]
+    for other, image in others:
+        T_other_own = draft.T_keyframe_world[other] @ invert(draft.T_keyframe_world[keyframe])
+        if gauging := gauge.measure(pyramid, image, T_other_own, None if draft.scale_sources[segment] else 8 * rho):
+            emphasised = gauging._replace(sigma=gauging.sigma / _FLOOR_EMPHASIS)
+            draft.constraints = joined(
+                [draft.constraints, distance_constraint(other, keyframe, T_other_own, emphasised)]
+            )
+            if draft.scale_sources[segment] is None:
+                draft.rescale(segment, gauging.metres_per_unit)
+                draft.scale_sources[segment] = "floor"
+            return

@@ -1,0 +1,1 @@
+"""Wheels and gyro. Private: the public API is what `ptam_robot` exports."""
