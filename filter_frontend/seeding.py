@@ -26,7 +26,7 @@ from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.localiser import Localiser
 from ptam_robot.tracking.matcher import choose, predict
 from ptam_robot.tracking.pose_solver import PoseFit, solve_pose
-from ptam_robot.tracking.relocaliser import relocalise
+from ptam_robot.tracking.relocaliser import Relocaliser
 from ptam_robot.tracking.starter import Start, Starter
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail
@@ -51,7 +51,7 @@ class Seeder:
         self._starter = Starter(self._floor, settings.start, TrackingSettings().fast_threshold)
         usual, chosen = _ON_WHEELS if rig.mount else _IN_HAND, settings.filter
         self._agility = Agility(chosen.acceleration or usual.linear, chosen.angular_acceleration or usual.angular)
-        self._attempts = 0
+        self._relocaliser = Relocaliser(_LEAST_RELOCALISED)
 
     @property
     def reason(self) -> str:
@@ -107,8 +107,7 @@ class Seeder:
         return ekf, association
 
     def _from_map(self, pyramid: Pyramid, timestamp: float) -> Seed | None:
-        world, self._attempts = self._shared.snapshot(), self._attempts + 1
-        place = relocalise(Localiser(world, TrackingSettings()), pyramid, self._attempts, False, _LEAST_RELOCALISED)
+        place = self._relocaliser.attempt(Localiser(self._shared.snapshot(), TrackingSettings()), pyramid, inside=False)
         return place and self._from_fit(pyramid, timestamp, place.fix.fit, place.keyframe)
 
     def _from_fit(self, pyramid: Pyramid, timestamp: float, fit: PoseFit, keyframe: int) -> Seed:

@@ -18,7 +18,7 @@ from ptam_robot.tracking.first_map import pose_the_start
 from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.localiser import Fix, Localiser
 from ptam_robot.tracking.motion_prior import MotionPrior
-from ptam_robot.tracking.relocaliser import relocalise
+from ptam_robot.tracking.relocaliser import Relocaliser
 from ptam_robot.tracking.starter import BUILDING, Starter
 from ptam_robot.tracking.tracker import Tracker
 
@@ -33,7 +33,7 @@ class Restarter:
         self._unmapped: list[Reckoning] = []  # the frames before the first map, for as long as wheels cover them
         self._planting: tuple[int, Frame | None] | None = None  # its first keyframe, and its stereo frame
         self._reckonings: dict[float, Reckoning] = {}
-        self._attempts = 0
+        self._relocaliser = Relocaliser()
 
     @property
     def planting(self) -> bool:
@@ -45,12 +45,11 @@ class Restarter:
 
     def reset(self) -> None:
         self._starter.reset()
-        self._origins, self._reckonings, self._unmapped, self._attempts = {}, {}, [], 0
+        self._origins, self._reckonings, self._unmapped = {}, {}, []
 
     def relocalise(self, world: Snapshot, frame: Frame) -> tuple[Tracker, Fix] | None:
         inside = self._context.localize_only or self._context.log.empty  # a run on a saved map starts in it
-        place = relocalise(Localiser(world, self._settings.tracking), frame.pyramid, self._attempts, inside)
-        self._attempts += 1
+        place = self._relocaliser.attempt(Localiser(world, self._settings.tracking), frame.pyramid, inside)
         if place is None:
             return None
         prior = MotionPrior(frame.timestamp, place.fix.fit.T_camera_world)

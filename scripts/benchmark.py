@@ -24,6 +24,11 @@ KEYFRAME_CASES = [
     ("euroc_mh01", *CAMERA),
     ("monoslam_desk", *CAMERA),
     ("turtlebot_square", *CAMERA, "--max-frames", "110"),
+    ("turtlebot_square", *CAMERA),
+    ("turtlebot_square", "--odometry", "odometry_slip.csv"),
+    ("tum_fr1_rpy", *CAMERA),
+    ("kitti_00", "--sensors", "camera,stereo"),
+    ("euroc_mh01", "--sensors", "camera,stereo"),
 ]
 FILTER = ("--mode", "filter")
 FILTER_CASES = [
@@ -43,7 +48,7 @@ VARIANTS = ["mapping.rejection=single", "mapping.rejection=off", "tracking.searc
 def run(source: Path, *options: str) -> dict[str, Any]:
     """The run's summary and its score."""
     with tempfile.TemporaryDirectory() as out:
-        subprocess.run([*COMMAND, "run", source, "--out", out, *options], check=True, capture_output=True)
+        subprocess.run([*COMMAND, "run", ".", "--out", out, *options], cwd=source, check=True, capture_output=True)
         result = score(read_trajectory(source / "reference.txt"), read_trajectory(Path(out, "trajectory.txt")))
         return json.loads(Path(out, "summary.json").read_text()) | result._asdict()
 
@@ -74,9 +79,14 @@ def simulated(scene: str, *options: str, sensors: str = "camera") -> None:
             simulate = ["simulate", scene, "--out", folder, "--seed", str(seed), "--sensors", sensors]
             subprocess.run([*COMMAND, *simulate], check=True, capture_output=True)
             result = run(Path(folder), *options)
-        return [*accuracy_row(f"{scene}, seed {seed}", result), 100 * result["ate_se3"] / result["path_m"]]
+        return [
+            *accuracy_row(f"{scene}, seed {seed}", result),
+            100 * result["ate_se3"] / result["path_m"],
+            result["loops"],
+            result["coasted"],
+        ]
 
-    table([*ACCURACY_HEADER, "ate_se3, % of path"], map(row, range(5)))
+    table([*ACCURACY_HEADER, "ate_se3, % of path", "Loops", "Coasted"], map(row, range(5)))
 
 
 def variants(data: Path, names: Sequence[str], settings: Sequence[str], *options: str) -> None:
@@ -127,6 +137,8 @@ def main() -> None:
     tasks = {
         "accuracy": lambda: accuracy(args.data, KEYFRAME_CASES),
         "demo": lambda: simulated("room"),
+        "loop": lambda: simulated("loop"),
+        "hazards": lambda: simulated("hazards", sensors="camera,odometry"),
         "variants": lambda: variants(args.data, ["kitti_00", "kitti_09", "euroc_mh01"], VARIANTS),
         "filter": lambda: accuracy(args.data, FILTER_CASES),
         "filter-demo": lambda: simulated("room", *FILTER),

@@ -4,6 +4,8 @@
 bootstrap.py demo [OPTIONS]    ptam-robot demo
 bootstrap.py test [OPTIONS]    pytest
 bootstrap.py lint              ruff and mypy
+
+With PTAM_ROBOT_OPEN3D=1 it installs Open3D too, and the tests that need it must run.
 """
 
 import hashlib
@@ -41,12 +43,12 @@ def main() -> int:
     task, *options = sys.argv[1:] or [""]
     commands = {
         "demo": [["ptam_robot", "demo", *options]],
-        "test": [["pytest", *options]],
+        "test": [["pytest", "-n", "2", "--dist", "loadfile", *options]],
         "lint": [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]],
     }
     if task not in commands:
         sys.exit(__doc__)
-    install("" if task == "demo" else "[dev]")
+    install("" if task == "demo" else "[dev,open3d]" if os.environ.get("PTAM_ROBOT_OPEN3D") else "[dev]")
     folder = None if task == "demo" else ROOT
     return max(abs(subprocess.call([PYTHON, "-m", *command], cwd=folder)) for command in commands[task])
 

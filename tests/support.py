@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from ptam_robot import Slam, Trajectory
+from ptam_robot import Camera, Slam, Trajectory
 from ptam_robot.evaluation.metrics import score
 from ptam_robot.slam import snapshot_of
 from ptam_robot.sources.trajectory_file import read_trajectory
@@ -15,9 +15,23 @@ from ptam_robot.sources.trajectory_file import read_trajectory
 COMMAND = [sys.executable, "-m", "ptam_robot"]
 
 
-def run_slam(rig, frames, **options):
+SMALL = Camera("radtan", (320, 240), (251, 251, 160, 119), (-0.12, 0.03, 0, 0))
+
+
+def frames_of(simulator, step=2, stop=None):
+    """Every `step`th frame, as arguments for `track`."""
+    return [
+        (simulator.image(i), simulator.timestamps[i], *([simulator.image(i, True)] if simulator.rig.stereo else []))
+        for i in range(len(simulator.timestamps))[:stop:step]
+    ]
+
+
+def run_slam(rig, frames, odometry=(), gyro=(), **options):
     with Slam(rig, **options) as slam:
-        estimates = [slam.track(image, timestamp) for image, timestamp in frames]
+        for table, add in ((odometry, slam.add_odometry), (gyro, slam.add_gyro)):
+            for row in table:
+                add(*row)
+        estimates = [slam.track(*frame) for frame in frames]
     states = [estimate.state for estimate in estimates]
     world = snapshot_of(slam)
     return SimpleNamespace(slam=slam, estimates=estimates, states=states, trajectory=slam.trajectory(), world=world)
@@ -28,7 +42,9 @@ def true_path(simulator, frames):
 
 
 def scored(simulator, result):
-    return score(true_path(simulator, len(result.estimates)), result.trajectory)
+    times = np.array([estimate.timestamp for estimate in result.estimates])
+    poses = np.array([simulator.T_world_camera(round(20 * time)) for time in times])
+    return score(Trajectory(times, poses), result.trajectory)
 
 
 def command(*arguments, **options):

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import pytest
 
-from ptam_robot import Trajectory
+from ptam_robot import Trajectory, load_map
 from ptam_robot.evaluation.metrics import score
 from ptam_robot.sources.images import read_grey
 from ptam_robot.sources.recording import open_recording
@@ -45,6 +45,35 @@ def test_the_filter(data, tmp_path, name, initialization, coverage, figure, limi
     assert summary["scale_source"] == {"monoslam_desk": "target", "kitti_00": "floor"}.get(name)
     if name == "monoslam_desk":  # linearisation errors must not move the scale
         assert result.scale == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize(("name", "limit_m"), [("kitti_00", 0.3), ("euroc_mh01", 0.01)])
+def test_stereo(data, tmp_path, name, limit_m):
+    result, summary = run_recording(data / name, tmp_path)
+    assert result.coverage == 1 and result.ate_se3 <= limit_m and summary["scale_source"] == "stereo"
+
+
+def test_nearly_pure_rotation(data, tmp_path):
+    result, _ = run_recording(data / "tum_fr1_rpy", tmp_path)
+    assert result.coverage >= 0.9 and result.rot_deg <= 3
+
+
+def test_the_turtlebots_square_is_one_map_that_it_localises_in(data, tmp_path):
+    source = data / "turtlebot_square"
+    result, _ = run_recording(source, tmp_path, "--sensors", "camera")
+    assert result.coverage >= 0.95 and result.ate_se3 <= 0.06 and result.rot_deg <= 2
+    recording, (times, poses) = open_recording(source), read_trajectory(source / "reference.txt")
+    frames = zip(map(read_grey, recording.files[400:]), recording.timestamps[400:], strict=True)
+    later = run_slam(recording.rig, frames, map=load_map(tmp_path / "map.npz"), localize_only=True)
+    kept = times >= recording.timestamps[400]
+    result = score(Trajectory(times[kept], poses[kept]), later.trajectory)
+    assert result.coverage >= 0.9 and result.ate_se3 <= 0.03
+
+
+def test_the_turtlebot_with_slipping_wheels(data, tmp_path):
+    source = data / "turtlebot_square"
+    result, _ = run_recording(source, tmp_path, "--odometry", source / "odometry_slip.csv")
+    assert result.coverage == 1 and result.ate_se3 <= 0.025 and result.rot_deg <= 1.5
 
 
 def test_the_turtlebot_starts_within_15_cm(data, tmp_path):

@@ -17,6 +17,7 @@ BLACK = np.zeros((480, 640), np.uint8)
 
 def test_the_released_names_stay():
     released = {"Camera", "Estimate", "InputError", "Mount", "Rig", "Slam", "State", "Trajectory", "load_rig"}
+    released |= {"Reading", "SavedMap", "Stereo", "Target", "load_map"}
     assert released <= set(ptam_robot.__all__) <= set(dir(ptam_robot))
 
 
@@ -53,7 +54,11 @@ def test_real_time_tracks_on_while_the_mapper_hangs(room, drive, monkeypatch):
         for image, timestamp in drive[:50]:
             estimate = slam.track(image, timestamp)
             deadline = time.monotonic() + 60
-            while "building" in estimate.reason and slam.scale_source is None and time.monotonic() < deadline:
+            while (
+                "building" in estimate.reason
+                and not slam._frontend._thread._jobs[0][1].done()
+                and time.monotonic() < deadline
+            ):
                 time.sleep(0.01)
         assert entered.wait(60) and estimate.state == State.TRACKING
         release.set()
@@ -84,7 +89,8 @@ def test_it_relocalises_after_being_carried_back(room, drive):
 def test_another_room_is_not_recognised(room, drive):
     other = Simulator("room", seed=8)
     result = run_slam(room.rig, drive[:60] + [(other.image(4 * index), 3 + index / 20) for index in range(15)])
-    assert set(result.states[60:]) == {State.LOST}
+    assert not any(e.state == State.TRACKING and e.segment == 0 for e in result.estimates[60:])
+    assert len(result.trajectory.timestamps) == 60
 
 
 def test_uneven_timestamps(room, drive):

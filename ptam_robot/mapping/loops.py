@@ -16,11 +16,10 @@ from ptam_robot.mapping.pose_graph import Loop, distribute, drift_allowances
 from ptam_robot.settings import TrackingSettings
 from ptam_robot.tracking.localiser import Localiser, near_inverse_depth
 from ptam_robot.tracking.matcher import Predictions, predict
-from ptam_robot.tracking.recognition import KEYFRAMES_AT_ONCE, Recogniser, by_likeness
-from ptam_robot.tracking.relocaliser import Place, is_convincing, unrivalled, verified
+from ptam_robot.tracking.recognition import by_likeness
+from ptam_robot.tracking.relocaliser import Place, Relocaliser, is_convincing
 from ptam_robot.vision.pyramid import Pyramid
 
-_LEAST_FOUND = 80
 _OVERLAP_DEPTHS, _OVERLAP_RAD = 0.7, np.radians(35)  # views further apart share too few patches
 _SLACK_DEPTHS, _SLACK_RAD = 0.05, np.radians(2)
 
@@ -30,7 +29,9 @@ class Closure(NamedTuple):
     matches: Matches
 
 
-def find_loop(draft: Draft, keyframe: int, pyramid: Pyramid, settings: TrackingSettings) -> Closure | None:
+def find_loop(
+    draft: Draft, keyframe: int, pyramid: Pyramid, relocaliser: Relocaliser, settings: TrackingSettings
+) -> Closure | None:
     """Places that look alike are told apart by the drift that the way between them could have gathered."""
     own, poses = draft.keyframes[keyframe], draft.T_keyframe_world
     allowed = np.ones(len(poses), bool)
@@ -43,10 +44,9 @@ def find_loop(draft: Draft, keyframe: int, pyramid: Pyramid, settings: TrackingS
     candidates = np.flatnonzero(allowed & (baseline < far * rho + _OVERLAP_DEPTHS) & (angle < wide + _OVERLAP_RAD))
     if len(candidates) == 0:
         return None
-    likest = by_likeness(draft, own.thumbnail, candidates)[:KEYFRAMES_AT_ONCE]
-    guesses = list(Recogniser(draft, pyramid, settings.fast_threshold).places(likest))
-    if len(connected := candidates[np.isfinite(far[candidates])]):
-        guesses.append((int(nearest_keyframes(draft, connected, poses[keyframe], rho)[0]), poses[keyframe]))
+    order, connected = by_likeness(draft, own.thumbnail, candidates), candidates[np.isfinite(far[candidates])]
+    # With little drift, the keyframe's own pose is the best guess.
+    guesses = [(int(k), poses[keyframe]) for k in nearest_keyframes(draft, connected, poses[keyframe], rho)[:1]]
     localiser = Localiser(draft, settings)
 
     def plausible(place: Place) -> bool:
@@ -55,7 +55,7 @@ def find_loop(draft: Draft, keyframe: int, pyramid: Pyramid, settings: TrackingS
             shift[0] < far[place.keyframe] * rho + _SLACK_DEPTHS and turn[0] < wide[place.keyframe] + _SLACK_RAD
         )
 
-    place = unrivalled(localiser, list(filter(plausible, verified(localiser, pyramid, guesses, _LEAST_FOUND, allowed))))
+    place = relocaliser.search(localiser, pyramid, order, order, guesses, plausible, allowed)
     if place is None:
         return None
     (earlier, fix), pose = place, place.fix.fit.T_camera_world

@@ -27,6 +27,7 @@ from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.localiser import near_inverse_depth
 from ptam_robot.tracking.matcher import Predictions, find, predict
 from ptam_robot.tracking.pose_solver import solve_pose
+from ptam_robot.tracking.relocaliser import Relocaliser
 from ptam_robot.tracking.starter import Start
 from ptam_robot.vision.pyramid import Pyramid, PyramidBuilder
 from ptam_robot.vision.thumbnail import make_thumbnail
@@ -50,6 +51,7 @@ class Mapper:
         if rig.stereo:
             self._draft.T_right_left = invert(rig.stereo.T_left_right)
         self._images: OrderedDict[int, Pyramid] = OrderedDict()
+        self._relocaliser = Relocaliser(least_found=80)
         self._gauge: FloorGauge | None = None
         self._previous: tuple[int, Reckoning] | None = None
         self._next_global = _GLOBAL_GROWTH * len(self._draft.keyframes)
@@ -136,7 +138,9 @@ class Mapper:
                 draft, self._gauge, keyframe, pyramid, neighbours[:2], near_inverse_depth(self._view(keyframe))
             )
         self._commit()  # a tracker in real time need not wait for the rest
-        if settings.mapping.loops and (closure := find_loop(draft, keyframe, pyramid, settings.tracking)):
+        if settings.mapping.loops and (
+            closure := find_loop(draft, keyframe, pyramid, self._relocaliser, settings.tracking)
+        ):
             close_loop(draft, closure)
             self._observe_old_points(keyframe, closure.loop.earlier, neighbours)
             self._next_global = 0

@@ -38,7 +38,9 @@ class Drive:
 
     def __init__(self, legs: Sequence[Leg], rng: np.random.Generator) -> None:
         legs = [Leg(_STANDING_S, 0, 0), *legs]
-        commands = np.repeat([leg[1:] for leg in legs], [round(leg.seconds / _STEP_S) for leg in legs], axis=0)
+        steps = [round(leg.seconds / _STEP_S) for leg in legs]
+        rates = [np.multiply(leg[1:], leg.seconds / (count * _STEP_S)) for leg, count in zip(legs, steps, strict=True)]
+        commands = np.repeat(rates, steps, axis=0)
         easing = np.hanning(round(_EASING_S / _STEP_S))
         self._speed, self._turn_rate = (np.convolve(column, easing / easing.sum()) for column in commands.T)
         self._times = np.arange(len(self._speed)) * _STEP_S

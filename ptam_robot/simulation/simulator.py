@@ -34,16 +34,20 @@ def find_scene(scene: str) -> Callable[[np.random.Generator], Scene]:
 class Simulator:
     """Everything follows from the scene and the seed, and frames may be asked for in any order."""
 
-    def __init__(self, scene: str | Scene, seed: int = 0, stereo: bool = False, camera: Camera = _CAMERA) -> None:
+    def __init__(
+        self, scene: str | Scene, seed: int = 0, stereo: Stereo | bool = False, camera: Camera = _CAMERA
+    ) -> None:
         self._seed = seed
         rng = self._random(_WORLD)
         self._scene = find_scene(scene)(rng) if isinstance(scene, str) else scene
         self.boxes, self._drive = self._scene.boxes[:, :2], Drive(self._scene.route, rng)
-        self._renderer = Renderer(camera, make_textures(rng, TEXTURES))
+        textures = make_textures(rng, TEXTURES)
+        self._renderer = Renderer(camera, textures)
+        self._right_renderer = Renderer(stereo.camera, textures) if isinstance(stereo, Stereo) else self._renderer
         self._exposure_phases = rng.uniform(0, 2 * np.pi, 2)
         self.rig = Rig(camera, _MOUNT, fps=_FPS)
         if stereo:
-            self.rig = replace(self.rig, stereo=Stereo(camera, (_BASELINE_M, 0.0, 0.0)))
+            self.rig = replace(self.rig, stereo=Stereo(camera, (_BASELINE_M, 0.0, 0.0)) if stereo is True else stereo)
         self.timestamps = np.arange(int(self._drive.duration_s * _FPS) + 1) / _FPS
 
     def T_world_camera(self, frame: int) -> Array:
@@ -55,7 +59,8 @@ class Simulator:
             assert self.rig.stereo is not None
             pose = pose @ self.rig.stereo.T_left_right
         waves = np.sin(2 * np.pi * time / np.array([9.0, 2.3]) + self._exposure_phases)
-        light = cv2.GaussianBlur(self._renderer.render(pose, scene.boxes_at(time)).astype(np.float32), (5, 5), _BLUR_PX)
+        renderer = self._right_renderer if right else self._renderer
+        light = cv2.GaussianBlur(renderer.render(pose, scene.boxes_at(time)).astype(np.float32), (5, 5), _BLUR_PX)
         noise = self._random(_IMAGES, frame, right).standard_normal(light.shape, np.float32)
         exposure = 0.0 if scene.dark_s[0] <= time < scene.dark_s[1] else float(np.exp(waves @ [0.2, 0.06]))
         return np.clip(exposure * light + _NOISE_GREYS * noise + 0.5, 0, 255).astype(np.uint8)

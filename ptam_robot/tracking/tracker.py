@@ -18,6 +18,7 @@ from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
 _PATIENCE_FRAMES = 3
+_REACH_DEPTHS = 0.5
 
 
 class Step(NamedTuple):
@@ -111,7 +112,9 @@ class Tracker:
         fix = max(
             [fix, *(locate(guess, True) for guess in (guesses if patient else guesses[:1]))], key=lambda fix: fix.found
         )
-        return fix if (fix.usable if patient else fix.good) else None
+        # RANSAC can land anywhere, also in a look-alike place, and only the relocaliser checks for those.
+        strayed = view_changes(np.array(guesses), fix.fit.T_camera_world, fix.inverse_depth)[0].min() > _REACH_DEPTHS
+        return fix if (fix.usable if patient else fix.good) and not strayed else None
 
     def _outweighs_wheels(self, fix: Fix | None, motion: Motion, sensed: Array) -> bool:
         """A fix that agrees with the wheels does, and so does a strong one: wheels slip, and robots are pushed."""

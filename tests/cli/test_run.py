@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 import pytest
 
-from ptam_robot.map.storage import load_map
+from ptam_robot.map.storage import contents_of, load_map
 from ptam_robot.pipeline.run_folder import RUN_FILES
 from tests.support import COMMAND, assert_refused, command, run_recording, summary_of
 
@@ -39,7 +39,7 @@ def test_the_runs_folder(finished):
     assert {len(line.split(" ")) for line in lines} == {8}
     tracked = sum(row["state"] == "tracking" for row in rows)
     assert len(np.loadtxt(finished / "trajectory_live.txt")) == summary["tracked"] == tracked
-    world = load_map(finished / "map.npz")[0]
+    world = contents_of(load_map(finished / "map.npz"))[0]
     ply = np.frombuffer((finished / "map.ply").read_bytes().partition(b"end_header\n")[2], "<f4").reshape(-1, 3)
     np.testing.assert_allclose(ply, world.cloud(), atol=1e-5)
     assert (len(ply), len(world.keyframes)) == (summary["points"], summary["keyframes"])
@@ -70,7 +70,10 @@ def test_an_earlier_run_is_replaced_only_when_asked(recording, finished, tmp_pat
         (["--set", "mapping.window"], ["key=value"]),
         (["--mode", "magic"], ["magic", "keyframe"]),
         (["--sensors", "lidar"], ["lidar", "camera"]),
-        (["--sensors", "camera,gyro"], ["gyro"]),
+        (["--sensors", "camera,gyro"], ["gyro.csv", "--gyro"]),
+        (["--sensors", "stereo"], ["no right images"]),
+        (["--localize-only"], ["--map"]),
+        (["--map", "gone.npz"], ["gone.npz"]),
         (["--max-frames", "0"], ["max_frames"]),
         (["--rig", "gone.yaml"], ["gone.yaml"]),
         (["--config", "gone.yaml"], ["gone.yaml"]),
@@ -132,4 +135,4 @@ def test_a_signal_saves_everything_so_far(source, tmp_path, number):
     assert process.returncode == 128 + number
     assert {file.name for file in live.parent.iterdir()} == set(RUN_FILES) and not summary_of(live.parent)["complete"]
     assert len(np.loadtxt(live.parent / "trajectory.txt")) > len(np.loadtxt(live, ndmin=2))
-    assert load_map(live.parent / "map.npz")[0].keyframes
+    assert contents_of(load_map(live.parent / "map.npz"))[0].keyframes

@@ -1,34 +1,90 @@
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from ptam_robot import InputError
+from ptam_robot import InputError, Slam, State, load_map
 from ptam_robot.map import storage
-from ptam_robot.map.storage import load_map, save_map
+from ptam_robot.map.storage import contents_of, save_map
 from ptam_robot.map.tables import Snapshot
-from ptam_robot.settings import TrackingSettings
-from ptam_robot.tracking.localiser import Localiser
-from ptam_robot.tracking.relocaliser import relocalise
-from ptam_robot.vision.pyramid import PyramidBuilder
+from ptam_robot.sources.images import read_grey
+from tests.support import SMALL, run_slam, scored
+
+STORED = Path(__file__).parent.parent / "data"
 
 
 @pytest.fixture
-def file(room, mapped, tmp_path):
-    save_map(tmp_path / "map.npz", mapped.world, room.rig)
+def file(mapped, tmp_path):
+    mapped.slam.save_map(tmp_path / "map.npz")
     return tmp_path / "map.npz"
 
 
-def test_a_saved_map_is_whole_and_enough_to_localise_in(room, drive, mapped, file):
-    world, rig = load_map(file)
-    np.testing.assert_array_equal(world.cloud(), mapped.world.cloud())
-    assert (world.scale_source, rig.mount) == ("floor", room.rig.mount)
-    pyramid = PyramidBuilder(rig.camera).build(drive[100][0])
-    fix = relocalise(world, Localiser(world, TrackingSettings()), pyramid, 0)
-    np.testing.assert_allclose(fix.fit.T_camera_world @ room.T_world_camera(100), np.eye(4), atol=0.01)
+@pytest.mark.parametrize("first", [0, 60, 115])
+def test_localising_from_anywhere_leaves_the_map_as_it_is(room, drive, file, first):
+    result = run_slam(room.rig, drive[first : first + 15], map=load_map(file), localize_only=True)
+    assert set(result.states) == {State.TRACKING} and result.slam.scale_source == "floor"
+    np.testing.assert_allclose(result.trajectory.T_world_camera[0], room.T_world_camera(first), atol=0.01)
+    result.slam.save_map(file.with_name("again.npz"))
+    assert file.with_name("again.npz").read_bytes() == file.read_bytes()
 
 
-def test_an_empty_map_saves(room, file):
+def test_a_map_is_continued_in_its_own_world(room, mapped, file):
+    saved, frames = load_map(file), [(room.image(index), index / 20) for index in range(110, 200, 2)]
+    result = run_slam(room.rig, frames, map=saved)
+    assert scored(room, result).coverage == 1 and len(result.world.keyframes) > len(mapped.world.keyframes) + 4
+    np.testing.assert_allclose(result.trajectory.T_world_camera[-1], room.T_world_camera(198), atol=0.02)
+    np.testing.assert_array_equal(contents_of(saved)[0].cloud(), mapped.world.cloud())
+
+
+def test_a_map_of_format_1_still_opens_and_localises():
+    saved = load_map(STORED / "map_v1.npz")
+    with Slam(contents_of(saved)[1], map=saved, localize_only=True) as slam:
+        estimate = slam.track(read_grey(STORED / "map_v1_view.png"), 0)
+    np.testing.assert_allclose(estimate.T_world_camera[:3, 3], [0.295, 0, 0.45], atol=0.02)
+    world = contents_of(saved)[0]
+    assert world.scale_sources == ("stereo",) and len(world.links.a) and len(world.constraints.a)
+    assert sum(len(k.matches.point) + len(k.right.point) for k in world.keyframes) == world.points.views.sum()
+
+
+def test_a_map_that_cannot_serve_is_named(room, file):
+    with pytest.raises(InputError, match="focal length"):
+        Slam(replace(room.rig, camera=SMALL), map=load_map(file))
+    with pytest.raises(InputError, match="keyframe mode"):
+        Slam(room.rig, "filter", map=load_map(file))
+
+
+@pytest.mark.parametrize(
+    "name", ["match_point", "point_anchor", "point_level", "link_a", "keyframe_segment", "point_psi"]
+)
+def test_a_map_whose_arrays_disagree_is_refused(file, name):
+    arrays = dict(np.load(file))
+    arrays[name].flat[0] = np.nan if name == "point_psi" else 10**7
+    np.savez(file, **arrays)
+    with pytest.raises(InputError, match="damaged"):
+        load_map(file)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_kill_during_a_save_leaves_the_earlier_map(file):
+    script = (
+        "import os, sys, numpy, ptam_robot; from pathlib import Path; from ptam_robot.map import storage\n"
+        "world, rig = storage.contents_of(ptam_robot.load_map(sys.argv[1])); save = numpy.save\n"
+        "numpy.save = lambda f, a, **k: os.kill(os.getpid(), 9) if a.dtype == 'uint8' else save(f, a, **k)\n"
+        "storage.save_map(Path(sys.argv[1]), world, rig)"
+    )
+    before = file.read_bytes()
+    assert subprocess.call([sys.executable, "-c", script, file]) == -signal.SIGKILL
+    assert file.read_bytes() == before
+
+
+def test_an_empty_map_saves_and_is_named_when_used(room, file):
     save_map(file, Snapshot(), room.rig)
-    assert load_map(file)[0].cloud().shape == (0, 3)
+    with pytest.raises(InputError, match="empty"):
+        Slam(room.rig, map=load_map(file))
 
 
 @pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.9999])

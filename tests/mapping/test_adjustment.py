@@ -1,30 +1,51 @@
 import numpy as np
 import pytest
 
+from ptam_robot import Mount
 from ptam_robot.geometry.poses import exp, invert, stretched
 from ptam_robot.geometry.two_view import transfer
 from ptam_robot.map.tables import Constraints, joined
 from ptam_robot.mapping import g2o_solver, schur
 from ptam_robot.mapping.problem import Problem, constraint_terms, cost
+from ptam_robot.odometry.constraint import motion_constraint
+from ptam_robot.odometry.odometer import Motion
 from ptam_robot.tracking.floor_gauge import Gauging, distance_constraint
 from tests.support import numeric_jacobian
 
 SOLVERS = pytest.mark.parametrize("solver", [schur.adjust, g2o_solver.adjust], ids=["compiled", "g2o"])
 
 
-def true_problem(rng, keyframes=8, points=400):
+def true_problem(rng, keyframes=8, points=400, stereo=False):
     poses = np.array(
         [exp(np.array([0.08, 0, -0.1, 0, 0.02, 0]) * k + rng.normal(0, 0.01, 6)) for k in range(keyframes)]
     )
     poses = poses @ exp(np.array([3, -2, 1, 0.3, 1, -0.5]))
     psi, anchor = (rng.uniform([-0.5, -0.4, 0.01], [0.5, 0.4, 0.5], (points, 3)), rng.integers(0, keyframes, points))
-    pairs = [(p, k) for p in range(points) for k in range(keyframes) if abs(k - anchor[p]) <= 2]
-    point, keyframe = np.array(pairs).T.copy()
-    rays = np.vstack([transfer(psi[[p], :2], psi[[p], 2], poses[k] @ invert(poses[anchor[p]])) for p, k in pairs])
+    sides = [np.eye(4), exp(np.array([-0.12, 0.01, 0, 0.02, -0.05, 0.03]))]
+    pairs = [
+        (p, k, s) for p in range(points) for k in range(keyframes) for s in range(1 + stereo) if abs(k - anchor[p]) <= 2
+    ]
+    point, keyframe, side = np.array(pairs).T.copy()
+    rays = np.vstack(
+        [transfer(psi[[p], :2], psi[[p], 2], sides[s] @ poses[k] @ invert(poses[anchor[p]])) for p, k, s in pairs]
+    )
     lengths = [distance_constraint(k, k + 1, poses[k] @ invert(poses[k + 1]), Gauging(1, 0.01)) for k in (0, 3, 6)]
     weight = 1500 * (np.eye(2) + rng.normal(0, 0.15, (len(pairs), 2, 2)))
     first = np.searchsorted(point, np.arange(points + 1))
-    return Problem(poses, np.arange(keyframes) > 0, psi, anchor, first, keyframe, rays, weight, joined(lengths), 0.5)
+    return Problem(
+        poses,
+        np.arange(keyframes) > 0,
+        psi,
+        anchor,
+        first,
+        keyframe,
+        side > 0,
+        rays,
+        weight,
+        Constraints.blank(0) if stereo else joined(lengths),
+        sides[1],
+        0.5,
+    )
 
 
 def disturbed(problem, rng, scale=1.0):
@@ -37,9 +58,10 @@ def disturbed(problem, rng, scale=1.0):
 
 
 @SOLVERS
-def test_it_finds_the_true_geometry_and_the_constraints_give_the_scale(solver):
+@pytest.mark.parametrize("stereo", [False, True])
+def test_it_finds_the_true_geometry_with_the_scale_from_constraints_or_stereo(solver, stereo):
     rng = np.random.default_rng(0)
-    truth = true_problem(rng)
+    truth = true_problem(rng, stereo=stereo)
     adjusted = solver(disturbed(truth, rng, scale=1.1), 40)
     np.testing.assert_allclose(adjusted.T_keyframe_world, truth.T_keyframe_world, atol=1e-4)
     np.testing.assert_allclose(adjusted.psi, truth.psi, atol=2e-3)
@@ -59,9 +81,10 @@ def test_the_solvers_agree_with_noise_and_outliers(fixed):
     np.testing.assert_array_equal(ours.T_keyframe_world[fixed], problem.T_keyframe_world[fixed])
 
 
-def test_an_exact_jacobian_converges_in_a_few_steps():
+@pytest.mark.parametrize("stereo", [False, True])
+def test_an_exact_jacobian_converges_in_a_few_steps(stereo):
     rng = np.random.default_rng(2)
-    start = disturbed(true_problem(rng), rng)
+    start = disturbed(true_problem(rng, stereo=stereo), rng)
     assert cost(schur.adjust(start, 7)) < 1e-7 * cost(start)
 
 
@@ -69,6 +92,18 @@ def test_an_interruption_keeps_the_progress():
     rng = np.random.default_rng(2)
     start = disturbed(true_problem(rng), rng)
     assert cost(schur.adjust(start, 7)) < cost(schur.adjust(start, 7, lambda: True)) < cost(start)
+
+
+def test_the_planar_prior_gives_way_to_what_the_images_show():
+    """This path climbs and rolls by degrees at each keyframe, as the mount would have it."""
+    truth, mount = true_problem(np.random.default_rng(4), stereo=True), Mount((0, 0, 0.4), (0, 10, 0)).T_robot_camera
+    poses, unsensed = truth.T_keyframe_world, Motion(np.eye(4), 0.0, 0.0, False, False, False)
+    flat = joined(
+        [motion_constraint(k, k + 1, poses[k] @ invert(poses[k + 1]), unsensed, mount, True) for k in range(7)]
+    )
+    pressed = truth._replace(constraints=flat)
+    assert cost(pressed) > 10
+    np.testing.assert_allclose(schur.adjust(pressed, 10).T_keyframe_world, poses, atol=1e-3)
 
 
 def test_constraint_jacobians():
