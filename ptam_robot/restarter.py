@@ -19,7 +19,7 @@ from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.localiser import Fix, Localiser
 from ptam_robot.tracking.motion_prior import MotionPrior
 from ptam_robot.tracking.relocaliser import Relocaliser
-from ptam_robot.tracking.starter import BUILDING, Starter
+from ptam_robot.tracking.starter import BUILDING, TOO_FEW_CORNERS, Starter
 from ptam_robot.tracking.tracker import Tracker
 
 
@@ -75,7 +75,7 @@ class Restarter:
             return self._plant(
                 world, partial(self._mapper.begin, start, self._origins[start.frames[0].timestamp]), None
             )
-        if frame.right is not None:
+        if frame.right is not None and self._starter.reason != TOO_FEW_CORNERS:
             return self._plant(world, partial(self._mapper.begin_stereo, frame, self._origins[frame.timestamp]), frame)
         return False
 

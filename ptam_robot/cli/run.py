@@ -6,22 +6,20 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from ptam_robot.arrays import Array
+from ptam_robot.cli.commentary import Commentary, described
 from ptam_robot.cli.console import Warnings, fail, note, prepare_kernels, progress_bar
 from ptam_robot.errors import InputError
-from ptam_robot.estimate import Estimate, State
+from ptam_robot.estimate import Estimate
 from ptam_robot.pipeline.config import resolve_config
 from ptam_robot.pipeline.inputs import Inputs, open_inputs
 from ptam_robot.pipeline.replay import replay
 from ptam_robot.pipeline.run_folder import RUN_FILES, check_folder
-
-_MOST_WARNINGS = 10
-_WAITING_S = 1.0  # a start that takes less needs no explanation
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run left in the folder.")]
 
@@ -59,7 +57,7 @@ def run_and_report(inputs: Inputs, out: Path, truth: Array | None = None) -> Non
     prepare_kernels()
     recording, config = inputs.recording, inputs.config
     logging.getLogger("ptam_robot").addHandler(Warnings())
-    stop, commentary = threading.Event(), _Commentary(recording.rig.mount is not None)
+    stop, commentary = threading.Event(), Commentary(recording.rig.mount is not None)
     with _stopping_on_signals(stop) as signals, progress_bar() as bar:
         task = bar.add_task("", total=len(recording.files[: config.options.max_frames]))
 
@@ -68,7 +66,7 @@ def run_and_report(inputs: Inputs, out: Path, truth: Array | None = None) -> Non
             bar.update(task, completed=done, description=f"{estimate.state} {estimate.reason.partition(':')[0]}")
 
         summary = replay(inputs, out, stop=stop, warn=commentary.warn, on_frame=on_frame, truth=truth)
-    print(_described(summary, out))
+    print(described(summary, out))
     if signals:
         note("Interrupted. Everything so far is saved.")
         raise typer.Exit(128 + signals[0])
@@ -93,59 +91,3 @@ def _stopping_on_signals(stop: threading.Event) -> Iterator[list[int]]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-
-
-class _Commentary:
-    """Says each thing once, when it becomes true."""
-
-    def __init__(self, mounted: bool) -> None:
-        self._remedy = "until the floor supplies it" if mounted else "because the rig has no mount"
-        self._said: set[str] = set()
-        self._warnings = 0
-        self._first_timestamp: float | None = None
-        self._state = State.INITIALIZING
-
-    def warn(self, message: str) -> None:
-        self._warnings += 1
-        if self._warnings <= _MOST_WARNINGS:
-            note(f"warning: {message}")
-        else:
-            self._once("Further warnings about frames are left out.")
-
-    def follow(self, estimate: Estimate, scale_source: str | None) -> None:
-        if self._first_timestamp is None:
-            self._first_timestamp = estimate.timestamp
-        elapsed_s = estimate.timestamp - self._first_timestamp
-        if estimate.state == State.INITIALIZING:
-            if elapsed_s > _WAITING_S:
-                self._once(f"Not started yet: {estimate.reason}.")
-        elif estimate.state == State.LOST:
-            pass
-        elif scale_source:
-            self._once(f"Tracking in metres, with the scale from {scale_source}.")
-        else:
-            self._once(f"Tracking. The scale is unknown {self._remedy}.")
-        if estimate.state == State.LOST != self._state:
-            note(f"Lost at {elapsed_s:.1f} s.")
-        elif estimate.state != State.LOST == self._state:
-            note(f"Tracking again at {elapsed_s:.1f} s, in segment {estimate.segment}.")
-        self._state = estimate.state
-
-    def _once(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
-            note(message)
-
-
-def _described(summary: dict[str, Any], out: Path) -> str:
-    troubles = "".join(f", {summary[key]} {key}" for key in ("coasted", "lost", "skipped", "dropped") if summary[key])
-    if summary["segments"] > 1:
-        troubles += f"; {summary['segments'] - 1} more pieces could not be joined, and are in trajectory_segment_*.txt"
-    scale = f"metres, from {summary['scale_source']}" if summary["scale_source"] else "unknown (not in metres)"
-    return (
-        f"Frames  {summary['poses']} of {summary['frames']} have a pose{troubles}\n"
-        f"Map     {summary['keyframes']} keyframes, {summary['points']} points, {summary['loops']} loops\n"
-        f"Scale   {scale}\n"
-        f"Time    {summary['track_ms_median']:.1f} ms to track a frame, {summary['cpu_ms_per_frame']:.1f} ms of CPU\n"
-        f"Saved   {out}"
-    )

@@ -14,8 +14,8 @@ from ptam_robot.tracking.floor_gauge import FloorGauge, distance_constraint
 from ptam_robot.vision.pyramid import Pyramid
 
 # Patches grow as the camera nears them, which biases each keyframe's scale alike, while the adjustment takes
-# those errors for independent. The floor counts for this much more, to make up for that.
-_FLOOR_EMPHASIS = 4.0
+# those errors for independent. Measured distances count for this much more, to make up for that.
+_EMPHASIS = 25.0
 _SURE_MATCHES = 60
 
 
@@ -32,9 +32,10 @@ def constrain_motion(draft: Draft, before: int, after: int, motion: Motion, floo
         draft.rescale(segment, metres / units)
         draft.scale_sources[segment], T[:3, 3] = "odometry", T[:3, 3] * metres / units
     sure = not blind and len(draft.keyframes[after].matches.point) >= _SURE_MATCHES
-    draft.constraints = joined(
-        [draft.constraints, motion_constraint(before, after, T, motion, floor.T_robot_camera, sure)]
-    )
+    constraint = motion_constraint(before, after, T, motion, floor.T_robot_camera, sure)
+    if sure and motion.distance_m > 0.2 * floor.height_m:
+        constraint.weight[0, 0] *= _EMPHASIS  # the row of travel ahead
+    draft.constraints = joined([draft.constraints, constraint])
 
 
 def measure_floor(
@@ -45,7 +46,7 @@ def measure_floor(
     for other, image in others:
         T_other_own = draft.T_keyframe_world[other] @ invert(draft.T_keyframe_world[keyframe])
         if gauging := gauge.measure(pyramid, image, T_other_own, None if draft.scale_sources[segment] else 8 * rho):
-            emphasised = gauging._replace(sigma=gauging.sigma / _FLOOR_EMPHASIS)
+            emphasised = gauging._replace(sigma=gauging.sigma / _EMPHASIS)
             draft.constraints = joined(
                 [draft.constraints, distance_constraint(other, keyframe, T_other_own, emphasised)]
             )
