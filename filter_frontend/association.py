@@ -1,11 +1,14 @@
 """One frame's measurements: search, validate and update (Munguía and Grau 2012, 2.4 and 2.5)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from filter_frontend.landmarks import observe
-from filter_frontend.search import as_points, search_ellipses
+from filter_frontend.appearance import as_points
+from filter_frontend.eyes import Eye
+from filter_frontend.matchers import MATCHERS
+from filter_frontend.matchers.request import Request
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state import Linearised, State, landmark_block
 from filter_frontend.validation import compatible
@@ -15,7 +18,6 @@ from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.poses import invert
 from ptam_robot.map.tables import Matches, joined, rows
 from ptam_robot.tracking.matcher import predict
-from ptam_robot.vision.pyramid import Pyramid
 
 _SEARCH_SIGMAS = 3.0
 _SETTLED_FRAMES = 2
@@ -24,54 +26,73 @@ _SETTLED_FRAMES = 2
 class Association(NamedTuple):
     """Landmarks are numbered by their rows in the state."""
 
-    matches: Matches
+    matches: list[Matches]  # by eye, the left first
     searched: Array
+
+    @property
+    def found(self) -> Array:
+        return np.unique(np.concatenate([matches.point for matches in self.matches]))
 
 
 def measure(
-    state: State, pyramid: Pyramid, floor: Floor | None, settings: EkfSettings, least: int, wary: bool
-) -> Association | None:
-    """Update the state from an image. None, with the state untouched, if fewer than `least` matches agree.
+    state: State, eyes: Sequence[Eye], floor: Floor | None, settings: EkfSettings, least: int, wary: bool
+) -> Association:
+    """Update the state from the images. If fewer than `least` matches agree, it finds none and changes nothing.
 
-    Proven landmarks go first. The rest are then searched for in the far smaller ellipses that those leave.
-    After a failure it must be `wary`: in wide ellipses, some patches of any image match by chance.
+    Proven landmarks go first, in the left image. The rest are then searched for in the far smaller ellipses that
+    those leave. After a failure it must be `wary`: in wide ellipses, some patches of any image match by chance.
     """
     landmarks, everything = state.landmarks, np.arange(len(state.landmarks.y))
     proven = everything[(landmarks.found >= _SETTLED_FRAMES) & (landmarks.doubt == 0) & (landmarks.absent == 0)]
-    for indices in (proven, everything) if len(proven) >= 3 * least and not wary else (everything,):
-        first, searched = _search(state, pyramid, indices, floor, settings)
-        first = _update(
-            state, first, settings, max(2 * least, len(searched) // 2) if wary else max(least, len(searched) // 4)
-        )
-        if len(first.point):
+    attempts = [[everything] * len(eyes)]
+    if len(proven) >= 3 * least and not wary:
+        attempts.insert(0, [proven, *[everything[:0]] * (len(eyes) - 1)])
+    for wanted in attempts:
+        first, searched = _search(state, eyes, wanted, floor, settings)
+        enough = max(2 * least, len(searched) // 2) if wary else max(least, len(searched) // 4)
+        first = _update(state, eyes, first, settings, enough)
+        if any(len(matches.point) for matches in first):
             break
     else:
-        return None
-    second, searched = _search(state, pyramid, np.setdiff1d(everything, first.point), floor, settings)
-    return Association(joined([first, _update(state, second, settings, 1)]), np.concatenate([first.point, searched]))
+        return Association(first, searched)
+    second, searched = _search(state, eyes, [np.setdiff1d(everything, m.point) for m in first], floor, settings)
+    both = [joined(pair) for pair in zip(first, _update(state, eyes, second, settings, 1), strict=True)]
+    return Association(both, np.unique(np.concatenate([searched, *(matches.point for matches in first)])))
 
 
 def _search(
-    state: State, pyramid: Pyramid, indices: Array, floor: Floor | None, settings: EkfSettings
-) -> tuple[Matches, Array]:
-    landmarks, pose = state.landmarks, state.T_world_camera
-    seen = predict(pyramid, *(anchored := as_points(landmarks, floor)), invert(pose), indices)
-    rays, H = observe(landmarks.y[seen.point], landmarks.axes[seen.point], pose)
-    H = project_rays(pyramid.lens, rays)[1] @ H
-    P = state.joint_covariances(landmark_block(seen.point))
-    P[:, 11, 11] += landmarks.doubt[seen.point] ** 2
-    # A least size, because an overconfident filter's ellipses would collapse.
-    ellipses = _SEARCH_SIGMAS**2 * H @ P @ H.transpose(0, 2, 1) + settings.min_search_px**2 * np.eye(2)
-    return search_ellipses(pyramid, anchored[0], seen, ellipses), seen.point
+    state: State, eyes: Sequence[Eye], wanted: Sequence[Array], floor: Floor | None, settings: EkfSettings
+) -> tuple[list[Matches], Array]:
+    landmarks, left = state.landmarks, state.T_world_camera
+    points, T_anchor_world = as_points(landmarks, floor)
+    found, searched = [], [np.zeros(0, np.int64)]
+    for eye, indices in zip(eyes, wanted, strict=True):
+        if len(indices) == 0:
+            found.append(Matches.blank(0))
+            continue
+        T_eye_world = invert(left @ eye.T_left_eye)
+        seen = predict(eye.pyramid, points, T_anchor_world, T_eye_world, indices)
+        rays, H = eye.observe(landmarks, seen.point, left)
+        H = project_rays(eye.pyramid.lens, rays)[1] @ H
+        P = state.joint_covariances(landmark_block(seen.point))
+        P[:, 11, 11] += landmarks.doubt[seen.point] ** 2
+        # A least size, because an overconfident filter's ellipses would collapse.
+        ellipses = _SEARCH_SIGMAS**2 * H @ P @ H.transpose(0, 2, 1) + settings.min_search_px**2 * np.eye(2)
+        request = Request(
+            eye.pyramid, seen, ellipses, points, T_eye_world @ invert(T_anchor_world), landmarks.descriptor
+        )
+        found.append(MATCHERS[settings.matching](request))
+        searched.append(seen.point)
+    return found, np.unique(np.concatenate(searched))
 
 
-def linearise(state: State, matches: Matches, settings: EkfSettings) -> Linearised:
+def _linearise(state: State, eye: Eye, matches: Matches, settings: EkfSettings) -> Linearised:
     y, directions = state.landmarks.y[matches.point], state.landmarks.doubt[matches.point] > 0
     weight = matches.weight / settings.match_sigmas
     if settings.direction_noise is not None:  # Munguía and Grau 2010, eq. 32 and 33
         y[directions, 5] = 0
         weight[directions] /= np.sqrt(settings.direction_noise)
-    rays, H = observe(y, state.landmarks.axes[matches.point], state.T_world_camera)
+    rays, H = eye.observe(state.landmarks, matches.point, state.T_world_camera, y)
     if settings.direction_noise is None and directions.any():
         # An unknown depth moves a landmark only along its epipolar line, and more the longer the baseline.
         along = weight @ H[:, :, 11:] * (10 * state.landmarks.doubt[matches.point, None, None])
@@ -81,15 +102,20 @@ def linearise(state: State, matches: Matches, settings: EkfSettings) -> Linearis
     return Linearised(landmark_block(matches.point), H[:, :, :6], H[:, :, 6:], innovation[:, :, 0])
 
 
-def _update(state: State, matches: Matches, settings: EkfSettings, least: int) -> Matches:
-    """Returns the matches that it used."""
-    if len(matches.point) < least:
-        return Matches.blank(0)
-    measured = linearise(state, matches, settings)
+def _update(
+    state: State, eyes: Sequence[Eye], found: list[Matches], settings: EkfSettings, least: int
+) -> list[Matches]:
+    """Left-only, right-only and stereo observations in one update. Returns the matches that it used."""
+    counts, nothing = [len(matches.point) for matches in found], [Matches.blank(0)] * len(eyes)
+    if sum(counts) < least:
+        return nothing
+    measured = joined(
+        [_linearise(state, *pair, settings) for pair in zip(eyes, found, strict=True) if len(pair[1].point)]
+    )
     S, HP = state.innovation_covariance(measured)
     kept = compatible(S, measured.innovation)
-    if kept.sum() < least:
-        return Matches.blank(0)
+    if len(np.unique(measured.block[kept])) < least:
+        return nothing
     indices = np.flatnonzero(kept.repeat(2))
-    state.update(S[np.ix_(indices, indices)], HP[indices], measured.innovation[kept])
-    return rows(matches, kept)
+    state.update(S.take(indices, 0).take(indices, 1), HP[indices], measured.innovation[kept])
+    return [rows(*pair) for pair in zip(found, np.split(kept, np.cumsum(counts)[:-1]), strict=True)]

@@ -1,23 +1,29 @@
 """One run of the filter, from its seeding until it is lost."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from filter_frontend import management
 from filter_frontend.association import Association, measure
+from filter_frontend.eyes import Eye
 from filter_frontend.floor_scale import FloorScale
+from filter_frontend.forms import depth_threshold, switch_forms
 from filter_frontend.initializers import INITIALIZERS
 from filter_frontend.initializers.base import DepthSource, Sight
+from filter_frontend.initializers.stereo import triangulated
 from filter_frontend.landmarks import from_camera
 from filter_frontend.motion import Agility, predict
+from filter_frontend.sensed import apply_motion
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state import State, landmark_block
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.map.tables import Matches, Points, rows
+from ptam_robot.odometry.odometer import Motion
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
@@ -25,80 +31,116 @@ _LEAST_MATCHES = 6
 _BATCH = 0.4  # of the bound, over the frames waited: detecting corners costs as much for one as for many
 
 
+class Setup(NamedTuple):
+    """What every run of the filter on one robot shares."""
+
+    settings: EkfSettings
+    agility: Agility
+    floor: Floor | None
+    T_robot_camera: Array | None  # the frame of wheels and gyro
+    ids: Iterator[int]
+
+
 class Ekf:
-    def __init__(
-        self,
-        state: State,
-        timestamp: float,
-        floor: Floor | None,
-        agility: Agility,
-        settings: EkfSettings,
-        ids: Iterator[int],
-    ) -> None:
-        """`floor` is given only if the state is in metres."""
-        self.state, self.timestamp, self.floor, self._agility, self._settings = (
-            state,
-            timestamp,
-            floor,
-            agility,
-            settings,
-        )
-        self._initializer = INITIALIZERS[settings.initialization](state, settings, ids)
+    def __init__(self, state: State, timestamp: float, setup: Setup, metric: bool) -> None:
+        self.state, self.timestamp, self.metric, self._setup = state, timestamp, metric, setup
+        self.floor = setup.floor if metric else None
+        self._initializer = INITIALIZERS[setup.settings.initialization](state, setup.settings, setup.ids)
         self._floor_scale: FloorScale | None = None
         self._pyramid: Pyramid | None = None
-        self._orientation = state.orientation
-        self._failed = False
+        self._orientation, self._failed = state.orientation, False
         self._most_found = self._frames_waited = 0
+        self._threshold_m = setup.settings.xyz_within_m
+        self.inverse_range = 1.0
+        """The median of the landmarks last matched."""
 
-    def seed(self, pyramid: Pyramid, corners: Points, rho: Array, rho_covariance: Array) -> Association:
+    def seed(self, eyes: Sequence[Eye], corners: Points, rho: Array, rho_covariance: Array) -> Association:
         """Put the first landmarks in the state."""
-        count = len(rho)
-        self._initializer.enter(corners, pyramid.lens[1], rho, DepthSource.independent(np.zeros(count)))
+        count, pyramid = len(rho), eyes[0].pyramid
+        self._initializer.enter(corners, eyes[0], rho, DepthSource.independent(np.zeros(count)))
         depths = 6 * landmark_block(np.arange(count)) + 5
         self.state.P[np.ix_(depths, depths)] = rho_covariance
         self._pyramid = pyramid
-        if self.floor and self._settings.floor_scale:
+        if self.floor and self._setup.settings.floor_scale and len(eyes) == 1:
             self._floor_scale = FloorScale(self.state, self.floor, pyramid)
         rays = corners.psi[:, :2].copy()
-        return Association(Matches(np.arange(count), rays, project_rays(pyramid.lens, rays)[1]), np.arange(count))
+        return Association([Matches(np.arange(count), rays, project_rays(pyramid.lens, rays)[1])], np.arange(count))
 
-    def step(self, pyramid: Pyramid, timestamp: float) -> Association | None:
-        """Predict and update. None if too few matches agree, which leaves the state at its prediction."""
-        state = self.state
-        predict(state, timestamp - self.timestamp, self._agility)
-        self.timestamp = timestamp
+    def step(self, eyes: Sequence[Eye], timestamp: float, motion: Motion, since_s: float) -> Association:
+        """Predict and update. If too few matches agree it finds none, and leaves the state at its prediction.
+
+        `motion` is the robot's since the last frame that had a pose, `since_s` ago.
+        """
+        state, pyramid, (settings, agility, _, T_robot_camera, _) = self.state, eyes[0].pyramid, self._setup
+        predict(state, timestamp - self.timestamp, agility)
+        if T_robot_camera is not None:
+            apply_motion(state, motion, since_s, T_robot_camera, self.metric)
+        self.timestamp, guided = timestamp, motion.has_travel and self.metric
         least = _LEAST_MATCHES if self._most_found > 2 * _LEAST_MATCHES else 3  # a target has only four corners
-        association = measure(state, pyramid, self.floor, self._settings, least, wary=self._failed)
-        if association is None and self._pyramid is not None:
+        association = measure(state, eyes, self.floor, settings, least, wary=self._failed and not guided)
+        if len(association.found) == 0 and self._pyramid is not None and not motion.has_turn:
             # After a jolt the thumbnails know the turn better than the velocity does.
             turn = rotation_between(pyramid, make_thumbnail(pyramid), make_thumbnail(self._pyramid))
             predicted, state.orientation = state.orientation, self._orientation * Rotation.from_matrix(turn.T)
-            association = measure(state, pyramid, self.floor, self._settings, least, wary=True)
-            if association is None:
+            association = measure(state, eyes, self.floor, settings, least, wary=True)
+            if len(association.found) == 0:
                 state.orientation = predicted
-        self._failed = association is None
-        if association is not None:
+        self._failed = len(association.found) == 0
+        if not self._failed:
             if self._floor_scale:
                 self._floor_scale.hold(pyramid)
             self._pyramid, self._orientation = pyramid, state.orientation
-            self._most_found = max(self._most_found, len(association.matches.point))
+            self._most_found = max(self._most_found, len(association.found))
         return association
 
-    def renew(self, pyramid: Pyramid, association: Association) -> Array:
-        """Add landmarks. Returns which should now leave the state."""
-        state, bound, matches = self.state, self._settings.max_landmarks, association.matches
-        management.record(state, association.searched, matches.point)
-        sight = Sight(pyramid, matches, self.floor, self.inverse_range(matches))
-        self._initializer.advance(sight, management.room(state, bound))
-        wanted = self._initializer.wants(management.room(state, bound))
+    def renew(self, eyes: Sequence[Eye], association: Association, release: Callable[[State, Array], None]) -> None:
+        """Remove landmarks, telling `release` which, and only then add others, so that the bound always holds."""
+        state, settings = self.state, self._setup.settings
+        management.record(state.landmarks, association.searched, association.found, settings.utility_memory)
+        self._measure_range(association.found)
+        kept = ~management.leaving(state.landmarks, state.depth_variances(), settings)
+        release(state, ~kept)
+        state.keep(kept)
+        found = [rows(m._replace(point=(np.cumsum(kept) - 1)[m.point]), kept[m.point]) for m in association.matches]
+        if len(eyes) > 1 and self._threshold_m is None:
+            self._threshold_m = depth_threshold(
+                eyes[0].pyramid.lens[1], float(np.linalg.norm(eyes[1].T_left_eye[:3, 3]))
+            )
+        if self._threshold_m and self.metric:
+            switch_forms(state, self._threshold_m)
+        sight = Sight(eyes[0].pyramid, found[0], self.floor, self.inverse_range)
+        self._initializer.advance(sight, self._room())
+        stereo = len(eyes) > 1 and self.metric
         self._frames_waited += 1
-        if wanted * self._frames_waited >= _BATCH * bound:
+        if (
+            self._room() if stereo else self._initializer.wants(self._room())
+        ) * self._frames_waited >= _BATCH * settings.max_landmarks:
             self._frames_waited = 0
-            taken = np.vstack([project_rays(pyramid.lens, matches.ray)[0], self._initializer.waiting_pixels()])
-            self._initializer.offer(management.free_corners(pyramid, taken, wanted, bound), sight)
-        return management.failed(state) | management.surplus(state, bound)
+            self._add_corners(eyes if stereo else eyes[:1], found, sight)
 
-    def inverse_range(self, matches: Matches) -> float:
-        seen = rows(self.state.landmarks, matches.point)
-        rho = seen.y[:, 5] / np.linalg.norm(from_camera(seen.y, seen.axes, self.state.T_world_camera)[0], axis=1)
-        return max(float(np.median(rho)), 0.2 * float(rho.max()), 1e-6)
+    def _add_corners(self, eyes: Sequence[Eye], found: list[Matches], sight: Sight) -> None:
+        """From both cameras if they agree, else from the left; and from the right if the left has too few."""
+        initializer, bound, left = self._initializer, self._setup.settings.max_landmarks, eyes[0].pyramid
+        taken = project_rays(left.lens, found[0].ray)[0]
+        if len(eyes) == 1:
+            taken = np.vstack([taken, initializer.waiting_pixels()])
+            initializer.offer(management.free_corners(left, taken, initializer.wants(self._room()), bound), sight)
+            return
+        corners = management.free_corners(left, taken, self._room(), bound)
+        both = triangulated(corners, left, eyes[1])
+        initializer.enter_stereo(rows(corners, both), eyes[0])
+        initializer.offer(rows(corners, np.flatnonzero(~both)[: initializer.wants(self._room())]), sight)
+        if len(found) > 1 and len(taken) + len(both) < self._setup.settings.min_matches:
+            right = eyes[1].pyramid
+            corners = management.free_corners(right, project_rays(right.lens, found[1].ray)[0], self._room(), bound)
+            rho = np.full(len(corners.psi), self.inverse_range)
+            initializer.enter(corners, eyes[1], rho, DepthSource.independent(rho**2))
+
+    def _room(self) -> int:
+        return self._setup.settings.max_landmarks - len(self.state.landmarks.y)
+
+    def _measure_range(self, found: Array) -> None:
+        if len(found):
+            y, axes = self.state.landmarks.y[found], self.state.landmarks.axes[found]
+            rho = y[:, 5] / np.linalg.norm(from_camera(y, axes, self.state.T_world_camera)[0], axis=1)
+            self.inverse_range = max(float(np.median(rho)), 0.2 * float(rho.max()), 1e-6)

@@ -1,20 +1,23 @@
 """Filter mode: start the EKF, run it, and start it again when it is lost."""
 
-from itertools import count
-
 import numpy as np
 
 from filter_frontend import virtual_sensor
 from filter_frontend.association import Association
 from filter_frontend.ekf import Ekf
+from filter_frontend.eyes import Eye
 from filter_frontend.publisher import Publisher
 from filter_frontend.seeding import Seeder
+from filter_frontend.sensed import robot_motion
 from filter_frontend.settings import FilterSettings
 from filter_frontend.state import PREVIOUS
 from ptam_robot.estimate import Estimate, State
 from ptam_robot.frontend import Context
+from ptam_robot.geometry.poses import log
+from ptam_robot.odometry.odometer import Reckoning
+from ptam_robot.rig import T_sensors_camera
 from ptam_robot.tracking.frame import Frame
-from ptam_robot.vision.pyramid import Pyramid
+from ptam_robot.vision.pyramid import PyramidBuilder
 
 _LOST = "too few landmarks match: go back to a mapped place, or drive on to start anew"
 _PATIENCE_S = 0.5  # after this the ellipses hold too much of the image to trust a match in them
@@ -22,67 +25,81 @@ _PATIENCE_S = 0.5  # after this the ellipses hold too much of the image to trust
 
 class FilterFrontend:
     settings_model = FilterSettings
-    sensors = ("camera",)
+    sensors = ("camera", "stereo", "odometry", "gyro")
     continues_maps = False
     waited_s = 0.0
 
     def __init__(self, context: Context, settings: FilterSettings) -> None:
-        self._shared, self._log, self._publisher = context.shared, context.log, Publisher(context.shared)
-        self._seeder = Seeder(context, settings, self._publisher, count())
+        self._context, self._publisher, stereo = context, Publisher(context.shared), context.rig.stereo
+        self._right = (PyramidBuilder(stereo.camera), stereo.T_left_right) if stereo else None
+        self._seeder, self._T_robot_camera = Seeder(context, settings, self._publisher), T_sensors_camera(context.rig)
         self._ekf: Ekf | None = None
-        self._last_fix_s = -np.inf
+        self._posed: Reckoning | None = None  # the last frame that had a pose
+        self._tracked = False  # whether the last frame had a visual fix
 
-    def close(self, finish: bool) -> None:
-        self._retire()
+    @property
+    def inverse_range(self) -> float:
+        return self._ekf.inverse_range if self._ekf else 1.0
 
     def track(self, frame: Frame) -> Estimate:
-        pyramid, timestamp = frame.pyramid, frame.timestamp
-        if self._ekf and self._ekf.timestamp - self._last_fix_s > _PATIENCE_S:
-            self._retire()
-        association = self._step(self._ekf, pyramid, timestamp) if self._ekf else None
-        if association is None and (seed := self._seeder.attempt(frame, anew=self._ekf is None)):
+        eyes = [Eye(frame.pyramid)]
+        if self._right and frame.right is not None:
+            eyes.append(Eye(self._right[0].build(frame.right), self._right[1]))
+        association = self._step(frame, eyes)
+        if association is None and (seed := self._seeder.attempt(frame, eyes, anew=self._ekf is None)):
             if self._ekf:
                 seed[0].state.velocity = self._ekf.state.velocity  # so soon after a loss it is a better guess than rest
-            self._ekf, association = seed
-        if self._ekf is None or association is None:
-            if self._last_fix_s == -np.inf:
-                return Estimate(timestamp=timestamp, state=State.INITIALIZING, reason=self._seeder.reason)
-            return Estimate(timestamp=timestamp, state=State.LOST, reason=_LOST, segment=self._publisher.segment)
-        self._last_fix_s = timestamp
-        return self._conclude(self._ekf, pyramid, association)
+            (self._ekf, association), self._tracked = seed, False
+        if self._ekf is not None and association is not None:
+            return self._conclude(self._ekf, frame, eyes, association)
+        self._tracked = False
+        if self._posed is None:
+            return Estimate(timestamp=frame.timestamp, state=State.INITIALIZING, reason=self._seeder.reason)
+        return Estimate(timestamp=frame.timestamp, state=State.LOST, reason=_LOST, segment=self._publisher.segment)
 
-    def _step(self, ekf: Ekf, pyramid: Pyramid, timestamp: float) -> Association | None:
+    def close(self, finish: bool) -> None:
+        if self._ekf:
+            self._publisher.release(self._ekf.state, np.ones(len(self._ekf.state.landmarks.y), bool))
+            self._publisher.commit()
+            self._ekf = None
+
+    def _step(self, frame: Frame, eyes: list[Eye]) -> Association | None:
+        """None without a pose. With one from the wheels alone, an association that has found nothing."""
+        ekf, posed = self._ekf, self._posed
+        if ekf is None or posed is None:
+            return None
+        if ekf.timestamp - posed.timestamp > _PATIENCE_S:
+            self.close(finish=True)
+            return None
+        motion = frame.reckoning.since(posed)
         try:
-            association = ekf.step(pyramid, timestamp)
+            association = ekf.step(eyes, frame.timestamp, motion, frame.timestamp - posed.timestamp)
             if np.isfinite(ekf.state.P.diagonal()).all() and np.isfinite(ekf.state.T_world_camera).all():
-                return association
+                return association if len(association.found) or (motion.has_travel and ekf.metric) else None
         except np.linalg.LinAlgError:
             pass
         self._ekf = None  # rounding has ruined the covariance; the map still holds what was good
         return None
 
-    def _conclude(self, ekf: Ekf, pyramid: Pyramid, association: Association) -> Estimate:
-        state, publisher, matches = ekf.state, self._publisher, association.matches
-        keyframe = publisher.offer(state, pyramid, ekf.timestamp, matches, ekf.floor)
-        leaving = ekf.renew(pyramid, association)
-        publisher.release(state, leaving)
-        state.keep(~leaving)
+    def _conclude(self, ekf: Ekf, frame: Frame, eyes: list[Eye], association: Association) -> Estimate:
+        state, publisher, found = ekf.state, self._publisher, len(association.found)
+        seen = None
+        if found and self._tracked and self._T_robot_camera is not None:
+            seen = log(robot_motion(state.views[PREVIOUS], state.T_world_camera, self._T_robot_camera)[0])
+        self._context.odometer.learn(seen, ekf.metric)
+        keyframe = publisher.offer(state, frame.pyramid, frame.timestamp, association.matches[0], ekf.floor)
+        ekf.renew(eyes, association, publisher.release)
         reading = virtual_sensor.read(state)
         state.remember(PREVIOUS)
-        self._log.add(self._shared.snapshot(), ekf.timestamp, publisher.tether(state))
+        self._posed, self._tracked = frame.reckoning, found > 0
+        self._context.log.add(self._context.shared.snapshot(), frame.timestamp, publisher.tether(state))
         return Estimate(
-            timestamp=ekf.timestamp,
-            state=State.TRACKING,
+            timestamp=frame.timestamp,
+            state=State.TRACKING if found else State.COASTING,
             T_world_camera=state.T_world_camera,
             covariance=state.P[:6, :6].copy(),
-            matches=len(matches.point),
+            matches=found,
             keyframe=keyframe,
             segment=publisher.segment,
             reading=reading,
         )
-
-    def _retire(self) -> None:
-        if self._ekf:
-            self._publisher.release(self._ekf.state, np.ones(len(self._ekf.state.landmarks.y), bool))
-            self._publisher.commit()
-            self._ekf = None

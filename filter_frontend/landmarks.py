@@ -17,18 +17,32 @@ class Landmarks(NamedTuple):
     id: Array
     level: Array
     patch: Array
+    slope: Array  # as a map point's; zero unless a stereo pair measured it
+    descriptor: Array
     doubt: Array  # the deviation of an inverse range that the state does not hold; zero for a whole landmark
-    found: Array  # frames in which it was matched
-    missed: Array  # frames in a row in which it was searched for in vain
+    xyz: Array  # see `forms`
+    crossed: Array  # frames in a row that called for the other form
+    utility: Array
+    attempts: Array  # frames in which it was searched for
+    found: Array  # and matched
     absent: Array  # frames since it was matched
 
     @staticmethod
     def blank(count: int) -> "Landmarks":
-        def whole() -> Array:
-            return np.zeros(count, np.int64)
-
-        y, axes, patch = np.zeros((count, 6)), np.zeros((count, 3, 3)), Points.blank(count).patch
-        return Landmarks(y, axes, whole(), whole(), patch, np.zeros(count), whole(), whole(), whole())
+        counters = {
+            name: np.zeros(count, np.int64) for name in ("id", "level", "crossed", "attempts", "found", "absent")
+        }
+        return Landmarks(
+            y=np.zeros((count, 6)),
+            axes=np.zeros((count, 3, 3)),
+            patch=Points.blank(count).patch,
+            slope=np.zeros((count, 2)),
+            descriptor=np.zeros((count, 32), np.uint8),
+            doubt=np.zeros(count),
+            xyz=np.zeros(count, bool),
+            utility=np.ones(count),
+            **counters,
+        )
 
 
 def skews(v: Array) -> Array:

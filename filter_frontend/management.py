@@ -1,45 +1,42 @@
-"""Which landmarks leave the state, and where new ones come from (Munguía and Grau 2012, 2.6 and 2.7)."""
+"""Which landmarks leave the bounded state (Jesus and Ventura 2012, 3), and where new ones come from."""
 
 import cv2
 import numpy as np
 
-from filter_frontend.state import State
+from filter_frontend.landmarks import Landmarks
+from filter_frontend.settings import EkfSettings
 from ptam_robot.arrays import Array
 from ptam_robot.map.birth import points_at
 from ptam_robot.map.tables import Points, joined
 from ptam_robot.vision.pyramid import Pyramid
 
-_MOST_MISSES = 4
+_LEAST_ATTEMPTS = 4
 _RESERVE, _PROVEN_FRAMES = 0.2, 30  # a share of the state is kept for well-known landmarks that may come back
 
 
-def record(state: State, searched: Array, found: Array) -> None:
-    landmarks = state.landmarks
-    landmarks.absent[:] += 1
-    landmarks.missed[searched] += 1
+def record(landmarks: Landmarks, searched: Array, found: Array, memory: float) -> None:
+    """Eq. 20."""
+    landmarks.utility[searched] *= memory
+    landmarks.utility[found] += 1 - memory
+    landmarks.attempts[searched] += 1
     landmarks.found[found] += 1
-    landmarks.missed[found] = landmarks.absent[found] = 0
+    landmarks.absent[:] += 1
+    landmarks.absent[found] = 0
 
 
-def failed(state: State) -> Array:
-    """Those that keep failing to match, or that lie well beyond infinity."""
-    landmarks = state.landmarks
-    behind = landmarks.y[:, 5] < -2 * np.sqrt(state.depth_variances()) - 1e-12
-    return behind | (landmarks.missed > np.minimum(landmarks.found + 1, _MOST_MISSES))
-
-
-def room(state: State, bound: int) -> int:
-    """How many may enter, if those that are no longer found make way."""
-    away = state.landmarks.absent >= 2
-    reserved = min(int((away & (state.landmarks.found > _PROVEN_FRAMES)).sum()), int(_RESERVE * bound))
-    return max(bound - int((~away).sum()) - reserved, 0)
-
-
-def surplus(state: State, bound: int) -> Array:
-    """Those that must go for the state to be within its bound: the longest unseen against their record."""
-    landmarks, chosen = state.landmarks, np.zeros(len(state.landmarks.y), bool)
-    order = np.argsort(-np.maximum(landmarks.absent - 1, 0) / (landmarks.found + 1), kind="stable")
-    chosen[order[: max(len(chosen) - bound, 0)]] = True
+def leaving(landmarks: Landmarks, depth_variances: Array, settings: EkfSettings) -> Array:
+    # A point at infinity is below zero half the time, so only one well below it counts as negative.
+    chosen = (landmarks.y[:, 5] < -2 * np.sqrt(depth_variances) - 1e-12) | (landmarks.utility < settings.min_utility)
+    chosen |= (landmarks.attempts >= _LEAST_ATTEMPTS) & (2 * landmarks.found < landmarks.attempts)  # Bergasa 2010, 4.3
+    if settings.early_removal:  # a forward camera leaves landmarks behind faster than their utility falls
+        away = ~chosen & (landmarks.absent >= 2)
+        merit = away * (landmarks.found > _PROVEN_FRAMES) * landmarks.utility * landmarks.found / (landmarks.absent + 1)
+        kept = np.argsort(-merit, kind="stable")[: int(_RESERVE * settings.max_landmarks)]
+        away[kept[merit[kept] > 0]] = False
+        chosen |= away
+    # In an emergency, the oldest that were not matched make room for as many as are lacking.
+    lacking = settings.min_matches - (landmarks.absent == 0).sum() - (settings.max_landmarks - (~chosen).sum())
+    chosen[np.flatnonzero(~chosen & (landmarks.absent > 0))[: max(lacking, 0)]] = True
     return chosen
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from filter_frontend.appearance import slopes
 from filter_frontend.landmarks import from_camera
-from filter_frontend.search import slopes
 from filter_frontend.state import State
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.floor import Floor

@@ -1,11 +1,15 @@
-"""The filter's first state: from a target, from the floor or two views, or from the map after a loss."""
+"""The filter's first state: from a target, a stereo pair, the floor or two views, or from the map after a loss."""
 
-from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 
 from filter_frontend.association import Association
-from filter_frontend.ekf import Ekf
+from filter_frontend.ekf import Ekf, Setup
+from filter_frontend.eyes import Eye
+from filter_frontend.initializers.base import stereo_ranges
+from filter_frontend.initializers.stereo import triangulated
+from filter_frontend.management import free_corners
 from filter_frontend.motion import Agility
 from filter_frontend.publisher import Publisher
 from filter_frontend.settings import FilterSettings
@@ -18,7 +22,7 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import bearings
 from ptam_robot.map.birth import points_at
 from ptam_robot.map.tables import rows
-from ptam_robot.rig import Target
+from ptam_robot.rig import T_sensors_camera, Target
 from ptam_robot.settings import TrackingSettings
 from ptam_robot.tracking.first_map import plant_first_map, pose_the_start
 from ptam_robot.tracking.floor_gauge import FloorGauge
@@ -37,58 +41,77 @@ _IN_HAND, _ON_WHEELS = Agility(4.0, 6.0), Agility(2.0, 1.5)
 _UNKNOWN_VELOCITY_S = 0.25  # an unknown velocity is as uncertain as this long of acceleration
 _FLOOR_SCALE_SIGMA = 0.05
 _LEAST_RELOCALISED = 25
+_FASTEST_HEIGHTS_S = 4.0
 
 
 class Seeder:
-    def __init__(self, context: Context, settings: FilterSettings, publisher: Publisher, ids: Iterator[int]) -> None:
-        rig, shared, log = context.rig, context.shared, context.log
+    def __init__(self, context: Context, settings: FilterSettings, publisher: Publisher) -> None:
+        rig, chosen = context.rig, settings.filter
         if rig.target:
             check_target(rig.target, rig.camera)
-        self._rig, self._settings, self._shared = rig, settings, shared
-        self._publisher, self._log, self._ids = publisher, log, ids
+        self._rig, self._shared, self._log, self._publisher = rig, context.shared, context.log, publisher
         self._floor = Floor(rig.mount.T_robot_camera) if rig.mount else None
         self._T_first_world = invert(self._floor.T_robot_camera) if self._floor else np.eye(4)
         self._starter = Starter(self._floor, settings.start, TrackingSettings().fast_threshold)
-        usual, chosen = _ON_WHEELS if rig.mount else _IN_HAND, settings.filter
-        self._agility = Agility(chosen.acceleration or usual.linear, chosen.angular_acceleration or usual.angular)
+        usual = _ON_WHEELS if rig.mount else _IN_HAND
+        agility = Agility(chosen.acceleration or usual.linear, chosen.angular_acceleration or usual.angular)
+        self._setup = Setup(chosen, agility, self._floor, T_sensors_camera(rig), count())
         self._relocaliser = Relocaliser(_LEAST_RELOCALISED)
 
     @property
     def reason(self) -> str:
         return self._starter.reason
 
-    def attempt(self, frame: Frame, anew: bool) -> Seed | None:
+    def attempt(self, frame: Frame, eyes: list[Eye], anew: bool) -> Seed | None:
         """Find the camera in the map; or, if it may start `anew`, work towards a new segment."""
         world, seed = self._shared.snapshot(), None
         if world.keyframes:
-            seed = self._from_map(frame.pyramid, frame.timestamp)
-        elif self._rig.target:
-            return self._from_target(self._rig.target, frame.pyramid, frame.timestamp)
+            seed = self._from_map(eyes, frame.timestamp)
+        elif self._rig.target and len(eyes) == 1:
+            return self._from_target(self._rig.target, eyes, frame.timestamp)
+        if seed is None and anew and len(eyes) > 1:
+            seed = self._from_stereo(eyes, frame.timestamp)
         if seed is None and anew and (start := self._starter.add(frame)):
-            seed = self._from_start(start)
+            seed = self._from_start(start, eyes)
         if seed:
             self._starter.reset()
         return seed
 
-    def _from_target(self, target: Target, pyramid: Pyramid, timestamp: float) -> Seed:
-        camera, draft = self._rig.camera, self._publisher.draft
+    def _from_target(self, target: Target, eyes: list[Eye], timestamp: float) -> Seed:
+        camera, pyramid = self._rig.camera, eyes[0].pyramid
         pixels = np.array(target.corners) if target.corners else find_target(pyramid.level(0).copy(), target, camera)
         corners = points_at(pyramid, 0, pixels, np.zeros(4, np.int64))
-        keyframe = draft.add_keyframe(
-            timestamp, make_thumbnail(pyramid), self._T_first_world, draft.add_segment("target")
-        )
+        ekf = self._new_segment("target", pyramid, timestamp)
+        return ekf, ekf.seed(eyes, corners, *inverse_ranges(pixels, corners.psi[:, :2], target, camera))
+
+    def _from_stereo(self, eyes: list[Eye], timestamp: float) -> Seed | None:
+        pyramid, settings = eyes[0].pyramid, self._setup.settings
+        corners = free_corners(pyramid, np.zeros((0, 2)), settings.max_landmarks, settings.max_landmarks)
+        corners = rows(corners, triangulated(corners, pyramid, eyes[1]))
+        rho, sigma = stereo_ranges(corners, settings)
+        if (rho > 2 * sigma).sum() < settings.max_landmarks / 5:
+            return None
+        ekf = self._new_segment("stereo", pyramid, timestamp)
+        if self._floor:  # it may be at full speed already, and then along the robot's own axis
+            ekf.state.P[6, 6] += (_FASTEST_HEIGHTS_S * self._floor.height_m) ** 2
+        return ekf, ekf.seed(eyes, corners, rho, np.diag(sigma**2))
+
+    def _new_segment(self, scale_source: str, pyramid: Pyramid, timestamp: float) -> Ekf:
+        draft, pose = self._publisher.draft, self._T_first_world
+        keyframe = draft.add_keyframe(timestamp, make_thumbnail(pyramid), pose, draft.add_segment(scale_source))
         self._publisher.resume(keyframe, np.zeros(0), np.zeros(0))
         self._publisher.commit()
-        ekf = self._new_filter(timestamp, self._T_first_world, 1e-12 * np.eye(6), metric=True)
-        return ekf, ekf.seed(pyramid, corners, *inverse_ranges(pixels, corners.psi[:, :2], target, camera))
+        return self._new_filter(timestamp, pose, 1e-12 * np.eye(6), metric=True)
 
-    def _from_start(self, start: Start) -> Seed | None:
+    def _from_start(self, start: Start, eyes: list[Eye]) -> Seed | None:
         draft, (before, after) = self._publisher.draft, (frame.pyramid for frame in start.frames)
         if not plant_first_map(draft, start, self._floor, self._T_first_world):
             return None
         first, segment = len(draft.keyframes) - 2, len(draft.scale_sources) - 1
         scale_sigma = _FLOOR_SCALE_SIGMA if draft.scale_sources[segment] else 0.0
-        if self._floor:  # the floor's patches measure the scale better than its few corners did
+        if (
+            self._floor and draft.scale_sources[segment] != "odometry"
+        ):  # the floor's patches measure the scale better than its few corners did
             bound = None if scale_sigma else 8 * float(np.percentile(start.motion.inverse_depth, 75))
             gauge = FloorGauge(self._floor, after)
             if gauging := gauge.measure(after, before, invert(start.motion.T_second_first), bound):
@@ -99,35 +122,37 @@ class Seeder:
         prior = pose_the_start(world, first, self._starter.history[:-1], self._log)
         fit = solve_pose(world, world.keyframes[-1].matches, world.T_keyframe_world[-1])
         prior.update(start.frames[1].timestamp, fit.T_camera_world)
-        ekf, association = self._from_fit(after, start.frames[1].timestamp, fit, first + 1)
+        ekf, association = self._from_fit(eyes, start.frames[1].timestamp, fit, first + 1)
         state = ekf.state
         state.velocity, state.turn_rate = -state.orientation.apply(prior.velocity[:3]), -prior.velocity[3:]
         state.doubt_scale(invert(self._T_first_world)[:3, 3], scale_sigma)
 
         return ekf, association
 
-    def _from_map(self, pyramid: Pyramid, timestamp: float) -> Seed | None:
-        place = self._relocaliser.attempt(Localiser(self._shared.snapshot(), TrackingSettings()), pyramid, inside=False)
-        return place and self._from_fit(pyramid, timestamp, place.fix.fit, place.keyframe)
+    def _from_map(self, eyes: list[Eye], timestamp: float) -> Seed | None:
+        place = self._relocaliser.attempt(
+            Localiser(self._shared.snapshot(), TrackingSettings()), eyes[0].pyramid, inside=False
+        )
+        return place and self._from_fit(eyes, timestamp, place.fix.fit, place.keyframe)
 
-    def _from_fit(self, pyramid: Pyramid, timestamp: float, fit: PoseFit, keyframe: int) -> Seed:
+    def _from_fit(self, eyes: list[Eye], timestamp: float, fit: PoseFit, keyframe: int) -> Seed:
         """A filter whose landmarks are the surest of the map's points in view."""
         world, ids = self._shared.snapshot(), fit.inliers.point
-        points = world.points
+        points, pyramid = world.points, eyes[0].pyramid
         surest = ids[np.argsort(points.sigma[ids] / np.maximum(points.psi[ids, 2], 1e-9), kind="stable")]
         seen = predict(pyramid, points, world.T_keyframe_world, fit.T_camera_world, surest)
-        seen = rows(seen, choose(pyramid, seen, 0, 3 * self._settings.filter.max_landmarks // 4))
+        seen = rows(seen, choose(pyramid, seen, 0, 3 * self._setup.settings.max_landmarks // 4))
         corners = points_at(pyramid, 0, seen.pixel, seen.level)
         rho = seen.inverse_depth * bearings(corners.psi[:, :2])[:, 2]
         metric = world.scale_sources[world.segment[keyframe]] is not None
         ekf = self._new_filter(timestamp, fit.T_camera_world, fit.covariance(), metric)
-        association = ekf.seed(pyramid, corners, rho, np.diag(points.sigma[seen.point] ** 2))
+        association = ekf.seed(eyes, corners, rho, np.diag(points.sigma[seen.point] ** 2))
         self._publisher.resume(keyframe, ekf.state.landmarks.id, seen.point)
         return ekf, association
 
     def _new_filter(self, timestamp: float, T_camera_world: Array, covariance: Array, metric: bool) -> Ekf:
         state = State(invert(T_camera_world))
         state.P[:6, :6] = covariance
-        state.P[6:12, 6:12] = np.diag((_UNKNOWN_VELOCITY_S * np.repeat(self._agility, 3)) ** 2)
+        state.P[6:12, 6:12] = np.diag((_UNKNOWN_VELOCITY_S * np.repeat(self._setup.agility, 3)) ** 2)
         state.remember(PREVIOUS)
-        return Ekf(state, timestamp, self._floor if metric else None, self._agility, self._settings.filter, self._ids)
+        return Ekf(state, timestamp, self._setup, metric)

@@ -4,13 +4,19 @@ from typing import Literal
 
 from pydantic import Field
 
-from ptam_robot.settings import StartSettings
+from ptam_robot.settings import KeyframeSettings, StartSettings
 from ptam_robot.validation import Section
 
 
 class EkfSettings(Section):
     initialization: Literal["delayed", "undelayed", "concurrent"] = "delayed"
     max_landmarks: int = Field(default=60, ge=15, le=500)
+    matching: Literal["patches", "orb", "planes"] = "patches"
+    min_matches: int = Field(default=10, ge=0)
+    utility_memory: float = Field(default=0.8, ge=0, le=1)
+    min_utility: float = Field(default=0.01, ge=0, lt=1)
+    early_removal: bool = True
+    xyz_within_m: float | None = Field(default=None, ge=0)
     acceleration: float | None = Field(default=None, gt=0)
     angular_acceleration: float | None = Field(default=None, gt=0)
     match_sigmas: float = Field(default=1.5, gt=0)
@@ -26,3 +32,7 @@ class EkfSettings(Section):
 class FilterSettings(Section):
     start: StartSettings = StartSettings()
     filter: EkfSettings = EkfSettings()
+
+
+class HybridSettings(FilterSettings, KeyframeSettings):
+    pass

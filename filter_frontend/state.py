@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dtrtri
 from scipy.spatial.transform import Rotation
 
 from filter_frontend.blind import blind_directions, blind_shares
-from filter_frontend.landmarks import Landmarks
+from filter_frontend.landmarks import Landmarks, direction
 from filter_frontend.symmetric import Symmetric
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.poses import make_pose
@@ -86,6 +86,12 @@ class State:
             self._covariance.select(indices)
             self.landmarks = rows(self.landmarks, kept)
 
+    def transform(self, block: Array, M: Array) -> None:
+        """Let each of these blocks' errors become its (6, 6) `M` times what it was."""
+        for half in (self.P, self.P.T):
+            indices = 6 * block[:, None] + np.arange(6)
+            half[indices] = M @ half[indices]
+
     def joint_covariances(self, block: Array) -> Array:
         """(M, 12, 12): of the camera's pose and each block."""
         indices = np.hstack([np.broadcast_to(np.arange(6), (len(block), 6)), 6 * block[:, None] + np.arange(6)])
@@ -104,7 +110,7 @@ class State:
         if len(S):
             whiten = dtrtri(cholesky(S, lower=True, check_finite=False), lower=True)[0]
             W = (HP.T @ whiten.T).T
-            whole = self.landmarks.y[:, 5] * (self.landmarks.doubt == 0)
+            whole = self.landmarks.y[:, 5] * (self.landmarks.doubt == 0) * ~self.landmarks.xyz
             U = np.zeros((4, len(self.P)))  # reads the growth and the turn out of an error
             U[0, _DEPTHS], U[1:, 3:6] = blind_shares(whole, self.depth_variances()), np.eye(3)
             UP = np.vstack([U[0, _DEPTHS] @ self.P[_DEPTHS], self.P[3:6]]) - (U @ W.T) @ W
@@ -131,7 +137,11 @@ class State:
     def blind_directions(self, centre: Array) -> Array:
         y = self.landmarks.y
         places = np.vstack([self.position, self.velocity + centre, self.views[:, :3, 3], y[:, :3]]) - centre
-        G = blind_directions(places, y, self.landmarks.axes)
+        axes, xyz = self.landmarks.axes, np.flatnonzero(self.landmarks.xyz)
+        if len(xyz):
+            places[landmark_block(xyz)] += (axes[xyz] @ direction(y[xyz, 3:5])[:, :, None])[:, :, 0] / y[xyz, 5:]
+        G = blind_directions(places, y, axes)
+        G.reshape(4, -1, 6)[:, landmark_block(xyz), 3:] = 0
         G[0, _DEPTHS] *= self.landmarks.doubt == 0
         return G
 

@@ -13,6 +13,7 @@ from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.mapper import Mapper, Origin
 from ptam_robot.mapping.thread import MappingThread
 from ptam_robot.odometry.odometer import Reckoning
+from ptam_robot.rig import T_sensors_camera
 from ptam_robot.settings import KeyframeSettings
 from ptam_robot.tracking.first_map import pose_the_start
 from ptam_robot.tracking.frame import Frame
@@ -114,4 +115,4 @@ class Restarter:
 
     def _tracker(self, world: Snapshot, prior: MotionPrior, reckoning: Reckoning, keyframe: int) -> Tracker:
         self.reset()
-        return Tracker(world, self._settings.tracking, self._T_robot_camera, prior, reckoning, keyframe)
+        return Tracker(world, self._settings.tracking, T_sensors_camera(self._context.rig), prior, reckoning, keyframe)

@@ -82,3 +82,23 @@ class Rig:
     target: Target | None = None
     stereo: Stereo | None = None
     fps: float | None = None
+    gyro_rotation_deg: tuple[float, ...] | None = None
+    """The gyro's axes in the camera's, as a rotation vector. Without it they are the robot's."""
+
+
+def mount_at(T_robot_camera: Array) -> Mount:
+    tilt = Rotation.from_matrix(T_robot_camera[:3, :3] @ _R_ROBOT_LEVEL_CAMERA.T)
+    return Mount(T_robot_camera[:3, 3].tolist(), tilt.as_euler("xyz", degrees=True).tolist())
+
+
+def T_sensors_camera(rig: Rig) -> Array | None:
+    """The frame in which wheels and gyro are reckoned: the robot's, or without a mount the gyro's own."""
+    if rig.mount or rig.gyro_rotation_deg is None:
+        return rig.mount.T_robot_camera if rig.mount else None
+    return make_pose(Rotation.from_rotvec(rig.gyro_rotation_deg, degrees=True).as_matrix().T, np.zeros(3))
+
+
+def R_sensors_gyro(rig: Rig) -> Array:
+    if rig.mount is None or rig.gyro_rotation_deg is None:
+        return np.eye(3)
+    return rig.mount.T_robot_camera[:3, :3] @ Rotation.from_rotvec(rig.gyro_rotation_deg, degrees=True).as_matrix()

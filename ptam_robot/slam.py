@@ -17,14 +17,16 @@ from ptam_robot.compiled import load_kernels
 from ptam_robot.errors import InputError
 from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
 from ptam_robot.frontend import Context, find_frontend, settings_for
+from ptam_robot.geometry.poses import invert
 from ptam_robot.map.shared import Map
 from ptam_robot.map.storage import SavedMap, save_map
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.odometry.odometer import Odometer
-from ptam_robot.rig import Rig
+from ptam_robot.rig import R_sensors_gyro, Rig, T_sensors_camera
 from ptam_robot.thread_limits import single_threaded_libraries
 from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.frame_log import FrameLog
+from ptam_robot.tracking.stereo import confirm_sides
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 
@@ -56,7 +58,8 @@ class Slam:
         shared = Map(map._for(rig) if map else Snapshot())
         self._context = Context(rig, shared, FrameLog(), Odometer(), realtime, localize_only)
         self._frontend = frontend(self._context, checked)
-        self._timestamp = -math.inf
+        self._timestamp, self._R_sensors_gyro = -math.inf, R_sensors_gyro(rig)
+        self._unchecked_right = PyramidBuilder(rig.stereo.camera) if rig.stereo else None
         self._closed = False
         self._limits = ExitStack()
         self._limits.enter_context(single_threaded_libraries())
@@ -75,8 +78,16 @@ class Slam:
             right = _grey(right, rig.stereo.camera.size).copy() if rig.stereo else None
         if not self._timestamp < timestamp < math.inf:
             raise InputError(f"timestamp {timestamp} does not follow {self._timestamp}; give seconds that rise")
+        pyramid, builder = self._pyramids.build(grey), self._unchecked_right
+        if (
+            right is not None
+            and builder
+            and rig.stereo
+            and confirm_sides(pyramid, builder.build(right), invert(rig.stereo.T_left_right))
+        ):
+            self._unchecked_right = None
         self._timestamp = float(timestamp)
-        frame = Frame(self._pyramids.build(grey), right, self._context.odometer.advance(self._timestamp))
+        frame = Frame(pyramid, right, self._context.odometer.advance(self._timestamp))
         estimate = self._frontend.track(frame)
         return replace(estimate, track_ms=1e3 * (time.perf_counter() - began - self._frontend.waited_s))
 
@@ -86,9 +97,9 @@ class Slam:
         self._context.odometer.wheels.add(timestamp, (x, y, yaw))
 
     def add_gyro(self, timestamp: float, wx: float, wy: float, wz: float) -> None:
-        """Take the turn rates about the robot's axes in rad/s, likewise."""
-        self._require("gyro", self._context.rig.mount, "a mount")
-        self._context.odometer.gyro.add(timestamp, (wx, wy, wz))
+        """Take the turn rates about the robot's axes, or the rig's gyro's, in rad/s, likewise."""
+        self._require("gyro", T_sensors_camera(self._context.rig), "a mount or a gyro section")
+        self._context.odometer.gyro.add(timestamp, tuple(self._R_sensors_gyro @ (wx, wy, wz)))
 
     def trajectory(self) -> Trajectory:
         """The best poses so far, also of the frames spent initialising. Final once closed."""

@@ -6,11 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filter_frontend.eyes import Eye
 from filter_frontend.landmarks import Landmarks, born
+from filter_frontend.matchers import orb
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state import State
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.floor import Floor
+from ptam_robot.geometry.lenses import project_rays
+from ptam_robot.geometry.two_view import bearings
 from ptam_robot.map.birth import ANCHOR_SIGMA_PX
 from ptam_robot.map.tables import Matches, Points
 from ptam_robot.vision.pyramid import Pyramid
@@ -57,14 +61,28 @@ class Initializer(ABC):
         """Of corners that it follows outside the state."""
         return np.zeros((0, 2))
 
-    def enter(self, corners: Points, focal_px: float, rho: Array, source: DepthSource, doubt: float = 0.0) -> None:
-        """Put corners of this frame in the state, anchored at the camera."""
-        count, pose = len(rho), self._state.T_world_camera
+    def enter(self, corners: Points, eye: Eye, rho: Array, source: DepthSource, doubt: float = 0.0) -> None:
+        """Put corners of this frame in the state, anchored at the camera that saw them."""
+        count, lens, (pose, by_left) = len(rho), eye.pyramid.lens, eye.pose(self._state.T_world_camera)
         y, by_camera, by_ray = born(corners.psi[:, :2], rho, pose)
-        sigma = ANCHOR_SIGMA_PX * self._settings.match_sigmas * 2.0**corners.level / focal_px
+        sigma = ANCHOR_SIGMA_PX * self._settings.match_sigmas * 2.0**corners.level / lens[1]
         noise = sigma[:, None, None] ** 2 * by_ray @ by_ray.transpose(0, 2, 1)
-        by_block = np.zeros((count, 6, 6))
+        by_camera, by_block = by_camera @ by_left, np.zeros((count, 6, 6))
         by_camera[:, 5], by_block[:, 5], noise[:, 5, 5] = source.by_camera, source.by_block, source.variance
-        new = Landmarks.blank(count)._replace(y=y, level=corners.level, patch=corners.patch)
+        new = Landmarks.blank(count)._replace(y=y, level=corners.level, patch=corners.patch, slope=corners.slope)
         new.axes[:], new.id[:], new.doubt[:] = pose[:3, :3], [next(self._ids) for _ in range(count)], doubt
+        if self._settings.matching == "orb":
+            pixels = project_rays(lens, corners.psi[:, :2].copy())[0]
+            new.descriptor[:] = orb.describe(eye.pyramid, pixels, corners.level, np.zeros(count))
         self._state.add(new, by_camera, noise, source.block, by_block)
+
+    def enter_stereo(self, corners: Points, left: Eye) -> None:
+        """The same for corners that have a depth and its deviation."""
+        rho, sigma = stereo_ranges(corners, self._settings)
+        self.enter(corners, left, rho, DepthSource.independent(sigma**2))
+
+
+def stereo_ranges(corners: Points, settings: EkfSettings) -> tuple[Array, Array]:
+    """Their inverse ranges and deviations, which allow for the error of the left ray as well."""
+    cosine = bearings(corners.psi[:, :2])[:, 2]
+    return cosine * corners.psi[:, 2], 2 * settings.match_sigmas * cosine * corners.sigma

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from filter_frontend.eyes import Eye
 from filter_frontend.initializers.base import DepthSource, Initializer, Sight
 from filter_frontend.initializers.side_filter import INFLATION, SideFilters
 from filter_frontend.landmarks import direction, in_world, observe
@@ -22,7 +23,7 @@ class Concurrent(Initializer):
 
     def offer(self, corners: Points, sight: Sight) -> None:
         count, rho = len(corners.psi), sight.inverse_range
-        self.enter(corners, sight.pyramid.lens[1], np.full(count, rho), DepthSource.independent(np.zeros(count)), rho)
+        self.enter(corners, Eye(sight.pyramid), np.full(count, rho), DepthSource.independent(np.zeros(count)), rho)
         ids = self._state.landmarks.id
         self._sides = joined([self._sides, SideFilters.begun(ids[len(ids) - count :], rho, rho)])
 

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from filter_frontend.appearance import slopes
+from filter_frontend.eyes import Eye
 from filter_frontend.initializers.base import DepthSource, Initializer, Sight
 from filter_frontend.landmarks import Triangle, triangle
-from filter_frontend.search import slopes
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state import GAUGE, VIEWS, State, view_block
 from ptam_robot.arrays import Array
@@ -112,4 +113,4 @@ class Delayed(Initializer):
             by_view * near[:, None],
         )
         corners = points_at(sight.pyramid, 0, project_rays(lens, matches.ray)[0], levels)
-        self.enter(corners, lens[1], np.where(near, sides.rho, bound / 2), source)
+        self.enter(corners, Eye(sight.pyramid), np.where(near, sides.rho, bound / 2), source)

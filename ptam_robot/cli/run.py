@@ -25,9 +25,9 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier 
 
 
 def run(
-    source: Annotated[Path, Argument(help="A TUM, KITTI odometry or EuRoC recording, or a folder of images.")],
+    source: Annotated[Path, Argument(help="A TUM, KITTI or EuRoC recording, or a folder of images.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the trajectory and the map.")],
-    mode: Annotated[str | None, Option(help="keyframe or filter. [default: keyframe]")] = None,
+    mode: Annotated[str | None, Option(help="keyframe, filter or hybrid. [default: keyframe]")] = None,
     rig: Annotated[Path | None, Option(metavar="FILE", help="[default: rig.yaml in SOURCE]")] = None,
     sensors: Annotated[str | None, Option(metavar="LIST", help="Separated by commas. [default: all usable]")] = None,
     config: Annotated[Path | None, Option(metavar="FILE", help="Settings, such as a run's config.yaml.")] = None,

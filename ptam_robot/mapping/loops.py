@@ -36,7 +36,7 @@ def find_loop(
     own, poses = draft.keyframes[keyframe], draft.T_keyframe_world
     allowed = np.ones(len(poses), bool)
     allowed[around(draft, around(draft, np.append(anchors_of(draft, own.matches), keyframe)))] = False
-    if not allowed.any():
+    if not allowed.any() or len(own.matches.point) == 0:
         return None
     seen = predict(pyramid, draft.points, poses, poses[keyframe], own.matches.point)
     rho, (far, wide) = near_inverse_depth(seen), _drift_from(draft, keyframe)

@@ -17,14 +17,14 @@ from ptam_robot.mapping import schur
 from ptam_robot.mapping.adjustment import Solver, adjust_keyframes
 from ptam_robot.mapping.loops import close_loop, find_loop
 from ptam_robot.mapping.new_points import View, find_new_points, insert_points
-from ptam_robot.mapping.scale import constrain_motion, measure_floor
+from ptam_robot.mapping.scale import constrain_motion, hold_motion, measure_floor
 from ptam_robot.odometry.odometer import Reckoning
 from ptam_robot.rig import Rig
 from ptam_robot.settings import KeyframeSettings
 from ptam_robot.tracking.first_map import plant_first_map
 from ptam_robot.tracking.floor_gauge import FloorGauge
 from ptam_robot.tracking.frame import Frame
-from ptam_robot.tracking.localiser import near_inverse_depth
+from ptam_robot.tracking.localiser import Localiser, near_inverse_depth
 from ptam_robot.tracking.matcher import Predictions, find, predict
 from ptam_robot.tracking.pose_solver import solve_pose
 from ptam_robot.tracking.relocaliser import Relocaliser
@@ -74,7 +74,7 @@ class Mapper:
     def begin_stereo(self, frame: Frame, origin: Origin) -> Snapshot:
         """Plant a first map from one stereo pair, if it matches well enough."""
         draft, keyframe, views = self._draft, len(self._draft.keyframes), self._right_view(frame)
-        new = find_new_points(frame.pyramid, keyframe, None, views, self._floor, self._settings)
+        new = find_new_points(frame.pyramid, keyframe, None, views, self._floor, self._settings, 1.0)
         if (new.points.sigma < 0.2 * new.points.psi[:, 2]).sum() < _LEAST_STEREO_POINTS:
             return self._shared.snapshot()
         pose, segment = self._placed(origin)
@@ -107,13 +107,46 @@ class Mapper:
         self._images[keyframe] = pyramid
         return self._grow(keyframe, frame, interrupted)
 
+    def add_estimated(
+        self, frame: Frame, origin: Origin, rho: float, scale_source: str | None, interrupted: Callable[[], bool]
+    ) -> Snapshot:
+        """Add a keyframe that another estimator has posed, and whose near scene it puts at inverse depth `rho`.
+
+        A keyframe's stretch is then the map's length for one of that estimator's.
+        """
+        draft, (guess, segment), fix = self._draft, self._placed(origin), None
+        growth = origin.growth(draft) if isinstance(origin, Tether) else 1.0
+        if isinstance(origin, Tether):
+            among = around(draft, np.array([origin.keyframe]))
+            fix = Localiser(draft, self._settings.tracking).locate(frame.pyramid, among, guess, rho / growth)
+        if isinstance(origin, Tether) and fix and fix.good:
+            self.add(frame, Tether.tie(draft, origin.keyframe, fix.fit.T_camera_world), fix.fit.inliers, interrupted)
+            T = draft.T_keyframe_world[-1] @ invert(draft.T_keyframe_world[origin.keyframe])
+            ours, theirs = (float(np.linalg.norm(pose[:3, 3])) for pose in (T, origin.T_camera_keyframe))
+            draft.stretch[-1] = ours / theirs if theirs * rho > 0.05 else growth
+            return self._commit()
+        keyframe = draft.add_keyframe(
+            frame.timestamp,
+            make_thumbnail(frame.pyramid),
+            guess,
+            draft.add_segment(scale_source) if segment is None else segment,
+        )
+        draft.stretch[keyframe], self._images[keyframe] = growth, frame.pyramid
+        if isinstance(origin, Tether):
+            draft.link(
+                keyframe, np.array([origin.keyframe]), blind=len(draft.keyframes[origin.keyframe].matches.point) > 0
+            )
+            hold_motion(draft, keyframe, origin.keyframe, rho / growth)
+        return self._grow(keyframe, frame, interrupted, rho / growth)
+
     def finish(self) -> Snapshot:
         if self._previous is None:  # nothing was added
             return self._shared.snapshot()
         self._adjust_all(10, bool)
         return self._commit()
 
-    def _grow(self, keyframe: int, frame: Frame, interrupted: Callable[[], bool]) -> Snapshot:
+    def _grow(self, keyframe: int, frame: Frame, interrupted: Callable[[], bool], rho: float = 1.0) -> Snapshot:
+        """`rho` stands in for the near scene's inverse depth if the keyframe sees no point yet."""
         draft, pyramid, settings = self._draft, frame.pyramid, self._settings
         if self._floor and self._previous:
             constrain_motion(draft, self._previous[0], keyframe, frame.reckoning.since(self._previous[1]), self._floor)
@@ -126,7 +159,9 @@ class Mapper:
         for right in views:
             self._observe_right(keyframe, right.pyramid)
         views += [View(k, image, draft.T_keyframe_world[k] @ invert(pose)) for k, image in neighbours]
-        insert_points(draft, keyframe, pyramid, find_new_points(pyramid, keyframe, seen, views, self._floor, settings))
+        insert_points(
+            draft, keyframe, pyramid, find_new_points(pyramid, keyframe, seen, views, self._floor, settings, rho)
+        )
         adjust_keyframes(draft, order[: settings.mapping.window], self._solver, 4)
         if (
             self._floor

@@ -15,12 +15,12 @@ from ptam_robot.mapping.rejection import on_dominant_plane, on_local_plane
 from ptam_robot.settings import KeyframeSettings
 from ptam_robot.tracking.epipolar import Sightings, search_lines
 from ptam_robot.tracking.matcher import Predictions
+from ptam_robot.tracking.stereo import nearest_inverse_depth
 from ptam_robot.vision.corners import spread_corners
 from ptam_robot.vision.pyramid import LEVELS, Pyramid
 
 _MIN_CORRELATION = 0.85
 _OFF_LINE_SIGMAS = 4.0
-_WIDEST_DISPARITY = 0.25  # of the focal length
 _LEVEL_SHARES = (1.0, 0.4, 0.16, 0.06)  # of `mapping.cells`
 
 
@@ -44,18 +44,20 @@ def find_new_points(
     views: Sequence[View],
     floor: Floor | None,
     settings: KeyframeSettings,
+    rho: float,
 ) -> NewPoints:
     """Match in the first views, where a line is shortest; then narrow the depth in the others.
 
     `seen` is what the keyframe sees of the map. Without it, the first view must be the right camera's.
+    If it is empty, `rho` stands in for the scene's inverse depth.
     """
     if seen is None:
         known, taken, taken_levels = np.zeros((0, 3)), np.zeros((0, 2)), np.zeros(0)
-        nearest_rho = _WIDEST_DISPARITY / float(np.linalg.norm(views[0].T_view_keyframe[:3, 3]))
+        nearest_rho = nearest_inverse_depth(views[0].T_view_keyframe)
     else:
         known = np.column_stack([unproject_pixels(pyramid.lens, seen.pixel), seen.inverse_depth])
         taken, taken_levels = seen.pixel, seen.level
-        nearest_rho = 2.5 * max(float(np.percentile(seen.inverse_depth, 95)), 1e-6) if len(known) else 1.0
+        nearest_rho = 2.5 * max(float(np.percentile(seen.inverse_depth, 95)), 1e-6) if len(known) else 4 * rho
     corners = [
         spread_corners(
             pyramid,

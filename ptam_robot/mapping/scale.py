@@ -7,7 +7,7 @@ import numpy as np
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import joined
+from ptam_robot.map.tables import Constraints, joined
 from ptam_robot.odometry.constraint import motion_constraint
 from ptam_robot.odometry.odometer import Motion
 from ptam_robot.tracking.floor_gauge import FloorGauge, distance_constraint
@@ -36,6 +36,13 @@ def constrain_motion(draft: Draft, before: int, after: int, motion: Motion, floo
     if sure and motion.distance_m > 0.2 * floor.height_m:
         constraint.weight[0, 0] *= _EMPHASIS  # the row of travel ahead
     draft.constraints = joined([draft.constraints, constraint])
+
+
+def hold_motion(draft: Draft, a: int, b: int, rho: float) -> None:
+    """Keep two keyframes that share no points about as they are to each other."""
+    T = draft.T_keyframe_world[a] @ invert(draft.T_keyframe_world[b])
+    weight = np.diag(1 / np.repeat([0.02 * np.linalg.norm(T[:3, 3]) + 0.002 / rho, 0.005], 3))
+    draft.constraints = joined([draft.constraints, Constraints(np.array([a]), np.array([b]), T[None], weight[None])])
 
 
 def measure_floor(

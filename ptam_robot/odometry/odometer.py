@@ -49,19 +49,22 @@ class Reckoning(NamedTuple):
 class Odometer:
     def __init__(self) -> None:
         self.wheels, self.gyro = WheelStream(), GyroStream()
-        self.gyro_bias = LinearErrors((0.02, 0.02, 0.02), 0.005)  # rad/s
+        self.gyro_bias = LinearErrors((0.04, 0.04, 0.04), 0.003)  # rad/s
         self.wheel_errors = LinearErrors((0.1, 0.05), 0.01)  # on a turn's size, and turn per metre driven
         self._now: Reckoning | None = None
         self._lesson_start: float | None = None
         self._seen = np.zeros(6)
         self._ratios: deque[float] = deque(maxlen=8)
         self._wheels_fit = True
+        self._warned: dict[str, bool] = {}  # for each sensor that has worked
 
     def advance(self, timestamp: float) -> Reckoning:
         before = self._now or Reckoning(timestamp, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))
         elapsed, twist, sigma = timestamp - before.timestamp, np.zeros(6), 0.0
         wheels = self.wheels.over(before.timestamp, timestamp) if self._wheels_fit else None
         gyro = self.gyro.over(before.timestamp, timestamp)
+        for stream, reading in ((self.wheels, wheels), (self.gyro, gyro)):
+            self._note_gap(stream.name, reading is not None, timestamp)
         if wheels is not None:
             twist[:2], twist[5] = wheels[:2], wheels[2] + self.wheel_errors.x @ wheels[[2, 0]]
             sigma = float((self.wheel_errors.sigmas + 0.02) @ np.abs(wheels[[2, 0]]))
@@ -103,6 +106,15 @@ class Odometer:
             if metric and abs(travel) > 0.05:
                 self._check_units(wheels[0] / travel)
         self._lesson_start, self._seen = now, np.zeros(6)
+
+    def _note_gap(self, sensor: str, covered: bool, timestamp: float) -> None:
+        if covered:
+            self._warned.setdefault(sensor, False)
+        elif self._warned.get(sensor) is False and (sensor == "gyro" or self._wheels_fit):
+            self._warned[sensor] = True
+            _log.warning(
+                "the %s has a gap or a jump at %.3f s; constant velocity stands in for it there", sensor, timestamp
+            )
 
     def _check_units(self, ratio: float) -> None:
         self._ratios.append(ratio)

@@ -9,7 +9,8 @@ from ptam_robot.errors import InputError
 from ptam_robot.frontend import find_frontend
 from ptam_robot.map.storage import SavedMap, load_map
 from ptam_robot.pipeline.config import RunConfig
-from ptam_robot.sources.motion_files import COLUMNS, read_motion
+from ptam_robot.sources.listing import MotionSource
+from ptam_robot.sources.motion_files import COLUMNS, motion_file, read_motion
 from ptam_robot.sources.recording import Recording, open_recording
 
 
@@ -25,7 +26,8 @@ def open_inputs(source: Path, config: RunConfig) -> Inputs:
     options, usable = config.options, find_frontend(config.options.mode).sensors
     recording = open_recording(source, options.rig, options.fps)
     rig, chosen = recording.rig, {"odometry": options.odometry, "gyro": options.gyro}
-    files = {name: chosen[name] or source / f"{name}.csv" for name in COLUMNS}
+    files = {name: motion_file(chosen[name] or source / f"{name}.csv", name) for name in COLUMNS}
+    files |= {name: own for name, own in recording.motion.items() if not (chosen[name] or files[name].path.exists())}
     lacks = {name: _lack(name, recording, files) for name in ("stereo", *COLUMNS)}
     sensors = options.sensors or (
         "camera",
@@ -49,13 +51,14 @@ def open_inputs(source: Path, config: RunConfig) -> Inputs:
     return Inputs(recording, config, motion, load_map(options.map) if options.map else None)
 
 
-def _lack(sensor: str, recording: Recording, files: dict[str, Path]) -> str:
+def _lack(sensor: str, recording: Recording, files: dict[str, MotionSource]) -> str:
     if sensor == "stereo":
         if not any(recording.right or ()):
             return "it has no right images taken with the left ones; leave stereo out of --sensors"
         return (
             "" if recording.rig.stereo else "the right camera is not calibrated; add a stereo section to the rig file"
         )
-    if not files[sensor].is_file():
-        return f"there is no {files[sensor]}; give the file with --{sensor}"
-    return "" if recording.rig.mount else "the rig has no mount; add one to the rig file"
+    if not files[sensor].path.exists():
+        return f"there is no {files[sensor].path}; give the file with --{sensor}"
+    placed = recording.rig.mount or (sensor == "gyro" and recording.rig.gyro_rotation_deg is not None)
+    return "" if placed else "the rig has no mount; add one to the rig file"

@@ -1,4 +1,4 @@
-"""The EuRoC layout: `mav0/cam0` holds `data.csv`, `data/` and `sensor.yaml`, and so may `cam1`."""
+"""The EuRoC layout: `mav0/cam0` holds `data.csv`, `data/` and `sensor.yaml`, and so may `cam1` and `imu0`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
-from ptam_robot.sources.listing import Listing, paired, read_index
-from ptam_robot.sources.text import read_yaml
+from ptam_robot.sources.listing import Listing, MotionSource, paired, read_index
+from ptam_robot.sources.text import read_columns, read_yaml
 from ptam_robot.validation import validated
 
 _MODELS = {"radial-tangential": "radtan", "radtan": "radtan", "equidistant": "fisheye", "fov": "fov", "none": "pinhole"}
@@ -20,12 +20,15 @@ class _Matrix(BaseModel):
     data: Annotated[list[float], Field(min_length=16, max_length=16)]
 
 
-class _Sensor(BaseModel):
+class _Placed(BaseModel):
+    T_BS: _Matrix | None = None
+
+
+class _Sensor(_Placed):
     resolution: tuple[int, int]
     intrinsics: tuple[float, float, float, float]
     distortion_model: str
     distortion_coefficients: tuple[float, ...] = ()
-    T_BS: _Matrix | None = None
 
 
 def list_euroc(folder: Path) -> Listing | None:
@@ -39,11 +42,24 @@ def list_euroc(folder: Path) -> Listing | None:
         T = np.linalg.solve(T_body_left, T_body_right)
         turn = Rotation.from_matrix(T[:3, :3]).as_rotvec(degrees=True)
         calibration["stereo"] = {"camera": right, "position": T[:3, 3].tolist(), "rotation_deg": turn.tolist()}
-    if not (root / "cam1/data.csv").is_file():
-        return Listing(files, timestamps, calibration)
-    return Listing(
-        files, timestamps, calibration, paired(timestamps, *read_index(root / "cam1/data.csv", root / "cam1/data", 1e9))
-    )
+    motion, imu, right_index = {}, root / "imu0/data.csv", root / "cam1/data.csv"
+    if imu.is_file() and T_body_left is not None:
+        described = imu.with_name("sensor.yaml")
+        T_body_imu = (
+            _pose(validated(_Placed, read_yaml(described), str(described)), described) if described.exists() else None
+        )
+        turn = Rotation.from_matrix(T_body_left[:3, :3].T @ (np.eye(4) if T_body_imu is None else T_body_imu)[:3, :3])
+        calibration["gyro"] = {"rotation_deg": turn.as_rotvec(degrees=True).tolist()}
+        motion["gyro"] = MotionSource(imu, lambda: read_columns(imu, range(4)) / [1e9, 1, 1, 1])
+    others = paired(timestamps, *read_index(right_index, root / "cam1/data", 1e9)) if right_index.is_file() else None
+    return Listing(files, timestamps, calibration, others, motion)
+
+
+def _pose(sensor: _Placed, file: Path) -> Array | None:
+    pose = np.reshape(sensor.T_BS.data, (4, 4)) if sensor.T_BS else None
+    if pose is not None and not abs(np.linalg.det(pose) - 1) < 0.01:
+        raise InputError(f"{file}: T_BS is no rigid transform; give its 16 numbers row by row")
+    return pose
 
 
 def _sensor(file: Path) -> tuple[dict[str, Any], Array | None]:
@@ -54,8 +70,5 @@ def _sensor(file: Path) -> tuple[dict[str, Any], Array | None]:
     model = _MODELS.get(sensor.distortion_model.lower())
     if model is None:
         raise InputError(f"{file}: unknown distortion_model {sensor.distortion_model}; use one of {', '.join(_MODELS)}")
-    pose = np.reshape(sensor.T_BS.data, (4, 4)) if sensor.T_BS else None
-    if pose is not None and not abs(np.linalg.det(pose) - 1) < 0.01:
-        raise InputError(f"{file}: T_BS is no rigid transform; give its 16 numbers row by row")
     lens = {"model": model, "intrinsics": sensor.intrinsics, "distortion": sensor.distortion_coefficients}
-    return {**lens, "size": sensor.resolution}, pose
+    return {**lens, "size": sensor.resolution}, _pose(sensor, file)

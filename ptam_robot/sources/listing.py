@@ -1,10 +1,12 @@
 """What each dataset layout yields."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ptam_robot.arrays import Array
 from ptam_robot.sources.images import is_image_name
 from ptam_robot.sources.text import is_number, read_rows
 from ptam_robot.timeline import nearest_times
@@ -12,11 +14,17 @@ from ptam_robot.timeline import nearest_times
 _SAME_MOMENT_S = 0.003
 
 
+class MotionSource(NamedTuple):
+    path: Path
+    read: Callable[[], Array]  # rows as odometry.csv or gyro.csv has them
+
+
 class Listing(NamedTuple):
     files: list[Path]
     timestamps: list[float] | None  # seconds
     calibration: dict[str, Any]  # in the rig file's terms; empty if the dataset carries none
     right: list[Path | None] | None = None  # for each file
+    motion: Mapping[str, MotionSource] = {}  # by sensor
 
 
 def paired(timestamps: list[float], files: list[Path], their_timestamps: list[float]) -> list[Path | None]:

@@ -7,16 +7,21 @@ import numpy as np
 
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
-from ptam_robot.sources.text import read_numbered_rows
+from ptam_robot.sources.listing import MotionSource
+from ptam_robot.sources.text import read_columns, read_numbered_rows
 
 COLUMNS = {"odometry": ("timestamp", "x", "y", "yaw"), "gyro": ("timestamp", "wx", "wy", "wz")}
 _FASTEST_HEIGHTS_S = 35.0  # a car at 200 km/h
 _FASTEST_RAD_S = 8.0
 
 
-def read_motion(file: Path, sensor: str, image_times: Sequence[float], height_m: float) -> Array:
+def motion_file(file: Path, sensor: str) -> MotionSource:
+    return MotionSource(file, lambda: _table(file, COLUMNS[sensor]))
+
+
+def read_motion(source: MotionSource, sensor: str, image_times: Sequence[float], height_m: float) -> Array:
     """(N, 4) samples in the order of `COLUMNS`, without those whose timestamps do not advance."""
-    table = _table(file, COLUMNS[sensor])
+    file, table = source.path, source.read()
     table = table[table[:, 0] > np.maximum.accumulate(np.append(-np.inf, table[:-1, 0]))]
     if len(table) < 2:
         raise InputError(f"{file}: it holds fewer than two samples; give rows of {','.join(COLUMNS[sensor])}")
@@ -36,10 +41,7 @@ def _table(file: Path, names: tuple[str, ...]) -> Array:
     if not named and any(name in header and header.index(name) != index for index, name in enumerate(names)):
         raise InputError(f"{file}: its columns are {','.join(header)}; name them {','.join(names)}")
     indices = [header.index(name) for name in names] if named else range(len(names))
-    for row in rows:
-        if len(row.fields) <= max(indices):
-            raise row.error(f"a value is missing; give {','.join(names)}")
-    return np.array([[row.number(index) for index in indices] for row in rows]).reshape(-1, len(names))
+    return read_columns(file, indices, rows)
 
 
 def _check_clock(file: Path, times: Array, images: Array) -> None:

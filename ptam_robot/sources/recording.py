@@ -1,7 +1,8 @@
 """A recording of any layout, with its rig."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ptam_robot.errors import InputError
@@ -10,6 +11,8 @@ from ptam_robot.sources.euroc import list_euroc
 from ptam_robot.sources.folder import list_folder
 from ptam_robot.sources.images import read_grey
 from ptam_robot.sources.kitti import list_kitti
+from ptam_robot.sources.kitti_raw import list_kitti_raw
+from ptam_robot.sources.listing import MotionSource
 from ptam_robot.sources.rig_file import rig_from
 from ptam_robot.sources.text import read_yaml
 from ptam_robot.sources.tum import list_tum
@@ -24,14 +27,17 @@ class Recording:
     files: list[Path]
     timestamps: list[float]
     right: list[Path | None] | None = None  # for each file
+    motion: Mapping[str, MotionSource] = field(default_factory=dict)  # what the dataset itself carries
 
 
 def open_recording(path: Path, rig_file: Path | None = None, fps: float | None = None) -> Recording:
     """`fps` times the frames of a source that has no timestamps."""
-    layouts = "give a folder of images, or a recording in the TUM, KITTI odometry or EuRoC layout"
+    layouts = "give a folder of images, or a recording in the TUM, KITTI or EuRoC layout"
     if not path.is_dir():
         raise InputError(f"{path}: {'not a folder' if path.exists() else 'no such folder'}; {layouts}")
-    files, timestamps, calibration, right = list_tum(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
+    files, timestamps, calibration, right, motion = (
+        list_tum(path) or list_kitti_raw(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
+    )
     if not files:
         raise InputError(f"{path}: no images found; {layouts}")
     first = next(((file, image) for file in files if (image := read_grey(file)) is not None), None)
@@ -39,7 +45,7 @@ def open_recording(path: Path, rig_file: Path | None = None, fps: float | None =
         raise InputError(f"{path}: none of its {len(files)} images can be read; check {files[0]}")
 
     values = read_yaml(rig_file or path / "rig.yaml") if rig_file or (path / "rig.yaml").exists() else {}
-    if "camera" not in values and not calibration and set(values) <= {"mount", "target", "stereo"}:
+    if "camera" not in values and not calibration and set(values) <= {"mount", "target", "stereo", "gyro"}:
         raise InputError(
             f"{rig_file or path}: no camera calibration; "
             "put a rig.yaml with a `camera` section in the recording, or pass --rig FILE"
@@ -58,4 +64,4 @@ def open_recording(path: Path, rig_file: Path | None = None, fps: float | None =
         mask = values.get("camera", {}).get("mask")
         files = [file for file in files if not mask or file.resolve() != (rig_file.parent / mask).resolve()]
         timestamps = [index / fps for index in range(len(files))]
-    return Recording(path, rig, files, timestamps, right)
+    return Recording(path, rig, files, timestamps, right, motion)

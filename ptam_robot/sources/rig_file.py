@@ -48,11 +48,16 @@ class _Stereo(Section):
     camera: _Lens | None = None
 
 
+class _Gyro(Section):
+    rotation_deg: _Triple
+
+
 class _RigFile(Section):
     camera: _Camera
     mount: _Mount | None = None
     target: _Target | None = None
     stereo: _Stereo | None = None
+    gyro: _Gyro | None = None
 
 
 def load_rig(file: str | os.PathLike[str]) -> Rig:
@@ -76,6 +81,7 @@ def rig_from(values: Mapping[str, Any], beneath: Mapping[str, Any], file: Path) 
             target=Target(target.size, target.corners) if target else None,
             stereo=Stereo(right, stereo.position, stereo.rotation_deg) if stereo else None,
             fps=parsed.camera.fps,
+            gyro_rotation_deg=parsed.gyro.rotation_deg if parsed.gyro else None,
         )
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
@@ -91,6 +97,8 @@ def save_rig(rig: Rig, file: Path) -> None:
         values["stereo"] = {"position": rig.stereo.position, "rotation_deg": rig.stereo.rotation_deg}
         if rig.stereo.camera is not rig.camera:
             values["stereo"]["camera"] = _lens_values(rig.stereo.camera, file.with_name("mask_right.png"))
+    if rig.gyro_rotation_deg is not None:
+        values["gyro"] = {"rotation_deg": rig.gyro_rotation_deg}
     plain = _RigFile.model_validate(values).model_dump(mode="json", exclude_none=True)
     file.write_text(yaml.safe_dump(plain, sort_keys=False, default_flow_style=None), encoding="utf-8")
 

@@ -4,12 +4,14 @@ import codecs
 import csv
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import yaml
 
+from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
 
 _MARKS = (
@@ -94,6 +96,15 @@ def read_numbered_rows(file: Path) -> tuple[list[str], list[Row]]:
     while first > 0 and (2 * sum(map(is_number, fields := rows[first - 1].fields)) > len(fields) or _is_void(fields)):
         first -= 1
     return [field.lower() for field in rows[first - 1].fields] if first else [], rows[first:]
+
+
+def read_columns(file: Path, indices: Sequence[int], rows: Sequence[Row] | None = None) -> Array:
+    """These columns of a table of numbers, or of its `rows` if they are read already."""
+    rows = read_numbered_rows(file)[1] if rows is None else rows
+    for row in rows:
+        if len(row.fields) <= max(indices):
+            raise row.error("a value is missing; complete or remove the line")
+    return np.array([[row.number(index) for index in indices] for row in rows]).reshape(-1, len(indices))
 
 
 def _is_void(fields: list[str]) -> bool:

@@ -8,12 +8,15 @@ from ptam_robot.settings import TrackingSettings
 from ptam_robot.tracking.localiser import Fix
 
 
-def wants_keyframe(fix: Fix, T_keyframe_world: Array, settings: TrackingSettings) -> bool:
-    """True once the view differs enough from every keyframe's, by driving or by turning.
+def novelty(T_keyframe_world: Array, T_camera_world: Array, inverse_depth: float, settings: TrackingSettings) -> float:
+    """How far the view is from every keyframe's, by driving or by turning; one is enough for a new one."""
+    baseline, angle = view_changes(T_keyframe_world, T_camera_world, inverse_depth)
+    return float(np.hypot(baseline / settings.keyframe_baseline, np.degrees(angle) / settings.keyframe_angle_deg).min())
 
-    The baseline counts against the near part of the scene. Thin tracking asks sooner, while it still can.
-    """
-    baseline, angle = view_changes(T_keyframe_world, fix.fit.T_camera_world, fix.inverse_depth)
-    novelty = np.hypot(baseline / settings.keyframe_baseline, np.degrees(angle) / settings.keyframe_angle_deg)
+
+def wants_keyframe(fix: Fix, T_keyframe_world: Array, settings: TrackingSettings) -> bool:
+    """The baseline counts against the near part of the scene. Thin tracking asks sooner, while it still can."""
     thin = fix.found < settings.max_points / 5 or fix.share < 0.4
-    return fix.found >= 30 and bool(novelty.min() > (0.4 if thin else 1.0))
+    return fix.found >= 30 and novelty(T_keyframe_world, fix.fit.T_camera_world, fix.inverse_depth, settings) > (
+        0.4 if thin else 1
+    )

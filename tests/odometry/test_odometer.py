@@ -5,7 +5,7 @@ from ptam_robot import InputError, Mount
 from ptam_robot.geometry.poses import exp, invert, planar_pose
 from ptam_robot.odometry.constraint import motion_constraint
 from ptam_robot.odometry.odometer import Motion, Odometer
-from ptam_robot.sources.motion_files import read_motion
+from ptam_robot.sources.motion_files import motion_file, read_motion
 
 TIMES = np.arange(0, 12, 0.1)
 CIRCLE = np.column_stack(
@@ -58,7 +58,7 @@ def test_wheels_that_slip_are_left_out_where_the_images_are_sure(sure, sensed_m,
 
 def saved(folder, rows, header="timestamp,x,y,yaw"):
     np.savetxt(folder / "motion.csv", rows, "%.6f", ",", header=header, comments="")
-    return folder / "motion.csv"
+    return motion_file(folder / "motion.csv", "gyro" if "wx" in header else "odometry")
 
 
 def test_columns_are_found_by_name_and_repeated_rows_are_dropped(tmp_path):

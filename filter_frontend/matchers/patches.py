@@ -1,40 +1,20 @@
-"""Active search: each landmark's patch, by correlation, inside its innovation ellipse (2.5)."""
+"""A warped 8x8 patch, by correlation and to a fraction of a pixel (Munguía and Grau 2012, 2.5)."""
 
 import math
 
 import numpy as np
 
-from filter_frontend.landmarks import Landmarks, direction
+from filter_frontend.matchers.request import Request
 from ptam_robot.arrays import Array, Matrices
 from ptam_robot.compiled import inner, kernel
-from ptam_robot.geometry.floor import Floor
 from ptam_robot.map.tables import Matches, Points
 from ptam_robot.tracking.matcher import MIN_CORRELATION, Predictions
 from ptam_robot.vision.patches import new_template, new_workspace, refine, score_window, warp_template
 from ptam_robot.vision.pyramid import Pyramid
 
 
-def as_points(landmarks: Landmarks, floor: Floor | None) -> tuple[Points, Array]:
-    """The landmarks as map points, each with an anchor pose of its own, for the shared patch kernels."""
-    count, m = len(landmarks.y), direction(landmarks.y[:, 3:5])
-    psi = np.column_stack([m[:, :2], landmarks.y[:, 5]]) / m[:, 2:]
-    T_anchor_world = np.zeros((count, 4, 4))
-    T_anchor_world[:, :3, :3] = landmarks.axes.transpose(0, 2, 1)
-    T_anchor_world[:, :3, 3:] = -T_anchor_world[:, :3, :3] @ landmarks.y[:, :3, None]
-    ones = np.ones(count, np.int64)
-    points = Points(
-        np.arange(count), psi, np.zeros(count), slopes(psi, floor), landmarks.level, landmarks.patch, ones, ones
-    )
-    return points, T_anchor_world
-
-
-def slopes(psi: Array, floor: Floor | None) -> Array:
-    """A point at about the floor's depth lies flat; any other stands upright."""
-    slope = np.zeros((len(psi), 2))
-    if floor is not None:
-        flat = np.abs(psi[:, 2] - floor.inverse_depth(psi[:, :2])) < 0.15 * psi[:, 2]
-        slope[flat] = floor.slope(psi[flat, :2])
-    return slope
+def match(request: Request) -> Matches:
+    return _search_ellipses(request.pyramid, request.points, request.seen, request.ellipses)
 
 
 @inner
@@ -60,8 +40,7 @@ def _best_in_ellipse(
 
 
 @kernel
-def search_ellipses(pyramid: Pyramid, points: Points, seen: Predictions, ellipses: Matrices) -> Matches:
-    """Search each row of `seen` where an offset d in pixels has dᵀ ellipse⁻¹ d ≤ 1."""
+def _search_ellipses(pyramid: Pyramid, points: Points, seen: Predictions, ellipses: Matrices) -> Matches:
     n, count = len(seen.point), 0
     point, rays, weights = np.empty(n, np.int64), np.empty((n, 2)), np.empty((n, 2, 2))
     template, work = new_template(), new_workspace()
