@@ -16,7 +16,7 @@ from filter_frontend.initializers.base import DepthSource, Sight
 from filter_frontend.initializers.stereo import triangulated
 from filter_frontend.landmarks import from_camera
 from filter_frontend.motion import Agility, predict
-from filter_frontend.sensed import apply_motion
+from filter_frontend.sensed import apply_motion, loosened
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state import State, landmark_block
 from ptam_robot.arrays import Array
@@ -72,13 +72,13 @@ class Ekf:
         `motion` is the robot's since the last frame that had a pose, `since_s` ago.
         """
         state, pyramid, (settings, agility, _, T_robot_camera, _) = self.state, eyes[0].pyramid, self._setup
-        predict(state, timestamp - self.timestamp, agility)
+        predict(state, timestamp - self.timestamp, loosened(agility, motion, self.metric))
         if T_robot_camera is not None:
             apply_motion(state, motion, since_s, T_robot_camera, self.metric)
         self.timestamp, guided = timestamp, motion.has_travel and self.metric
         least = _LEAST_MATCHES if self._most_found > 2 * _LEAST_MATCHES else 3  # a target has only four corners
         association = measure(state, eyes, self.floor, settings, least, wary=self._failed and not guided)
-        if len(association.found) == 0 and self._pyramid is not None and not motion.has_turn:
+        if len(association.found) == 0 and self._pyramid is not None and not (guided and self._failed):
             # After a jolt the thumbnails know the turn better than the velocity does.
             turn = rotation_between(pyramid, make_thumbnail(pyramid), make_thumbnail(self._pyramid))
             predicted, state.orientation = state.orientation, self._orientation * Rotation.from_matrix(turn.T)

@@ -6,6 +6,7 @@ no sensor covers stays at constant velocity, so wheels alone, a gyro alone, a ga
 
 import numpy as np
 
+from filter_frontend.motion import Agility
 from filter_frontend.state import PREVIOUS, Linearised, State, view_block
 from filter_frontend.virtual_sensor import relative_motion
 from ptam_robot.arrays import Array
@@ -23,6 +24,13 @@ def robot_motion(T_world_view: Array, T_world_camera: Array, T_robot_camera: Arr
     return T_robot_camera @ T @ invert(T_robot_camera), through_mount @ J
 
 
+def loosened(agility: Agility, motion: Motion, metric: bool) -> Agility:
+    """Where sensors know the motion, constant velocity must not hold it back: that would straighten every bend."""
+    return Agility(
+        agility.linear * (4 if motion.has_travel and metric else 1), agility.angular * (2 if motion.has_turn else 1)
+    )
+
+
 def apply_motion(state: State, motion: Motion, elapsed_s: float, T_robot_camera: Array, metric: bool) -> None:
     """`motion` is the robot's since the state's previous view."""
     if not motion.has_turn:
@@ -30,10 +38,10 @@ def apply_motion(state: State, motion: Motion, elapsed_s: float, T_robot_camera:
     T, J = robot_motion(state.views[PREVIOUS], state.T_world_camera, T_robot_camera)
     sensed, sigma = motion.T_before_after, np.full(6, np.inf)
     turned, doubt = float(np.linalg.norm(log(sensed)[3:])), 0.05 + _TIMING_S / elapsed_s
-    sigma[3 if motion.has_tilt else 5 :] = 0.002 + 2 * motion.turn_sigma + doubt * turned
+    sigma[3 if motion.has_tilt else 5 :] = 0.1 * elapsed_s + 2 * motion.turn_sigma + doubt * turned
     if motion.has_travel and metric:
         height = T_robot_camera[2, 3]
-        sigma[:3] = 0.003 * height + doubt * (motion.distance_m + 0.3 * height * turned)
+        sigma[:3] = 0.003 * height + np.array([doubt, 0.05, 0.05]) * motion.distance_m + 0.3 * doubt * height * turned
         # Without a gyro it must be free to tilt onto a ramp, but not to tumble while it coasts.
         sigma[3:5] = np.minimum(sigma[3:5], 0.01 + 0.3 * motion.distance_m / height)
     turn = log(make_pose(sensed[:3, :3] @ T[:3, :3].T, np.zeros(3)))[3:]

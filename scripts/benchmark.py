@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,15 @@ FILTER_CASES = [
     for name in ("monoslam_desk", "euroc_mh01", "kitti_00")
     for method in ("delayed", "undelayed", "concurrent")
 ]
+FILTER_CASES += [
+    ("turtlebot_square", *FILTER, "--odometry", "odometry_slip.csv"),
+    *((name, *FILTER) for name in ("euroc_mh01", "kitti_00", "kitti_raw_0005")),
+    ("kitti_00", *CAMERA, "--mode", "hybrid"),
+]
 FILTER_VARIANTS = [
+    "filter.matching=orb",
+    "filter.matching=planes",
+    "filter.early_removal=false",
     "filter.first_view=independent",
     "filter.alpha_min_deg=5",
     "filter.beta_min_deg=20",
@@ -86,7 +95,8 @@ def simulated(scene: str, *options: str, sensors: str = "camera") -> None:
             result["coasted"],
         ]
 
-    table([*ACCURACY_HEADER, "ate_se3, % of path", "Loops", "Coasted"], map(row, range(5)))
+    with ThreadPoolExecutor(2) as pool:  # replays repeat, whatever the load
+        table([*ACCURACY_HEADER, "ate_se3, % of path", "Loops", "Coasted"], pool.map(row, range(5)))
 
 
 def variants(data: Path, names: Sequence[str], settings: Sequence[str], *options: str) -> None:
@@ -120,6 +130,8 @@ def speed(data: Path, peer: str, repeats: int) -> None:
         ["Ours / ORB-SLAM3", "Median tracking, ms", "99th percentile, ms", "CPU a frame, ms", "Dropped", "Peak MB"],
         rows,
     )
+    stereo = [run(data / "euroc_mh01", *FILTER)["track_ms_median"] for _ in range(repeats)]
+    print(f"Filter mode in stereo at 752x480: a median of {statistics.median(stereo):.1f} ms a frame")
     print(f"From launch to the first frame: {statistics.median(start_up(data / 'euroc_mh01') for _ in range(3)):.1f} s")
 
 

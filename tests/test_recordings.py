@@ -53,6 +53,37 @@ def test_stereo(data, tmp_path, name, limit_m):
     assert result.coverage == 1 and result.ate_se3 <= limit_m and summary["scale_source"] == "stereo"
 
 
+@pytest.mark.parametrize(
+    ("name", "odometry", "coverage", "figure", "limit_m"),
+    [
+        ("turtlebot_square", "odometry_slip.csv", 1.0, "ate_se3", 0.04),
+        ("euroc_mh01", None, 0.99, "ate_se3", 0.03),
+        ("kitti_00", None, 0.99, "ate_se3", 1.0),
+        ("kitti_raw_0005", None, 0.99, "ate_sim3", 0.5),
+    ],
+)
+def test_the_filter_with_every_sensor_that_a_recording_has(data, tmp_path, name, odometry, coverage, figure, limit_m):
+    options = ("--odometry", data / name / odometry) if odometry else ()
+    result, summary = run_recording(data / name, tmp_path, "--mode", "filter", *options)
+    assert result.coverage >= coverage and getattr(result, figure) <= limit_m and result.rot_deg <= 3
+    assert len(summary["sensors"]) == (4 if name == "kitti_raw_0005" else 2)
+
+
+@pytest.mark.parametrize("matching", ["patches", "orb"])
+def test_the_filter_does_not_starve_on_a_slow_robot(data, tmp_path, matching):
+    options = ("--mode", "filter", "--sensors", "camera", "--max-frames", 110, "--set", f"filter.matching={matching}")
+    result, summary = run_recording(data / "turtlebot_square", tmp_path, *options)
+    assert summary["lost"] == 0 and result.ate_sim3 < 0.01
+
+
+def test_hybrid_mode_improves_on_the_filter(data, tmp_path):
+    alone, hybrid = (
+        run_recording(data / "kitti_00", tmp_path / mode, "--mode", mode, "--sensors", "camera")[0]
+        for mode in ("filter", "hybrid")
+    )
+    assert hybrid.coverage >= 0.95 and hybrid.ate_sim3 <= 0.8 * alone.ate_sim3
+
+
 def test_nearly_pure_rotation(data, tmp_path):
     result, _ = run_recording(data / "tum_fr1_rpy", tmp_path)
     assert result.coverage >= 0.9 and result.rot_deg <= 3

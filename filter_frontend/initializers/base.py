@@ -15,7 +15,7 @@ from ptam_robot.arrays import Array
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.two_view import bearings
-from ptam_robot.map.birth import ANCHOR_SIGMA_PX
+from ptam_robot.map.birth import ANCHOR_SIGMA_PX, points_at
 from ptam_robot.map.tables import Matches, Points
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -64,6 +64,11 @@ class Initializer(ABC):
     def enter(self, corners: Points, eye: Eye, rho: Array, source: DepthSource, doubt: float = 0.0) -> None:
         """Put corners of this frame in the state, anchored at the camera that saw them."""
         count, lens, (pose, by_left) = len(rho), eye.pyramid.lens, eye.pose(self._state.T_world_camera)
+        descriptors = np.zeros((count, 32), np.uint8)
+        if self._settings.matching == "orb":
+            pixels = orb.on_fast_corners(eye.pyramid, project_rays(lens, corners.psi[:, :2].copy())[0], corners.level)
+            descriptors = orb.describe(eye.pyramid, pixels, corners.level, np.zeros(count))
+            corners = points_at(eye.pyramid, 0, pixels, corners.level)._replace(slope=corners.slope)
         y, by_camera, by_ray = born(corners.psi[:, :2], rho, pose)
         sigma = ANCHOR_SIGMA_PX * self._settings.match_sigmas * 2.0**corners.level / lens[1]
         noise = sigma[:, None, None] ** 2 * by_ray @ by_ray.transpose(0, 2, 1)
@@ -71,9 +76,7 @@ class Initializer(ABC):
         by_camera[:, 5], by_block[:, 5], noise[:, 5, 5] = source.by_camera, source.by_block, source.variance
         new = Landmarks.blank(count)._replace(y=y, level=corners.level, patch=corners.patch, slope=corners.slope)
         new.axes[:], new.id[:], new.doubt[:] = pose[:3, :3], [next(self._ids) for _ in range(count)], doubt
-        if self._settings.matching == "orb":
-            pixels = project_rays(lens, corners.psi[:, :2].copy())[0]
-            new.descriptor[:] = orb.describe(eye.pyramid, pixels, corners.level, np.zeros(count))
+        new.descriptor[:] = descriptors
         self._state.add(new, by_camera, noise, source.block, by_block)
 
     def enter_stereo(self, corners: Points, left: Eye) -> None:

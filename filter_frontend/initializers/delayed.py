@@ -69,7 +69,9 @@ class Delayed(Initializer):
         sides = triangle(self._candidates.psi[matches.point, :2], state.views[views], matches.ray, pose)
         turned = view_changes(invert(state.views), invert(pose), 0)[1][views] > _TURN_RAD
         near = sides.alpha > np.radians(settings.alpha_min_deg)
-        ready = near | turned | (sides.baseline * sight.inverse_range > settings.baseline_min)
+        # On a slow robot, landmarks may fail faster than parallax comes.
+        starving = len(state.landmarks.y) < settings.max_landmarks / 2
+        ready = near | turned | (sides.baseline * sight.inverse_range > settings.baseline_min / (10 if starving else 1))
         ahead = ready & (np.sin(sides.beta) < np.sin(np.radians(settings.beta_min_deg)))
         chosen = np.flatnonzero(ready & ~ahead)
         chosen = chosen[np.argsort(-sides.alpha[chosen], kind="stable")][:room]

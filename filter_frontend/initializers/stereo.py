@@ -11,7 +11,7 @@ from ptam_robot.map.tables import Points, rows
 from ptam_robot.tracking.stereo import match_right
 from ptam_robot.vision.pyramid import Pyramid
 
-_AROUND_PX = 3.0 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
+_AROUND_PX = 6.0 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
 _SLOPE_SIGMA = 3.0
 
 
@@ -19,7 +19,8 @@ def triangulated(corners: Points, left: Pyramid, right: Eye) -> Array:
     """Fill in depth, deviation and slope where the right camera finds the corner. Returns which those are."""
     T_right_left = invert(right.T_left_eye)
     found, corners.psi[:, 2], corners.sigma[:] = match_right(corners, right.pyramid, T_right_left)
-    corners.slope[found] = _slopes(rows(corners, found), left, right.pyramid, T_right_left)
+    for _ in range(2):  # the second time, the patches are warped by the first estimate
+        corners.slope[found] = _slopes(rows(corners, found), left, right.pyramid, T_right_left)
     return found
 
 
@@ -33,6 +34,7 @@ def _slopes(corners: Points, left: Pyramid, right: Pyramid, T_right_left: Array)
         + _AROUND_PX * 2.0 ** corners.level[:, None, None]
     )
     others, centre = points_at(left, 0, pixels.reshape(-1, 2), corners.level.repeat(4)), corners.psi.repeat(4, axis=0)
+    others.slope[:] = corners.slope.repeat(4, axis=0)
     reach = 0.2 * centre[:, 2] + 3 * corners.sigma.repeat(4)
     found, rho, sigma = match_right(others, right, T_right_left, (centre[:, 2] - reach, centre[:, 2] + reach))
     weight = found / np.where(found, sigma, 1)

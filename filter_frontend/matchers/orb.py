@@ -2,6 +2,7 @@
 
 import cv2
 import numpy as np
+from scipy.spatial import KDTree
 
 from filter_frontend.matchers.request import Request
 from ptam_robot.arrays import Array
@@ -9,7 +10,7 @@ from ptam_robot.map.tables import Matches
 from ptam_robot.vision.pyramid import Pyramid
 
 _BORDER_PX, _FAST_THRESHOLD = 24, 7
-_CANDIDATES, _MOST_BITS, _RIVAL_RATIO = 12, 60, 0.9
+_CANDIDATES, _MOST_BITS, _RIVAL_RATIO = 12, 75, 0.9
 _SIGMA_PX = 0.5  # a corner has no sub-pixel position
 
 
@@ -25,13 +26,28 @@ def describe(pyramid: Pyramid, pixels: Array, levels: Array, angles_deg: Array) 
     return descriptors
 
 
+def _fast_corners(pyramid: Pyramid, level: int) -> Array:
+    keypoints = cv2.FastFeatureDetector.create(_FAST_THRESHOLD).detect(pyramid.level(level).copy())
+    pixels = np.reshape(cv2.KeyPoint.convert(keypoints) if keypoints else [], (-1, 2))
+    u, v = (pixels + pyramid.boxes[level, :2]).astype(int).T
+    return pixels[pyramid.usable[v, u] > 0] * 2.0**level
+
+
+def on_fast_corners(pyramid: Pyramid, pixels: Array, levels: Array) -> Array:
+    """Each pixel moved to the FAST corner beside it, if there is one: only there will it be found again."""
+    pixels = pixels.copy()
+    for level in np.unique(levels):
+        corners, own = _fast_corners(pyramid, level), np.flatnonzero(levels == level)
+        apart, nearest = KDTree(corners).query(pixels[own], distance_upper_bound=3 * 2**level)
+        pixels[own[np.isfinite(apart)]] = corners[nearest[np.isfinite(apart)]]
+    return pixels
+
+
 def match(request: Request) -> Matches:
     seen, pyramid = request.seen, request.pyramid
     owners, corners = [np.zeros(0, np.int64)], [np.zeros((0, 2))]
     for level in np.unique(seen.level):
-        keypoints = cv2.FastFeatureDetector.create(_FAST_THRESHOLD).detect(pyramid.level(level).copy())
-        pixels = np.reshape(cv2.KeyPoint.convert(keypoints) if keypoints else [], (-1, 2)) * 2.0**level
-        own = np.flatnonzero(seen.level == level)
+        pixels, own = _fast_corners(pyramid, level), np.flatnonzero(seen.level == level)
         dx, dy = (pixels - seen.pixel[own, None]).transpose(2, 0, 1)
         (xx, xy), (_, yy) = np.linalg.inv(request.ellipses[own] + 4.0**level * np.eye(2)).transpose(1, 2, 0)[..., None]
         distance = xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy
@@ -48,10 +64,4 @@ def match(request: Request) -> Matches:
     owner, corner, bits = owner[order], corner[order], bits[order]
     rival = np.where(np.diff(owner, append=-1) == 0, np.roll(bits, -1), 256)
     best = (np.diff(owner, prepend=-1) != 0) & (bits <= _MOST_BITS) & (bits < _RIVAL_RATIO * rival)
-    best &= (
-        pyramid.usable[
-            tuple((corner / 2.0 ** seen.level[owner, None] + pyramid.boxes[seen.level[owner], :2]).astype(int).T[::-1])
-        ]
-        > 0
-    )
     return request.matches(owner[best], corner[best], _SIGMA_PX)

@@ -15,7 +15,8 @@ from ptam_robot.vision.pyramid import Pyramid
 
 # Patches grow as the camera nears them, which biases each keyframe's scale alike, while the adjustment takes
 # those errors for independent. Measured distances count for this much more, to make up for that.
-_EMPHASIS = 25.0
+_EMPHASIS = 100.0
+_AGREEMENT = 0.1  # a floor further off the map than this may be a kerb or a van, and counts a tenth as much
 _SURE_MATCHES = 60
 
 
@@ -34,7 +35,7 @@ def constrain_motion(draft: Draft, before: int, after: int, motion: Motion, floo
     sure = not blind and len(draft.keyframes[after].matches.point) >= _SURE_MATCHES
     constraint = motion_constraint(before, after, T, motion, floor.T_robot_camera, sure)
     if sure and motion.distance_m > 0.2 * floor.height_m:
-        constraint.weight[0, 0] *= _EMPHASIS  # the row of travel ahead
+        constraint.weight[0, 0] *= _EMPHASIS / 2  # travel ahead; a slip may last, and a floor's error does not
     draft.constraints = joined([draft.constraints, constraint])
 
 
@@ -53,7 +54,8 @@ def measure_floor(
     for other, image in others:
         T_other_own = draft.T_keyframe_world[other] @ invert(draft.T_keyframe_world[keyframe])
         if gauging := gauge.measure(pyramid, image, T_other_own, None if draft.scale_sources[segment] else 8 * rho):
-            emphasised = gauging._replace(sigma=gauging.sigma / _EMPHASIS)
+            emphasis = _EMPHASIS if abs(np.log(gauging.metres_per_unit)) < _AGREEMENT else _EMPHASIS / 10
+            emphasised = gauging._replace(sigma=gauging.sigma / emphasis)
             draft.constraints = joined(
                 [draft.constraints, distance_constraint(other, keyframe, T_other_own, emphasised)]
             )

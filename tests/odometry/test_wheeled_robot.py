@@ -121,11 +121,14 @@ def test_no_drift_while_standing_as_someone_walks_past(sensors):
     assert np.abs(positions - positions[0]).max() < 0.02 and np.abs(positions[-1] - positions[0]).max() < 0.002
 
 
+@pytest.mark.parametrize("mode", ["keyframe", "filter", "hybrid"])
 @pytest.mark.parametrize("missing", [0, 3])
-def test_unrectified_stereo_is_metric_from_the_first_frame_without_a_mount(missing):
+def test_unrectified_stereo_is_metric_from_the_first_frame_without_a_mount(missing, mode):
     right = Camera("fisheye", (300, 220), (240, 238, 152, 108), (0.2, 0, 0, 0))
     simulator = simulate([straight(1.2)], stereo=Stereo(right, (0.15, 0.01, 0), (1, -3, 2)))
     frames = [frame[:2] if missing and index % missing else frame for index, frame in enumerate(frames_of(simulator))]
-    result = run_slam(replace(simulator.rig, mount=None), frames)
+    result = run_slam(replace(simulator.rig, mount=None), frames, mode=mode)
     assert result.states[1] == State.TRACKING and result.slam.scale_source == "stereo"
-    assert scored(simulator, result).coverage == 1 and scored(simulator, result).scale == pytest.approx(1, abs=0.01)
+    assert scored(simulator, result).coverage == 1 and scored(simulator, result).scale == pytest.approx(
+        1, abs=0.01 if mode == "keyframe" else 0.02
+    )

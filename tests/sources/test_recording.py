@@ -138,3 +138,39 @@ def test_a_rig_survives_saving(tmp_path):
     again = load_rig(tmp_path / "again.yaml")
     assert repr(again) == repr(rig) and rig.camera.distortion == (9e-6,)
     np.testing.assert_array_equal(again.camera.mask > 0, IMAGE > 0)
+
+
+def test_kitti_raw_with_its_calibration_above_it(data, tmp_path):
+    source, drive = data / "kitti_raw_0005", tmp_path / "2011_09_26_drive_0005_sync"
+    drive.mkdir()
+    for part in source.iterdir():
+        if part.name != "rig.yaml":
+            ((drive if part.is_dir() else tmp_path) / part.name).symlink_to(part)
+    recording = open_recording(drive)
+    np.testing.assert_allclose(
+        recording.timestamps, read_trajectory(source / "reference.txt").timestamps, rtol=0, atol=2e-6
+    )
+    np.testing.assert_allclose(recording.rig.mount.position, [1.08, -0.32, 1.65], atol=0.03)
+    assert recording.rig.stereo.position[0] == pytest.approx(0.537, abs=0.001) and all(recording.right)
+    assert recording.motion["gyro"].read()[0, 1:] == pytest.approx([-0.0174989, 0.0213934, 0.1456303], abs=1e-6)
+    assert np.linalg.norm(np.diff(recording.motion["odometry"].read()[:, 1:3], axis=0), axis=1).sum() == pytest.approx(
+        44, abs=2
+    )
+
+
+def test_eurocs_second_camera_and_gyro(tmp_path):
+    files = {"imu0/data.csv": "#timestamp [ns],wx,wy,wz,ax,ay,az\n1000000000,0.1,0.2,0.3,9,0,0\n"}
+    for name, y in (("cam0", 0), ("cam1", 0.11)):
+        sensor = {"resolution": [128, 96], "intrinsics": [100, 101, 64, 48], "distortion_model": "none"}
+        sensor["T_BS"] = {"data": [0, -1, 0, 0, 1, 0, 0, y, 0, 0, 1, 0, 0, 0, 0, 1]}
+        files |= {
+            f"{name}/sensor.yaml": yaml.safe_dump(sensor),
+            f"{name}/data.csv": "1000000000,a.png",
+            f"{name}/data/a.png": None,
+        }
+    recording = open_recording(make(tmp_path, files))
+    assert recording.rig.stereo.position == pytest.approx((0.11, 0, 0)) and recording.right == [
+        tmp_path / "cam1/data/a.png"
+    ]
+    assert recording.rig.gyro_rotation_deg == pytest.approx((0, 0, -90))
+    np.testing.assert_allclose(recording.motion["gyro"].read(), [[1, 0.1, 0.2, 0.3]])
