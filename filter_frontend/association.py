@@ -35,17 +35,17 @@ class Association(NamedTuple):
 
 
 def measure(
-    state: State, eyes: Sequence[Eye], floor: Floor | None, settings: EkfSettings, least: int, wary: bool
+    state: State, eyes: Sequence[Eye], floor: Floor | None, settings: EkfSettings, least: int, wary: bool, staged: bool
 ) -> Association:
     """Update the state from the images. If fewer than `least` matches agree, it finds none and changes nothing.
 
-    Proven landmarks go first, in the left image. The rest are then searched for in the far smaller ellipses that
-    those leave. After a failure it must be `wary`: in wide ellipses, some patches of any image match by chance.
+    If `staged`, proven landmarks go first, in the left image, and the rest are searched for in the far smaller
+    ellipses that those leave. After a failure it must be `wary`: in wide ellipses, some patches match by chance.
     """
     landmarks, everything = state.landmarks, np.arange(len(state.landmarks.y))
     proven = everything[(landmarks.found >= _SETTLED_FRAMES) & (landmarks.doubt == 0) & (landmarks.absent == 0)]
     attempts = [[everything] * len(eyes)]
-    if len(proven) >= 3 * least and not wary:
+    if len(proven) >= 3 * least and staged and not wary:
         attempts.insert(0, [proven, *[everything[:0]] * (len(eyes) - 1)])
     for wanted in attempts:
         first, searched = _search(state, eyes, wanted, floor, settings)
@@ -54,6 +54,8 @@ def measure(
         if any(len(matches.point) for matches in first):
             break
     else:
+        return Association(first, searched)
+    if not staged and len(first[0].point) > 0.7 * len(searched):
         return Association(first, searched)
     second, searched = _search(state, eyes, [np.setdiff1d(everything, m.point) for m in first], floor, settings)
     both = [joined(pair) for pair in zip(first, _update(state, eyes, second, settings, 1), strict=True)]
@@ -78,9 +80,7 @@ def _search(
         P[:, 11, 11] += landmarks.doubt[seen.point] ** 2
         # A least size, because an overconfident filter's ellipses would collapse.
         ellipses = _SEARCH_SIGMAS**2 * H @ P @ H.transpose(0, 2, 1) + settings.min_search_px**2 * np.eye(2)
-        request = Request(
-            eye.pyramid, seen, ellipses, points, T_eye_world @ invert(T_anchor_world), landmarks.descriptor
-        )
+        request = Request(eye.pyramid, seen, ellipses, points, T_eye_world, T_anchor_world, landmarks.descriptor)
         found.append(MATCHERS[settings.matching](request))
         searched.append(seen.point)
     return found, np.unique(np.concatenate(searched))

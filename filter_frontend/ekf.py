@@ -28,7 +28,8 @@ from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
 _LEAST_MATCHES = 6
-_BATCH = 0.4  # of the bound, over the frames waited: detecting corners costs as much for one as for many
+_SHARP_PX = 3.0  # with a prediction this good, one search serves as well as two
+_BATCH_S = 0.04  # of the bound, over the time waited: detecting corners costs as much for one as for many
 
 
 class Setup(NamedTuple):
@@ -49,7 +50,7 @@ class Ekf:
         self._floor_scale: FloorScale | None = None
         self._pyramid: Pyramid | None = None
         self._orientation, self._failed = state.orientation, False
-        self._most_found = self._frames_waited = 0
+        self._most_found, self._detected_s = 0, -np.inf
         self._threshold_m = setup.settings.xyz_within_m
         self.inverse_range = 1.0
         """The median of the landmarks last matched."""
@@ -75,14 +76,17 @@ class Ekf:
         predict(state, timestamp - self.timestamp, loosened(agility, motion, self.metric))
         if T_robot_camera is not None:
             apply_motion(state, motion, since_s, T_robot_camera, self.metric)
+        blur_px = pyramid.lens[1] * agility.angular * (timestamp - self.timestamp) ** 2
         self.timestamp, guided = timestamp, motion.has_travel and self.metric
         least = _LEAST_MATCHES if self._most_found > 2 * _LEAST_MATCHES else 3  # a target has only four corners
-        association = measure(state, eyes, self.floor, settings, least, wary=self._failed and not guided)
+        association = measure(
+            state, eyes, self.floor, settings, least, wary=self._failed and not guided, staged=blur_px > _SHARP_PX
+        )
         if len(association.found) == 0 and self._pyramid is not None and not (guided and self._failed):
             # After a jolt the thumbnails know the turn better than the velocity does.
             turn = rotation_between(pyramid, make_thumbnail(pyramid), make_thumbnail(self._pyramid))
             predicted, state.orientation = state.orientation, self._orientation * Rotation.from_matrix(turn.T)
-            association = measure(state, eyes, self.floor, settings, least, wary=True)
+            association = measure(state, eyes, self.floor, settings, least, wary=True, staged=True)
             if len(association.found) == 0:
                 state.orientation = predicted
         self._failed = len(association.found) == 0
@@ -111,11 +115,9 @@ class Ekf:
         sight = Sight(eyes[0].pyramid, found[0], self.floor, self.inverse_range)
         self._initializer.advance(sight, self._room())
         stereo = len(eyes) > 1 and self.metric
-        self._frames_waited += 1
-        if (
-            self._room() if stereo else self._initializer.wants(self._room())
-        ) * self._frames_waited >= _BATCH * settings.max_landmarks:
-            self._frames_waited = 0
+        wanted = self._room() if stereo else self._initializer.wants(self._room())
+        if wanted and wanted * (self.timestamp - self._detected_s) >= _BATCH_S * settings.max_landmarks:
+            self._detected_s = self.timestamp
             self._add_corners(eyes if stereo else eyes[:1], found, sight)
 
     def _add_corners(self, eyes: Sequence[Eye], found: list[Matches], sight: Sight) -> None:

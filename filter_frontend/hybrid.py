@@ -13,7 +13,7 @@ import numpy as np
 from filter_frontend.frontend import FilterFrontend
 from filter_frontend.settings import HybridSettings
 from ptam_robot.arrays import Array
-from ptam_robot.estimate import Estimate
+from ptam_robot.estimate import Estimate, State
 from ptam_robot.frontend import Context
 from ptam_robot.geometry.poses import invert
 from ptam_robot.map.neighbourhood import Tether
@@ -24,6 +24,7 @@ from ptam_robot.mapping.thread import MappingThread
 from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.frame_log import FrameLog
 from ptam_robot.tracking.keyframe_rule import novelty
+from ptam_robot.tracking.starter import BUILDING
 
 _RECENT_KEYFRAMES = 10  # the filter's drift makes it no judge of whether an older one is near
 _MOST_PENDING_KEYFRAMES = 2
@@ -66,7 +67,8 @@ class HybridFrontend:
         self._flush(world)
         joined = next((earlier for earlier in reversed(handed) if earlier.keyframe < len(world.keyframes)), None)
         if joined is None:
-            return replace(estimate, keyframe=keyframe, segment=len(self._handed) - 1)
+            state = State.LOST if world.keyframes else State.INITIALIZING
+            return Estimate(timestamp=frame.timestamp, state=state, keyframe=keyframe, reason=BUILDING)
         tether = joined.tether(pose)
         T_world_camera = invert(tether.pose_in(world))
         carry = np.kron(np.diag([tether.growth(world), 1]), T_world_camera[:3, :3] @ pose[:3, :3])
@@ -92,10 +94,8 @@ class HybridFrontend:
                 return False
         origin = handed[-1].tether(pose) if handed else pose
         source, interrupted = own.scale_sources[estimate.segment], self._thread.has_work_waiting
-        self._thread.submit(
-            partial(self._mapper.add_estimated, frame, origin, rho, source, interrupted),
-            self._settings.mapping.join_frames,
-        )
+        job = partial(self._mapper.add_estimated, frame, origin, rho, source, interrupted)
+        self._thread.submit(job, self._settings.mapping.join_frames if handed else 1)
         handed.append(_Handed(self._count, pose))
         self._count += 1
         if len(handed) == 1:  # the frames that the filter spent starting

@@ -57,8 +57,18 @@ class State:
         return self._covariance.values
 
     @property
+    def orientation(self) -> Rotation:
+        return self._orientation
+
+    @orientation.setter
+    def orientation(self, value: Rotation) -> None:
+        self._orientation, self._turned = value, make_pose(value.as_matrix(), np.zeros(3))
+
+    @property
     def T_world_camera(self) -> Array:
-        return make_pose(self.orientation.as_matrix(), self.position)
+        T = self._turned.copy()
+        T[:3, 3] = self.position
+        return T
 
     def remember(self, view: int) -> None:
         """Copy the pose into a view, with all its correlations."""
@@ -94,8 +104,7 @@ class State:
 
     def joint_covariances(self, block: Array) -> Array:
         """(M, 12, 12): of the camera's pose and each block."""
-        indices = np.hstack([np.broadcast_to(np.arange(6), (len(block), 6)), 6 * block[:, None] + np.arange(6)])
-        return self.P[indices[:, :, None], indices[:, None, :]]
+        return self._covariance.with_first_block(block)
 
     def depth_variances(self) -> Array:
         return self.P.diagonal()[_DEPTHS].clip(0)

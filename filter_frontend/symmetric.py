@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.blas import dsyr2k, dsyrk
 
-from ptam_robot.arrays import Array, Indices, Matrix
+from ptam_robot.arrays import Array, Indices, Matrices, Matrix
 from ptam_robot.compiled import kernel
 
 
@@ -17,6 +17,10 @@ class Symmetric:
         dsyrk(-1.0, minus_gram, 1.0, self.values.T, trans=1, overwrite_c=True)
         dsyr2k(1.0, left.T, right.T, 1.0, self.values.T, overwrite_c=True)
         _mirror(self.values)
+
+    def with_first_block(self, blocks: Array) -> Array:
+        """(M, 12, 12): the joint part of the first block of six and each of `blocks`."""
+        return _pairs(self.values, blocks)
 
     def select(self, indices: Array) -> None:
         _gather(self.values, indices, self._resized(len(indices)))
@@ -46,3 +50,14 @@ def _gather(A: Matrix, indices: Indices, result: Matrix) -> None:
     for i in range(len(indices)):
         for j in range(len(indices)):
             result[i, j] = A[np.uint64(indices[i]), np.uint64(indices[j])]
+
+
+@kernel
+def _pairs(A: Matrix, blocks: Indices) -> Matrices:
+    result = np.empty((len(blocks), 12, 12))
+    for m in range(len(blocks)):
+        shift = 6 * blocks[m] - 6
+        for i in range(12):
+            for j in range(12):
+                result[m, i, j] = A[i + shift * (i >= 6), j + shift * (j >= 6)]
+    return result

@@ -8,6 +8,7 @@ from filter_frontend.matchers.request import Request
 from ptam_robot.arrays import Array, Image, Matrices, Matrix
 from ptam_robot.compiled import inner, kernel
 from ptam_robot.geometry.lenses import project_rays, unproject_pixels
+from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.map.tables import Matches, Points, rows
 from ptam_robot.tracking.matcher import MIN_CORRELATION, Predictions
@@ -48,7 +49,7 @@ def homographies(lens: Array, points: Points, seen: Predictions, T: Array) -> Ar
 
 
 def match(request: Request) -> Matches:
-    T = request.T_camera_anchor[request.seen.point]
+    T = request.T_camera_world @ invert(request.T_anchor_world[request.seen.point])
     chosen = np.flatnonzero(visible(request.points.psi[request.seen.point], T))
     seen = rows(request.seen, chosen)
     H = homographies(request.pyramid.lens, request.points, seen, T[chosen])

@@ -13,8 +13,9 @@ class Request(NamedTuple):
     pyramid: Pyramid
     seen: Predictions  # the landmarks to look for
     ellipses: Array  # for each of them: an offset d in pixels is inside if dᵀ ellipse⁻¹ d ≤ 1
-    points: Points  # this and the rest are of all landmarks
-    T_camera_anchor: Array
+    points: Points  # of all landmarks, as the anchors and the descriptors are
+    T_camera_world: Array
+    T_anchor_world: Array
     descriptors: Array
 
     def matches(self, found: Array, pixels: Array, sigma_px: float) -> Matches:

@@ -53,6 +53,17 @@ def test_its_config_repeats_a_run_byte_for_byte_without_the_reference(recording,
         assert (tmp_path / "again" / name).read_bytes() == (finished / name).read_bytes(), name
 
 
+@pytest.mark.parametrize("mode", ["keyframe", "filter", "hybrid"])
+def test_every_mode_takes_every_sensor_and_a_missing_right_image(tmp_path, mode):
+    source, sensors = tmp_path / "source", ["camera", "stereo", "odometry", "gyro"]
+    assert (
+        command("simulate", "room", "--out", source, "--sensors", ",".join(sensors), "--max-frames", 36).returncode == 0
+    )
+    (source / "right/000020.png").unlink()
+    result, summary = run_recording(source, tmp_path / "out", "--mode", mode)
+    assert result.coverage == 1 and result.ate_se3 < 0.01 and summary["sensors"] == sensors and summary["skipped"] == 0
+
+
 def test_an_earlier_run_is_replaced_only_when_asked(recording, finished, tmp_path):
     out = shutil.copytree(finished, tmp_path / "out")
     (out / "notes.txt").write_text("mine")

@@ -103,7 +103,7 @@ def test_a_ruined_covariance_is_a_loss_and_never_a_nan(room, drive):
     np.testing.assert_allclose(estimate.T_world_camera, room.T_world_camera(69), atol=0.03)
 
 
-@pytest.mark.parametrize("mode", ["keyframe", "filter"])
+@pytest.mark.parametrize("mode", ["keyframe", "filter", "hybrid"])
 def test_in_an_unknown_place_it_starts_a_piece_of_its_own(room, drive, tmp_path, mode):
     other = Simulator("room", seed=8)
     for index, image in enumerate([*(image for image, _ in drive[:70]), *map(other.image, range(30, 65))]):
