@@ -38,7 +38,11 @@ def _table(file: Path, names: tuple[str, ...]) -> Array:
     named = set(names) <= set(header)
     if rows and not named and len(rows[0].fields) != len(names):
         raise InputError(f"{file}: its columns are not known; name them {','.join(names)}")
-    if not named and any(name in header and header.index(name) != index for index, name in enumerate(names)):
+    if (
+        not named
+        and len(header) == len(names)
+        and any(name in header and header.index(name) != index for index, name in enumerate(names))
+    ):
         raise InputError(f"{file}: its columns are {','.join(header)}; name them {','.join(names)}")
     indices = [header.index(name) for name in names] if named else range(len(names))
     return read_columns(file, indices, rows)

@@ -82,20 +82,27 @@ def is_number(field: str) -> bool:
 
 def read_rows(file: Path) -> Iterator[Row]:
     """The lines that are neither blank nor comments, each split at the separator that it uses."""
+    return (row for row, comment in _lines(file) if not comment)
+
+
+def _lines(file: Path) -> Iterator[tuple[Row, bool]]:
     for number, line in enumerate(read_text(file).split("\n"), 1):
         line = line.strip().rstrip(",;").strip()
-        if line and not line.lstrip("\"'").startswith("#"):
-            yield Row(file, number, [field.strip("\"' ") for field in _split(line)])
+        comment = bool(re.match(r"[\"']?#(?!N/A|[A-Z/0]+[!?])", line))  # #DIV/0! is a spreadsheet's damaged cell
+        if line := line.lstrip("# ") if comment else line:
+            yield Row(file, number, [field.strip("\"' ") for field in _split(line)]), comment
 
 
 def read_numbered_rows(file: Path) -> tuple[list[str], list[Row]]:
-    """The header (the last line above the numbers, if any) in lower case, and the rows of numbers."""
-    rows = list(read_rows(file))
+    """The header (the last line above the numbers, comment or not) in lower case, and the rows of numbers."""
+    lines = list(_lines(file))
+    rows = [row for row, comment in lines if not comment]
     first = next((index for index, row in enumerate(rows) if all(map(is_number, row.fields))), len(rows))
     # A damaged first row must be reported, not taken for a header.
     while first > 0 and (2 * sum(map(is_number, fields := rows[first - 1].fields)) > len(fields) or _is_void(fields)):
         first -= 1
-    return [field.lower() for field in rows[first - 1].fields] if first else [], rows[first:]
+    above = [row for row, comment in lines if comment and (not rows or row.line < rows[0].line)] + rows[:first]
+    return [field.lower() for field in above[-1].fields] if above else [], rows[first:]
 
 
 def read_columns(file: Path, indices: Sequence[int], rows: Sequence[Row] | None = None) -> Array:

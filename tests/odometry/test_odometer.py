@@ -61,9 +61,10 @@ def saved(folder, rows, header="timestamp,x,y,yaw"):
     return motion_file(folder / "motion.csv", "gyro" if "wx" in header else "odometry")
 
 
-def test_columns_are_found_by_name_and_repeated_rows_are_dropped(tmp_path):
+@pytest.mark.parametrize("mark", ["", "# "])
+def test_columns_are_found_by_name_and_repeated_rows_are_dropped(tmp_path, mark):
     rows = np.column_stack([CIRCLE[:, [3, 0]], TIMES, CIRCLE[:, 1:3]]).repeat(2, axis=0)
-    table = read_motion(saved(tmp_path, rows, "Yaw,Timestamp,speed,X,Y"), "odometry", TIMES, 0.4)
+    table = read_motion(saved(tmp_path, rows, mark + "Yaw,Timestamp,speed,X,Y"), "odometry", TIMES, 0.4)
     np.testing.assert_allclose(table, CIRCLE, atol=1e-6)
 
 

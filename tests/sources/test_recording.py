@@ -94,7 +94,7 @@ def test_an_index_may_have_other_columns(tmp_path, text):
     assert [file.name for file in files] == ["a.png", "b.png"] and times == [1, 2]
 
 
-@pytest.mark.parametrize("stamp", ["NaN", "n/a", "soon", ""])
+@pytest.mark.parametrize("stamp", ["NaN", "n/a", "soon", "#DIV/0!", ""])
 def test_a_damaged_first_row_is_not_taken_for_a_header(tmp_path, stamp):
     make(tmp_path, {"rgb.txt": f"{stamp},a.png\n2,b.png\n", "poses.txt": f"{stamp} 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 1\n"})
     with pytest.raises(InputError, match="line 1"):
