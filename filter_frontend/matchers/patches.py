@@ -9,8 +9,10 @@ from ptam_robot.arrays import Array, Matrices
 from ptam_robot.compiled import inner, kernel
 from ptam_robot.map.tables import Matches, Points
 from ptam_robot.tracking.matcher import MIN_CORRELATION, Predictions
-from ptam_robot.vision.patches import new_template, new_workspace, refine, score_window, warp_template
+from ptam_robot.vision.patches import new_template, warp_template
 from ptam_robot.vision.pyramid import Pyramid
+from ptam_robot.vision.subpixel import refine
+from ptam_robot.vision.zmssd import new_workspace, score_window
 
 
 def match(request: Request) -> Matches:

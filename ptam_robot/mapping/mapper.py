@@ -2,7 +2,6 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ptam_robot.mapping import schur
 from ptam_robot.mapping.adjustment import Solver, adjust_keyframes
 from ptam_robot.mapping.loops import close_loop, find_loop
 from ptam_robot.mapping.new_points import View, find_new_points, insert_points
+from ptam_robot.mapping.refind import find_all, observe_across_loop, observe_right
 from ptam_robot.mapping.scale import constrain_motion, hold_motion, measure_floor
 from ptam_robot.odometry.odometer import Reckoning
 from ptam_robot.rig import Rig
@@ -25,7 +25,7 @@ from ptam_robot.tracking.first_map import plant_first_map
 from ptam_robot.tracking.floor_gauge import FloorGauge
 from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.localiser import Localiser, near_inverse_depth
-from ptam_robot.tracking.matcher import Predictions, find, predict
+from ptam_robot.tracking.matcher import Predictions, predict
 from ptam_robot.tracking.pose_solver import solve_pose
 from ptam_robot.tracking.relocaliser import Relocaliser
 from ptam_robot.tracking.starter import Start
@@ -78,33 +78,23 @@ class Mapper:
         if (new.points.sigma < 0.2 * new.points.psi[:, 2]).sum() < _LEAST_STEREO_POINTS:
             return self._shared.snapshot()
         pose, segment = self._placed(origin)
-        draft.add_keyframe(
-            frame.timestamp,
-            make_thumbnail(frame.pyramid),
-            pose,
-            draft.add_segment("stereo") if segment is None else segment,
-        )
+        self._add_keyframe(frame, pose, draft.add_segment("stereo") if segment is None else segment)
         insert_points(draft, keyframe, frame.pyramid, new)
-        self._images[keyframe] = frame.pyramid
         self._bridge(keyframe, frame, origin)
         return self._commit()
 
     def add(self, frame: Frame, tether: Tether, matches: Matches, interrupted: Callable[[], bool]) -> Snapshot:
         draft, pyramid = self._draft, frame.pyramid
-        look = partial(predict, pyramid, draft.points, draft.T_keyframe_world)
         pose = solve_pose(draft, matches, tether.pose_in(draft)).T_camera_world
-        among = around(draft, anchors_of(draft, matches), with_newest=True)
-        near = nearest_keyframes(draft, among, pose, near_inverse_depth(look(pose, matches.point)))
+        rho = near_inverse_depth(predict(pyramid, draft.points, draft.T_keyframe_world, pose, matches.point))
+        near = nearest_keyframes(draft, around(draft, anchors_of(draft, matches), with_newest=True), pose, rho)
         # The tracker looked for only some of the points, in an older map.
-        seen = look(pose, points_seen_by(draft, near[: self._settings.mapping.window]))
-        fit = solve_pose(draft, find(pyramid, draft.points, seen, np.arange(len(seen.point)), 2.0), pose)
-        keyframe = draft.add_keyframe(
-            frame.timestamp, make_thumbnail(pyramid), fit.T_camera_world, draft.segment[near[0]]
-        )
+        seen, found = find_all(draft, pyramid, pose, points_seen_by(draft, near[: self._settings.mapping.window]), 2.0)
+        fit = solve_pose(draft, found, pose)
+        keyframe = self._add_keyframe(frame, fit.T_camera_world, draft.segment[near[0]])
         draft.observe(keyframe, fit.inliers)
         draft.link(keyframe, near[:_NEIGHBOURS])
         draft.points.misses[np.setdiff1d(seen.point, fit.inliers.point, assume_unique=True)] += 1
-        self._images[keyframe] = pyramid
         return self._grow(keyframe, frame, interrupted)
 
     def add_estimated(
@@ -114,30 +104,26 @@ class Mapper:
 
         A keyframe's stretch is then the map's length for one of that estimator's.
         """
-        draft, (guess, segment), fix = self._draft, self._placed(origin), None
-        growth = origin.growth(draft) if isinstance(origin, Tether) else 1.0
-        if isinstance(origin, Tether):
-            among = around(draft, np.array([origin.keyframe]))
-            fix = Localiser(draft, self._settings.tracking).locate(frame.pyramid, among, guess, rho / growth)
-        if isinstance(origin, Tether) and fix and fix.good:
-            self.add(frame, Tether.tie(draft, origin.keyframe, fix.fit.T_camera_world), fix.fit.inliers, interrupted)
-            T = draft.T_keyframe_world[-1] @ invert(draft.T_keyframe_world[origin.keyframe])
-            ours, theirs = (float(np.linalg.norm(pose[:3, 3])) for pose in (T, origin.T_camera_keyframe))
-            draft.stretch[-1] = ours / theirs if theirs * rho > 0.05 else growth
-            return self._commit()
-        keyframe = draft.add_keyframe(
-            frame.timestamp,
-            make_thumbnail(frame.pyramid),
-            guess,
-            draft.add_segment(scale_source) if segment is None else segment,
-        )
-        draft.stretch[keyframe], self._images[keyframe] = growth, frame.pyramid
-        if isinstance(origin, Tether):
-            draft.link(
-                keyframe, np.array([origin.keyframe]), blind=len(draft.keyframes[origin.keyframe].matches.point) > 0
+        draft, (guess, segment) = self._draft, self._placed(origin)
+        if segment is None or not isinstance(origin, Tether):
+            return self._grow(
+                self._add_keyframe(frame, guess, draft.add_segment(scale_source)), frame, interrupted, rho
             )
+        before, growth = np.array([origin.keyframe]), origin.growth(draft)
+        fix = Localiser(draft, self._settings.tracking).locate(
+            frame.pyramid, around(draft, before), guess, rho / growth
+        )
+        if not fix.good:
+            keyframe = self._add_keyframe(frame, guess, segment)
+            draft.stretch[keyframe] = growth
+            draft.link(keyframe, before, blind=len(draft.keyframes[origin.keyframe].matches.point) > 0)
             hold_motion(draft, keyframe, origin.keyframe, rho / growth)
-        return self._grow(keyframe, frame, interrupted, rho / growth)
+            return self._grow(keyframe, frame, interrupted, rho / growth)
+        self.add(frame, Tether.tie(draft, origin.keyframe, fix.fit.T_camera_world), fix.fit.inliers, interrupted)
+        T = draft.T_keyframe_world[-1] @ invert(draft.T_keyframe_world[origin.keyframe])
+        ours, theirs = (float(np.linalg.norm(pose[:3, 3])) for pose in (T, origin.T_camera_keyframe))
+        draft.stretch[-1] = ours / theirs if theirs * rho > 0.05 else growth
+        return self._commit()
 
     def finish(self) -> Snapshot:
         if self._previous is None:  # nothing was added
@@ -157,32 +143,30 @@ class Mapper:
         segment = draft.segment[keyframe]
         views = self._right_view(frame) if draft.scale_sources[segment] else []
         for right in views:
-            self._observe_right(keyframe, right.pyramid)
+            observe_right(draft, keyframe, right.pyramid)
         views += [View(k, image, draft.T_keyframe_world[k] @ invert(pose)) for k, image in neighbours]
-        insert_points(
-            draft, keyframe, pyramid, find_new_points(pyramid, keyframe, seen, views, self._floor, settings, rho)
-        )
+        new = find_new_points(pyramid, keyframe, seen, views, self._floor, settings, rho)
+        insert_points(draft, keyframe, pyramid, new)
         adjust_keyframes(draft, order[: settings.mapping.window], self._solver, 4)
-        if (
-            self._floor
-            and settings.mapping.floor_scale
-            and len(draft.keyframes[keyframe].right.point) < _LEAST_STEREO_POINTS
-        ):
-            self._gauge = self._gauge or FloorGauge(self._floor, pyramid)
-            measure_floor(
-                draft, self._gauge, keyframe, pyramid, neighbours[:2], near_inverse_depth(self._view(keyframe))
-            )
+        in_stereo = len(draft.keyframes[keyframe].right.point) >= _LEAST_STEREO_POINTS
+        if self._floor and settings.mapping.floor_scale and not in_stereo:
+            self._gauge, rho = self._gauge or FloorGauge(self._floor, pyramid), near_inverse_depth(self._view(keyframe))
+            measure_floor(draft, self._gauge, keyframe, pyramid, neighbours[:2], rho)
         self._commit()  # a tracker in real time need not wait for the rest
-        if settings.mapping.loops and (
-            closure := find_loop(draft, keyframe, pyramid, self._relocaliser, settings.tracking)
-        ):
+        closure = settings.mapping.loops and find_loop(draft, keyframe, pyramid, self._relocaliser, settings.tracking)
+        if closure:
             close_loop(draft, closure)
-            self._observe_old_points(keyframe, closure.loop.earlier, neighbours)
+            observe_across_loop(draft, (keyframe, closure.loop.earlier), neighbours)
             self._next_global = 0
         if len(draft.keyframes) < self._next_global:
             return self._shared.snapshot()
         self._adjust_all(5, interrupted)
         return self._commit()
+
+    def _add_keyframe(self, frame: Frame, T_camera_world: Array, segment: int) -> int:
+        keyframe = self._draft.add_keyframe(frame.timestamp, make_thumbnail(frame.pyramid), T_camera_world, segment)
+        self._images[keyframe] = frame.pyramid
+        return keyframe
 
     def _placed(self, origin: Origin) -> tuple[Array, int | None]:
         if isinstance(origin, Tether):
@@ -212,25 +196,6 @@ class Mapper:
         if frame.right is None or self._right_pyramids is None:
             return []
         return [View(None, self._right_pyramids.build(frame.right), self._draft.T_right_left)]
-
-    def _observe_right(self, keyframe: int, right: Pyramid) -> None:
-        draft = self._draft
-        pose, ids = draft.T_right_left @ draft.T_keyframe_world[keyframe], draft.keyframes[keyframe].matches.point
-        seen = predict(right, draft.points, draft.T_keyframe_world, pose, ids)
-        draft.observe(keyframe, find(right, draft.points, seen, np.arange(len(seen.point)), 2.0), right=True)
-
-    def _observe_old_points(self, keyframe: int, earlier: int, neighbours: list[tuple[int, Pyramid]]) -> None:
-        """More than one keyframe must hold a loop shut against the adjustment."""
-        draft = self._draft
-        ids = points_seen_by(draft, [keyframe, earlier])
-        for k, image in neighbours:
-            unseen = ids[~np.isin(ids, draft.keyframes[k].matches.point)]
-            seen = predict(image, draft.points, draft.T_keyframe_world, draft.T_keyframe_world[k], unseen)
-            fit = solve_pose(
-                draft, find(image, draft.points, seen, np.arange(len(seen.point)), 4.0), draft.T_keyframe_world[k]
-            )
-            if len(fit.inliers.point) >= max(30, 0.3 * len(seen.point)):
-                draft.observe(k, fit.inliers)
 
     def _view(self, keyframe: int) -> Predictions:
         draft = self._draft

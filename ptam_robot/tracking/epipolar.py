@@ -9,8 +9,10 @@ from ptam_robot.arrays import Image, Indices, Matrices, Matrix, Vector
 from ptam_robot.compiled import inner, kernel
 from ptam_robot.geometry.poses import carry
 from ptam_robot.map.tables import Points
-from ptam_robot.vision.patches import is_usable, new_template, refine, search_level, view_of, warp_template, zmssd_at
+from ptam_robot.vision.patches import is_usable, new_template, search_level, view_of, warp_template
 from ptam_robot.vision.pyramid import Pyramid
+from ptam_robot.vision.subpixel import refine
+from ptam_robot.vision.zmssd import zmssd_at
 
 _MAX_STEPS = 400
 _RIVAL_RATIO = 0.75  # the best ZMSSD must be under this share of the best elsewhere on the line

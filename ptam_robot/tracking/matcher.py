@@ -9,17 +9,10 @@ from ptam_robot.arrays import Array, Indices, Matrices, Matrix, Vector
 from ptam_robot.compiled import kernel
 from ptam_robot.geometry.poses import between
 from ptam_robot.map.tables import Matches, Points
-from ptam_robot.vision.patches import (
-    is_usable,
-    new_template,
-    new_workspace,
-    refine,
-    search_level,
-    search_window,
-    view_of,
-    warp_template,
-)
+from ptam_robot.vision.patches import is_usable, new_template, search_level, view_of, warp_template
 from ptam_robot.vision.pyramid import Pyramid
+from ptam_robot.vision.subpixel import refine
+from ptam_robot.vision.zmssd import new_workspace, search_window
 
 MIN_CORRELATION = 0.8
 _GRID_CELLS = 96

@@ -45,7 +45,8 @@ class Tracker:
         self.world, self._settings, self._T_robot_camera = world, settings, T_robot_camera
         self._localiser, self._prior, self._reckoning = Localiser(world, settings), prior, reckoning
         self._anchors = np.array([keyframe])
-        self._inverse_depth = max(float(np.median(world.points.psi[world.keyframes[keyframe].matches.point, 2])), 1e-6)
+        rho = world.points.psi[world.keyframes[keyframe].matches.point, 2]
+        self._inverse_depth = max(float(np.median(rho)), 1e-6) if len(rho) else 1.0
         self._pyramid: Pyramid | None = None
         self._matches, self._covariance, self._share = Matches.blank(0), np.zeros((6, 6)), 0.0
         self.failures = 0

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ptam_robot import Slam, State
+from ptam_robot import Slam, State, load_map
 from ptam_robot.geometry.poses import invert
 from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.sources.images import write_image
@@ -68,6 +68,12 @@ def test_the_virtual_sensor_reads_the_true_motion_and_ranges(room, filtered):
     local = r * np.array([np.cos(elevation) * np.sin(azimuth), -np.sin(elevation), np.cos(elevation) * np.cos(azimuth)])
     distances = distance_to_boxes(local.T[known] @ pose[:3, :3].T + pose[:3, 3], room.boxes)
     assert known.sum() > 20 and np.mean(distances < 3 * sigma[known]) > 0.9
+
+
+def test_keyframe_mode_goes_on_in_the_filters_map(room, drive, filtered, tmp_path):
+    filtered.slam.save_map(tmp_path / "map.npz")
+    result = run_slam(room.rig, drive[18:100], map=load_map(tmp_path / "map.npz"))
+    np.testing.assert_allclose(result.trajectory.T_world_camera[-1], room.T_world_camera(99), atol=0.03)
 
 
 def test_a_replay_repeats(room, drive, filtered):
