@@ -4,14 +4,14 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
+from filter_frontend.matchers import patches
 from filter_frontend.matchers.request import Request
 from ptam_robot.arrays import Array
-from ptam_robot.map.tables import Matches
+from ptam_robot.map.tables import Matches, rows
 from ptam_robot.vision.pyramid import Pyramid
 
 _BORDER_PX, _FAST_THRESHOLD = 24, 7
 _CANDIDATES, _MOST_BITS, _RIVAL_RATIO = 12, 75, 0.9
-_SIGMA_PX = 0.5  # a corner has no sub-pixel position
 
 
 def describe(pyramid: Pyramid, pixels: Array, levels: Array, angles_deg: Array) -> Array:
@@ -51,10 +51,10 @@ def match(request: Request) -> Matches:
         dx, dy = (pixels - seen.pixel[own, None]).transpose(2, 0, 1)
         (xx, xy), (_, yy) = np.linalg.inv(request.ellipses[own] + 4.0**level * np.eye(2)).transpose(1, 2, 0)[..., None]
         distance = xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy
-        rows, columns = np.nonzero(distance <= 1)
-        order = np.lexsort((distance[rows, columns], rows))
-        nearest = order[np.arange(len(rows)) - np.searchsorted(rows, rows) < _CANDIDATES]
-        owners.append(own[rows[nearest]])
+        lines, columns = np.nonzero(distance <= 1)
+        order = np.lexsort((distance[lines, columns], lines))
+        nearest = order[np.arange(len(lines)) - np.searchsorted(lines, lines) < _CANDIDATES]
+        owners.append(own[lines[nearest]])
         corners.append(pixels[columns[nearest]])
     owner, corner = np.concatenate(owners), np.vstack(corners)
     a, b, c, d = seen.warp[owner].T
@@ -64,4 +64,6 @@ def match(request: Request) -> Matches:
     owner, corner, bits = owner[order], corner[order], bits[order]
     rival = np.where(np.diff(owner, append=-1) == 0, np.roll(bits, -1), 256)
     best = (np.diff(owner, prepend=-1) != 0) & (bits <= _MOST_BITS) & (bits < _RIVAL_RATIO * rival)
-    return request.matches(owner[best], corner[best], _SIGMA_PX)
+    # A corner lies on a whole pixel of its level, which is as much as a slow robot's parallax. The patch refines it.
+    found = rows(seen, owner[best])._replace(pixel=corner[best])
+    return patches.match(request._replace(seen=found, ellipses=np.tile(np.eye(2), (best.sum(), 1, 1))))

@@ -55,7 +55,9 @@ def match(request: Request) -> Matches:
     H = homographies(request.pyramid.lens, request.points, seen, T[chosen])
     pixels = _correlate(request.pyramid, request.points, seen, H, request.ellipses[chosen])
     found = np.isfinite(pixels[:, 0])
-    return request.matches(chosen[found], pixels[found], _SIGMA_PX)
+    lens, size = request.pyramid.lens, 2.0 ** seen.level[found, None, None]
+    rays = unproject_pixels(lens, pixels[found])
+    return Matches(seen.point[found], rays, project_rays(lens, rays)[1] / (_SIGMA_PX * size))
 
 
 @inner

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 from ptam_robot.arrays import Array
-from ptam_robot.geometry.lenses import project_rays, unproject_pixels
-from ptam_robot.map.tables import Matches, Points
+from ptam_robot.map.tables import Points
 from ptam_robot.tracking.matcher import Predictions
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -17,8 +16,3 @@ class Request(NamedTuple):
     T_camera_world: Array
     T_anchor_world: Array
     descriptors: Array
-
-    def matches(self, found: Array, pixels: Array, sigma_px: float) -> Matches:
-        """From the `found` rows of `seen`, with a deviation in each one's level's pixels."""
-        rays, size = unproject_pixels(self.pyramid.lens, pixels), 2.0 ** self.seen.level[found, None, None]
-        return Matches(self.seen.point[found], rays, project_rays(self.pyramid.lens, rays)[1] / (sigma_px * size))

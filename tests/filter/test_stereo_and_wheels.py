@@ -171,9 +171,7 @@ def test_each_matcher_tracks_in_stereo_and_the_state_never_passes_its_bound(corn
         lambda self, *new: (add(self, *new), sizes.append((len(self.landmarks.y), self.landmarks.xyz.sum()))),
     )
     result = run_slam(simulator.rig, frames, mode="filter", settings={"filter.matching": matching})
-    assert scored(simulator, result).coverage == 1 and scored(simulator, result).ate_se3 < (
-        0.06 if matching == "orb" else 0.03
-    )
+    assert scored(simulator, result).coverage == 1 and scored(simulator, result).ate_se3 < 0.03
     assert np.max(sizes, axis=0)[0] == 60 and np.max(sizes, axis=0)[1] > 0
 
 
