@@ -13,15 +13,23 @@ from ptam_robot.simulation.simulator import Simulator
 
 
 def timing(frames: int) -> None:
-    """The lap closes, so it is driven again and again. Rendering is done beforehand."""
-    simulator = Simulator("room")
+    """The lap closes, so it is driven again and again. Rendering is done beforehand.
+
+    A machine's speed wanders, so a fresh filter takes the first tenth again, turn about with the last tenth.
+    """
+    simulator, tenth = Simulator("room"), frames // 10
     lap = [simulator.image(frame) for frame in range(len(simulator.timestamps))]
-    with Slam(simulator.rig, "filter") as slam:
-        estimates = (slam.track(lap[frame % len(lap)], frame / 20) for frame in range(frames))
-        ms, landmarks = np.array([(e.track_ms, len(e.reading.landmarks) if e.reading else 0) for e in estimates]).T
-    first, last = np.median(ms[: frames // 10]), np.median(ms[-frames // 10 :])
+    times, landmarks, again = [], [], []
+    with Slam(simulator.rig, "filter") as slam, Slam(simulator.rig, "filter") as fresh:
+        for frame in range(frames):
+            estimate = slam.track(lap[frame % len(lap)], frame / 20)
+            times.append(estimate.track_ms)
+            landmarks.append(len(estimate.reading.landmarks) if estimate.reading else 0)
+            if (early := frame - (frames - tenth)) >= 0:
+                again.append(fresh.track(lap[early % len(lap)], early / 20).track_ms)
+    first, last = np.median(again), np.median(times[-tenth:])
     print(f"{frames} frames, {np.median(landmarks):.0f} landmarks, {len(slam.segments())} segment(s)")
-    print(f"Median {np.median(ms):.1f} ms; first tenth {first:.1f}, last tenth {last:.1f}, ratio {last / first:.2f}")
+    print(f"Median {np.median(times):.1f} ms; first tenth {first:.1f}, last tenth {last:.1f}, ratio {last / first:.2f}")
 
 
 def pose_nees(seed: int) -> Array:
