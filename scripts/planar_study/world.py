@@ -10,7 +10,7 @@ BEARING_SIGMA = np.radians(1)
 KNOWN = 3
 _HALF_VIEW = np.radians(55)
 # The paper's 2,000 steps are taken at 1/120 s, which gives a 57 m path with landmarks at about the 20 m that
-# its undelayed prior expects. At 1/30 s the path is 230 m, and nearly every run of every method diverges.
+# its undelayed prior expects. At 1/30 s the path is 230 m, and most runs diverge.
 _DURATION_S, _BEND_S = 2000 / 120, (5.5, 11.2)
 
 
