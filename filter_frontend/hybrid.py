@@ -20,14 +20,13 @@ from ptam_robot.map.neighbourhood import Tether
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.mapper import Mapper
-from ptam_robot.mapping.thread import MappingThread
+from ptam_robot.mapping.thread import MOST_PENDING_KEYFRAMES, MappingThread
 from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.frame_log import FrameLog
 from ptam_robot.tracking.keyframe_rule import novelty
 from ptam_robot.tracking.starter import BUILDING
 
 _RECENT_KEYFRAMES = 10  # the filter's drift makes it no judge of whether an older one is near
-_MOST_PENDING_KEYFRAMES = 2
 
 
 class _Handed(NamedTuple):
@@ -78,18 +77,15 @@ class HybridFrontend:
         )
 
     def close(self, finish: bool) -> None:
-        try:
-            if finish:
-                self._thread.submit(self._mapper.finish, 0)
-                self._flush(self._thread.drain())
-        finally:
-            self._thread.stop()
+        world = self._thread.close(self._mapper.finish if finish else None)
+        if finish:
+            self._flush(world)
 
     def _hand_over(self, frame: Frame, estimate: Estimate, pose: Array, handed: list[_Handed], mapped: int) -> bool:
         own, rho = self._own.shared.snapshot(), 1.5 * self._filter.inverse_range  # the nearer part of the scene
         if handed:
             recent = np.array([earlier.T_keyframe_world for earlier in handed[-_RECENT_KEYFRAMES:]])
-            busy = self._count - mapped >= _MOST_PENDING_KEYFRAMES
+            busy = self._count - mapped >= MOST_PENDING_KEYFRAMES
             if busy or not estimate.matches or novelty(recent, pose, rho, self._settings.tracking) < 1:
                 return False
         origin = handed[-1].tether(pose) if handed else pose

@@ -10,7 +10,7 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.map.neighbourhood import Tether
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.mapper import Mapper
-from ptam_robot.mapping.thread import MappingThread
+from ptam_robot.mapping.thread import MOST_PENDING_KEYFRAMES, MappingThread
 from ptam_robot.restarter import Restarter
 from ptam_robot.settings import KeyframeSettings
 from ptam_robot.tracking.frame import Frame
@@ -19,7 +19,6 @@ from ptam_robot.tracking.localiser import Fix
 from ptam_robot.tracking.tracker import Step, Tracker
 
 _LOST = "the view matches no part of the map"
-_MOST_PENDING_KEYFRAMES = 2
 _PATIENCE_FRAMES = 2  # a shorter loss is not worth following corners for
 
 
@@ -75,12 +74,9 @@ class KeyframeFrontend:
         )
 
     def close(self, finish: bool) -> None:
-        try:
-            if finish:
-                self._thread.submit(self._mapper.finish, 0)
-                self._join(self._thread.drain())
-        finally:
-            self._thread.stop()
+        world = self._thread.close(self._mapper.finish if finish else None)
+        if finish:
+            self._join(world)
 
     def _join(self, world: Snapshot) -> None:
         self._tracker = self._restarter.harvest(world) or self._tracker
@@ -94,7 +90,7 @@ class KeyframeFrontend:
             *world.T_keyframe_world[tracker.neighbourhood()],
             *(other.pose_in(world) for other in pending.values()),
         ]
-        if len(pending) >= _MOST_PENDING_KEYFRAMES or not wants_keyframe(fix, np.array(poses), self._settings.tracking):
+        if len(pending) >= MOST_PENDING_KEYFRAMES or not wants_keyframe(fix, np.array(poses), self._settings.tracking):
             return False
         pending[len(world.keyframes) + len(pending)] = tether
         job = partial(self._mapper.add, frame, tether, fix.fit.inliers, self._thread.has_work_waiting)

@@ -8,6 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
 
+MOST_PENDING_KEYFRAMES = 2
+
 
 class MappingThread:
     """Runs jobs in order. A job's exception is raised in the thread that next asks for the map.
@@ -50,11 +52,14 @@ class MappingThread:
         self.waited_s = time.perf_counter() - began
         return self._shared.snapshot() if self._realtime else self._joined
 
-    def drain(self) -> Snapshot:
-        while self._jobs:
-            self._joined = self._jobs.popleft()[1].result()
-        return self._joined
-
-    def stop(self) -> None:
-        self._executor.shutdown(cancel_futures=True)
-        self._jobs.clear()
+    def close(self, last_job: Callable[[], Snapshot] | None) -> Snapshot:
+        """Stop the thread: after all its jobs and a `last_job`, or without one, after the job that is running."""
+        try:
+            if last_job:
+                self.submit(last_job, 0)
+                while self._jobs:
+                    self._joined = self._jobs.popleft()[1].result()
+            return self._joined
+        finally:
+            self._executor.shutdown(cancel_futures=True)
+            self._jobs.clear()
