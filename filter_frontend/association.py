@@ -45,7 +45,7 @@ def measure(
     landmarks, everything = state.landmarks, np.arange(len(state.landmarks.y))
     proven = everything[(landmarks.found >= _SETTLED_FRAMES) & (landmarks.doubt == 0) & (landmarks.absent == 0)]
     attempts = [[everything] * len(eyes)]
-    if len(proven) >= 3 * least and staged and not wary:
+    if len(proven) >= 3 * least and staged and not wary and not settings.stereo_only:
         attempts.insert(0, [proven, *[everything[:0]] * (len(eyes) - 1)])
     for wanted in attempts:
         first, searched = _search(state, eyes, wanted, floor, settings)
@@ -74,6 +74,8 @@ def _search(
             continue
         T_eye_world = invert(left @ eye.T_left_eye)
         seen = predict(eye.pyramid, points, T_anchor_world, T_eye_world, indices)
+        if not settings.warping:
+            seen.warp[:], seen.level[:] = (1, 0, 0, 1), points.level[seen.point]
         rays, H = eye.observe(landmarks, seen.point, left)
         H = project_rays(eye.pyramid.lens, rays)[1] @ H
         P = state.joint_covariances(landmark_block(seen.point))
@@ -83,6 +85,8 @@ def _search(
         request = Request(eye.pyramid, seen, ellipses, points, T_eye_world, T_anchor_world, landmarks.descriptor)
         found.append(MATCHERS[settings.matching](request))
         searched.append(seen.point)
+    if settings.stereo_only and len(eyes) > 1:
+        found = [rows(own, np.isin(own.point, other.point)) for own, other in zip(found, found[::-1], strict=True)]
     return found, np.unique(np.concatenate(searched))
 
 

@@ -10,7 +10,7 @@ from filter_frontend import management
 from filter_frontend.association import Association, measure
 from filter_frontend.eyes import Eye
 from filter_frontend.floor_scale import FloorScale
-from filter_frontend.forms import depth_threshold, switch_forms
+from filter_frontend.forms import depth_threshold, make_all_xyz, switch_forms
 from filter_frontend.initializers import INITIALIZERS
 from filter_frontend.initializers.base import DepthSource, Sight
 from filter_frontend.initializers.stereo import triangulated
@@ -110,7 +110,7 @@ class Ekf:
             self._threshold_m = depth_threshold(
                 eyes[0].pyramid.lens[1], float(np.linalg.norm(eyes[1].T_left_eye[:3, 3]))
             )
-        if self._threshold_m and self.metric:
+        if self._threshold_m and self.metric and settings.inverse_depth:
             switch_forms(state, self._threshold_m)
         sight = Sight(eyes[0].pyramid, found[0], self.floor, self.inverse_range)
         self._initializer.advance(sight, self._room())
@@ -119,6 +119,8 @@ class Ekf:
         if wanted and wanted * (self.timestamp - self._detected_s) >= _BATCH_S * settings.max_landmarks:
             self._detected_s = self.timestamp
             self._add_corners(eyes if stereo else eyes[:1], found, sight)
+        if not settings.inverse_depth:
+            make_all_xyz(state)
 
     def _add_corners(self, eyes: Sequence[Eye], found: list[Matches], sight: Sight) -> None:
         """From both cameras if they agree, else from the left; and from the right if the left has too few."""
@@ -131,6 +133,8 @@ class Ekf:
         corners = management.free_corners(left, taken, self._room(), bound)
         both = triangulated(corners, left, eyes[1])
         initializer.enter_stereo(rows(corners, both), eyes[0])
+        if self._setup.settings.stereo_only:
+            return
         initializer.offer(rows(corners, np.flatnonzero(~both)[: initializer.wants(self._room())]), sight)
         if len(found) > 1 and len(taken) + len(both) < self._setup.settings.min_matches:
             right = eyes[1].pyramid

@@ -49,7 +49,17 @@ def switch_forms(state: State, threshold_m: float) -> None:
     sure = (landmarks.doubt == 0) & (np.sqrt(state.depth_variances()) < 0.1 * rho)
     other_side = (sure & (np.abs(depth_times_rho) < threshold_m * rho)) != landmarks.xyz
     landmarks.crossed[:] = (landmarks.crossed + 1) * other_side
-    due = np.flatnonzero(landmarks.crossed >= _FRAMES_BEFORE_SWITCHING)
+    _switch(state, np.flatnonzero(landmarks.crossed >= _FRAMES_BEFORE_SWITCHING))
+
+
+def make_all_xyz(state: State) -> None:
+    """The paper's case without inverse depth: every landmark that has a finite depth, however unsure."""
+    landmarks = state.landmarks
+    _switch(state, np.flatnonzero(~landmarks.xyz & (landmarks.doubt == 0) & (landmarks.y[:, 5] > 1e-3)))
+
+
+def _switch(state: State, due: Array) -> None:
+    landmarks = state.landmarks
     if len(due) == 0:
         return
     J, M = position_jacobian(landmarks.y[due], landmarks.axes[due]), np.zeros((len(due), 6, 6))

@@ -17,6 +17,9 @@ class EkfSettings(Section):
     min_utility: float = Field(default=0.01, ge=0, lt=1)
     early_removal: bool = True
     xyz_within_m: float | None = Field(default=None, ge=0)
+    inverse_depth: bool = True
+    warping: bool = True
+    stereo_only: bool = False
     acceleration: float | None = Field(default=None, gt=0)
     angular_acceleration: float | None = Field(default=None, gt=0)
     match_sigmas: float = Field(default=1.5, gt=0)

@@ -24,6 +24,7 @@ class TrackingSettings(Section):
 class MappingSettings(Section):
     cells: int = Field(default=400, ge=50, le=10_000)
     rejection: Literal["local", "single", "off"] = "local"
+    ground_only: bool = False
     solver: Literal["compiled", "g2o"] = "compiled"
     window: int = Field(default=8, ge=2, le=100)
     floor_scale: bool = True

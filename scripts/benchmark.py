@@ -9,13 +9,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from ptam_robot.evaluation.metrics import score
 from ptam_robot.sources.trajectory_file import read_trajectory
+from scripts.tables import table
 
 COMMAND = [sys.executable, "-m", "ptam_robot"]
 CAMERA = ("--sensors", "camera")
@@ -60,13 +61,6 @@ def run(source: Path, *options: str) -> dict[str, Any]:
         subprocess.run([*COMMAND, "run", ".", "--out", out, *options], cwd=source, check=True, capture_output=True)
         result = score(read_trajectory(source / "reference.txt"), read_trajectory(Path(out, "trajectory.txt")))
         return json.loads(Path(out, "summary.json").read_text()) | result._asdict()
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in row)} |", flush=True)
-    print()
 
 
 def accuracy_row(name: str, result: dict[str, Any]) -> list[Any]:

@@ -6,7 +6,7 @@ from hypothesis import settings
 
 from ptam_robot.simulation.recorder import write_recording
 from ptam_robot.simulation.simulator import Simulator
-from tests.support import run_slam
+from tests.support import program, run_slam
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -19,6 +19,22 @@ def data():
         pytest.skip("needs the real recordings: set PTAM_ROBOT_DATA to their folder (see datasets/README.md)")
     assert Path(folder).is_dir(), f"PTAM_ROBOT_DATA is {folder}, which is not a folder"
     return Path(folder)
+
+
+@pytest.fixture
+def page():
+    """In headless Chromium, which may reach nothing but loopback. `page.requests` lists what it asked for."""
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        flags = ["--disable-quic", "--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
+        flags.append("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+        browser = playwright.chromium.launch(executable_path=program("chromium"), args=flags)
+        page = browser.new_page(viewport={"width": 1200, "height": 800})
+        page.requests = []
+        page.on("request", lambda request: page.requests.append(request.url))
+        yield page
+        browser.close()
 
 
 @pytest.fixture(scope="session")

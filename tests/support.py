@@ -1,11 +1,17 @@
 """Helpers that several test files share."""
 
 import json
+import os
+import shutil
+import socket
 import subprocess
 import sys
+import time
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from ptam_robot import Camera, Slam, Trajectory
 from ptam_robot.evaluation.metrics import score
@@ -51,6 +57,44 @@ def command(*arguments, **options):
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options)
 
 
+def lacking(what):
+    """Skips the test, unless everything is meant to be installed."""
+    assert not os.environ.get("PTAM_ROBOT_ALL"), f"{what} is not installed"
+    pytest.skip(f"needs {what}")
+
+
+def program(name):
+    return shutil.which(name) or lacking(name)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@contextmanager
+def started(*arguments, **options):
+    """A process that is gone after the block."""
+    with subprocess.Popen(list(map(str, arguments)), text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(30)
+            finally:
+                process.kill()
+
+
+def until(condition, seconds=60):
+    """Waits for it. The limit only ends a test that has failed."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return result
+
+
 def summary_of(out):
     return json.loads((out / "summary.json").read_text())
 
@@ -72,10 +116,3 @@ def assert_refused(done, *words):
 def numeric_jacobian(function, x, step=1e-6):
     x = np.asarray(x, float)
     return np.stack([(function(x + d) - function(x - d)) / (2 * step) for d in step * np.eye(len(x))], axis=-1)
-
-
-def distance_to_boxes(points, boxes):
-    """From each point to the nearest surface of the simulated scene."""
-    beyond = np.maximum(boxes[:, 0] - points[:, None], points[:, None] - boxes[:, 1])
-    signed = np.linalg.norm(np.maximum(beyond, 0), axis=2) + np.minimum(beyond.max(axis=2), 0)
-    return np.abs(signed).min(axis=1)

@@ -4,8 +4,10 @@ import sys
 
 import typer
 
+from ptam_robot.cli.compare import compare
 from ptam_robot.cli.console import fail
 from ptam_robot.cli.demo import demo
+from ptam_robot.cli.evaluate import evaluate
 from ptam_robot.cli.export import export
 from ptam_robot.cli.run import run
 from ptam_robot.cli.simulate import simulate
@@ -18,8 +20,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, run, simulate, export):
+for command in (demo, run, compare, simulate, export):
     app.command()(command)
+app.command("eval")(evaluate)
 
 
 def main() -> None:

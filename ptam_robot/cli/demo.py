@@ -7,8 +7,9 @@ from typing import Annotated
 from typer import Option
 
 from ptam_robot.cli.console import note
-from ptam_robot.cli.run import Overwrite, run_and_report
-from ptam_robot.cli.simulate import Seed, record
+from ptam_robot.cli.options import Overwrite, Seed
+from ptam_robot.cli.run import run_and_report
+from ptam_robot.cli.simulate import record
 from ptam_robot.evaluation.metrics import score
 from ptam_robot.pipeline.config import resolve_config
 from ptam_robot.pipeline.inputs import open_inputs

@@ -1,10 +1,7 @@
 """`ptam-robot run`."""
 
 import logging
-import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +11,22 @@ from typer import Argument, Option
 from ptam_robot.arrays import Array
 from ptam_robot.cli.commentary import Commentary, described
 from ptam_robot.cli.console import Warnings, fail, note, prepare_kernels, progress_bar
+from ptam_robot.cli.options import (
+    Assignments,
+    ConfigFile,
+    Fps,
+    GyroFile,
+    LocalizeOnly,
+    MapFile,
+    MaxFrames,
+    Mode,
+    OdometryFile,
+    Overwrite,
+    RigFile,
+    RunOut,
+    Sensors,
+)
+from ptam_robot.cli.signals import stopping_on_signals
 from ptam_robot.errors import InputError
 from ptam_robot.estimate import Estimate
 from ptam_robot.pipeline.config import resolve_config
@@ -21,24 +34,22 @@ from ptam_robot.pipeline.inputs import Inputs, open_inputs
 from ptam_robot.pipeline.replay import replay
 from ptam_robot.pipeline.run_folder import RUN_FILES, check_folder
 
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run left in the folder.")]
-
 
 def run(
     source: Annotated[Path, Argument(help="A TUM, KITTI or EuRoC recording, or a folder of images.")],
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the trajectory and the map.")],
-    mode: Annotated[str | None, Option(help="keyframe, filter or hybrid. [default: keyframe]")] = None,
-    rig: Annotated[Path | None, Option(metavar="FILE", help="[default: rig.yaml in SOURCE]")] = None,
-    sensors: Annotated[str | None, Option(metavar="LIST", help="Separated by commas. [default: all usable]")] = None,
-    config: Annotated[Path | None, Option(metavar="FILE", help="Settings, such as a run's config.yaml.")] = None,
-    assignments: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting.")] = None,
-    fps: Annotated[float | None, Option(help="The frame rate of a source without timestamps.")] = None,
-    max_frames: Annotated[int | None, Option(metavar="N", help="Take only the first N frames.")] = None,
+    out: RunOut,
+    mode: Mode = None,
+    rig: RigFile = None,
+    sensors: Sensors = None,
+    config: ConfigFile = None,
+    assignments: Assignments = None,
+    fps: Fps = None,
+    max_frames: MaxFrames = None,
     realtime: Annotated[bool, Option("--realtime", help="Pace the frames, and never wait for the mapper.")] = False,
-    odometry: Annotated[Path | None, Option(metavar="FILE", help="[default: odometry.csv in SOURCE]")] = None,
-    gyro: Annotated[Path | None, Option(metavar="FILE", help="[default: gyro.csv in SOURCE]")] = None,
-    map: Annotated[Path | None, Option(metavar="FILE", help="A saved map.npz to continue.")] = None,
-    localize_only: Annotated[bool, Option("--localize-only", help="Track in --map without changing it.")] = False,
+    odometry: OdometryFile = None,
+    gyro: GyroFile = None,
+    map: MapFile = None,
+    localize_only: LocalizeOnly = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Track a recording, and write its trajectory and map."""
@@ -58,7 +69,7 @@ def run_and_report(inputs: Inputs, out: Path, truth: Array | None = None) -> Non
     recording, config = inputs.recording, inputs.config
     logging.getLogger("ptam_robot").addHandler(Warnings())
     stop, commentary = threading.Event(), Commentary(recording.rig.mount is not None)
-    with _stopping_on_signals(stop) as signals, progress_bar() as bar:
+    with stopping_on_signals(stop) as signals, progress_bar() as bar:
         task = bar.add_task("", total=len(recording.files[: config.options.max_frames]))
 
         def on_frame(done: int, estimate: Estimate, scale_source: str | None) -> None:
@@ -73,21 +84,3 @@ def run_and_report(inputs: Inputs, out: Path, truth: Array | None = None) -> Non
     if summary["tracked"] == 0:
         fail(f"{recording.path}: no frame was tracked; {next(iter(summary['reasons']), 'no frame could be used')}")
         raise typer.Exit(1)
-
-
-@contextmanager
-def _stopping_on_signals(stop: threading.Event) -> Iterator[list[int]]:
-    """Ctrl-C and SIGTERM end the run between two frames, so that nothing is left half written."""
-    received: list[int] = []
-
-    def handle(number: int, _: object) -> None:
-        received.append(number)
-        if len(received) == 1:
-            stop.set()
-
-    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

@@ -7,16 +7,14 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ptam_robot.cli.console import prepare_kernels, progress_bar
-from ptam_robot.cli.run import Overwrite
+from ptam_robot.cli.options import Overwrite, Seed
 from ptam_robot.errors import InputError
 from ptam_robot.pipeline.config import parse_sensors
 from ptam_robot.pipeline.run_folder import check_folder
 
-Seed = Annotated[int, Option(min=0, metavar="N", help="Chooses the furniture, the textures and the noise.")]
-
 
 def simulate(
-    scene: Annotated[str, Argument(help="room (the demo's lap), square, corridor, loop or hazards.")],
+    scene: Annotated[str, Argument(help="room (the demo's lap), square, corridor, loop, hazards or stairs.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the recording.")],
     seed: Seed = 0,
     sensors: Annotated[str, Option(metavar="LIST", help="Any of camera,stereo,odometry,gyro.")] = "camera",

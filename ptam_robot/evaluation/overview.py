@@ -19,11 +19,7 @@ def draw_overview(
     if not z_up:
         path, cloud = (points[:, [0, 2, 1]] * [1, 1, -1] for points in (path, cloud))
         names = ("x (right of the first view)", "z (ahead)", "-y (up)")
-    cloud = cloud[:: len(cloud) // _MOST_POINTS + 1]
-    if len(cloud):  # a few far points would shrink everything else
-        low, high = np.percentile(cloud, [1, 99], axis=0)
-        margin = 0.1 * (high - low)
-        cloud = cloud[((cloud >= low - margin) & (cloud <= high + margin)).all(axis=1)]
+    cloud = without_strays(cloud, _MOST_POINTS)
     figure = Figure(figsize=(10, 10), dpi=110, layout="constrained")
     figure.suptitle(title, parse_math=False)
     above, side = figure.subplots(2, 1, height_ratios=[3, 1])
@@ -37,3 +33,13 @@ def draw_overview(
         axes.set_aspect("equal", adjustable="datalim")
     figure.legend(*above.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(file)
+
+
+def without_strays(cloud: Array, most: int) -> Array:
+    """At most so many points, without the few far ones that would shrink everything else."""
+    if len(cloud) == 0:
+        return cloud
+    cloud = cloud[:: len(cloud) // most + 1]
+    low, high = np.percentile(cloud, [1, 99], axis=0)
+    margin = 0.1 * (high - low)
+    return cloud[((cloud >= low - margin) & (cloud <= high + margin)).all(axis=1)]

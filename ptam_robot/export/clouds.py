@@ -5,19 +5,15 @@ from pathlib import Path
 
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
+from ptam_robot.extras import needing_extra
 
 _NEIGHBOURS, _DEVIATIONS = 12, 2.0
 
 
 def cleaned_cloud(cloud: Array, suffix: str) -> tuple[bytes, int]:
     """The file's bytes without the points that lie unusually far from their neighbours, and how many are left."""
-    try:
+    with needing_extra("open3d", "This format, through Open3D,"):
         import open3d
-    except (ImportError, OSError) as error:
-        raise InputError(
-            f"this format needs Open3D, which does not load ({error}); install ptam-robot's extra with "
-            "pip install '.[open3d]', and on Debian the packages libgl1, libegl1 and libusb-1.0-0"
-        ) from None
     points = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(cloud))
     points = points.remove_statistical_outlier(_NEIGHBOURS, _DEVIATIONS)[0]
     with tempfile.TemporaryDirectory() as folder:

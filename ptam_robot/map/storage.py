@@ -155,3 +155,8 @@ def _write_arrays(stream: BinaryIO, arrays: dict[str, Array]) -> None:
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
+
+
+def read_ply(file: Path) -> Array:
+    """One that `save_ply` wrote."""
+    return np.frombuffer(file.read_bytes().partition(b"end_header\n")[2], "<f4").reshape(-1, 3).astype(float)

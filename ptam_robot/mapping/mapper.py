@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ptam_robot.arrays import Array
+from ptam_robot.errors import InputError
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.map.draft import Draft
@@ -17,6 +18,7 @@ from ptam_robot.mapping.adjustment import Solver, adjust_keyframes
 from ptam_robot.mapping.loops import close_loop, find_loop
 from ptam_robot.mapping.new_points import View, find_new_points, insert_points
 from ptam_robot.mapping.refind import find_all, observe_across_loop, observe_right
+from ptam_robot.mapping.rejection import off_the_floor
 from ptam_robot.mapping.scale import constrain_motion, hold_motion, measure_floor
 from ptam_robot.odometry.odometer import Reckoning
 from ptam_robot.rig import Rig
@@ -47,6 +49,8 @@ class Mapper:
     def __init__(self, shared: Map, rig: Rig, settings: KeyframeSettings) -> None:
         self._shared, self._settings, self._draft = shared, settings, Draft(shared.snapshot())
         self._floor = Floor(rig.mount.T_robot_camera) if rig.mount else None
+        if settings.mapping.ground_only and rig.mount is None:
+            raise InputError("mapping.ground_only needs to know the floor; add a mount to the rig")
         self._right_pyramids = PyramidBuilder(rig.stereo.camera) if rig.stereo else None
         if rig.stereo:
             self._draft.T_right_left = invert(rig.stereo.T_left_right)
@@ -148,6 +152,9 @@ class Mapper:
         new = find_new_points(pyramid, keyframe, seen, views, self._floor, settings, rho)
         insert_points(draft, keyframe, pyramid, new)
         adjust_keyframes(draft, order[: settings.mapping.window], self._solver, 4)
+        if self._floor and settings.mapping.ground_only and draft.scale_sources[segment]:
+            ids = points_seen_by(draft, order[: settings.mapping.window])
+            draft.cull(ids[off_the_floor(draft.points.psi[ids], self._floor)], range(len(draft.keyframes)))
         in_stereo = len(draft.keyframes[keyframe].right.point) >= _LEAST_STEREO_POINTS
         if self._floor and settings.mapping.floor_scale and not in_stereo:
             self._gauge, rho = self._gauge or FloorGauge(self._floor, pyramid), near_inverse_depth(self._view(keyframe))

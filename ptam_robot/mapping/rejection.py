@@ -5,6 +5,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ptam_robot.arrays import Array
+from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.two_view import homogeneous, transfer
 
 _TOLERANCE_PX = 2.0  # in each level's own pixels
@@ -28,6 +29,11 @@ def on_dominant_plane(first: Array, second: Array, levels: Array, focal_px: floa
             moved = homogeneous(first[own]) @ H.T
             kept[own] = np.linalg.norm(moved[:, :2] - second[own] * moved[:, 2:], axis=1) < tolerance * abs(moved[:, 2])
     return kept
+
+
+def off_the_floor(psi: Array, floor: Floor) -> Array:
+    """Which points the paper's ground-only PTAM refuses: those more than 5 % of the height from the floor (3)."""
+    return ~(abs(floor.inverse_depth(psi[:, :2]) - psi[:, 2]) <= 0.05 * psi[:, 2])
 
 
 def on_local_plane(

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import yaml
-from pydantic import BaseModel, PositiveFloat, PositiveInt, create_model
+from pydantic import BaseModel, NonNegativeInt, PositiveFloat, PositiveInt, create_model
 
 from ptam_robot.errors import InputError
 from ptam_robot.frontend import find_frontend
@@ -27,6 +27,7 @@ class Options(Section):
     gyro: Path | None = None
     map: Path | None = None
     localize_only: bool = False
+    seed: NonNegativeInt = 0
 
 
 class RunConfig(NamedTuple):
@@ -47,12 +48,14 @@ def parse_sensors(names: str | Sequence[str]) -> tuple[str, ...]:
 
 def resolve_config(file: Path | None, assignments: Sequence[str], flags: Mapping[str, Any]) -> RunConfig:
     """The defaults, under the `file`, under `key=value` assignments, under the `flags` that are not None."""
-    stored = nested(read_yaml(file)) if file else {}
-    for name in _FILES:
-        if file and isinstance(stored.get(name), str):
-            stored[name] = file.parent / stored[name]
+    stored = located(read_yaml(file), file.parent) if file else {}
     given = {name: value for name, value in flags.items() if value is not None}
     layers = [(str(file), stored), *(("--set", _assigned(text)) for text in assignments), ("options", given)]
+    return layered_config(layers)
+
+
+def layered_config(layers: Sequence[tuple[str, dict[str, Any]]]) -> RunConfig:
+    """The defaults under each of these values in turn, which come with a name for where they are from."""
     mode = next((str(layer["mode"]) for _, layer in reversed(layers) if "mode" in layer), "keyframe")
     frontend = find_frontend(mode)
     model: type[BaseModel] = create_model("Config", __base__=(frontend.settings_model, Options))
@@ -66,6 +69,12 @@ def resolve_config(file: Path | None, assignments: Sequence[str], flags: Mapping
     options["sensors"] = parse_sensors(options["sensors"]) if options["sensors"] else None
     options |= {name: Path(options[name]).absolute() for name in _FILES if options[name]}
     return RunConfig(Options(**options), checked)
+
+
+def located(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Nested, and with the files that they name taken from this folder."""
+    tree = nested(values)
+    return tree | {name: folder / tree[name] for name in _FILES if isinstance(tree.get(name), str)}
 
 
 def _assigned(text: str) -> dict[str, Any]:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ptam_robot.arrays import Array
 from ptam_robot.sources.images import read_grey
 from ptam_robot.sources.recording import Recording
@@ -27,7 +29,9 @@ class Feed:
         realtime: bool,
         stop: threading.Event,
         warn: Callable[[str], None],
+        seed: int = 0,
     ) -> None:
+        self._noise = np.random.default_rng(seed) if seed else None
         self._files, self._times = recording.files[:max_frames], recording.timestamps[:max_frames]
         self._right = recording.right
         self._realtime, self._stop, self._warn = realtime, stop, warn
@@ -66,6 +70,8 @@ class Feed:
     def _decode(self, file: Path) -> Array | None:
         began = time.thread_time()
         image = read_grey(file)
+        if image is not None and self._noise:  # replays repeat, so only other images show how much is chance
+            image = (image + self._noise.integers(-1, 2, image.shape, np.int16)).clip(0, 255).astype(np.uint8)
         self.decoding_s += time.thread_time() - began
         return image
 

@@ -34,7 +34,7 @@ def replay(
     """
     (recording, config, motion, saved), tally = inputs, _Tally()
     options = config.options
-    feed = Feed(recording, options.max_frames, options.realtime, stop, warn)
+    feed = Feed(recording, options.max_frames, options.realtime, stop, warn, options.seed)
     slam = Slam(
         recording.rig,
         options.mode,

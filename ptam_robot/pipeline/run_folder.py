@@ -20,6 +20,7 @@ from ptam_robot.sources.trajectory_file import trajectory_text, write_trajectory
 RUN_FILES = (
     "trajectory.txt",
     "trajectory_live.txt",
+    "covariance_live.txt",
     "frames.csv",
     "summary.json",
     "map.npz",
@@ -27,6 +28,9 @@ RUN_FILES = (
     "config.yaml",
     "overview.png",
 )
+
+
+_UPPER, _COVARIANCE_ROW = np.triu_indices(6), "%.6f" + 21 * " %.9g" + "\n"
 
 
 def check_folder(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
@@ -51,6 +55,7 @@ class RunFolder:
         (folder / "config.yaml").write_text(config_text, encoding="utf-8")
         self._files = ExitStack()
         self._live, self._frames = {0: self._open("trajectory_live.txt")}, self._open("frames.csv")
+        self._covariances = self._open("covariance_live.txt")
         self._frames.write("timestamp,state,track_ms,matches,keyframe\n")
 
     def __enter__(self) -> Self:
@@ -65,6 +70,8 @@ class RunFolder:
             if e.segment not in self._live:  # another world frame must not pass for the same trajectory
                 self._live[e.segment] = self._open(f"trajectory_live_{e.segment}.txt")
             self._live[e.segment].write(trajectory_text(Trajectory(np.array([e.timestamp]), e.T_world_camera[None])))
+        if e.covariance is not None:
+            self._covariances.write(_COVARIANCE_ROW % (e.timestamp, *e.covariance[_UPPER].tolist()))
 
     def save_results(self, slam: Slam, segments: list[Trajectory], rig: Rig, name: str, truth: Array | None) -> None:
         trajectory, *others = segments or [NO_POSES]

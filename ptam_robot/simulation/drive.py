@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.arrays import Array
-from ptam_robot.geometry.poses import exp, invert, log, planar_pose
+from ptam_robot.geometry.poses import exp, invert, log, make_pose, planar_pose
 
 _STEP_S = 0.005
 _EASING_S = 0.8
@@ -19,6 +19,7 @@ class Leg(NamedTuple):
     seconds: float
     speed: float  # m/s
     turn_rate: float  # rad/s
+    climb_rate: float = 0.0  # rad/s, nose up
 
 
 def straight(metres: float, speed: float = 0.5) -> Leg:
@@ -33,6 +34,10 @@ def spin(degrees: float) -> Leg:
     return Leg(abs(degrees) / 35, 0.0, math.copysign(math.radians(35), degrees))
 
 
+def tilt(degrees: float, speed: float) -> Leg:
+    return Leg(abs(degrees) / 20, speed, 0.0, math.copysign(math.radians(20), degrees))
+
+
 class Drive:
     """The legs in turn from the origin, eased into each other, on a chassis that rocks a little."""
 
@@ -42,16 +47,18 @@ class Drive:
         rates = [np.multiply(leg[1:], leg.seconds / (count * _STEP_S)) for leg, count in zip(legs, steps, strict=True)]
         commands = np.repeat(rates, steps, axis=0)
         easing = np.hanning(round(_EASING_S / _STEP_S))
-        self._speed, self._turn_rate = (np.convolve(column, easing / easing.sum()) for column in commands.T)
+        self._speed, self._turn_rate, climb_rate = (np.convolve(column, easing / easing.sum()) for column in commands.T)
         self._times = np.arange(len(self._speed)) * _STEP_S
-        self._path = _integrated(self._speed, self._turn_rate)
+        slope = np.cumsum(climb_rate) * _STEP_S
+        height = np.cumsum(self._speed * np.sin(slope)) * _STEP_S
+        self._path = np.column_stack([_integrated(self._speed * np.cos(slope), self._turn_rate), height, slope])
         self._phases = rng.uniform(0, 2 * np.pi, 2)
         self.duration_s = float(self._times[-1])
 
     def T_world_robot(self, time: float) -> Array:
-        x, y, yaw, speed = (np.interp(time, self._times, column) for column in (*self._path.T, self._speed))
+        x, y, yaw, z, slope, speed = (np.interp(time, self._times, column) for column in (*self._path.T, self._speed))
         roll, pitch = np.radians(0.2) * speed * np.sin(2 * np.pi * np.array([1.3, 1.9]) * time + self._phases)
-        return planar_pose(x, y, yaw) @ exp(np.array([0, 0, 0, roll, pitch, 0]))
+        return planar_pose(x, y, yaw) @ _lifted(z) @ exp(np.array([0, 0, 0, roll, pitch - slope, 0]))
 
     def odometry(self, rng: np.random.Generator) -> Array:
         """Rows of time, x, y, yaw, from wheels whose size and spacing are slightly off, and that slip."""
@@ -67,6 +74,10 @@ class Drive:
         times, half = np.arange(0, self.duration_s, 1 / _GYRO_HZ), 0.5 / _GYRO_HZ
         rates = [log(invert(self.T_world_robot(t - half)) @ self.T_world_robot(t + half))[3:] * _GYRO_HZ for t in times]
         return np.column_stack([times, rates + rng.normal(0, 0.003, 3) + rng.normal(0, 0.002, (len(times), 3))])
+
+
+def _lifted(z: float) -> Array:
+    return make_pose(np.eye(3), np.array([0, 0, z]))
 
 
 def _integrated(speed: Array, turn_rate: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.arrays import Array
-from ptam_robot.simulation.drive import Leg, bend, spin, straight
+from ptam_robot.simulation.drive import Leg, bend, spin, straight, tilt
 
 _CEILING_M = 2.6
 _BLANK, _FLOOR, _WALL, _FURNITURE = -1, 0, 1, 2
@@ -34,14 +34,14 @@ def box(*corners: float, texture: int = _FURNITURE, shade: float = 0.9) -> Array
 def room(rng: np.random.Generator) -> Scene:
     """A lap of a furnished room."""
     walls = (-2.7, -1.7, 4.7, 4.7)
-    boxes = [*shell(*walls), *_along(rng, *walls, depth_m=0.6), *_table(3.4, -0.9, 4.0, 0.2)]
+    boxes = [*furnished(rng, walls, 0.6), *_table(3.4, -0.9, 4.0, 0.2)]
     return Scene(np.array(boxes), [straight(2), bend(90, 1), straight(1), bend(90, 1)] * 2)
 
 
 def square(rng: np.random.Generator) -> Scene:
     """The same kind of room, driven with four turns on the spot."""
     walls = (-2.0, -2.0, 4.0, 4.0)
-    boxes = [*shell(*walls), *_along(rng, *walls, depth_m=0.6), *_table(2.6, 0.5, 3.3, 1.6)]
+    boxes = [*furnished(rng, walls, 0.6), *_table(2.6, 0.5, 3.3, 1.6)]
     stop = Leg(0.8, 0, 0)
     return Scene(np.array(boxes), [straight(2), stop, spin(90), stop] * 4)
 
@@ -76,9 +76,30 @@ def hazards(rng: np.random.Generator) -> Scene:
     return Scene(np.concatenate([boxes, blank]), route, (13.0, 16.0), np.array(walk))
 
 
+def stairs(rng: np.random.Generator) -> Scene:
+    """Up four steps to a landing 0.62 m high, and backwards down again, as a tracked robot would."""
+    walls = (-2.0, -2.0, 7.0, 2.0)
+    steps = [box(1.6 + 0.35 * step, -0.8, 0, 7, 0.8, 0.155 * (step + 1), texture=_FLOOR) for step in range(4)]
+    up = [straight(1, 0.3), tilt(24, 0.3), straight(1.165, 0.3), tilt(-24, 0.3), straight(0.6, 0.3)]
+    down = [Leg(leg.seconds, -leg.speed, 0, -leg.climb_rate) for leg in reversed(up)]
+    return Scene(np.array([*furnished(rng, walls, 0.6), *steps]), [*up, Leg(1, 0, 0), *down])
+
+
 SCENES: dict[str, Callable[[np.random.Generator], Scene]] = {
-    scene.__name__: scene for scene in (room, square, corridor, loop, hazards)
+    scene.__name__: scene for scene in (room, square, corridor, loop, hazards, stairs)
 }
+
+
+def distance_to_boxes(points: Array, boxes: Array) -> Array:
+    """From each point to the nearest surface of these boxes."""
+    beyond = np.maximum(boxes[:, 0] - points[:, None], points[:, None] - boxes[:, 1])
+    signed = np.linalg.norm(np.maximum(beyond, 0), axis=2) + np.minimum(beyond.max(axis=2), 0)
+    return np.abs(signed).min(axis=1)
+
+
+def furnished(rng: np.random.Generator, walls: tuple[float, float, float, float], depth_m: float) -> list[Array]:
+    """A room between these x0, y0, x1, y1."""
+    return [*shell(*walls), *_along(rng, *walls, depth_m)]
 
 
 def shell(x0: float, y0: float, x1: float, y1: float) -> list[Array]:

@@ -31,9 +31,19 @@ class _Sensor(_Placed):
     distortion_coefficients: tuple[float, ...] = ()
 
 
+def root_of(folder: Path) -> Path | None:
+    return next((root for root in (folder / "mav0", folder) if (root / "cam0/data.csv").is_file()), None)
+
+
+def pose_on_body(sensor: Path) -> Array:
+    """Of the sensor whose folder this is. One that does not say defines the body."""
+    file = sensor / "sensor.yaml"
+    pose = _pose(validated(_Placed, read_yaml(file), str(file)), file) if file.exists() else None
+    return np.eye(4) if pose is None else pose
+
+
 def list_euroc(folder: Path) -> Listing | None:
-    root = next((root for root in (folder / "mav0", folder) if (root / "cam0/data.csv").is_file()), None)
-    if root is None:
+    if (root := root_of(folder)) is None:
         return None
     files, timestamps = read_index(root / "cam0/data.csv", root / "cam0/data", per_second=1e9)
     (left, T_body_left), (right, T_body_right) = (_sensor(root / name / "sensor.yaml") for name in ("cam0", "cam1"))
@@ -44,11 +54,7 @@ def list_euroc(folder: Path) -> Listing | None:
         calibration["stereo"] = {"camera": right, "position": T[:3, 3].tolist(), "rotation_deg": turn.tolist()}
     motion, imu, right_index = {}, root / "imu0/data.csv", root / "cam1/data.csv"
     if imu.is_file() and T_body_left is not None:
-        described = imu.with_name("sensor.yaml")
-        T_body_imu = (
-            _pose(validated(_Placed, read_yaml(described), str(described)), described) if described.exists() else None
-        )
-        turn = Rotation.from_matrix(T_body_left[:3, :3].T @ (np.eye(4) if T_body_imu is None else T_body_imu)[:3, :3])
+        turn = Rotation.from_matrix(T_body_left[:3, :3].T @ pose_on_body(imu.parent)[:3, :3])
         calibration["gyro"] = {"rotation_deg": turn.as_rotvec(degrees=True).tolist()}
         motion["gyro"] = MotionSource(imu, lambda: read_columns(imu, range(4)) / [1e9, 1, 1, 1])
     others = paired(timestamps, *read_index(right_index, root / "cam1/data", 1e9)) if right_index.is_file() else None

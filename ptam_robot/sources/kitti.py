@@ -3,10 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
+from ptam_robot.sources.clock import in_seconds
 from ptam_robot.sources.images import list_images, read_grey
 from ptam_robot.sources.listing import Listing
-from ptam_robot.sources.text import read_numbered_rows, read_rows
+from ptam_robot.sources.text import Row, read_columns, read_rows
 
 
 def list_kitti(folder: Path) -> Listing | None:
@@ -20,10 +24,27 @@ def list_kitti(folder: Path) -> Listing | None:
     return None
 
 
+def read_times(file: Path) -> list[float]:
+    return in_seconds(read_columns(file, [0])[:, 0]).tolist()
+
+
+def T_grey_used(folder: Path) -> Array:
+    """The ground truth is for the left grey camera. This is where the camera in use sits in that one's axes."""
+    T, file = np.eye(4), folder / "calib.txt"
+    if not (folder / "image_0").is_dir() and file.exists() and (row := _projections(file).get("P2")):
+        P = np.reshape([row.number(index) for index in range(1, 13)], (3, 4))
+        T[:3, 3] = -np.linalg.lstsq(P[:, :3], P[:, 3])[0]
+    return T
+
+
+def _projections(file: Path) -> dict[str, Row]:
+    return {row.fields[0].rstrip(":").upper(): row for row in read_rows(file) if len(row.fields) == 13}
+
+
 def _times(file: Path, images: list[Path]) -> list[float] | None:
     if not file.exists():
         return None
-    times = [row.number(0) for row in read_numbered_rows(file)[1]]
+    times = read_times(file)
     if len(times) == len(images):
         return times
     # An image is named after its line, so a missing one must not shift the rest.
@@ -35,7 +56,7 @@ def _times(file: Path, images: list[Path]) -> list[float] | None:
 def _calibration(file: Path, camera: int, images: list[Path], stereo: bool) -> dict[str, Any]:
     if not file.exists():
         return {}
-    rows = {row.fields[0].rstrip(":").upper(): row for row in read_rows(file) if len(row.fields) == 13}
+    rows = _projections(file)
     left, right = rows.get(f"P{camera}"), rows.get(f"P{camera + 1}")
     if left is None:
         raise InputError(f"{file}: no line of `P{camera}:` and 12 numbers; restore the dataset's calibration file")

@@ -1,5 +1,6 @@
 """The KITTI raw layout, rectified: `image_00/`, `image_01/` and `oxts/`, with the calibration in it or above it."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -46,24 +47,24 @@ def _times(file: Path, numbered: list[Path]) -> list[float]:
     return [float(times[int(path.stem)]) for path in numbered]
 
 
-def _oxts(folder: Path) -> Array:
-    """Rows of time, speed and the three rates."""
+def read_oxts(folder: Path, columns: Sequence[int]) -> Array:
+    """Rows of the time and these columns."""
     files, table = sorted((folder / "data").glob("[0-9]*.txt")), []
     for time, file in zip(_times(folder / "timestamps.txt", files), files, strict=True):
         row = next(read_rows(file), None)
         if row is None or len(row.fields) <= max(_RATES):
             raise InputError(f"{file}: it is no line of 30 numbers; restore it, or pass --sensors camera,stereo")
-        table.append([time, *map(row.number, (_SPEED, *_RATES))])
-    return np.reshape(table, (-1, 5))
+        table.append([time, *map(row.number, columns)])
+    return np.reshape(table, (-1, 1 + len(columns)))
 
 
 def _gyro(folder: Path) -> Array:
-    return _oxts(folder)[:, [0, 2, 3, 4]]
+    return read_oxts(folder, _RATES)
 
 
 def _odometry(folder: Path) -> Array:
     """The speed, steered by the gyro."""
-    time, speed, _, _, rate = _oxts(folder).T
+    time, speed, rate = read_oxts(folder, (_SPEED, _RATES[2])).T
     travel, turn = (np.append(0, np.diff(time) * (v[1:] + v[:-1]) / 2)[: len(time)] for v in (speed, rate))
     yaw = np.cumsum(turn)
     return np.column_stack(
@@ -71,23 +72,30 @@ def _odometry(folder: Path) -> Array:
     )
 
 
+def T_imu_camera(folder: Path) -> Array | None:
+    home = _home(folder)
+    files = [home / "calib_velo_to_cam.txt", home / "calib_imu_to_velo.txt"] if home else []
+    if home is None or not all(file.is_file() for file in files):
+        return None
+    [rectify] = _numbers(home / "calib_cam_to_cam.txt", {"R_rect_00": 9})
+    steps = [make_pose(R.reshape(3, 3), t) for R, t in (_numbers(file, {"R": 9, "T": 3}) for file in files)]
+    return invert(make_pose(rectify.reshape(3, 3), np.zeros(3)) @ steps[0] @ steps[1])
+
+
+def _home(folder: Path) -> Path | None:
+    return next((home for home in (folder, folder.resolve().parent) if (home / "calib_cam_to_cam.txt").is_file()), None)
+
+
 def _calibration(folder: Path) -> dict[str, Any]:
-    home = next(
-        (place for place in (folder, folder.resolve().parent) if (place / "calib_cam_to_cam.txt").is_file()), None
-    )
-    if home is None:
+    if (home := _home(folder)) is None:
         return {}
-    keys = {"S_rect_00": 2, "R_rect_00": 9, "P_rect_00": 12, "P_rect_01": 12}
-    size, rectify, left, right = _numbers(home / "calib_cam_to_cam.txt", keys)
+    size, left, right = _numbers(home / "calib_cam_to_cam.txt", {"S_rect_00": 2, "P_rect_00": 12, "P_rect_01": 12})
     calibration: dict[str, Any] = {
         "camera": {"model": "pinhole", "size": size.tolist(), "intrinsics": left[[0, 5, 2, 6]].tolist()}
     }
     if left[0] > 0:
         calibration["stereo"] = {"position": [float((left[3] - right[3]) / left[0]), 0, 0]}
-    files = [home / "calib_velo_to_cam.txt", home / "calib_imu_to_velo.txt"]
-    if all(file.is_file() for file in files):
-        steps = [make_pose(R.reshape(3, 3), t) for R, t in (_numbers(file, {"R": 9, "T": 3}) for file in files)]
-        T_robot_camera = invert(make_pose(rectify.reshape(3, 3), np.zeros(3)) @ steps[0] @ steps[1])
+    if (T_robot_camera := T_imu_camera(folder)) is not None:
         T_robot_camera[2, 3] += _IMU_HEIGHT_M
         mount = mount_at(T_robot_camera)
         calibration["mount"] = {"position": mount.position, "rpy_deg": mount.rpy_deg}

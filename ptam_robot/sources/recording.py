@@ -12,7 +12,7 @@ from ptam_robot.sources.folder import list_folder
 from ptam_robot.sources.images import read_grey
 from ptam_robot.sources.kitti import list_kitti
 from ptam_robot.sources.kitti_raw import list_kitti_raw
-from ptam_robot.sources.listing import MotionSource
+from ptam_robot.sources.listing import Listing, MotionSource
 from ptam_robot.sources.rig_file import rig_from
 from ptam_robot.sources.text import read_yaml
 from ptam_robot.sources.tum import list_tum
@@ -30,14 +30,21 @@ class Recording:
     motion: Mapping[str, MotionSource] = field(default_factory=dict)  # what the dataset itself carries
 
 
+def _listing(path: Path) -> Listing:
+    return list_tum(path) or list_kitti_raw(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
+
+
+def timestamps_of(path: Path) -> list[float] | None:
+    """Of its frames, if it has its own. This needs no rig."""
+    return _listing(path).timestamps
+
+
 def open_recording(path: Path, rig_file: Path | None = None, fps: float | None = None) -> Recording:
     """`fps` times the frames of a source that has no timestamps."""
     layouts = "give a folder of images, or a recording in the TUM, KITTI or EuRoC layout"
     if not path.is_dir():
         raise InputError(f"{path}: {'not a folder' if path.exists() else 'no such folder'}; {layouts}")
-    files, timestamps, calibration, right, motion = (
-        list_tum(path) or list_kitti_raw(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
-    )
+    files, timestamps, calibration, right, motion = _listing(path)
     if not files:
         raise InputError(f"{path}: no images found; {layouts}")
     first = next(((file, image) for file in files if (image := read_grey(file)) is not None), None)

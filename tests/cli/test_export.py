@@ -6,8 +6,9 @@ import pytest
 import yaml
 
 from ptam_robot.geometry.poses import from_tum
+from ptam_robot.simulation.scenes import distance_to_boxes
 from ptam_robot.sources.trajectory_file import write_trajectory
-from tests.support import assert_refused, command, distance_to_boxes
+from tests.support import assert_refused, command
 
 
 @pytest.fixture(scope="module")

@@ -5,10 +5,11 @@ import pytest
 
 from ptam_robot import Slam, State, load_map
 from ptam_robot.geometry.poses import invert
+from ptam_robot.simulation.scenes import distance_to_boxes
 from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.sources.images import write_image
 from ptam_robot.sources.rig_file import save_rig
-from tests.support import command, distance_to_boxes, run_slam, scored, summary_of
+from tests.support import command, run_slam, scored, summary_of
 
 BLACK = np.zeros((480, 640), np.uint8)
 

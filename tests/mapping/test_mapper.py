@@ -6,9 +6,10 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, invert, stretched
 from ptam_robot.geometry.two_view import transfer
 from ptam_robot.mapping.rejection import on_dominant_plane, on_local_plane
+from ptam_robot.simulation.scenes import distance_to_boxes
 from ptam_robot.tracking.floor_gauge import FloorGauge
 from ptam_robot.vision.pyramid import PyramidBuilder
-from tests.support import distance_to_boxes, run_slam, scored
+from tests.support import run_slam, scored
 
 
 def test_the_default_rejection_keeps_what_one_homography_loses():

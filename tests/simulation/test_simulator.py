@@ -5,10 +5,10 @@ import pytest
 from ptam_robot import Camera
 from ptam_robot.geometry.poses import invert
 from ptam_robot.simulation.renderer import Renderer
-from ptam_robot.simulation.scenes import SCENES
+from ptam_robot.simulation.scenes import SCENES, distance_to_boxes
 from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.simulation.textures import make_textures
-from tests.support import distance_to_boxes, true_path
+from tests.support import true_path
 
 
 def test_the_camera_is_the_papers(room):
