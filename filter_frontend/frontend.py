@@ -102,4 +102,5 @@ class FilterFrontend:
             keyframe=keyframe,
             segment=publisher.segment,
             reading=reading,
+            _rays=association.matches[0].ray,
         )

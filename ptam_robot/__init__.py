@@ -6,8 +6,10 @@ The names in `__all__` are the public API, and keep working in later releases. E
 from ptam_robot.errors import InputError
 from ptam_robot.estimate import Estimate, Reading, State, Trajectory
 from ptam_robot.geometry.camera import Camera
+from ptam_robot.live.loop import track_live
 from ptam_robot.map.storage import SavedMap, load_map
 from ptam_robot.rig import Mount, Rig, Stereo, Target
+from ptam_robot.robot.pioneer import Pioneer
 from ptam_robot.slam import Slam
 from ptam_robot.sources.rig_file import load_rig
 
@@ -16,6 +18,7 @@ __all__ = [
     "Estimate",
     "InputError",
     "Mount",
+    "Pioneer",
     "Reading",
     "Rig",
     "SavedMap",
@@ -26,4 +29,5 @@ __all__ = [
     "Trajectory",
     "load_map",
     "load_rig",
+    "track_live",
 ]

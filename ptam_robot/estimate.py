@@ -1,6 +1,6 @@
 """What an estimator hands back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -50,6 +50,7 @@ class Estimate:
     reading: Reading | None = None
     track_ms: float = 0.0
     """From image to pose, without the time that a replay is held for the mapper."""
+    _rays: Array | None = field(default=None, repr=False)  # of the matches, for the viewer
 
 
 class Trajectory(NamedTuple):

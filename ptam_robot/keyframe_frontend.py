@@ -69,6 +69,7 @@ class KeyframeFrontend:
             T_world_camera=invert(step.T_camera_world),
             covariance=step.covariance,
             matches=step.fix.found if step.fix else 0,
+            _rays=step.fix.fit.inliers.ray if step.fix else None,
             keyframe=keyframe,
             segment=int(world.segment[tether.keyframe]),
         )

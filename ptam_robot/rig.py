@@ -84,6 +84,9 @@ class Rig:
     fps: float | None = None
     gyro_rotation_deg: tuple[float, ...] | None = None
     """The gyro's axes in the camera's, as a rotation vector. Without it they are the robot's."""
+    odometry_offset_s: float = 0.0
+    gyro_offset_s: float = 0.0
+    """How much later than the camera each of the two stamps the same moment."""
 
 
 def mount_at(T_robot_camera: Array) -> Mount:

@@ -94,12 +94,14 @@ class Slam:
     def add_odometry(self, timestamp: float, x: float, y: float, yaw: float) -> None:
         """Take the wheels' pose in metres and radians, at any rate. Give samples before the image that follows them."""
         self._require("odometry", self._context.rig.mount, "a mount")
-        self._context.odometer.wheels.add(timestamp, (x, y, yaw))
+        self._context.odometer.wheels.add(timestamp - self._context.rig.odometry_offset_s, (x, y, yaw))
 
     def add_gyro(self, timestamp: float, wx: float, wy: float, wz: float) -> None:
         """Take the turn rates about the robot's axes, or the rig's gyro's, in rad/s, likewise."""
         self._require("gyro", T_sensors_camera(self._context.rig), "a mount or a gyro section")
-        self._context.odometer.gyro.add(timestamp, tuple(self._R_sensors_gyro @ (wx, wy, wz)))
+        self._context.odometer.gyro.add(
+            timestamp - self._context.rig.gyro_offset_s, tuple(self._R_sensors_gyro @ (wx, wy, wz))
+        )
 
     def trajectory(self) -> Trajectory:
         """The best poses so far, also of the frames spent initialising. Final once closed."""
@@ -150,6 +152,10 @@ class Slam:
 def snapshot_of(slam: Slam) -> Snapshot:
     """The whole map, whose layout is private."""
     return slam._context.shared.snapshot()
+
+
+def rig_of(slam: Slam) -> Rig:
+    return slam._context.rig
 
 
 def _grey(image: Array, size: tuple[int, int]) -> Array:

@@ -5,7 +5,8 @@ bootstrap.py demo [OPTIONS]    ptam-robot demo
 bootstrap.py test [OPTIONS]    pytest
 bootstrap.py lint              ruff and mypy
 
-With PTAM_ROBOT_OPEN3D=1 it installs Open3D too, and the tests that need it must run.
+With PTAM_ROBOT_OPEN3D=1 it installs Open3D too, and the tests that need it must run. With PTAM_ROBOT_ALL=1 it
+also installs ROS 2's wheels, and no test may skip for want of a library or a program (see .ci/run).
 """
 
 import hashlib
@@ -48,7 +49,9 @@ def main() -> int:
     }
     if task not in commands:
         sys.exit(__doc__)
-    install("" if task == "demo" else "[dev,open3d]" if os.environ.get("PTAM_ROBOT_OPEN3D") else "[dev]")
+    wanted = {"PTAM_ROBOT_ALL": "[dev,open3d,test-ros]", "PTAM_ROBOT_OPEN3D": "[dev,open3d]"}
+    extras = next((extras for name, extras in wanted.items() if os.environ.get(name)), "[dev]")
+    install(extras if task != "demo" else "[viewer]" if "--view" in options else "")
     folder = None if task == "demo" else ROOT
     return max(abs(subprocess.call([PYTHON, "-m", *command], cwd=folder)) for command in commands[task])
 

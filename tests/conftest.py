@@ -4,9 +4,11 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from ptam_robot.simulation.emulator import Emulator
 from ptam_robot.simulation.recorder import write_recording
 from ptam_robot.simulation.simulator import Simulator
-from tests.support import program, run_slam
+from ptam_robot.simulation.wires import SocketWire
+from tests.support import SMALL, program, run_slam
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -40,6 +42,17 @@ def page():
 @pytest.fixture(scope="session")
 def room():
     return Simulator("room", seed=7)
+
+
+@pytest.fixture(scope="session")
+def small_room():
+    return Simulator("room", seed=7, camera=SMALL)
+
+
+@pytest.fixture
+def emulator(small_room):
+    with Emulator(small_room, SocketWire()) as running:
+        yield running
 
 
 @pytest.fixture(scope="session")

@@ -94,9 +94,9 @@ def test_the_turtlebots_square_is_one_map_that_it_localises_in(data, tmp_path):
     result, _ = run_recording(source, tmp_path, "--sensors", "camera")
     assert result.coverage >= 0.95 and result.ate_se3 <= 0.06 and result.rot_deg <= 2
     recording, (times, poses) = open_recording(source), read_trajectory(source / "reference.txt")
-    frames = zip(map(read_grey, recording.files[400:]), recording.timestamps[400:], strict=True)
+    frames = zip(map(read_grey, recording.footage.files[400:]), recording.footage.timestamps[400:], strict=True)
     later = run_slam(recording.rig, frames, map=load_map(tmp_path / "map.npz"), localize_only=True)
-    kept = times >= recording.timestamps[400]
+    kept = times >= recording.footage.timestamps[400]
     result = score(Trajectory(times[kept], poses[kept]), later.trajectory)
     assert result.coverage >= 0.9 and result.ate_se3 <= 0.03
 
@@ -122,8 +122,8 @@ def test_the_turtlebot_starts_within_15_cm(data, tmp_path):
 )
 def test_other_cuts_of_the_same_recordings(data, name, frames, limit_m):
     recording, sign = open_recording(data / name), np.sign(frames.step)
-    times = np.array(recording.timestamps[frames])
-    result = run_slam(recording.rig, zip(map(read_grey, recording.files[frames]), sign * times, strict=True))
+    times = np.array(recording.footage.timestamps[frames])
+    result = run_slam(recording.rig, zip(map(read_grey, recording.footage.files[frames]), sign * times, strict=True))
     assert len(result.trajectory.timestamps) == len(times)
     estimate = Trajectory(times, result.trajectory.T_world_camera)
     assert score(read_trajectory(data / name / "reference.txt"), estimate).ate_sim3 <= limit_m

@@ -1,16 +1,21 @@
 """The `ptam-robot` command. Its flags are public; these modules are private."""
 
+import logging
 import sys
 
 import typer
 
 from ptam_robot.cli.compare import compare
-from ptam_robot.cli.console import fail
+from ptam_robot.cli.console import Warnings, fail
 from ptam_robot.cli.demo import demo
+from ptam_robot.cli.emulate import emulate
 from ptam_robot.cli.evaluate import evaluate
 from ptam_robot.cli.export import export
+from ptam_robot.cli.live import live
+from ptam_robot.cli.ros import ros
 from ptam_robot.cli.run import run
 from ptam_robot.cli.simulate import simulate
+from ptam_robot.cli.view import view
 from ptam_robot.errors import InputError
 
 app = typer.Typer(
@@ -20,12 +25,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, run, compare, simulate, export):
+for command in (demo, run, live, ros, compare, view, export, simulate, emulate):
     app.command()(command)
 app.command("eval")(evaluate)
 
 
 def main() -> None:
+    logger = logging.getLogger("ptam_robot")
+    logger.addHandler(Warnings())
+    logger.propagate = False  # rospy gives the root logger a file
     try:
         app(prog_name="ptam-robot")
     except InputError as error:

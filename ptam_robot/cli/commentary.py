@@ -10,22 +10,28 @@ _MOST_WARNINGS = 10
 _WAITING_S = 1.0  # a start that takes less needs no explanation
 
 
+class FrameWarnings:
+    def __init__(self) -> None:
+        self._count = 0
+
+    def __call__(self, message: str) -> None:
+        self._count += 1
+        if self._count <= _MOST_WARNINGS + 1:
+            note(
+                f"warning: {message}"
+                if self._count <= _MOST_WARNINGS
+                else "Further warnings about frames are left out."
+            )
+
+
 class Commentary:
     """Says each thing once, when it becomes true."""
 
     def __init__(self, mounted: bool) -> None:
         self._remedy = "until the floor supplies it" if mounted else "because the rig has no mount"
         self._said: set[str] = set()
-        self._warnings = 0
         self._first_timestamp: float | None = None
         self._state = State.INITIALIZING
-
-    def warn(self, message: str) -> None:
-        self._warnings += 1
-        if self._warnings <= _MOST_WARNINGS:
-            note(f"warning: {message}")
-        else:
-            self._once("Further warnings about frames are left out.")
 
     def follow(self, estimate: Estimate, scale_source: str | None) -> None:
         if self._first_timestamp is None:
@@ -57,10 +63,12 @@ def described(summary: dict[str, Any], out: Path) -> str:
     if summary["segments"] > 1:
         troubles += f"; {summary['segments'] - 1} more pieces could not be joined, and are in trajectory_segment_*.txt"
     scale = f"metres, from {summary['scale_source']}" if summary["scale_source"] else "unknown (not in metres)"
+    late = f"; 99 % within {summary['latency_ms_p99']:.1f} ms of capture" if summary["latency_ms_p99"] else ""
     return (
         f"Frames  {summary['poses']} of {summary['frames']} have a pose{troubles}\n"
         f"Map     {summary['keyframes']} keyframes, {summary['points']} points, {summary['loops']} loops\n"
         f"Scale   {scale}\n"
-        f"Time    {summary['track_ms_median']:.1f} ms to track a frame, {summary['cpu_ms_per_frame']:.1f} ms of CPU\n"
+        f"Time    {summary['track_ms_median']:.1f} ms to track a frame, {summary['cpu_ms_per_frame']:.1f} ms of CPU"
+        f"{late}\n"
         f"Saved   {out}"
     )

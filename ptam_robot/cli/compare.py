@@ -14,7 +14,7 @@ from rich.text import Text
 from typer import Argument, Option
 
 from ptam_robot.cli.console import fail, note, prepare_kernels, progress_bar
-from ptam_robot.cli.options import Fps, MaxFrames, RigFile, Sensors
+from ptam_robot.cli.options import Fps, Height, MaxFrames, Pitch, RigFile, Sensors, Topics
 from ptam_robot.cli.signals import stopping_on_signals
 from ptam_robot.cli.simulate import record
 from ptam_robot.comparison.executors import run_locally, run_on_dask
@@ -23,7 +23,7 @@ from ptam_robot.comparison.plan import Plan, make_plan
 from ptam_robot.comparison.results import csv_text, score_all
 from ptam_robot.comparison.verdict import PARALLEL_NOTE, Standings, columns_in, shown, standings_of, troubles, verdict
 from ptam_robot.files import replacing
-from ptam_robot.pipeline.config import parse_sensors
+from ptam_robot.pipeline.config import parse_sensors, parse_topics
 from ptam_robot.pipeline.run_folder import check_folder
 
 _MARK = ".comparison"
@@ -36,6 +36,9 @@ def compare(
     plan: Annotated[Path | None, Option(metavar="FILE", help="Named variants, seeds and other systems.")] = None,
     sensors: Sensors = None,
     rig: RigFile = None,
+    height: Height = None,
+    pitch: Pitch = None,
+    topics: Topics = None,
     fps: Fps = None,
     max_frames: MaxFrames = None,
     jobs: Annotated[int | None, Option(min=1, metavar="N", help="Runs at once. [default: one for two cores]")] = None,
@@ -45,7 +48,8 @@ def compare(
     """Run several modes on the same recordings, and report how they compare."""
     from ptam_robot.comparison.report import write_report  # matplotlib is slow to import
 
-    flags = {"sensors": sensors, "rig": rig, "fps": fps, "max_frames": max_frames}
+    flags: dict[str, object] = {"sensors": sensors, "rig": rig, "fps": fps, "max_frames": max_frames}
+    flags |= {"height": height, "pitch": pitch, "topics": parse_topics(topics)}
     checked = make_plan(sources or [], plan, modes, flags)
     check_folder(out, ("results.csv", "report.html", "figures"), overwrite or (out / _MARK).exists())
     out.mkdir(parents=True, exist_ok=True)

@@ -11,6 +11,7 @@ from ptam_robot.cli.options import Overwrite, Seed
 from ptam_robot.errors import InputError
 from ptam_robot.pipeline.config import parse_sensors
 from ptam_robot.pipeline.run_folder import check_folder
+from ptam_robot.sources.recording_writer import RECORDING_FILES, remove_recording
 
 
 def simulate(
@@ -28,7 +29,7 @@ def simulate(
 
 def record(scene: str, out: Path, seed: int, sensors: Collection[str], max_frames: int | None, overwrite: bool) -> int:
     # Imported here, so that `run` need not compile the renderer.
-    from ptam_robot.simulation.recorder import RECORDING_FILES, is_simulated, remove_recording, write_recording
+    from ptam_robot.simulation.recorder import is_simulated, write_recording
     from ptam_robot.simulation.simulator import Simulator, find_scene
 
     find_scene(scene)

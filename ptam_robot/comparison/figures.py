@@ -63,7 +63,8 @@ class TrialFigures:
 
     def _paths(self) -> Figure:
         figure = self._figure(5)
-        self._draw_paths(figure.subplots(), self._lines)
+        self._draw_paths(axes := figure.subplots(), self._lines)
+        axes.set_adjustable("datalim")
         return figure
 
     def _draw_paths(self, axes: Axes, lines: Sequence[_Line]) -> None:
@@ -74,7 +75,7 @@ class TrialFigures:
             axes.plot(*self._broken(line, path).T[:2], color=line.colour, linewidth=1.2)
         axes.plot(*truth[0, :2], "ko", markersize=5)
         axes.set(xlabel=f"x, {self._unit}", ylabel=f"y, {self._unit}")
-        axes.set_aspect("equal", adjustable="datalim")
+        axes.set_aspect("equal")
 
     def _error(self) -> Figure:
         figure = self._figure(3, with_reference=False)
@@ -109,8 +110,9 @@ class TrialFigures:
         figure = Figure(figsize=(9, 4 * math.ceil(len(lines) / columns)), layout="constrained")
         for index, line in enumerate(lines):
             assert line.cloud is not None
+            first = figure.axes[0] if index else None
             axes, cloud = (
-                figure.add_subplot(math.ceil(len(lines) / columns), columns, index + 1),
+                figure.add_subplot(math.ceil(len(lines) / columns), columns, index + 1, sharex=first, sharey=first),
                 without_strays(line.cloud, _MOST_POINTS),
             )
             x, y, z = self._T_plan_world.move(line.alignment.move(cloud)).T

@@ -11,7 +11,7 @@ from pydantic import ConfigDict, Field, NonNegativeInt
 
 from ptam_robot.errors import InputError
 from ptam_robot.pipeline.config import RunConfig, layered_config, located
-from ptam_robot.sources.text import read_yaml
+from ptam_robot.sources.yaml_file import read_yaml
 from ptam_robot.validation import Section, validated
 
 

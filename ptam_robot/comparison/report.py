@@ -18,10 +18,11 @@ _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>ptam-robot comparison</title><style>
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 1150px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 1300px; margin: 2em auto; padding: 0 1em }
 h2 { border-bottom: 1px solid #ccd; margin-top: 2em } .lead { font-size: 1.25em; margin: .3em 0 }
 .scroll { overflow-x: auto } table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { padding: .3em .55em; text-align: right; border-bottom: 1px solid #e3e5ea } th { vertical-align: bottom }
+tbody { border-top: 2px solid #99a }
 .name { text-align: left } .best td { background: #e8f4ea; font-weight: 600 } .failed { color: #a22 }
 .note, figcaption { color: #566; font-size: 13px } figure { margin: 1.5em 0 } img { width: 100%; max-width: 900px }
 </style></head><body><h1>ptam-robot comparison</h1>"""
@@ -66,6 +67,7 @@ def _table(standings: Standings) -> str:
     ]
     for sequence, rows in standings.items():
         best = leaders(rows)
+        lines.append("<tbody>")
         for row in rows:
             names = "".join(f'<td class="name">{escape(name)}</td>' for name in (sequence, row["variant"]))
             cells = "".join(f"<td>{shown(row, column.key)}</td>" for column in columns)

@@ -141,7 +141,7 @@ def _sentence(rows: list[Row], best: list[Row]) -> str:
         unit = "metres" if any(row["metric"] and row["ran"] for row in rows) else "arbitrary units"
         return "There is no reference, so none is judged" + (f"; in {unit}, {', '.join(apart)}." if apart else ".")
     names, others = (
-        " and ".join(row["variant"] for row in best),
+        ", ".join(row["variant"] for row in best),
         [row for row in rows if row not in best and math.isfinite(row["ate_sim3"])],
     )
     place = "are level" if len(best) > 1 else "leads" if others else "alone was scored"

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ptam_robot import limits
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
 from ptam_robot.geometry.lenses import pack_lens, project_rays, unproject_pixels
@@ -31,6 +32,8 @@ class Camera:
             raise InputError(f"unknown camera model {self.model!r}; use one of {', '.join(_COEFFICIENTS)}")
         if len(self.size) != 2 or not all(side >= 1 and float(side).is_integer() for side in self.size):
             raise InputError(f"camera size is {list(self.size)}; give [width, height] in whole pixels")
+        if max(self.size) > limits.IMAGE_SIDE_PX:
+            raise InputError(f"camera size is {list(self.size)}; the limit is {limits.IMAGE_SIDE_PX} pixels a side")
         object.__setattr__(self, "size", tuple(int(side) for side in self.size))
         object.__setattr__(self, "intrinsics", tuple(float(value) for value in self.intrinsics))
         object.__setattr__(self, "distortion", tuple(float(value) for value in self.distortion))

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ptam_robot import limits
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
 from ptam_robot.files import replacing
@@ -19,6 +20,10 @@ from ptam_robot.vision.pyramid import LEVELS
 from ptam_robot.vision.thumbnail import THUMBNAIL_SHAPE
 
 FORMAT_VERSION = 1
+
+
+class _TooLarge(Exception):
+    pass
 
 
 class SavedMap:
@@ -89,10 +94,26 @@ def load_map(file: str | os.PathLike[str]) -> SavedMap:
         raise InputError(f"{file}: no such file; give the map.npz of a run")
     try:
         with file.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+            if sum(member.file_size for member in stored.zip.infolist()) > limits.MAP_MB * 2**20:
+                raise _TooLarge
             version = int(stored["format_version"])
             if version <= FORMAT_VERSION:
                 return SavedMap(file, *_from_arrays(dict(stored)))
-    except (EOFError, KeyError, ValueError, TypeError, OSError, zipfile.BadZipFile, zlib.error):
+    except (_TooLarge, MemoryError):
+        raise InputError(
+            f"{file}: unpacked it passes the limit of {limits.MAP_MB} MB, or this machine's memory; restore a copy"
+        ) from None
+    except (
+        EOFError,
+        OverflowError,
+        NotImplementedError,
+        KeyError,
+        ValueError,
+        TypeError,
+        OSError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ):
         raise InputError(f"{file}: not a whole ptam-robot map; it is truncated or damaged, so restore a copy") from None
     raise InputError(f"{file}: its format version {version} is newer than this release's {FORMAT_VERSION}; upgrade")
 

@@ -5,11 +5,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import yaml
-from pydantic import BaseModel, NonNegativeInt, PositiveFloat, PositiveInt, create_model
+from pydantic import BaseModel, Field, NonNegativeInt, PositiveFloat, PositiveInt, create_model, field_validator
+from pydantic_core import PydanticCustomError
 
 from ptam_robot.errors import InputError
 from ptam_robot.frontend import find_frontend
-from ptam_robot.sources.text import read_yaml
+from ptam_robot.sources.rig_file import RigRequest
+from ptam_robot.sources.ros.topics import ROLES
+from ptam_robot.sources.yaml_file import parse_yaml, read_yaml
 from ptam_robot.validation import Section, nested, overlaid, validated
 
 SENSORS = ("camera", "stereo", "odometry", "gyro")
@@ -28,6 +31,20 @@ class Options(Section):
     map: Path | None = None
     localize_only: bool = False
     seed: NonNegativeInt = 0
+    height: PositiveFloat | None = None
+    pitch: float | None = Field(default=None, ge=-90, le=90)
+    topics: dict[str, str] | None = None
+
+    @field_validator("topics")
+    @classmethod
+    def _roles_are_known(cls, topics: dict[str, str] | None) -> dict[str, str] | None:
+        if not set(topics or ()) <= set(ROLES):
+            raise PydanticCustomError("role", "The roles are " + ", ".join(ROLES))
+        return topics
+
+    @property
+    def rig_request(self) -> RigRequest:
+        return RigRequest(self.rig, self.height, self.pitch)
 
 
 class RunConfig(NamedTuple):
@@ -44,6 +61,12 @@ def parse_sensors(names: str | Sequence[str]) -> tuple[str, ...]:
         if name not in SENSORS:
             raise InputError(f"unknown sensor {name!r}; choose from {', '.join(SENSORS)}")
     return tuple(name for name in SENSORS if name in given or name == "camera")
+
+
+def parse_topics(assignments: Sequence[str] | None) -> dict[str, str] | None:
+    """From `role=name`. A name alone is the image's."""
+    topics = {role or "image": name for role, _, name in (text.rpartition("=") for text in assignments or ())}
+    return topics or None
 
 
 def resolve_config(file: Path | None, assignments: Sequence[str], flags: Mapping[str, Any]) -> RunConfig:
@@ -82,6 +105,6 @@ def _assigned(text: str) -> dict[str, Any]:
     if not equals or not key.strip():
         raise InputError(f"--set {text}: no key and value; write --set key=value")
     try:
-        return nested({key.strip(): yaml.safe_load(value)})
-    except (yaml.YAMLError, ValueError):
+        return nested({key.strip(): parse_yaml(value, "--set")})
+    except InputError:
         raise InputError(f"--set {text}: cannot read the value; give a number or a word") from None

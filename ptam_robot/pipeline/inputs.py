@@ -1,5 +1,6 @@
 """Everything that a run reads, opened and checked before anything is written."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,10 @@ from ptam_robot.pipeline.config import RunConfig
 from ptam_robot.sources.listing import MotionSource
 from ptam_robot.sources.motion_files import COLUMNS, motion_file, read_motion
 from ptam_robot.sources.recording import Recording, open_recording
+from ptam_robot.sources.ros.bag import Bag
+
+_log = logging.getLogger("ptam_robot")
+_NO_MOUNT = "the rig has no mount; add one to the rig file, or give --height"
 
 
 class Inputs(NamedTuple):
@@ -21,14 +26,22 @@ class Inputs(NamedTuple):
     map: SavedMap | None
 
 
-def open_inputs(source: Path, config: RunConfig) -> Inputs:
+def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False) -> Inputs:
     """Unless the sensors are named, it takes all that the source has and that the rig and the mode allow."""
     options, usable = config.options, find_frontend(config.options.mode).sensors
-    recording = open_recording(source, options.rig, options.fps)
+    recording = open_recording(source, options.rig_request, options.fps, options.topics)
     rig, chosen = recording.rig, {"odometry": options.odometry, "gyro": options.gyro}
     files = {name: motion_file(chosen[name] or source / f"{name}.csv", name) for name in COLUMNS}
     files |= {name: own for name, own in recording.motion.items() if not (chosen[name] or files[name].path.exists())}
     lacks = {name: _lack(name, recording, files) for name in ("stereo", *COLUMNS)}
+    if wheels_elsewhere:
+        if options.odometry:
+            raise InputError(f"{options.odometry}: the robot supplies the odometry; drop --odometry or --pioneer")
+        del files["odometry"]
+        lacks["odometry"] = "" if rig.mount else _NO_MOUNT
+    if not (options.sensors or lacks["gyro"] or files["gyro"].axes_known or rig.gyro_rotation_deg):
+        lacks["gyro"] = "its axes are not known"
+        _log.warning("the gyro is left out, as TF does not place it; if its axes are the robot's, name it in --sensors")
     sensors = options.sensors or (
         "camera",
         *(name for name in lacks if chosen.get(name) or (name in usable and not lacks[name])),
@@ -42,10 +55,10 @@ def open_inputs(source: Path, config: RunConfig) -> Inputs:
         if file and name not in sensors:
             raise InputError(f"{file}: --sensors leaves {name} out; add it there, or drop --{name}")
     if "stereo" not in sensors:
-        recording = replace(recording, rig=replace(rig, stereo=None), right=None)
+        recording = replace(recording, rig=replace(rig, stereo=None))
     height_m = rig.mount.position[2] if rig.mount else 0.0
     motion = {
-        name: read_motion(files[name], name, recording.timestamps, height_m) for name in COLUMNS if name in sensors
+        name: read_motion(files[name], name, recording.footage.span(), height_m) for name in files if name in sensors
     }
     config = config._replace(options=options.model_copy(update={"sensors": sensors}))
     return Inputs(recording, config, motion, load_map(options.map) if options.map else None)
@@ -53,12 +66,15 @@ def open_inputs(source: Path, config: RunConfig) -> Inputs:
 
 def _lack(sensor: str, recording: Recording, files: dict[str, MotionSource]) -> str:
     if sensor == "stereo":
-        if not any(recording.right or ()):
+        if not recording.footage.has_right:
             return "it has no right images taken with the left ones; leave stereo out of --sensors"
         return (
             "" if recording.rig.stereo else "the right camera is not calibrated; add a stereo section to the rig file"
         )
     if not files[sensor].path.exists():
-        return f"there is no {files[sensor].path}; give the file with --{sensor}"
+        found = f"there is no {files[sensor].path}" if recording.path.is_dir() else "none was found in it"
+        return f"{found}; give the file with --{sensor}" + f", or --topic {sensor}=NAME" * isinstance(
+            recording.footage, Bag
+        )
     placed = recording.rig.mount or (sensor == "gyro" and recording.rig.gyro_rotation_deg is not None)
-    return "" if placed else "the rig has no mount; add one to the rig file"
+    return "" if placed else _NO_MOUNT

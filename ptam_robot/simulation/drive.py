@@ -60,6 +60,10 @@ class Drive:
         roll, pitch = np.radians(0.2) * speed * np.sin(2 * np.pi * np.array([1.3, 1.9]) * time + self._phases)
         return planar_pose(x, y, yaw) @ _lifted(z) @ exp(np.array([0, 0, 0, roll, pitch - slope, 0]))
 
+    def velocity(self, time: float) -> tuple[float, float]:
+        speed, turn_rate = (float(np.interp(time, self._times, column)) for column in (self._speed, self._turn_rate))
+        return speed, turn_rate
+
     def odometry(self, rng: np.random.Generator) -> Array:
         """Rows of time, x, y, yaw, from wheels whose size and spacing are slightly off, and that slip."""
         gains = 1 + rng.normal(0, [0.005, 0.02])

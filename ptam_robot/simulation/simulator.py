@@ -35,26 +35,35 @@ class Simulator:
     """Everything follows from the scene and the seed, and frames may be asked for in any order."""
 
     def __init__(
-        self, scene: str | Scene, seed: int = 0, stereo: Stereo | bool = False, camera: Camera = _CAMERA
+        self,
+        scene: str | Scene,
+        seed: int = 0,
+        stereo: Stereo | bool = False,
+        camera: Camera = _CAMERA,
+        fps: float = _FPS,
     ) -> None:
         self._seed = seed
         rng = self._random(_WORLD)
         self._scene = find_scene(scene)(rng) if isinstance(scene, str) else scene
-        self.boxes, self._drive = self._scene.boxes[:, :2], Drive(self._scene.route, rng)
+        self.boxes, self.drive = self._scene.boxes[:, :2], Drive(self._scene.route, rng)
         textures = make_textures(rng, TEXTURES)
         self._renderer = Renderer(camera, textures)
         self._right_renderer = Renderer(stereo.camera, textures) if isinstance(stereo, Stereo) else self._renderer
         self._exposure_phases = rng.uniform(0, 2 * np.pi, 2)
-        self.rig = Rig(camera, _MOUNT, fps=_FPS)
+        self.rig = Rig(camera, _MOUNT, fps=fps)
         if stereo:
             self.rig = replace(self.rig, stereo=Stereo(camera, (_BASELINE_M, 0.0, 0.0)) if stereo is True else stereo)
-        self.timestamps = np.arange(int(self._drive.duration_s * _FPS) + 1) / _FPS
+        self.timestamps = np.arange(int(self.drive.duration_s * fps) + 1) / fps
 
     def T_world_camera(self, frame: int) -> Array:
-        return self._drive.T_world_robot(self.timestamps[frame]) @ _MOUNT.T_robot_camera
+        return self.drive.T_world_robot(self.timestamps[frame]) @ _MOUNT.T_robot_camera
 
     def image(self, frame: int, right: bool = False) -> Array:
-        pose, time, scene = self.T_world_camera(frame), self.timestamps[frame], self._scene
+        return self.view(self.T_world_camera(frame), self.timestamps[frame], frame, right)
+
+    def view(self, pose: Array, time: float, frame: int, right: bool = False) -> Array:
+        """From any `pose` of the left camera. The `frame` chooses the noise."""
+        scene = self._scene
         if right:
             assert self.rig.stereo is not None
             pose = pose @ self.rig.stereo.T_left_right
@@ -66,10 +75,10 @@ class Simulator:
         return np.clip(exposure * light + _NOISE_GREYS * noise + 0.5, 0, 255).astype(np.uint8)
 
     def odometry(self) -> Array:
-        return self._drive.odometry(self._random(_WHEELS))
+        return self.drive.odometry(self._random(_WHEELS))
 
     def gyro(self) -> Array:
-        return self._drive.gyro(self._random(_GYRO))
+        return self.drive.gyro(self._random(_GYRO))
 
     def _random(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, *stream])

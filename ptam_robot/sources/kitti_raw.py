@@ -11,6 +11,7 @@ from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
 from ptam_robot.geometry.poses import invert, make_pose
 from ptam_robot.rig import mount_at
+from ptam_robot.sources.calibrations.plain import kitti, kitti_entry, kitti_table
 from ptam_robot.sources.images import list_images
 from ptam_robot.sources.listing import Listing, MotionSource
 from ptam_robot.sources.text import read_rows
@@ -89,12 +90,7 @@ def _home(folder: Path) -> Path | None:
 def _calibration(folder: Path) -> dict[str, Any]:
     if (home := _home(folder)) is None:
         return {}
-    size, left, right = _numbers(home / "calib_cam_to_cam.txt", {"S_rect_00": 2, "P_rect_00": 12, "P_rect_01": 12})
-    calibration: dict[str, Any] = {
-        "camera": {"model": "pinhole", "size": size.tolist(), "intrinsics": left[[0, 5, 2, 6]].tolist()}
-    }
-    if left[0] > 0:
-        calibration["stereo"] = {"position": [float((left[3] - right[3]) / left[0]), 0, 0]}
+    calibration = kitti(home / "calib_cam_to_cam.txt")
     if (T_robot_camera := T_imu_camera(folder)) is not None:
         T_robot_camera[2, 3] += _IMU_HEIGHT_M
         mount = mount_at(T_robot_camera)
@@ -103,8 +99,5 @@ def _calibration(folder: Path) -> dict[str, Any]:
 
 
 def _numbers(file: Path, counts: dict[str, int]) -> list[Array]:
-    rows = {row.fields[0].rstrip(":"): row for row in read_rows(file)}
-    for key, count in counts.items():
-        if key not in rows or len(rows[key].fields) != count + 1:
-            raise InputError(f"{file}: no line of `{key}:` and {count} numbers; restore the dataset's calibration file")
-    return [np.array([rows[key].number(1 + index) for index in range(count)]) for key, count in counts.items()]
+    table = kitti_table(file)
+    return [kitti_entry(table, key, count, file) for key, count in counts.items()]

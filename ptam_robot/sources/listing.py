@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ptam_robot.arrays import Array
+from ptam_robot.sources.clock import in_seconds
 from ptam_robot.sources.images import is_image_name
 from ptam_robot.sources.text import is_number, read_rows
 from ptam_robot.timeline import nearest_times
 
-_SAME_MOMENT_S = 0.003
+SAME_MOMENT_S = 0.003
 
 
 class MotionSource(NamedTuple):
     path: Path
     read: Callable[[], Array]  # rows as odometry.csv or gyro.csv has them
+    axes_known: bool = True
 
 
 class Listing(NamedTuple):
@@ -32,10 +34,10 @@ def paired(timestamps: list[float], files: list[Path], their_timestamps: list[fl
     if not files:
         return [None] * len(timestamps)
     nearest, gap_s = nearest_times(np.array(their_timestamps), np.array(timestamps))
-    return [files[index] if gap < _SAME_MOMENT_S else None for index, gap in zip(nearest, gap_s, strict=True)]
+    return [files[index] if gap < SAME_MOMENT_S else None for index, gap in zip(nearest, gap_s, strict=True)]
 
 
-def read_index(file: Path, folder: Path, per_second: float = 1.0) -> tuple[list[Path], list[float]]:
+def read_index(file: Path, folder: Path) -> tuple[list[Path], list[float]]:
     """A file of `timestamp name` rows, with names relative to `folder`."""
     files: list[Path] = []
     timestamps = []
@@ -45,7 +47,7 @@ def read_index(file: Path, folder: Path, per_second: float = 1.0) -> tuple[list[
             continue  # a title or a header
         if named is None or len(row.fields) < 2:
             raise row.error("it lacks a timestamp or an image's name; complete or remove the line")
-        timestamps.append(row.number(0 if named else 1) / per_second)
+        timestamps.append(row.number(0 if named else 1))
         name = " ".join(row.fields[min(named, 1) : named + 1])  # its spaces may have split it
         files.append(folder / name.replace("\\", "/"))
-    return files, timestamps
+    return files, in_seconds(np.array(timestamps)).tolist()

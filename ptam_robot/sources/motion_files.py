@@ -1,12 +1,12 @@
 """`odometry.csv` and `gyro.csv`, checked against the images that they go with."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
+from ptam_robot.sources.clock import on_clock
 from ptam_robot.sources.listing import MotionSource
 from ptam_robot.sources.text import read_columns, read_numbered_rows
 
@@ -19,13 +19,19 @@ def motion_file(file: Path, sensor: str) -> MotionSource:
     return MotionSource(file, lambda: _table(file, COLUMNS[sensor]))
 
 
-def read_motion(source: MotionSource, sensor: str, image_times: Sequence[float], height_m: float) -> Array:
+def read_motion(source: MotionSource, sensor: str, span: tuple[float, float], height_m: float) -> Array:
     """(N, 4) samples in the order of `COLUMNS`, without those whose timestamps do not advance."""
     file, table = source.path, source.read()
     table = table[table[:, 0] > np.maximum.accumulate(np.append(-np.inf, table[:-1, 0]))]
     if len(table) < 2:
         raise InputError(f"{file}: it holds fewer than two samples; give rows of {','.join(COLUMNS[sensor])}")
-    _check_clock(file, table[:, 0], np.array(image_times))
+    if (seconds := on_clock(table[:, 0], *span)) is None:
+        raise InputError(
+            f"{file}: its {sensor}'s clock runs from {table[0, 0]:.3f} to {table[-1, 0]:.3f} and the images' from "
+            f"{span[0]:.3f} to {span[1]:.3f}; give seconds on the images' clock, or leave it out of --sensors"
+        )
+    table[:, 0] = seconds
+    table = table[np.diff(seconds, prepend=-np.inf) > 0]
     if sensor == "odometry":
         _check_wheels(file, table, height_m)
     elif (rate := np.percentile(np.linalg.norm(table[:, 1:], axis=1), 99)) > _FASTEST_RAD_S:
@@ -46,16 +52,6 @@ def _table(file: Path, names: tuple[str, ...]) -> Array:
         raise InputError(f"{file}: its columns are {','.join(header)}; name them {','.join(names)}")
     indices = [header.index(name) for name in names] if named else range(len(names))
     return read_columns(file, indices, rows)
-
-
-def _check_clock(file: Path, times: Array, images: Array) -> None:
-    start, end = np.percentile(images, [0, 100])
-    during = (times >= start - 1) & (times <= end + 1)
-    if during.sum() < 2 or np.median(np.diff(times)) > 2:
-        raise InputError(
-            f"{file}: its clock runs from {times[0]:.3f} to {times[-1]:.3f} and the images' from {start:.3f} to "
-            f"{end:.3f}; give seconds on the images' clock"
-        )
 
 
 def _check_wheels(file: Path, table: Array, height_m: float) -> None:

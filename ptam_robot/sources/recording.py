@@ -1,4 +1,4 @@
-"""A recording of any layout, with its rig."""
+"""A recording of any kind, with its rig."""
 
 import math
 from collections.abc import Mapping
@@ -7,15 +7,20 @@ from pathlib import Path
 
 from ptam_robot.errors import InputError
 from ptam_robot.rig import Rig
+from ptam_robot.sources.calibrations.terms import Values
 from ptam_robot.sources.euroc import list_euroc
 from ptam_robot.sources.folder import list_folder
-from ptam_robot.sources.images import read_grey
+from ptam_robot.sources.footage import Footage, ImageFiles, first_image
 from ptam_robot.sources.kitti import list_kitti
 from ptam_robot.sources.kitti_raw import list_kitti_raw
-from ptam_robot.sources.listing import Listing, MotionSource
-from ptam_robot.sources.rig_file import rig_from
-from ptam_robot.sources.text import read_yaml
+from ptam_robot.sources.listing import MotionSource
+from ptam_robot.sources.rig_file import RigRequest
+from ptam_robot.sources.ros.bag import Bag
+from ptam_robot.sources.ros.bag_file import bag_kind
 from ptam_robot.sources.tum import list_tum
+from ptam_robot.sources.video import Video
+
+_KINDS = "give a bag, a video, a folder of images, or a recording in the TUM, KITTI or EuRoC layout"
 
 
 @dataclass(frozen=True)
@@ -24,51 +29,75 @@ class Recording:
 
     path: Path
     rig: Rig
-    files: list[Path]
-    timestamps: list[float]
-    right: list[Path | None] | None = None  # for each file
+    footage: Footage
     motion: Mapping[str, MotionSource] = field(default_factory=dict)  # what the dataset itself carries
 
 
-def _listing(path: Path) -> Listing:
-    return list_tum(path) or list_kitti_raw(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
+@dataclass(frozen=True)
+class Contents:
+    """A source before it has a rig."""
+
+    footage: Footage
+    timed: bool = True  # if not, its timestamps are the frames' numbers
+    calibration: Values = field(default_factory=dict)
+    motion: Mapping[str, MotionSource] = field(default_factory=dict)
+
+
+def open_contents(path: Path, topics: Mapping[str, str] | None = None) -> Contents:
+    if not path.exists():
+        raise InputError(f"{path}: no such folder or file; {_KINDS}")
+    if bag_kind(path) is not None:
+        return Contents(bag := Bag(path, topics or {}), True, *bag.describe())
+    if topics:
+        raise InputError(f"{path}: it is no bag, so it has no topics; leave --topic out")
+    if not path.is_dir():
+        if not (video := Video(path)).is_video:
+            raise InputError(f"{path}: not a folder, a bag or a video that can be read; {_KINDS}")
+        return Contents(video)
+    files, times, calibration, right, motion = (
+        list_tum(path) or list_kitti_raw(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
+    )
+    if not files:
+        inner = [file for file in sorted(path.iterdir()) if file.is_file() and bag_kind(file)]
+        raise InputError(f"{path}: no images found; " + (f"for the bag in it, give {inner[0]}" if inner else _KINDS))
+    return Contents(ImageFiles(files, times or list(range(len(files))), right), bool(times), calibration, motion)
 
 
 def timestamps_of(path: Path) -> list[float] | None:
-    """Of its frames, if it has its own. This needs no rig."""
-    return _listing(path).timestamps
+    """Of a dataset's frames, if it has its own. This needs no rig."""
+    contents = open_contents(path) if path.is_dir() and bag_kind(path) is None else None
+    return [shot.timestamp for shot in contents.footage.shots()] if contents and contents.timed else None
 
 
-def open_recording(path: Path, rig_file: Path | None = None, fps: float | None = None) -> Recording:
+def open_recording(
+    path: Path, rig: RigRequest | Rig | None = None, fps: float | None = None, topics: Mapping[str, str] | None = None
+) -> Recording:
     """`fps` times the frames of a source that has no timestamps."""
-    layouts = "give a folder of images, or a recording in the TUM, KITTI or EuRoC layout"
-    if not path.is_dir():
-        raise InputError(f"{path}: {'not a folder' if path.exists() else 'no such folder'}; {layouts}")
-    files, timestamps, calibration, right, motion = _listing(path)
-    if not files:
-        raise InputError(f"{path}: no images found; {layouts}")
-    first = next(((file, image) for file in files if (image := read_grey(file)) is not None), None)
-    if first is None:
-        raise InputError(f"{path}: none of its {len(files)} images can be read; check {files[0]}")
-
-    values = read_yaml(rig_file or path / "rig.yaml") if rig_file or (path / "rig.yaml").exists() else {}
-    if "camera" not in values and not calibration and set(values) <= {"mount", "target", "stereo", "gyro"}:
-        raise InputError(
-            f"{rig_file or path}: no camera calibration; "
-            "put a rig.yaml with a `camera` section in the recording, or pass --rig FILE"
+    contents = open_contents(path, topics)
+    footage, request = contents.footage, rig if isinstance(rig, RigRequest) else RigRequest()
+    if request.file is None and (own := (path if path.is_dir() else path.parent) / "rig.yaml").exists():
+        request = request._replace(file=own)
+    if isinstance(footage, ImageFiles) and not contents.timed:
+        masks = request.masks()
+        files = (
+            [file for file in footage.files if file.resolve() not in masks]
+            if masks and not footage.right
+            else footage.files
         )
-    rig_file = rig_file or path / "rig.yaml"
-    rig = rig_from(values, calibration, rig_file)
-    if first[1].shape[::-1] != rig.camera.size:
+        footage = footage._replace(files=files, timestamps=footage.timestamps[: len(files)])
+    if (first := first_image(footage)) is None:
+        example = next((f"; check {shot.left.name}" for shot in footage.shots()), f"; {_KINDS}")
+        raise InputError(f"{path}: none of its {footage.frames} images can be read{example}")
+    name, (height, width) = first[0], first[1].shape
+    rig = rig if isinstance(rig, Rig) else request.resolve(contents.calibration, (width, height), path)
+    if (width, height) != rig.camera.size:
         raise InputError(
-            f"{first[0]}: the image is {first[1].shape[1]}x{first[1].shape[0]} but the calibration is for "
+            f"{name}: the image is {width}x{height} but the calibration is for "
             f"{rig.camera.size[0]}x{rig.camera.size[1]}; pass --rig with a calibration made at this size"
         )
-    if timestamps is None:
+    if isinstance(footage, ImageFiles) and not contents.timed:
         fps = rig.fps if fps is None else fps
         if fps is None or not 0 < fps < math.inf:
             raise InputError(f"{path}: its images have no timestamps; pass --fps, or set camera.fps in the rig file")
-        mask = values.get("camera", {}).get("mask")
-        files = [file for file in files if not mask or file.resolve() != (rig_file.parent / mask).resolve()]
-        timestamps = [index / fps for index in range(len(files))]
-    return Recording(path, rig, files, timestamps, right, motion)
+        footage = footage._replace(timestamps=[index / fps for index in range(footage.frames)])
+    return Recording(path, rig, footage, contents.motion)

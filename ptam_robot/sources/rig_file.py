@@ -2,18 +2,20 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
-from pydantic import PositiveFloat
+from pydantic import BaseModel, Field, PositiveFloat
 
 from ptam_robot.errors import InputError
+from ptam_robot.files import replacing
 from ptam_robot.geometry.camera import Camera
 from ptam_robot.rig import Mount, Rig, Stereo, Target
+from ptam_robot.sources.calibrations import read_calibration
+from ptam_robot.sources.calibrations.terms import Values
 from ptam_robot.sources.images import read_grey, write_image
-from ptam_robot.sources.text import read_yaml
 from ptam_robot.validation import Section, overlaid, validated
 
 _Pair = tuple[float, float]
@@ -48,8 +50,16 @@ class _Stereo(Section):
     camera: _Lens | None = None
 
 
-class _Gyro(Section):
-    rotation_deg: _Triple
+class _Odometry(Section):
+    time_offset_s: float = Field(default=0.0, ge=-5, le=5)
+
+
+class _Gyro(_Odometry):
+    rotation_deg: _Triple | None = None
+
+
+class _Sized(BaseModel):
+    size: tuple[int, int]
 
 
 class _RigFile(Section):
@@ -58,11 +68,75 @@ class _RigFile(Section):
     target: _Target | None = None
     stereo: _Stereo | None = None
     gyro: _Gyro | None = None
+    odometry: _Odometry | None = None
 
 
-def load_rig(file: str | os.PathLike[str]) -> Rig:
-    """Read a rig file. Raises `InputError` if it is missing or wrong."""
-    return rig_from(read_yaml(Path(file)), {}, Path(file))
+class RigRequest(NamedTuple):
+    """What the user says of the rig: a rig file or a calibration file, and over it the camera's height and pitch."""
+
+    file: Path | None = None
+    height: float | None = None
+    pitch: float | None = None
+
+    def resolve(self, beneath: Values, size: tuple[int, int] | None, source: object) -> Rig:
+        """Laid over what the `source` carries, whose images are of this `size`."""
+        values = self.values(size)
+        if "camera" not in values and "camera" not in beneath and set(values) <= set(_RigFile.model_fields):
+            raise InputError(
+                f"{self.file or source}: {beneath.get('unusable', 'no camera calibration')}; "
+                "put a rig.yaml with a `camera` section in the recording, or pass --rig FILE"
+            )
+        beneath = {name: part for name, part in beneath.items() if name != "unusable"}
+        if size and "camera" in beneath:
+            beneath["camera"] = {"size": size, **beneath["camera"]}
+        rig = rig_from(values, beneath, self.file or Path(str(source)))
+        if self.height is None and self.pitch is None:
+            return rig
+        if self.height is None and rig.mount is None:
+            raise InputError("--pitch says nothing without the camera's height; give --height too")
+        mount = rig.mount or Mount((0, 0, 1))
+        (x, y, z), (roll, pitch, yaw) = mount.position, mount.rpy_deg
+        return replace(
+            rig, mount=Mount((x, y, self.height or z), (roll, pitch if self.pitch is None else self.pitch, yaw))
+        )
+
+    def values(self, size: tuple[int, int] | None) -> Values:
+        values = read_calibration(self.file, size) if self.file else {}
+        if self.file is None or (other := values.pop("calibration", None)) is None:
+            return values
+        if not isinstance(other, str):
+            raise InputError(f"{self.file}: calibration has {other!r}; give the path of a calibration file")
+        own = values.get("camera")
+        if isinstance(own, Mapping) and "size" in own:
+            size = validated(_Sized, own, str(self.file)).size
+        pointed = read_calibration(self.file.parent / other, size)
+        if "calibration" in pointed:
+            raise InputError(f"{self.file}: {other} points at a calibration itself; name that one here")
+        for lens in _lenses(pointed):
+            lens |= {"mask": str(Path(other).parent / lens["mask"])} if isinstance(lens.get("mask"), str) else {}
+        return overlaid(pointed, values)
+
+    def masks(self) -> set[Path]:
+        """So that they are not taken for frames."""
+        names = (lens.get("mask") for lens in _lenses(self.values(size=(1, 1))))
+        return {(self.file.parent / name).resolve() for name in names if self.file and isinstance(name, str)}
+
+
+def _lenses(values: Values) -> list[Values]:
+    stereo = values.get("stereo")
+    return [
+        lens
+        for lens in (values.get("camera"), isinstance(stereo, dict) and stereo.get("camera"))
+        if isinstance(lens, dict)
+    ]
+
+
+def load_rig(file: str | os.PathLike[str], size: tuple[int, int] | None = None) -> Rig:
+    """Read a rig file, or another tool's calibration file. Raises `InputError` if it is missing or wrong.
+
+    `size` is the images' width and height, for a calibration file that does not state it.
+    """
+    return rig_from(RigRequest(Path(file)).values(size), {}, Path(file))
 
 
 def rig_from(values: Mapping[str, Any], beneath: Mapping[str, Any], file: Path) -> Rig:
@@ -82,6 +156,8 @@ def rig_from(values: Mapping[str, Any], beneath: Mapping[str, Any], file: Path) 
             stereo=Stereo(right, stereo.position, stereo.rotation_deg) if stereo else None,
             fps=parsed.camera.fps,
             gyro_rotation_deg=parsed.gyro.rotation_deg if parsed.gyro else None,
+            odometry_offset_s=parsed.odometry.time_offset_s if parsed.odometry else 0.0,
+            gyro_offset_s=parsed.gyro.time_offset_s if parsed.gyro else 0.0,
         )
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
@@ -97,10 +173,13 @@ def save_rig(rig: Rig, file: Path) -> None:
         values["stereo"] = {"position": rig.stereo.position, "rotation_deg": rig.stereo.rotation_deg}
         if rig.stereo.camera is not rig.camera:
             values["stereo"]["camera"] = _lens_values(rig.stereo.camera, file.with_name("mask_right.png"))
-    if rig.gyro_rotation_deg is not None:
-        values["gyro"] = {"rotation_deg": rig.gyro_rotation_deg}
+    if rig.gyro_rotation_deg is not None or rig.gyro_offset_s:
+        values["gyro"] = {"rotation_deg": rig.gyro_rotation_deg, "time_offset_s": rig.gyro_offset_s}
+    if rig.odometry_offset_s:
+        values["odometry"] = {"time_offset_s": rig.odometry_offset_s}
     plain = _RigFile.model_validate(values).model_dump(mode="json", exclude_none=True)
-    file.write_text(yaml.safe_dump(plain, sort_keys=False, default_flow_style=None), encoding="utf-8")
+    with replacing(file) as stream:
+        stream.write(yaml.safe_dump(plain, sort_keys=False, default_flow_style=None).encode())
 
 
 def _camera(lens: _Lens, folder: Path) -> Camera:

@@ -6,11 +6,11 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import yaml
 
+from ptam_robot import limits
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
 
@@ -22,11 +22,16 @@ _MARKS = (
 )
 
 
-def read_text(file: Path) -> str:
+def read_text(file: Path, most_mb: int = limits.TEXT_MB) -> str:
     try:
-        data = file.read_bytes()
+        with file.open("rb") as stream:  # a pipe has no size, so the read is bounded too
+            large = (
+                file.stat().st_size > most_mb * 2**20 or len(data := stream.read(most_mb * 2**20 + 1)) > most_mb * 2**20
+            )
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}; check the path and its permissions") from None
+    if large:
+        raise InputError(f"{file}: it is larger than the limit of {most_mb} MB for such a file; check the path")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -35,28 +40,6 @@ def read_text(file: Path) -> str:
     if "\0" in text:
         raise InputError(f"{file}: this is not a text file; check the path")
     return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ").replace("\u2212", "-")
-
-
-class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        names = [key.value for key, _ in node.value]
-        for index, (key, _) in enumerate(node.value):
-            if key.value in names[:index]:  # YAML would silently drop the first
-                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
-        return super().construct_mapping(node, deep)
-
-
-def read_yaml(file: Path) -> dict[str, Any]:
-    text = re.sub(r"\A%YAML:.*", "", read_text(file)).expandtabs(2)  # OpenCV's header is not YAML
-    try:
-        values = yaml.load(text, _Loader)
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f"{file}, line {mark.line + 1}" if mark else str(file)
-        raise InputError(f"{where}: {getattr(error, 'problem', None) or 'not YAML'}; correct the YAML") from None
-    if values is not None and not isinstance(values, dict):
-        raise InputError(f"{file}: it holds no `key: value` lines; check that this is the right file")
-    return values or {}
 
 
 class Row(NamedTuple):
@@ -125,4 +108,7 @@ def _split(line: str) -> list[str]:
         return line.split()
     if separator == "\t":
         return line.split()
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # a field of absurd length, which is reported as no number
+        return [line[:80]]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ptam_robot import Estimate, Slam, Trajectory
-from ptam_robot.pipeline.feed import Samples
+from ptam_robot.pipeline.feed import Frame, Samples, track_frame
 from ptam_robot.simulation.simulator import Simulator
 
 
@@ -29,10 +29,9 @@ class RenderedDrive:
         simulator, rig = self.simulator, self.simulator.rig
         rig = replace(rig, **{part: None for part in ("stereo", "mount") if part not in sensors})
         with Slam(rig, mode, settings=settings) as slam:
-            feeds = [("odometry", simulator.odometry, slam.add_odometry), ("gyro", simulator.gyro, slam.add_gyro)]
-            samples = [Samples(read(), take, ahead=True) for name, read, take in feeds if name in sensors]
-            for timestamp, images in zip(simulator.timestamps, self._images, strict=True):
-                for sensor in samples:
-                    sensor.deliver(timestamp)
-                watch(slam, slam.track(images[0], timestamp, images[1] if rig.stereo else None))
+            readers = {"odometry": simulator.odometry, "gyro": simulator.gyro}
+            samples = Samples({name: read() for name, read in readers.items() if name in sensors}, ahead=True)
+            for time, (left, *right) in zip(simulator.timestamps, self._images, strict=True):
+                frame = Frame("simulator", left, time, right[0] if rig.stereo else None, samples.until(time))
+                watch(slam, track_frame(slam, frame))
         return slam

@@ -86,4 +86,4 @@ def test_ate_is_the_outside_scorers_on_every_recording(data, tmp_path):
         poses[:, :3, 3] += np.random.default_rng(0).normal(0, 0.1, (len(poses), 3))
         write_trajectory(tmp_path / "ours.txt", Trajectory(reference.timestamps[5::3], poses[5::3]))
         ours = score(reference, read_trajectory(tmp_path / "ours.txt"))._asdict()
-        assert ours == pytest.approx(scorer["score"](file, tmp_path / "ours.txt"), rel=2e-3)
+        assert ours == pytest.approx(scorer["score"](file, tmp_path / "ours.txt"), rel=2e-3, abs=5e-5)  # it rounds

@@ -34,7 +34,7 @@ def test_kitti_with_a_mount_laid_over_and_a_missing_image(tmp_path):
         "rig.yaml": MOUNT,
     }
     recording = open_recording(make(tmp_path, {**files, "image_0/000000.png": None, "image_0/000002.png": None}))
-    assert recording.timestamps == [0, 0.2] and recording.rig.mount.position == (0, 0, 1.65)
+    assert recording.footage.timestamps == [0, 0.2] and recording.rig.mount.position == (0, 0, 1.65)
     assert (recording.rig.camera.size, recording.rig.camera.intrinsics) == ((128, 96), (100, 101, 64, 48))
 
 
@@ -48,15 +48,18 @@ def test_euroc(tmp_path, rig, model):
         "rig.yaml": rig,
     }
     recording = open_recording(make(tmp_path, files))
-    assert f"{recording.timestamps[0]:.6f}" == "1403636584.763556" and recording.rig.camera.model == model
+    assert f"{recording.footage.timestamps[0]:.6f}" == "1403636584.763556" and recording.rig.camera.model == model
 
 
 def test_a_plain_folder_leaves_out_the_mask_and_system_files(tmp_path):
     images = dict.fromkeys(["f10.PGM", "f2.png", "hood.png", "._f2.png"])
     make(tmp_path, {**images, "Thumbs.db": "x", "rig.yaml": CAMERA + "  mask: hood.png\n  fps: 4\n"})
     recording = open_recording(tmp_path)
-    assert [file.name for file in recording.files] == ["f2.png", "f10.PGM"] and recording.timestamps == [0, 0.25]
-    assert open_recording(tmp_path, fps=10).timestamps == [0, 0.1]
+    assert [file.name for file in recording.footage.files] == [
+        "f2.png",
+        "f10.PGM",
+    ] and recording.footage.timestamps == [0, 0.25]
+    assert open_recording(tmp_path, fps=10).footage.timestamps == [0, 0.1]
 
 
 def test_images_named_by_time_sort_by_time(tmp_path):
@@ -148,10 +151,10 @@ def test_kitti_raw_with_its_calibration_above_it(data, tmp_path):
             ((drive if part.is_dir() else tmp_path) / part.name).symlink_to(part)
     recording = open_recording(drive)
     np.testing.assert_allclose(
-        recording.timestamps, read_trajectory(source / "reference.txt").timestamps, rtol=0, atol=2e-6
+        recording.footage.timestamps, read_trajectory(source / "reference.txt").timestamps, rtol=0, atol=2e-6
     )
     np.testing.assert_allclose(recording.rig.mount.position, [1.08, -0.32, 1.65], atol=0.03)
-    assert recording.rig.stereo.position[0] == pytest.approx(0.537, abs=0.001) and all(recording.right)
+    assert recording.rig.stereo.position[0] == pytest.approx(0.537, abs=0.001) and all(recording.footage.right)
     assert recording.motion["gyro"].read()[0, 1:] == pytest.approx([-0.0174989, 0.0213934, 0.1456303], abs=1e-6)
     assert np.linalg.norm(np.diff(recording.motion["odometry"].read()[:, 1:3], axis=0), axis=1).sum() == pytest.approx(
         44, abs=2
@@ -169,7 +172,7 @@ def test_eurocs_second_camera_and_gyro(tmp_path):
             f"{name}/data/a.png": None,
         }
     recording = open_recording(make(tmp_path, files))
-    assert recording.rig.stereo.position == pytest.approx((0.11, 0, 0)) and recording.right == [
+    assert recording.rig.stereo.position == pytest.approx((0.11, 0, 0)) and recording.footage.right == [
         tmp_path / "cam1/data/a.png"
     ]
     assert recording.rig.gyro_rotation_deg == pytest.approx((0, 0, -90))

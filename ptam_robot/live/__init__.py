@@ -1,0 +1,1 @@
+"""Frames as they come. Private: the public API is what `ptam_robot` exports."""

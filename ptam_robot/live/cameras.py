@@ -1,0 +1,139 @@
+"""Cameras that fill a mailbox from a thread of their own."""
+
+import os
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Protocol
+
+import cv2
+
+from ptam_robot.errors import InputError
+from ptam_robot.live.mailbox import Mailbox
+from ptam_robot.pipeline.feed import Feed, Frame
+from ptam_robot.rig import Rig
+from ptam_robot.sources.video import quiet_ffmpeg
+
+_TIMEOUT_MS = 2000
+
+
+class Camera(Protocol):
+    def fill(self, mailbox: Mailbox, done: threading.Event) -> None: ...
+
+
+def is_device(address: str) -> bool:
+    """As opposed to a recording."""
+    return (
+        "://" in address
+        or address.startswith(("/dev/video", "/dev/v4l"))
+        or Path(address).is_char_device()
+        or (address.isdecimal() and not Path(address).exists())
+    )
+
+
+def without_password(address: str) -> str:
+    return re.sub(r"(?<=://)[^/]*@", "", address)
+
+
+class Device:
+    """A V4L2 device or a stream. It is opened again whenever it stalls or goes away."""
+
+    def __init__(self, address: str, rig: Rig) -> None:
+        self._address, self._rig = f"/dev/video{address}" if address.isdecimal() else address, rig
+        self._name = without_password(self._address)
+        os.environ.setdefault("OPENCV_VIDEOIO_V4L_SELECT_TIMEOUT", str(_TIMEOUT_MS // 1000))
+        os.environ.setdefault("OPENCV_FFMPEG_CAPTURE_OPTIONS", "fflags;nobuffer|flags;low_delay|analyzeduration;100000")
+        quiet_ffmpeg()
+        self._capture = self._open(5 * _TIMEOUT_MS)
+        if not self._capture.isOpened():
+            raise InputError(f"{self._name}: {self._trouble()}")
+
+    def fill(self, mailbox: Mailbox, done: threading.Event) -> None:
+        try:
+            while not done.is_set():
+                if not self._take(mailbox):
+                    self._capture.release()
+                    if not done.wait(0.3):
+                        self._capture = self._open(_TIMEOUT_MS)
+        finally:
+            self._capture.release()
+
+    def _take(self, mailbox: Mailbox) -> bool:
+        began = time.thread_time()
+        if not self._capture.grab():
+            return False
+        captured = time.monotonic()
+        # V4L2 stamps a frame when it is exposed, on this same clock. A stream can only be stamped as it arrives.
+        if "://" not in self._address and 0 <= captured - (own := self._capture.get(cv2.CAP_PROP_POS_MSEC) / 1e3) < 1:
+            captured = own
+        decoded, image = self._capture.retrieve()
+        if not decoded:
+            mailbox.skipped += 1
+            return True
+        image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if image.ndim == 3 else image
+        mailbox.decoding_s += time.thread_time() - began
+        mailbox.put(Frame(self._name, image, captured + mailbox.clock_offset, None, captured_s=captured))
+        return True
+
+    def _open(self, patience_ms: int) -> cv2.VideoCapture:
+        if "://" in self._address:
+            waits = [cv2.CAP_PROP_OPEN_TIMEOUT_MSEC, patience_ms, cv2.CAP_PROP_READ_TIMEOUT_MSEC, _TIMEOUT_MS]
+            return cv2.VideoCapture(self._address, cv2.CAP_FFMPEG, [*waits, cv2.CAP_PROP_N_THREADS, 1])
+        capture = cv2.VideoCapture(self._address, cv2.CAP_V4L2)
+        capture.set(cv2.CAP_PROP_FRAME_WIDTH, self._rig.camera.size[0])
+        capture.set(cv2.CAP_PROP_FRAME_HEIGHT, self._rig.camera.size[1])
+        if self._rig.fps:
+            capture.set(cv2.CAP_PROP_FPS, self._rig.fps)
+        return capture
+
+    def _trouble(self) -> str:
+        if "://" in self._address:
+            return "no video comes from it; check the URL, and that its server is running"
+        if not Path(self._address).exists():
+            return "no such camera; plug it in, and look for its name with ls /dev/v4l/by-id"
+        if not os.access(self._address, os.R_OK | os.W_OK):
+            return "permission denied; run sudo usermod -aG video $USER, then log in again"
+        return "it gives no video; check that it is a V4L2 camera, and that no other program has it"
+
+
+class Playback:
+    """A recording at its own rate, on its own clock."""
+
+    def __init__(self, make_feed: Callable[[threading.Event], Feed]) -> None:
+        self._make_feed = make_feed
+
+    def fill(self, mailbox: Mailbox, done: threading.Event) -> None:
+        feed, counted = self._make_feed(done), (0, 0)
+        for frame in feed:
+            assert frame.captured_s is not None
+            mailbox.clock_offset, mailbox.decoding_s = frame.timestamp - frame.captured_s, feed.decoding_s
+            for sample in frame.samples:
+                mailbox.add_sample(sample)
+            mailbox.count_missed(feed.dropped - counted[0], feed.skipped - counted[1])
+            counted = feed.dropped, feed.skipped
+            mailbox.put(frame)
+        mailbox.count_missed(feed.dropped - counted[0], feed.skipped - counted[1])
+        if not done.is_set():
+            mailbox.end()
+
+
+@contextmanager
+def filming(camera: Camera, mailbox: Mailbox) -> Iterator[None]:
+    done = threading.Event()
+
+    def work() -> None:
+        try:
+            camera.fill(mailbox, done)
+        except Exception as error:
+            mailbox.end(error)
+
+    thread = threading.Thread(target=work, name="camera", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join(3 * _TIMEOUT_MS / 1e3)

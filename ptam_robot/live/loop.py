@@ -1,0 +1,70 @@
+"""A camera and a robot, joined into the frames that a tracker takes."""
+
+import logging
+import os
+import threading
+import time
+from collections.abc import Callable, Generator
+from contextlib import closing
+from pathlib import Path
+
+from ptam_robot.errors import InputError
+from ptam_robot.estimate import Estimate
+from ptam_robot.live.cameras import Camera, Device, Playback, filming, is_device, without_password
+from ptam_robot.live.mailbox import Mailbox
+from ptam_robot.pipeline.feed import Feed, Frame, Sample, track_frame
+from ptam_robot.robot.pioneer import Pioneer, governor_of
+from ptam_robot.slam import Slam, rig_of
+from ptam_robot.sources.recording import open_recording
+
+
+def live_frames(camera: Camera, mailbox: Mailbox, robot: Pioneer | None, wheels: bool) -> Generator[Frame, None, None]:
+    """The camera runs while this is iterated, and the robot may move only while frames keep being taken."""
+    if robot and wheels:
+
+        def collect() -> None:
+            for stamp, *pose in robot.odometry():
+                mailbox.add_sample(Sample("odometry", (stamp + mailbox.clock_offset, *pose)))
+
+        mailbox.before_each = collect
+    with filming(camera, mailbox):
+        try:
+            for frame in mailbox:
+                if robot:
+                    governor_of(robot).tracked(time.monotonic())
+                yield frame
+        finally:
+            if robot:
+                governor_of(robot).halt()
+
+
+def track_live(
+    slam: Slam,
+    camera: str | os.PathLike[str],
+    on_estimate: Callable[[Estimate], object],
+    *,
+    robot: Pioneer | None = None,
+    stop: threading.Event | None = None,
+) -> None:
+    """Track the newest frames of a V4L2 device, a stream's URL or a recording, and call back with each estimate.
+
+    It returns when `stop` is set or the recording ends. Make the `Slam` with `realtime=True`. A `robot` supplies
+    odometry, and stands still whenever the tracker has taken no frame for half a second.
+    """
+    address, rig = str(camera), rig_of(slam)
+    if robot and rig.mount is None:
+        raise InputError("the robot's wheels need a mount in the rig; add one")
+    source: Camera
+    if is_device(address):
+        source = Device(address, rig)
+    else:
+        recording = open_recording(Path(address), rig)
+        source = Playback(lambda done: Feed(recording, None, True, done, logging.getLogger("ptam_robot").warning))
+    mailbox = Mailbox(without_password(address), stop or threading.Event())
+    try:
+        with closing(live_frames(source, mailbox, robot, wheels=True)) as frames:
+            for frame in frames:
+                on_estimate(track_frame(slam, frame))
+    finally:
+        if robot:
+            governor_of(robot).tracked(None)

@@ -1,0 +1,1 @@
+"""Seeing a run or a map. Private: the public API is what `ptam_robot` exports."""

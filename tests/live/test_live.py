@@ -1,0 +1,173 @@
+"""The whole live loop, through the emulator's stream and wire."""
+
+import errno
+import json
+import signal
+import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from ptam_robot import InputError, Pioneer, Slam, track_live
+from ptam_robot.evaluation.metrics import score
+from ptam_robot.evaluation.reference import resampled
+from ptam_robot.live import outlets
+from ptam_robot.live.mailbox import Mailbox
+from ptam_robot.pipeline.feed import Frame, Sample
+from ptam_robot.sources import recording_writer
+from ptam_robot.sources.recording import open_recording
+from ptam_robot.sources.rig_file import save_rig
+from ptam_robot.sources.trajectory_file import read_trajectory
+from tests.support import COMMAND, assert_refused, command, free_port, started, summary_of, until
+
+
+@contextmanager
+def live(emulator, rig, folder, *options):
+    save_rig(rig, folder / "rig.yaml")
+    arguments = ["--camera", emulator.camera_url, "--pioneer", emulator.wire.address, "--rig", folder / "rig.yaml"]
+    with (
+        (folder / "poses").open("w") as poses,
+        started(
+            *COMMAND,
+            "live",
+            *arguments,
+            "--out",
+            folder / "run",
+            *options,
+            stdin=subprocess.PIPE,
+            stdout=poses,
+            stderr=subprocess.PIPE,
+        ) as process,
+    ):
+        until(lambda: (folder / "poses").stat().st_size or process.poll() is not None, 300)
+        yield process
+
+
+def error_share(emulator, folder):
+    path = read_trajectory(folder / "trajectory.txt")
+    result = score(resampled(emulator.truth(), path.timestamps), path)
+    return result.ate_se3 / result.path_m
+
+
+def test_a_lap_is_mapped_streamed_and_recorded(emulator, small_room, tmp_path):
+    with live(emulator, small_room.rig, tmp_path, "--record", tmp_path / "recording") as process:
+        emulator.tour.set()
+        assert emulator.toured.wait(120) and not emulator.controller.motors_on
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130, process.stderr.read()
+    summary, lines = (
+        summary_of(tmp_path / "run"),
+        [json.loads(line) for line in (tmp_path / "poses").read_text().splitlines()],
+    )
+    assert summary["sensors"] == ["camera", "odometry"] and summary["segments"] == 1 and summary["scale_source"]
+    assert error_share(emulator, tmp_path / "run") < 0.01 and summary["poses"] > 0.9 * summary["frames"]
+    assert len(lines) == summary["frames"] and len(lines[-1]["covariance"]) == 36
+    assert lines[-1]["position"] == pytest.approx(emulator.truth().T_world_camera[-1, :3, 3], abs=0.12)
+    assert command("run", tmp_path / "recording", "--out", tmp_path / "replay").returncode == 0
+    assert (
+        summary_of(tmp_path / "replay")["sensors"] == ["camera", "odometry"]
+        and error_share(emulator, tmp_path / "replay") < 0.01
+    )
+
+
+def test_ctrl_c_while_driving_by_keys(emulator, small_room, tmp_path):
+    with live(emulator, small_room.rig, tmp_path, "--drive", "--mode", "filter") as process:
+        until(lambda: print("w", file=process.stdin, flush=True) or emulator.chassis.pose[0] > 0.7)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130, process.stderr.read()
+    assert not (emulator.controller.motors_on or emulator.controller.is_open)
+    assert summary_of(tmp_path / "run")["keyframes"] > 1 and (tmp_path / "run/map.npz").exists()
+
+
+def test_a_hung_tracker_or_a_stalled_camera_stops_the_robot(emulator, small_room, caplog):
+    running, stop, estimates = threading.Event(), threading.Event(), []
+    running.set()
+
+    def driven_until(moving):
+        until(lambda: robot.set_velocity(0.2, 0) or emulator.chassis.velocity[0] == 0.2 * moving)
+
+    with (
+        Slam(small_room.rig, realtime=True) as slam,
+        Pioneer(emulator.wire.address, drive=True) as robot,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        try:
+            loop = pool.submit(
+                track_live,
+                slam,
+                emulator.camera_url,
+                lambda e: estimates.append(e) or running.wait(),
+                robot=robot,
+                stop=stop,
+            )
+            until(lambda: estimates)
+            driven_until(True)
+            running.clear()
+            driven_until(False)
+            running.set()
+            driven_until(True)
+            emulator.filming = False
+            driven_until(False)
+            emulator.watched.clear()
+            assert emulator.watched.wait(60)  # it has connected anew
+            until(lambda: "no frame for" in caplog.text)
+            emulator.filming, count = True, len(estimates)
+            until(lambda: len(estimates) > count + 5)
+        finally:
+            running.set()
+            stop.set()
+        loop.result()
+
+
+def test_a_recording_as_the_camera_keeps_its_clock(recording, tmp_path):
+    done = command("live", "--camera", recording, "--out", tmp_path)
+    summary, times = summary_of(tmp_path), [json.loads(line)["timestamp"] for line in done.stdout.splitlines()]
+    assert done.returncode == 0 and summary["frames"] + summary["dropped"] == 60 and summary["complete"]
+    assert times[-1] == 2.95 and summary["latency_ms_median"] > 0
+    assert (
+        score(read_trajectory(recording / "reference.txt"), read_trajectory(tmp_path / "trajectory.txt")).ate_se3 < 0.03
+    )
+
+
+def test_only_the_newest_frame_is_taken_and_no_sample_is_lost():
+    mailbox = Mailbox("camera", threading.Event())
+    for time in (1.0, 2.0, 2.0, 3.0):
+        mailbox.add_sample(Sample("gyro", (time, 0, 0, 0)))
+        mailbox.put(Frame("", None, time, None))
+    mailbox.end()
+    [frame] = mailbox
+    assert (frame.timestamp, len(frame.samples), mailbox.dropped, mailbox.skipped) == (3, 3, 2, 1)
+
+
+@pytest.mark.parametrize("seen_coming", [True, False])
+def test_a_full_disk_ends_the_recording_and_leaves_it_whole(room, drive, tmp_path, monkeypatch, caplog, seen_coming):
+    write = recording_writer.write_image
+
+    def filling(file, image):
+        if file.stem == "000003" and not seen_coming:
+            file.write_bytes(b"\x89PNG")
+            raise OSError(errno.ENOSPC, "No space left on device")
+        if file.stem == "000002" and seen_coming:
+            monkeypatch.setattr(outlets, "_RESERVE_MB", 2**40)
+        write(file, image)
+
+    monkeypatch.setattr(recording_writer, "write_image", filling)
+    with outlets.recorder(tmp_path, room.rig) as record:
+        for image, time in drive[:6]:
+            record(Frame("", image, time, None))
+    assert "tracking goes on" in caplog.text
+    assert np.array_equal(
+        [shot.left.read() for shot in open_recording(tmp_path).footage.shots()], [image for image, _ in drive[:3]]
+    )
+
+
+def test_cameras_that_will_not_do(room, recording, tmp_path):
+    with Slam(room.rig) as slam:
+        with pytest.raises(InputError, match="no such camera"):
+            track_live(slam, "/dev/video987", print)
+        with pytest.raises(InputError, match=r"^http://127.*check the URL"):
+            track_live(slam, f"http://me:secret@127.0.0.1:{free_port()}/", print)
+    assert_refused(command("live", "--camera", recording, "--out", tmp_path, "--record", recording), "never replaced")
