@@ -154,6 +154,10 @@ def snapshot_of(slam: Slam) -> Snapshot:
     return slam._context.shared.snapshot()
 
 
+def main_segment_of(slam: Slam) -> int:
+    return slam._context.log.main_segment(snapshot_of(slam))
+
+
 def rig_of(slam: Slam) -> Rig:
     return slam._context.rig
 

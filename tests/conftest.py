@@ -8,7 +8,7 @@ from ptam_robot.simulation.emulator import Emulator
 from ptam_robot.simulation.recorder import write_recording
 from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.simulation.wires import SocketWire
-from tests.support import SMALL, program, run_slam
+from tests.support import SMALL, lacking, program, run_slam
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -21,6 +21,12 @@ def data():
         pytest.skip("needs the real recordings: set PTAM_ROBOT_DATA to their folder (see datasets/README.md)")
     assert Path(folder).is_dir(), f"PTAM_ROBOT_DATA is {folder}, which is not a folder"
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def formats(data):
+    """Other tools' files, beside the recordings."""
+    return data.parent / "formats" if (data.parent / "formats").is_dir() else lacking("the sample files")
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import sys
 
 import typer
 
+from ptam_robot.cli import calibrate
 from ptam_robot.cli.compare import compare
 from ptam_robot.cli.console import Warnings, fail
 from ptam_robot.cli.demo import demo
@@ -28,6 +29,7 @@ app = typer.Typer(
 for command in (demo, run, live, ros, compare, view, export, simulate, emulate):
     app.command()(command)
 app.command("eval")(evaluate)
+app.add_typer(calibrate.app, name="calibrate")
 
 
 def main() -> None:

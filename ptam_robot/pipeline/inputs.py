@@ -1,6 +1,7 @@
 """Everything that a run reads, opened and checked before anything is written."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -31,8 +32,7 @@ def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False)
     options, usable = config.options, find_frontend(config.options.mode).sensors
     recording = open_recording(source, options.rig_request, options.fps, options.topics)
     rig, chosen = recording.rig, {"odometry": options.odometry, "gyro": options.gyro}
-    files = {name: motion_file(chosen[name] or source / f"{name}.csv", name) for name in COLUMNS}
-    files |= {name: own for name, own in recording.motion.items() if not (chosen[name] or files[name].path.exists())}
+    files = motion_sources(recording, chosen)
     lacks = {name: _lack(name, recording, files) for name in ("stereo", *COLUMNS)}
     if wheels_elsewhere:
         if options.odometry:
@@ -62,6 +62,14 @@ def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False)
     }
     config = config._replace(options=options.model_copy(update={"sensors": sensors}))
     return Inputs(recording, config, motion, load_map(options.map) if options.map else None)
+
+
+def motion_sources(recording: Recording, chosen: Mapping[str, Path | None]) -> dict[str, MotionSource]:
+    """By sensor: the chosen file, else its CSV file in the recording, else the dataset's own. It may not exist."""
+    files = {name: motion_file(chosen[name] or recording.path / f"{name}.csv", name) for name in COLUMNS}
+    return files | {
+        name: own for name, own in recording.motion.items() if not (chosen[name] or files[name].path.exists())
+    }
 
 
 def _lack(sensor: str, recording: Recording, files: dict[str, MotionSource]) -> str:

@@ -3,9 +3,11 @@
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import yaml
 from pydantic import BaseModel, Field, PositiveFloat
 
@@ -192,6 +194,12 @@ def _camera(lens: _Lens, folder: Path) -> Camera:
 def _lens_values(camera: Camera, mask_file: Path) -> dict[str, Any]:
     values = {name: getattr(camera, name) for name in ("model", "size", "intrinsics", "distortion")}
     if camera.mask is not None:
-        write_image(mask_file, (camera.mask > 0).astype("uint8") * 255)
+        names = (mask_file.with_stem(f"{mask_file.stem}_{number}") for number in count(2))
+        while mask_file.exists() and not (
+            (own := read_grey(mask_file)) is not None and np.array_equal(own > 0, camera.mask > 0)
+        ):
+            mask_file = next(names)  # another rig file's
+        if not mask_file.exists():
+            write_image(mask_file, (camera.mask > 0).astype("uint8") * 255)
         values["mask"] = mask_file.name
     return values

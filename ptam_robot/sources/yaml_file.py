@@ -50,7 +50,7 @@ def read_yaml(file: Path) -> dict[str, Any]:
 
 
 def yaml_mapping(text: str, file: Path) -> dict[str, Any]:
-    text = re.sub(r"\A\s*%YAML[: ].*", "", text).expandtabs(2)  # OpenCV's header is not YAML
+    text = re.sub(r"(?m)^%YAML[: ].*", "", text).expandtabs(2)  # OpenCV's header is not YAML
     values = parse_yaml(re.sub(r"(?m)^( *[A-Za-z][\w.]+):(?=[^\s/\\])", r"\1: ", text), str(file))  # nor is `key:2`
     if values is not None and not isinstance(values, dict):
         raise InputError(f"{file}: it holds no `key: value` lines; check that this is the right file")

@@ -55,7 +55,9 @@ def test_the_grid_is_where_the_room_is_as_a_map_server_reads_it(room, run, tmp_p
     assert np.linalg.norm(free - [1.5, 0], axis=1).min() < 0.05 and 0.1 < len(free) / occupancy.size < 0.9
 
 
-@pytest.mark.skipif(not os.environ.get("PTAM_ROBOT_OPEN3D"), reason="needs Open3D: set PTAM_ROBOT_OPEN3D=1")
+@pytest.mark.skipif(
+    not {"PTAM_ROBOT_OPEN3D", "PTAM_ROBOT_ALL"} & set(os.environ), reason="needs Open3D: set PTAM_ROBOT_OPEN3D=1"
+)
 @pytest.mark.parametrize("name", ["cloud.ply", "cloud.pcd"])
 def test_clouds_lose_their_outliers(mapped, run, tmp_path, name):
     import open3d

@@ -88,7 +88,9 @@ def test_the_node_tracks_and_publishes(ros, small_room, tmp_path):
     heard = json.loads(done.stdout.splitlines()[-1])
     pose, link = from_tum(np.array([heard["pose"], heard["link"]]))
     assert heard["state"] == "tracking" and heard["frames"] == ["map", "wheels"] and heard["path"] > 5
-    assert pose == pytest.approx(truth[-1], abs=0.05) and link @ planar_pose(*np.load(tmp_path / "frames.npz")["wheels"][-1]) == pytest.approx(pose, abs=1e-3)
+    assert pose == pytest.approx(truth[-1], abs=0.05) and link @ planar_pose(
+        *np.load(tmp_path / "frames.npz")["wheels"][-1]
+    ) == pytest.approx(pose, abs=1e-3)
     assert np.linalg.eigvalsh(np.reshape(heard["covariance"], (6, 6))).min() > 0
     assert np.median(distance_to_boxes(np.array(heard["cloud"]), small_room.boxes)) < 0.03
     assert summary_of(tmp_path / "run")["sensors"] == ["camera", "odometry", "gyro"]

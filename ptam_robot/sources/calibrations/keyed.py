@@ -58,7 +58,7 @@ def _plain_keys(tree: Values) -> Values:
 
 
 def _asl_lens(camera: Values) -> Values:
-    if camera.get("camera_model", "pinhole") != "pinhole":
+    if str(camera.get("camera_model") or "pinhole").lower() != "pinhole":
         raise InputError(f"the camera model {camera['camera_model']} is not supported; calibrate again as pinhole-equi")
     distortion = numbers(camera.get("distortion_coeffs", camera.get("distortion_coefficients", [])), "the distortion")
     return lens(

@@ -43,8 +43,8 @@ def ptam(text: str, size: tuple[int, int] | None) -> Values:
     """Its figures are shares of the image's size, and its pixel centres lie at halves."""
     if size is None:
         raise InputError("it states no image size; name it under `calibration` in a rig file that gives camera.size")
-    line = re.findall(r"(?m)^[ \t]*Camera\.Parameters[ \t]*=(.*)", text)[-1].partition("//")[0]
-    *shares, omega = numbers(re.sub(r"[][]|,\s", " ", line), "Camera.Parameters", 5)
+    line = re.findall(r"(?m)^[ \t]*Camera\.Parameters[ \t]*=(.*)", text)[-1]
+    *shares, omega = numbers(re.sub(r"(//|#|;).*|[][\"]|,\s", " ", line), "Camera.Parameters", 5)
     return {"camera": lens("fov", np.multiply(shares, [*size, *size]) - [0, 0, 0.5, 0.5], np.array([omega]), size)}
 
 

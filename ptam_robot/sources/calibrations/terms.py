@@ -32,7 +32,7 @@ def numbers(value: Any, name: str, count: int | None = None) -> Array:
 
 def lens(model: str, intrinsics: Array, distortion: Array, size: Any = None) -> Values:
     """`intrinsics` is fx, fy, cx, cy, or a camera matrix of three rows, flattened."""
-    if (ours := _MODELS.get(str(model).lower())) is None:
+    if (ours := _MODELS.get(str(model or "").lower())) is None:
         raise InputError(f"the lens model {model} is not supported; calibrate again as radtan or equidistant")
     if (width := len(intrinsics) // 3) >= 3:
         intrinsics = intrinsics[[0, width + 1, 2, width + 2]]

@@ -1,0 +1,196 @@
+"""`ptam-robot calibrate`. Its methods are imported when used, since scipy's optimisers and matplotlib load slowly."""
+
+import math
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from ptam_robot.calibration.boards import Board
+from ptam_robot.calibration.floor import fit_floor
+from ptam_robot.calibration.photographs import survey
+from ptam_robot.cli import options
+from ptam_robot.cli.commentary import FrameWarnings
+from ptam_robot.cli.console import note, prepare_kernels, progress_bar
+from ptam_robot.errors import InputError
+from ptam_robot.files import replacing
+from ptam_robot.pipeline.config import parse_topics
+from ptam_robot.pipeline.feed import Feed, Frame
+from ptam_robot.pipeline.inputs import motion_sources
+from ptam_robot.rig import Rig
+from ptam_robot.sources.motion_files import read_motion
+from ptam_robot.sources.recording import open_recording
+from ptam_robot.sources.rig_file import RigRequest, save_rig
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+app = typer.Typer(
+    help="Measure the lens or the mount, and write a rig file.", no_args_is_help=True, rich_markup_mode=None
+)
+
+Sources = Annotated[list[str], Argument(metavar="SOURCE...", help="Images, or a folder, a video or a bag.")]
+Out = Annotated[Path, Option(metavar="FILE", help="The rig file. A picture is saved beside it, as .png.")]
+Layout = Annotated[str, Option("--board", metavar="9x6", help="A chessboard's inner corners, or ChArUco's squares.")]
+Square = Annotated[float | None, Option(metavar="M", help="The side of a square.")]
+Charuco = Annotated[str | None, Option(metavar="DICTIONARY", help="For a ChArUco board, such as 5X5_100.")]
+Marker = Annotated[float | None, Option(metavar="M", help="The side of a ChArUco marker. [default: 3/4 of a square]")]
+
+
+@app.command()
+def camera(
+    sources: Sources,
+    out: Out,
+    layout: Layout = "9x6",
+    square: Square = None,
+    charuco: Charuco = None,
+    marker: Marker = None,
+    model: Annotated[str, Option(help="radtan, pinhole, fisheye, fov or davison.")] = "radtan",
+    right: Annotated[
+        list[str] | None, Option(metavar="SOURCE", help="The right camera's, or a quoted pattern.")
+    ] = None,
+    topics: options.Topics = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """The lens of one camera, or a stereo pair, from photographs or a video of a board."""
+    from ptam_robot.calibration.lens import FIRST_DISTORTION, fit_lens, fit_stereo
+    from ptam_robot.calibration.pictures import lens_picture
+
+    if model not in FIRST_DISTORTION:
+        raise InputError(f"unknown camera model {model!r}; use one of {', '.join(FIRST_DISTORTION)}")
+    if square is None and (right or marker):
+        raise InputError("--right and --marker need the size of a square; give it in metres with --square")
+    out = _checked(out, overwrite)
+    found = survey(
+        Board(layout, 0.025 if square is None else square, charuco, marker), sources, right or [], parse_topics(topics)
+    )
+    if len(found.sizes) > 1 and square is None:
+        note("warning: there are right images too; give --square to calibrate the pair")
+    fits = []
+    for side, size in enumerate(found.sizes[: 2 if square else 1]):
+        fits.append(fit := fit_lens([own for view in found.views if (own := view.sightings[side])], size, model))
+        name, (fx, fy, cx, cy) = "Right   " if side else "Camera  ", fit.camera.intrinsics
+        print(f"{name}fx {fx:.1f} ± {fit.focal_sigma_px:.1f}, fy {fy:.1f}, cx {cx:.1f}, cy {cy:.1f}")
+        print(f"Error   {fit.rms_px:.3f} pixels RMS, from {len(fit.poses)} of {found.tried} images")
+        for warning in fit.warnings():
+            note(f"warning: {warning}")
+    rig = Rig(fits[0].camera)
+    if len(fits) > 1:
+        rig, rms_px = fit_stereo(found.views, fits[0].camera, fits[1].camera)
+        assert rig.stereo is not None
+        print(f"Stereo  baseline {math.hypot(*rig.stereo.position):.4f} m, {rms_px:.3f} pixels RMS")
+        if rms_px > 3 * max(fit.rms_px for fit in fits) or rig.stereo.position[0] < 0:
+            note(
+                "warning: the pair fits badly or is swapped; check that its images were taken together, and their sides"
+            )
+    _save(rig, lens_picture(fits, [image for image, _ in found.examples[: len(fits)]]), out)
+
+
+@app.command()
+def floor(
+    sources: Sources,
+    rig: Annotated[Path, Option(metavar="FILE", help="The lens: a rig or calibration file.")],
+    square: Annotated[float, Option(metavar="M", help="The side of a square.")],
+    out: Out,
+    layout: Layout = "9x6",
+    charuco: Charuco = None,
+    marker: Marker = None,
+    thickness: Annotated[float, Option(min=0, max=1, metavar="M", help="Of the board.")] = 0.0,
+    topics: options.Topics = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """The camera's height, pitch and roll, from a board lying on the floor."""
+    from ptam_robot.calibration.pictures import floor_picture
+
+    out = _checked(out, overwrite)
+    found = survey(Board(layout, square, charuco, marker), sources, None, parse_topics(topics))
+    known = RigRequest(rig).resolve({}, found.sizes[0], rig)
+    if known.camera.size != found.sizes[0]:
+        raise InputError(
+            f"{rig}: it is for images of {known.camera.size}, and these are {found.sizes[0]}; use one size"
+        )
+    fit = fit_floor(known, [own for view in found.views if (own := view.sightings[0])], thickness)
+    height, (roll, pitch, _) = fit.mount.position[2], fit.mount.rpy_deg
+    print(f"Floor   height {height:.4f} m, pitch {pitch:.2f}°, roll {roll:.2f}°, from {len(found.views)} images")
+    if fit.height_spread_m > 0.02 * height or fit.angle_spread_deg > 0.7:
+        note(
+            f"warning: the images disagree by {fit.height_spread_m:.3f} m and {fit.angle_spread_deg:.1f}°; "
+            "lay a larger board nearer, flat on the floor"
+        )
+    _save(replace(known, mount=fit.mount), floor_picture(*found.examples[0], known.camera, fit.mount), out)
+
+
+@app.command()
+def mount(
+    source: Annotated[Path, Argument(help="A recording with odometry, of a drive with straights and turns.")],
+    out: Out,
+    rig: options.RigFile = None,
+    odometry: options.OdometryFile = None,
+    height: Annotated[float | None, Option(metavar="M", help="Take this height, and do not measure it.")] = None,
+    topics: options.Topics = None,
+    fps: options.Fps = None,
+    max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Take only the first N frames.")] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """The mount, and the time offset between camera and wheels, from a short drive."""
+    from ptam_robot.calibration.mount import fit_mount
+    from ptam_robot.calibration.pictures import mount_picture
+
+    out, recording = (
+        _checked(out, overwrite),
+        open_recording(source, RigRequest(rig, height), fps, parse_topics(topics)),
+    )
+    wheels = motion_sources(recording, {"odometry": odometry, "gyro": None})["odometry"]
+    if not wheels.path.exists():
+        raise InputError(f"{odometry or source}: there is no odometry; give its file with --odometry")
+    table = read_motion(wheels, "odometry", recording.footage.span(), height or 2.0)
+    prepare_kernels()
+
+    def frames() -> Iterator[Frame]:
+        feed = Feed(
+            replace(recording, rig=replace(recording.rig, stereo=None)),
+            max_frames,
+            False,
+            threading.Event(),
+            FrameWarnings(),
+        )
+        with progress_bar() as bar:
+            yield from bar.track(feed, max_frames or recording.footage.frames, description="tracking")
+
+    try:
+        fit = fit_mount(recording.rig, frames, table, height)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    assert fit.rig.mount is not None
+    motion, place, angles = fit.motion, fit.rig.mount.position, fit.rig.mount.rpy_deg
+    print(
+        "Mount   x {:.3f}, y {:.3f} (± {:.3f}), height {:.3f} m".format(*place[:2], motion.position_sigma_m, place[2])
+    )
+    print("        roll {:.2f}, pitch {:.2f}, yaw {:.2f}°".format(*angles))
+    print(f"Wheels  stamped {1e3 * motion.offset_s:.1f} ± {1e3 * motion.offset_sigma_s:.1f} ms after the camera")
+    print(f"        the true turns are {motion.turn_gain:.3f} times theirs")
+    if motion.position_sigma_m > 0.02 or motion.offset_sigma_s > 0.01:
+        note("warning: this is rough; drive longer, with more turns that start and stop")
+    _save(fit.rig, mount_picture(fit), out)
+
+
+def _checked(out: Path, overwrite: bool) -> Path:
+    out = out / "rig.yaml" if out.is_dir() or not out.suffix else out
+    if out.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(f"{out}: a rig file is YAML; give --out a name that ends in .yaml")
+    for file in (out, out.with_suffix(".png")):
+        if file.exists() and not overwrite:
+            raise InputError(f"{file}: it exists; choose another --out, or pass --overwrite")
+    return out
+
+
+def _save(rig: Rig, picture: "Figure", out: Path) -> None:
+    out.parent.mkdir(parents=True, exist_ok=True)
+    save_rig(rig, out)
+    with replacing(out.with_suffix(".png")) as stream:
+        picture.savefig(stream, format="png")
+    print(f"Saved   {out}; check it by {out.with_suffix('.png')}")
