@@ -36,7 +36,16 @@ def allocating(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. Its annotations (see `arrays`) are its signature."""
-    dispatcher: Any = _compiled(function)
+    return _entry_point(_compiled(function))
+
+
+def brief(function: Function) -> Function:
+    """A kernel that keeps the GIL, because getting it back from another thread would take longer than it runs."""
+    return _entry_point(_compiled(function, nogil=False))
+
+
+def _entry_point(dispatcher: Any) -> Any:
+    function = dispatcher.py_func
     # numba watches only a kernel's own file, so name the folder after the files that it calls into, too.
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_cache_root() / _digest(function))
     try:
@@ -44,7 +53,7 @@ def kernel(function: Function) -> Function:
     finally:
         numba.config.CACHE_DIR = previous
     _entry_points.append(dispatcher)
-    return cast(Function, dispatcher)
+    return dispatcher
 
 
 def load_kernels() -> None:
@@ -91,7 +100,8 @@ def _digest(function: Callable[..., Any]) -> str:
     if module not in _digests:
         callees = {f.py_func.__module__ for f in function.__globals__.values() if hasattr(f, "py_func")}
         inherited = "".join(_digests[name] for name in sorted(callees))
-        source = Path(function.__code__.co_filename).read_bytes() + Path(__file__).read_bytes()
+        files = (Path(function.__code__.co_filename), Path(__file__), Path(__file__).with_name("lanes.py"))
+        source = b"".join(file.read_bytes() for file in files)
         _digests[module] = hashlib.sha256(source + inherited.encode()).hexdigest()[:16]
     return _digests[module]
 

@@ -1,8 +1,9 @@
-"""Hold BLAS and OpenCV to one thread each while any estimator runs.
+"""Hold BLAS and OpenCV to one thread each while any estimator runs, and hand the GIL over quickly.
 
 The tracker and the mapper already fill two cores, and threaded sums would not repeat exactly.
 """
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 import cv2
 from threadpoolctl import threadpool_limits
 
+_SWITCH_S = 2e-4  # Python's own 5 ms, waited after each kernel, would be most of a frame's time
 _lock = threading.Lock()
 _restore = ExitStack()
 _users = 0
@@ -23,6 +25,8 @@ def single_threaded_libraries() -> Iterator[None]:
             _restore.callback(cv2.setNumThreads, cv2.getNumThreads())
             _restore.enter_context(threadpool_limits(1))
             cv2.setNumThreads(1)
+            _restore.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(min(_SWITCH_S, sys.getswitchinterval()))
         _users += 1
     try:
         yield

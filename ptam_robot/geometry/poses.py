@@ -8,12 +8,14 @@ import math
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ptam_robot.arrays import Array, Matrix, Vector
-from ptam_robot.compiled import allocating, inner, kernel
+from ptam_robot.arrays import Array, Matrices, Matrix, Vector
+from ptam_robot.compiled import allocating, brief, inner
+
+_IDENTITY = np.eye(4)
 
 
 def make_pose(rotation: Array, translation: Array) -> Array:
-    T = np.eye(4)
+    T = _IDENTITY.copy()
     T[:3, :3], T[:3, 3] = rotation, np.ravel(translation)
     return T
 
@@ -25,9 +27,18 @@ def planar_pose(x: float, y: float, yaw: float) -> Array:
 
 def invert(T: Array) -> Array:
     """The inverse of one pose or of a stack of them."""
-    inverse = T.copy()
-    inverse[..., :3, :3] = np.swapaxes(T[..., :3, :3], -1, -2)
-    inverse[..., :3, 3:] = -inverse[..., :3, :3] @ T[..., :3, 3:]
+    return inverses(np.ascontiguousarray(T, float).reshape(-1, 4, 4)).reshape(T.shape)
+
+
+@brief
+def inverses(T: Matrices) -> Matrices:
+    inverse = np.zeros(T.shape)
+    for n in range(len(T)):
+        inverse[n, 3, 3] = 1.0
+        for i in range(3):
+            for j in range(3):
+                inverse[n, i, j] = T[n, j, i]
+                inverse[n, i, 3] -= T[n, j, i] * T[n, j, 3]
     return inverse
 
 
@@ -38,10 +49,16 @@ def stretched(T: Array, factor: float) -> Array:
     return result
 
 
-def orthonormalised(T: Array) -> Array:
+@brief
+def orthonormalised(T: Matrix) -> Matrix:
     """Remove rounding from the rotation, which `invert` would otherwise amplify frame after frame."""
-    R = T[:3, :3]
-    return make_pose(1.5 * R - 0.5 * R @ R.T @ R, T[:3, 3])
+    result = T.copy()
+    for i in range(3):
+        for k in range(3):
+            excess = T[i, 0] * T[k, 0] + T[i, 1] * T[k, 1] + T[i, 2] * T[k, 2] - (i == k)
+            for j in range(3):
+                result[i, j] -= 0.5 * excess * T[k, j]
+    return result
 
 
 def to_tum(T: Array) -> Array:
@@ -90,7 +107,7 @@ def carry(T: Matrix, x: float, y: float, inverse_depth: float) -> tuple[float, f
     )
 
 
-@kernel
+@brief
 def exp(twist: Vector) -> Matrix:
     x, y, z = twist[3], twist[4], twist[5]
     angle2 = x * x + y * y + z * z
@@ -111,13 +128,34 @@ def exp(twist: Vector) -> Matrix:
     return T
 
 
-def log(T: Array) -> Array:
+@inner
+def rotation_vector(R: Matrix) -> tuple[float, float, float]:
+    """Of the top left 3x3, by way of the quaternion that divides by its largest part."""
+    trace, i = R[0, 0] + R[1, 1] + R[2, 2], 0
+    for axis in (1, 2):
+        i = axis if R[axis, axis] > R[i, i] else i
+    w, x, y, z = 1 + trace, R[2, 1] - R[1, 2], R[0, 2] - R[2, 0], R[1, 0] - R[0, 1]
+    if R[i, i] > trace:
+        w = (x, y, z)[i]
+        x, y, z = (R[0, i] + R[i, 0], R[1, i] + R[i, 1], R[2, i] + R[i, 2])
+        x, y, z = x + (i == 0) * (1 - trace), y + (i == 1) * (1 - trace), z + (i == 2) * (1 - trace)
+    sine = math.sqrt(x * x + y * y + z * z)
+    factor = math.copysign(2 * math.atan2(sine, abs(w)), w) / max(sine, 1e-300)
+    return factor * x, factor * y, factor * z
+
+
+@brief
+def log(T: Matrix) -> Vector:
     """The twist whose `exp` is `T`."""
-    w = Rotation.from_matrix(T[:3, :3]).as_rotvec()
-    angle = float(np.linalg.norm(w))
-    K = skew(w)
+    twist = np.empty(6)
+    x, y, z = twist[3], twist[4], twist[5] = rotation_vector(T)
+    angle = math.sqrt(x * x + y * y + z * z)
     c = 1 / 12 if angle < 1e-4 else (1 - angle / 2 / math.tan(angle / 2)) / angle**2
-    return np.concatenate([(np.eye(3) - K / 2 + c * K @ K) @ T[:3, 3], w])
+    a = (y * T[2, 3] - z * T[1, 3], z * T[0, 3] - x * T[2, 3], x * T[1, 3] - y * T[0, 3])
+    b = (y * a[2] - z * a[1], z * a[0] - x * a[2], x * a[1] - y * a[0])
+    for i in range(3):
+        twist[i] = T[i, 3] - a[i] / 2 + c * b[i]
+    return twist
 
 
 def skew(v: Array) -> Array:

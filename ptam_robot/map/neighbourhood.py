@@ -1,21 +1,27 @@
 """Which keyframes and points are near a pose, and poses that follow the map as it is adjusted."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.arrays import Array
-from ptam_robot.geometry.poses import invert, stretched
+from ptam_robot.arrays import Array, Indices, Matrices, Matrix, Vector
+from ptam_robot.compiled import brief
+from ptam_robot.geometry.poses import between, invert, stretched
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Matches, Snapshot
+from ptam_robot.map.tables import Links, Matches, Snapshot
 
 
-def view_changes(T_keyframe_world: Array, T_camera_world: Array, inverse_depth: float) -> tuple[Array, Array]:
+@brief
+def view_changes(T_keyframe_world: Matrices, T_camera_world: Matrix, inverse_depth: float) -> tuple[Vector, Vector]:
     """To each keyframe: the baseline as a share of the scene's depth, and the angle turned."""
-    T_keyframe_camera = T_keyframe_world @ invert(T_camera_world)
-    cosine = (np.einsum("nii->n", T_keyframe_camera[:, :3, :3]) - 1) / 2
-    return np.linalg.norm(T_keyframe_camera[:, :3, 3], axis=1) * inverse_depth, np.arccos(cosine.clip(-1, 1))
+    baseline, angle, T = np.empty(len(T_keyframe_world)), np.empty(len(T_keyframe_world)), np.empty((3, 4))
+    for k in range(len(baseline)):
+        between(T_keyframe_world[k], T_camera_world, T)
+        baseline[k] = math.sqrt(T[0, 3] ** 2 + T[1, 3] ** 2 + T[2, 3] ** 2) * inverse_depth
+        angle[k] = math.acos(min(max((T[0, 0] + T[1, 1] + T[2, 2] - 1) / 2, -1.0), 1.0))
+    return baseline, angle
 
 
 def anchors_of(world: Snapshot | Draft, matches: Matches) -> Array:
@@ -27,13 +33,26 @@ def anchors_of(world: Snapshot | Draft, matches: Matches) -> Array:
 
 def around(world: Snapshot | Draft, keyframes: Array, with_newest: bool = False) -> Array:
     """These keyframes, those linked to them by sight, and those made soon before or after, within one segment."""
-    chosen, links = np.zeros(len(world.keyframes), bool), world.links
-    chosen[keyframes] = True
-    linked = (chosen[links.a] | chosen[links.b]) & ~links.blind
-    chosen[links.a[linked]] = chosen[links.b[linked]] = True
-    chosen[(keyframes[:, None] + np.arange(-2, 3)).clip(0, len(chosen) - 1)] = True
-    chosen[-3:] |= with_newest
-    return np.flatnonzero(chosen & (world.segment == world.segment[keyframes[0]]))
+    return _around(world.links, world.segment, keyframes, with_newest)
+
+
+@brief
+def _around(links: Links, segment: Indices, keyframes: Indices, with_newest: bool) -> Indices:
+    count = len(segment)
+    given, chosen = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
+    for k in keyframes:
+        given[k] = True
+        for other in range(max(k - 2, 0), min(k + 3, count)):
+            chosen[other] = True
+    for i in range(len(links.a)):
+        a, b = np.uint64(links.a[i]), np.uint64(links.b[i])
+        if (given[a] or given[b]) and not links.blind[i]:
+            chosen[a] = chosen[b] = True
+    found, size = np.empty(count, np.int64), 0
+    for k in range(count):
+        if (chosen[k] or (with_newest and k >= count - 3)) and segment[k] == segment[keyframes[0]]:
+            found[size], size = k, size + 1
+    return found[:size]
 
 
 def nearest_keyframes(world: Snapshot | Draft, among: Array, T_camera_world: Array, inverse_depth: float) -> Array:

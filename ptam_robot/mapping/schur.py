@@ -1,33 +1,30 @@
-"""The compiled bundle adjuster: Levenberg-Marquardt, with the points eliminated by the Schur complement."""
+"""The compiled bundle adjuster: Levenberg-Marquardt, with the points eliminated by the Schur complement.
+
+The unknowns are twists in the world's axes, `T_keyframe_world @ exp(twist)`. An observation then depends only on its
+keyframe's twist less its anchor's. So the points of one anchor form a small dense system in those differences, in
+which all fixed observers are one.
+"""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from ptam_robot.arrays import Indices, Matrices, Matrix, Vector
+from ptam_robot.arrays import Indices, Matrices, Matrix
 from ptam_robot.compiled import allocating, inner, kernel
-from ptam_robot.geometry.cholesky import solve_skyline
-from ptam_robot.geometry.poses import carry, compose, exp
-from ptam_robot.mapping.problem import (
-    HUBER_SIGMAS,
-    Problem,
-    constraint_terms,
-    cost,
-    huber_weights,
-    observer_from_anchor,
-)
+from ptam_robot.geometry.poses import compose, exp, inverses
+from ptam_robot.lanes import load, store
+from ptam_robot.mapping.problem import HUBER_SIGMAS, Problem, constraint_terms, cost, eye_poses, seen_from, world_point
+from ptam_robot.mapping.sparse_blocks import Outline, add_block, connect, outline_of, solve_blocks
 
 _CONVERGED = 1e-4
 
 
 def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = bool) -> Problem:
     """The problem with better poses and points."""
-    best, damping = cost(problem), 1e-7
+    best, damping, outline = cost(problem), 1e-7, _outline(problem)
     for _ in range(iterations):
-        residuals, J = constraint_terms(problem)
-        root = np.sqrt(huber_weights(np.linalg.norm(residuals, axis=1)))[:, None]
-        poses, psi = _step(problem, residuals * root, J * root[:, :, None], damping)
+        poses, psi = _step(problem, outline, *constraint_terms(problem), damping)
         trial = problem._replace(T_keyframe_world=poses, psi=psi)
         trial_cost = cost(trial) if np.isfinite(poses).all() else math.inf
         if trial_cost <= best:
@@ -40,205 +37,288 @@ def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = 
     return problem
 
 
-@allocating
-def _outline(problem: Problem) -> tuple[Indices, Indices, Indices, int]:
-    """Each keyframe's first row in the reduced system (-1 if fixed), that system's skyline, and its size."""
-    slot, n = np.empty(len(problem.free), np.int64), 0
-    for k in range(len(slot)):
-        slot[k] = n if problem.free[k] else -1
-        n += 6 * problem.free[k]
-    first, offset = np.empty(n, np.int64), np.empty(n, np.int64)
-    for r in range(n):
-        first[r] = r - r % 6
-    for p in range(len(problem.psi)):
-        anchor = slot[problem.anchor[p]]
-        observers = problem.keyframe[problem.first_observation[p] : problem.first_observation[p + 1]]
-        lowest = anchor if anchor >= 0 else n
-        for k in observers:
-            if slot[k] >= 0:
-                lowest = min(lowest, slot[k])
-        for k in observers:
-            if slot[k] >= 0:
-                first[slot[k]] = min(first[slot[k]], lowest)
-        if anchor >= 0:
-            first[anchor] = min(first[anchor], lowest)
+@inner
+def _group(problem: Problem, first: int, slot: Indices, members: Indices) -> tuple[int, int]:
+    """Where the run of points with one anchor ends, and how many `members` it has: the anchor, then its free observers.
+
+    `slot` gets each one's place among them. It must come as zeros, which it is for the fixed ones.
+    """
+    anchor, end, count = problem.anchor[first], first, 1
+    while end < len(problem.anchor) and problem.anchor[end] == anchor:
+        end += 1
+    members[0] = anchor
+    for k in problem.keyframe[problem.first_observation[first] : problem.first_observation[end]]:
+        if slot[k] == 0 and problem.free[k] and k != anchor:
+            slot[k], members[count], count = count, k, count + 1
+    return end, count
+
+
+@kernel
+def _outline(problem: Problem) -> Outline:
+    free, first = problem.free, 0
+    graph = np.zeros((len(free), len(free) // 64 + 1), np.int64)
+    slot, members = np.zeros(len(free), np.int64), np.empty(len(free), np.int64)
+    for k in range(len(free)):
+        if free[k]:
+            connect(graph, k, k)
+    while first < len(problem.anchor):
+        first, count = _group(problem, first, slot, members)
+        for m in range(count):
+            slot[members[m]] = 0
+            for n in range(0 if free[members[0]] else 1, m):
+                connect(graph, members[m], members[n])
     for c in range(len(problem.constraints.a)):
-        a, b = slot[problem.constraints.a[c]], slot[problem.constraints.b[c]]
-        if min(a, b) >= 0:
-            first[max(a, b)] = min(first[max(a, b)], min(a, b))
-    size = 0
-    for r in range(n):  # diagonal blocks are stored whole, so that all blocks are written alike
-        first[r] = first[r - r % 6]
-        offset[r] = size - first[r]
-        size += r - r % 6 + 6 - first[r]
-    return slot, first, offset, size
+        if free[problem.constraints.a[c]] and free[problem.constraints.b[c]]:
+            connect(graph, problem.constraints.a[c], problem.constraints.b[c])
+    return outline_of(graph)
 
 
 @inner
-def _to_left_twist(S: Matrix, J: Matrix, r: int) -> None:
-    """Turn a row's derivative by the right camera's twist into that by the left one's."""
-    vx, vy, vz = J[r, 0], J[r, 1], J[r, 2]
-    wx = J[r, 3] + vy * S[2, 3] - vz * S[1, 3]
-    wy = J[r, 4] + vz * S[0, 3] - vx * S[2, 3]
-    wz = J[r, 5] + vx * S[1, 3] - vy * S[0, 3]
-    for j in range(3):
-        J[r, j], J[r, 3 + j] = vx * S[0, j] + vy * S[1, j] + vz * S[2, j], wx * S[0, j] + wy * S[1, j] + wz * S[2, j]
+def _linearise(problem: Problem, eyes: Matrices, A: Matrix, P: tuple[float, ...], o: int, J: Matrix) -> bool:
+    """Fill two Huber-weighted rows: by the twist (6), the residual, a zero, and by psi (3).
 
-
-@inner
-def _linearise(problem: Problem, p: int, o: int, T: Matrix, J: Matrix) -> bool:
-    """Fill two Huber-weighted rows: by the observer's twist (6), the anchor's (6), psi (3); the residual."""
-    observer_from_anchor(problem, p, o, T)
-    fx, fy, rho, W = problem.psi[p, 0], problem.psi[p, 1], problem.psi[p, 2], problem.weight
-    qx, qy, qz = carry(T, fx, fy, rho)
-    if not qz > 1e-6:
+    `A` is the anchor's pose in the world, and `P` the homogeneous point.
+    """
+    T, W, (px, py, pz, rho) = eyes[2 * problem.keyframe[o] + problem.right[o]], problem.weight, P
+    x, y, near, e0, e1 = seen_from(problem, T, P, o)
+    if not near > 0:
         return False
-    x, y = qx / qz, qy / qz
-    dx, dy = x - problem.ray[o, 0], y - problem.ray[o, 1]
-    e0, e1 = W[o, 0, 0] * dx + W[o, 0, 1] * dy, W[o, 1, 0] * dx + W[o, 1, 1] * dy
-    root = math.sqrt(HUBER_SIGMAS / max(math.sqrt(e0 * e0 + e1 * e1), HUBER_SIGMAS))
-    J[0, 15], J[1, 15] = root * e0, root * e1
+    error2 = e0 * e0 + e1 * e1
+    root = 1.0 if error2 <= HUBER_SIGMAS**2 else math.sqrt(HUBER_SIGMAS / math.sqrt(error2))
+    J[0, 6], J[1, 6] = root * e0, root * e1
     for r in range(2):
-        gx, gy = root * W[o, r, 0] / qz, root * W[o, r, 1] / qz
+        gx, gy = root * W[o, r, 0] * near, root * W[o, r, 1] * near
         gz = -gx * x - gy * y
         hx = gx * T[0, 0] + gy * T[1, 0] + gz * T[2, 0]
         hy = gx * T[0, 1] + gy * T[1, 1] + gz * T[2, 1]
         hz = gx * T[0, 2] + gy * T[1, 2] + gz * T[2, 2]
-        J[r, 0], J[r, 1], J[r, 2] = gx * rho, gy * rho, gz * rho
-        J[r, 3], J[r, 4], J[r, 5] = qy * gz - qz * gy, qz * gx - qx * gz, qx * gy - qy * gx
-        J[r, 6], J[r, 7], J[r, 8] = -hx * rho, -hy * rho, -hz * rho
-        J[r, 9], J[r, 10], J[r, 11] = hy - fy * hz, fx * hz - hx, fy * hx - fx * hy
-        J[r, 12], J[r, 13], J[r, 14] = hx, hy, gx * T[0, 3] + gy * T[1, 3] + gz * T[2, 3]
-        if problem.right[o]:
-            _to_left_twist(problem.T_right_left, J, r)
+        J[r, 0], J[r, 1], J[r, 2] = hx * rho, hy * rho, hz * rho
+        J[r, 3], J[r, 4], J[r, 5] = py * hz - pz * hy, pz * hx - px * hz, px * hy - py * hx
+        J[r, 8], J[r, 9] = hx * A[0, 0] + hy * A[1, 0] + hz * A[2, 0], hx * A[0, 1] + hy * A[1, 1] + hz * A[2, 1]
+        J[r, 10] = hx * A[0, 3] + hy * A[1, 3] + hz * A[2, 3] + gx * T[0, 3] + gy * T[1, 3] + gz * T[2, 3]
     return True
 
 
 @inner
-def _add_pair(S: Vector, offset: Indices, g: Vector, a: int, b: int, J: Matrix, r: int, residual: float) -> None:
-    """Add rows of the form [by a's twist, by b's twist] to the cameras' system."""
-    for i in range(6):
-        ja, jb = J[r, i], J[r, 6 + i]
-        if a >= 0:
-            g[a + i] -= ja * residual
-            row = np.uint64(offset[a + i] + a)
-            for j in range(6):
-                S[row + np.uint64(j)] += ja * J[r, j]
-        if b >= 0:
-            g[b + i] -= jb * residual
-            row = np.uint64(offset[b + i] + b)
-            for j in range(6):
-                S[row + np.uint64(j)] += jb * J[r, 6 + j]
-        if a > b >= 0:
-            row = np.uint64(offset[a + i] + b)
-            for j in range(6):
-                S[row + np.uint64(j)] += ja * J[r, 6 + j]
-        elif b > a >= 0:
-            row = np.uint64(offset[b + i] + a)
-            for j in range(6):
-                S[row + np.uint64(j)] += jb * J[r, j]
+def _add_to_point(L: Matrix, J: Matrix) -> None:
+    """`L` is the point's 3x3 block, with its gradient beside it."""
+    for i in range(3):
+        for j in range(i + 1):
+            L[i, j] += J[0, 8 + i] * J[0, 8 + j] + J[1, 8 + i] * J[1, 8 + j]
+        L[i, 3] += J[0, 8 + i] * J[0, 6] + J[1, 8 + i] * J[1, 6]
 
 
 @inner
-def _eliminate(S: Vector, offset: Indices, g: Vector, L: Matrix, E: Matrices, slots: Indices, damping: float) -> None:
-    """Take one point out of the system.
+def _factor_point(L: Matrix, rho_sigma: float, damping: float) -> None:
+    """Into its Cholesky factor, with the inverses on the diagonal, and L⁻¹ times the gradient."""
+    a = L[0, 0] = 1 / math.sqrt(L[0, 0] * (1 + damping) + 1e-9)
+    L[1, 0], L[2, 0] = a * L[1, 0], a * L[2, 0]
+    b = L[1, 1] = 1 / math.sqrt(L[1, 1] * (1 + damping) + 1e-9 - L[1, 0] ** 2)
+    L[2, 1] = b * (L[2, 1] - L[2, 0] * L[1, 0])
+    c = L[2, 2] = 1 / math.sqrt((L[2, 2] + 1 / rho_sigma**2) * (1 + damping) - L[2, 0] ** 2 - L[2, 1] ** 2)
+    L[0, 3] *= a
+    L[1, 3] = b * (L[1, 3] - L[1, 0] * L[0, 3])
+    L[2, 3] = c * (L[2, 3] - L[2, 0] * L[0, 3] - L[2, 1] * L[1, 3])
 
-    `L` comes as its 3x3 block and gradient, and leaves as the Cholesky factor and L⁻¹ times the
-    gradient. `E` comes as its blocks with the cameras in `slots`, and leaves as L⁻¹ times them.
-    """
-    l00 = math.sqrt(L[0, 0] * (1 + damping) + 1e-9)
-    l10, l20 = L[1, 0] / l00, L[2, 0] / l00
-    l11 = math.sqrt(L[1, 1] * (1 + damping) + 1e-9 - l10 * l10)
-    l21 = (L[2, 1] - l20 * l10) / l11
-    l22 = math.sqrt(L[2, 2] * (1 + damping) - l20 * l20 - l21 * l21)
-    L[0, 0], L[1, 0], L[1, 1], L[2, 0], L[2, 1], L[2, 2] = l00, l10, l11, l20, l21, l22
-    L[0, 3] /= l00
-    L[1, 3] = (L[1, 3] - l10 * L[0, 3]) / l11
-    L[2, 3] = (L[2, 3] - l20 * L[0, 3] - l21 * L[1, 3]) / l22
-    for m in range(len(slots)):
+
+@inner
+def _eliminate(G: Matrices, count: int, L: Matrix, E: Matrices, used: Indices) -> None:
+    """Take a point out of its group's system. `E` holds its blocks with the `used` slots, and is left as zeros."""
+    for m in used:
+        e0 = load(E, 24 * m) * L[0, 0]
+        e1 = (load(E, 24 * m + 8) - e0 * L[1, 0]) * L[1, 1]
+        store(E, 24 * m, e0)
+        store(E, 24 * m + 8, e1)
+        store(E, 24 * m + 16, (load(E, 24 * m + 16) - e0 * L[2, 0] - e1 * L[2, 1]) * L[2, 2])
+        E[m, 0, 6], E[m, 1, 6], E[m, 2, 6] = L[0, 3], L[1, 3], L[2, 3]
+    for n in used:
+        e0, e1, e2 = load(E, 24 * n), load(E, 24 * n + 8), load(E, 24 * n + 16)
+        for m in used:
+            if m <= n:
+                own, at = E[np.uint64(m)], 48 * (m * count + n)
+                for i in range(6):
+                    store(G, at + 8 * i, load(G, at + 8 * i) - e0 * own[0, i] - e1 * own[1, i] - e2 * own[2, i])
+    for m in used:
+        E[np.uint64(m)][:] = 0.0
+
+
+@inner
+def _spread(G: Matrices, members: Indices, outline: Outline, S: Matrices, g: Matrix, sums: Matrices) -> None:
+    """Add a group's system, whose diagonal blocks have the gradient as their seventh column, to the keyframes'."""
+    count, anchor = len(members), members[0]
+    sums[: count + 1] = 0.0
+    for m in range(count):
+        for n in range(m, count):
+            block = G[m * count + n]
+            if m > 0:
+                add_block(outline, S, members[m], members[n], block, 1.0)
+            for i in range(6):
+                for j in range(6):
+                    sums[m, i, j] += block[i, j]
+                    sums[n, i, j] += block[j, i] * (m != n)
         for i in range(6):
-            E[m, 0, i] /= l00
-            E[m, 1, i] = (E[m, 1, i] - l10 * E[m, 0, i]) / l11
-            E[m, 2, i] = (E[m, 2, i] - l20 * E[m, 0, i] - l21 * E[m, 1, i]) / l22
-    for m in range(len(slots)):
-        a = slots[m]
-        for i in range(6):
-            e0, e1, e2 = E[m, 0, i], E[m, 1, i], E[m, 2, i]
-            g[a + i] -= e0 * L[0, 3] + e1 * L[1, 3] + e2 * L[2, 3]
-            for n in range(len(slots)):
-                if slots[n] <= a:
-                    row = np.uint64(offset[a + i] + slots[n])
+            if m > 0:
+                g[outline.row[members[m]], i] -= G[m * count + m, i, 6]
+            if outline.row[anchor] >= 0:
+                g[outline.row[anchor], i] += G[m * count + m, i, 6]
+            for j in range(6):
+                sums[count, i, j] += sums[m, i, j]
+        if m > 0:
+            add_block(outline, S, members[m], anchor, sums[m], -1.0)
+    add_block(outline, S, anchor, anchor, sums[count], 1.0)
+
+
+@allocating
+def _reduced_system(problem: Problem, outline: Outline, damping: float) -> tuple[Matrices, Matrix]:
+    keyframes, eyes, T_world_keyframe = len(problem.free), eye_poses(problem), inverses(problem.T_keyframe_world)
+    S, g = np.zeros((len(outline.column), 6, 8)), np.zeros((len(outline.start) - 1, 6))
+    slot, members, used = np.zeros(keyframes, np.int64), np.empty(keyframes, np.int64), np.empty(keyframes, np.int64)
+    J, L, E, sums = np.zeros((2, 12)), np.empty((3, 4)), np.zeros((keyframes, 3, 8)), np.empty((keyframes + 1, 6, 6))
+    last_use, end = np.full(keyframes, -1, np.int64), 0
+    while end < len(problem.psi):
+        first, (end, count) = end, _group(problem, end, slot, members)
+        G = np.zeros((count * count, 6, 8))
+        _add_points(
+            problem, eyes, T_world_keyframe[members[0]], first, end, slot, count, damping, G, J, L, E, used, last_use
+        )
+        _spread(G, members[:count], outline, S, g, sums)
+        for m in range(count):
+            slot[members[m]] = 0
+    return S, g
+
+
+@inner
+def _add_points(
+    problem: Problem,
+    eyes: Matrices,
+    A: Matrix,
+    first: int,
+    end: int,
+    slot: Indices,
+    count: int,
+    damping: float,
+    G: Matrices,
+    J: Matrix,
+    L: Matrix,
+    E: Matrices,
+    used: Indices,
+    last_use: Indices,
+) -> None:
+    """Those from `first` to `end`, to their group's system `G`. What follows that is room to work."""
+    anchor = problem.anchor[first]
+    for p in range(first, end):
+        P, size = world_point(A, problem.psi, p), 0
+        L[:] = 0.0
+        for o in range(problem.first_observation[p], problem.first_observation[p + 1]):
+            if not _linearise(problem, eyes, A, P, o, J):
+                continue
+            _add_to_point(L, J)
+            m = slot[problem.keyframe[o]]
+            if problem.keyframe[o] == anchor or not (m > 0 or problem.free[anchor]):
+                continue
+            if last_use[m] != p:
+                last_use[m], used[size], size = p, m, size + 1
+            upper, lower, at = load(J, 0), load(J, 12), 48 * (m * count + m)
+            for i in range(6):
+                store(G, at + 8 * i, load(G, at + 8 * i) + upper * J[0, i] + lower * J[1, i])
+            for i in range(3):
+                store(E, 24 * m + 8 * i, load(E, 24 * m + 8 * i) + upper * J[0, 8 + i] + lower * J[1, 8 + i])
+        _factor_point(L, problem.rho_sigma, damping)
+        _eliminate(G, count, L, E, used[:size])
+
+
+@allocating
+def _adjoint(T: Matrix) -> Matrix:
+    """From a twist on the right of T to the same motion on its left."""
+    A = np.zeros((6, 6))
+    for i in range(3):
+        for j in range(3):
+            A[i, j] = A[3 + i, 3 + j] = T[i, j]
+            A[i, 3 + j] = T[(i + 1) % 3, 3] * T[(i + 2) % 3, j] - T[(i + 2) % 3, 3] * T[(i + 1) % 3, j]
+    return A
+
+
+@allocating
+def _add_constraints(
+    problem: Problem, outline: Outline, residuals: Matrix, J: Matrices, S: Matrices, g: Matrix
+) -> None:
+    """A constraint too depends only on the difference of its two twists."""
+    for c in range(len(residuals)):
+        a, b, error2 = problem.constraints.a[c], problem.constraints.b[c], 0.0
+        for residual in residuals[c]:
+            error2 += residual * residual
+        weight = HUBER_SIGMAS / max(math.sqrt(error2), HUBER_SIGMAS)
+        by_a = compose(J[c, :, :6], _adjoint(problem.T_keyframe_world[a]))
+        H = compose(by_a.T, by_a)
+        add_block(outline, S, a, b, H, -weight)
+        for k, sign in ((a, 1.0), (b, -1.0)):
+            add_block(outline, S, k, k, H, weight)
+            for i in range(6 if outline.row[k] >= 0 else 0):
+                for r in range(6):
+                    g[outline.row[k], i] -= sign * weight * by_a[r, i] * residuals[c, r]
+
+
+@allocating
+def _damp(poses: Matrices, outline: Outline, S: Matrices, damping: float) -> None:
+    """Along each keyframe's own axes, so that it does not matter where the world's origin is."""
+    T_world_keyframe = inverses(poses)
+    for k in range(len(poses)):
+        if outline.row[k] >= 0:
+            own, into, back = S[outline.start[outline.row[k]]], _adjoint(poses[k]), _adjoint(T_world_keyframe[k])
+            local = compose(back.T, compose(own[:, :6], back))
+            for r in range(6):
+                for i in range(6):
                     for j in range(6):
-                        S[row + np.uint64(j)] -= e0 * E[n, 0, j] + e1 * E[n, 1, j] + e2 * E[n, 2, j]
+                        own[i, j] += (damping * local[r, r] + 1e-6) * into[r, i] * into[r, j]
+
+
+@inner
+def _move_points(
+    problem: Problem,
+    eyes: Matrices,
+    anchors: Matrices,
+    twists: Matrix,
+    damping: float,
+    psi: Matrix,
+    J: Matrix,
+    L: Matrix,
+) -> None:
+    """Linearising again costs less than keeping every observation's block would, and no memory."""
+    for p in range(len(psi)):
+        anchor = problem.anchor[p]
+        P = world_point(anchors[anchor], problem.psi, p)
+        L[:] = 0.0
+        for o in range(problem.first_observation[p], problem.first_observation[p + 1]):
+            if _linearise(problem, eyes, anchors[anchor], P, o, J):
+                for i in range(6):
+                    change = twists[problem.keyframe[o], i] - twists[anchor, i]
+                    J[0, 6], J[1, 6] = J[0, 6] + J[0, i] * change, J[1, 6] + J[1, i] * change
+                _add_to_point(L, J)
+        _factor_point(L, problem.rho_sigma, damping)
+        d2 = L[2, 3] * L[2, 2]
+        d1 = (L[1, 3] - L[2, 1] * d2) * L[1, 1]
+        psi[p, 0] -= (L[0, 3] - L[1, 0] * d1 - L[2, 0] * d2) * L[0, 0]
+        psi[p, 1] -= d1
+        psi[p, 2] -= d2
 
 
 @kernel
-def _step(problem: Problem, residuals: Matrix, J_constraints: Matrices, damping: float) -> tuple[Matrices, Matrix]:
-    slot, first, offset, size = _outline(problem)
-    count, most = len(problem.psi), len(problem.psi) + len(problem.ray)
-    S, g, T, J = np.zeros(size), np.zeros(len(first)), np.empty((3, 4)), np.empty((2, 16))
-    L, E, slots = np.zeros((count, 3, 4)), np.zeros((most, 3, 6)), np.empty(most, np.int64)
-    start, end = np.zeros(count + 1, np.int64), 0
-    for p in range(count):
-        anchor, own = slot[problem.anchor[p]], end
-        if anchor >= 0:
-            slots[end], end = anchor, end + 1
-        for o in range(problem.first_observation[p], problem.first_observation[p + 1]):
-            if not _linearise(problem, p, o, T, J):
-                continue
-            for i in range(3):
-                for j in range(3):
-                    L[p, i, j] += J[0, 12 + i] * J[0, 12 + j] + J[1, 12 + i] * J[1, 12 + j]
-                L[p, i, 3] -= J[0, 12 + i] * J[0, 15] + J[1, 12 + i] * J[1, 15]
-            if problem.keyframe[o] == problem.anchor[p]:
-                continue
-            observer = slot[problem.keyframe[o]]
-            for r in range(2):
-                _add_pair(S, offset, g, observer, anchor, J, r, J[r, 15])
-            for i in range(3):
-                for j in range(6):
-                    if observer >= 0:
-                        E[end, i, j] = J[0, 12 + i] * J[0, j] + J[1, 12 + i] * J[1, j]
-                    if anchor >= 0:
-                        E[own, i, j] += J[0, 12 + i] * J[0, 6 + j] + J[1, 12 + i] * J[1, 6 + j]
-            if observer >= 0:
-                slots[end], end = observer, end + 1
-        L[p, 2, 2] += 1 / problem.rho_sigma**2
-        _eliminate(S, offset, g, L[p], E[own:end], slots[own:end], damping)
-        start[p + 1] = end
-    for c in range(len(residuals)):
-        a, b = slot[problem.constraints.a[c]], slot[problem.constraints.b[c]]
-        for r in range(6):
-            _add_pair(S, offset, g, a, b, J_constraints[c], r, residuals[c, r])
-    for r in range(len(g)):
-        S[offset[r] + r] = S[offset[r] + r] * (1 + damping) + 1e-6
-    solve_skyline(S, offset, first, g)
-    return _moved_poses(problem, slot, g), _moved_points(problem.psi, L, E, slots, start, g)
-
-
-@allocating
-def _moved_poses(problem: Problem, slot: Indices, twists: Vector) -> Matrices:
-    poses = problem.T_keyframe_world.copy()
+def _step(
+    problem: Problem, outline: Outline, residuals: Matrix, J: Matrices, damping: float
+) -> tuple[Matrices, Matrix]:
+    poses, psi = problem.T_keyframe_world.copy(), problem.psi.copy()
+    S, g = _reduced_system(problem, outline, damping)
+    _add_constraints(problem, outline, residuals, J, S, g)
+    _damp(poses, outline, S, damping)
+    solve_blocks(outline, S, g)
+    twists, anchors = np.zeros((len(poses), 6)), inverses(poses)
     for k in range(len(poses)):
-        if slot[k] >= 0:
-            moved = compose(exp(twists[slot[k] : slot[k] + 6]), poses[k])
+        if outline.row[k] >= 0:
+            for i in range(6):
+                twists[k, i] = g[outline.row[k], i]
+            moved = compose(poses[k], exp(twists[k]))
             for i in range(3):
                 for j in range(4):
                     poses[k, i, j] = moved[i, j]
-    return poses
-
-
-@allocating
-def _moved_points(psi: Matrix, L: Matrices, E: Matrices, slots: Indices, start: Indices, twists: Vector) -> Matrix:
-    psi = psi.copy()
-    for p in range(len(psi)):
-        for m in range(start[p], start[p + 1]):
-            for i in range(3):
-                for j in range(6):
-                    L[p, i, 3] -= E[m, i, j] * twists[slots[m] + j]
-        d2 = L[p, 2, 3] / L[p, 2, 2]
-        d1 = (L[p, 1, 3] - L[p, 2, 1] * d2) / L[p, 1, 1]
-        psi[p, 0] += (L[p, 0, 3] - L[p, 1, 0] * d1 - L[p, 2, 0] * d2) / L[p, 0, 0]
-        psi[p, 1] += d1
-        psi[p, 2] += d2
-    return psi
+    _move_points(problem, eye_poses(problem), anchors, twists, damping, psi, np.zeros((2, 12)), np.empty((3, 4)))
+    return poses, psi

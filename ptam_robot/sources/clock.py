@@ -27,7 +27,9 @@ def on_clock(times: Array, start: float, end: float) -> Array | None:
     """In seconds, in the unit that puts a sensor's samples at a sensor's rate within this span; None if none does."""
     for seconds in (in_seconds(times), *(_divided(times, unit) for unit in _PER_SECOND)):
         during = seconds[(seconds >= start - 1) & (seconds <= end + 1)]
-        if len(during) >= 2 and 2e-4 <= np.median(np.diff(seconds)) <= 2:
+        # In too small a unit any clock shrinks to a blip near zero, where a recording may well begin.
+        shrunk = seconds[-1] != times[-1] and seconds[-1] - seconds[0] < (end - start) / 4
+        if len(during) >= 2 and not shrunk and 2e-4 <= np.median(np.diff(seconds)) <= 2:
             return seconds
     return None
 

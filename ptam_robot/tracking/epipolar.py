@@ -14,7 +14,7 @@ from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.subpixel import refine
 from ptam_robot.vision.zmssd import zmssd_at
 
-_MAX_STEPS = 400
+_MAX_STEPS, _LONGEST_RUN = 400, 8
 _RIVAL_RATIO = 0.75  # the best ZMSSD must be under this share of the best elsewhere on the line
 
 
@@ -44,11 +44,11 @@ def _scan(
 ) -> int:
     """Walk the line a pixel at a time, and fill `steps` with ZMSSD, rho, u, v. Returns how many."""
     rho, count, level, warped = low, 0, -1, (0.0, 0.0, 0.0, 0.0)
-    ready = False
-    for _ in range(_MAX_STEPS):
+    ready, walked = False, 0
+    while True:
         u, v, du, dv, warp = view_of(pyramid.lens, T, psi[0], psi[1], rho, slope[0], slope[1])
-        if math.isnan(u):
-            break
+        if math.isnan(u + du + dv):
+            return count
         change = 0.0
         for k in range(4):
             change = max(change, abs(warp[k] - warped[k]))
@@ -56,18 +56,23 @@ def _scan(
             level, warped = search_level(warp, source_level), warp
             ready = level >= 0 and warp_template(patch, warp, level - source_level, template)
         size = 1 << max(level, 0)
-        if ready and is_usable(pyramid, level, u, v):
-            x, y = int(u / size), int(v / size)
-            score = zmssd_at(pyramid.pixels, template, pyramid.boxes[level, 0] + x - 3, pyramid.boxes[level, 1] + y - 3)
-            steps[count, 0], steps[count, 1] = score, rho
-            steps[count, 2], steps[count, 3] = (x + 0.5) * size, (y + 0.5) * size
-            count += 1
-        elif count > 0:
-            break
-        if rho >= high:
-            break
-        rho = min(rho + size / (max(abs(du), abs(dv)) + 1e-12), high)
-    return count
+        stride = size / (max(abs(du), abs(dv)) + 1e-12)
+        # The line is taken for straight, and walked evenly, while the depth changes by a few per cent.
+        run = 0.03 * abs(carry(T, psi[0], psi[1], rho)[2]) / (abs(T[2, 3]) * stride + 1e-12)
+        for _ in range(1 + (int(run) if run < _LONGEST_RUN else _LONGEST_RUN - 1)):
+            if ready and is_usable(pyramid, level, u, v):
+                x, y = int(u / size), int(v / size)
+                left, top = pyramid.boxes[level, 0] + x - 3, pyramid.boxes[level, 1] + y - 3
+                steps[count, 0], steps[count, 1] = zmssd_at(pyramid.pixels, template, left, top), rho
+                steps[count, 2], steps[count, 3] = (x + 0.5) * size, (y + 0.5) * size
+                count += 1
+            elif count > 0:
+                return count
+            walked += 1
+            if not rho < high or walked == _MAX_STEPS:
+                return count
+            step = min(stride, high - rho)
+            rho, u, v = min(rho + stride, high), u + du * step, v + dv * step
 
 
 @inner

@@ -15,6 +15,8 @@ from ptam_robot.vision.subpixel import refine
 from ptam_robot.vision.zmssd import new_workspace, search_window
 
 MIN_CORRELATION = 0.8
+# In a window this small, a patch that aligns this well straight from its prediction is not searched for.
+_DIRECT_PX, _DIRECT_CORRELATION = 5.0, 0.9
 _GRID_CELLS = 96
 
 
@@ -90,10 +92,16 @@ def _find(pyramid: Pyramid, points: Points, seen: Predictions, chosen: Indices, 
         warp = (seen.warp[i, 0], seen.warp[i, 1], seen.warp[i, 2], seen.warp[i, 3])
         if not warp_template(points.patch[p], warp, level - points.level[p], template):
             continue
-        rx = (radius_px + 2 * abs(seen.doubt[i, 0])) / (1 << level)
-        ry = (radius_px + 2 * abs(seen.doubt[i, 1])) / (1 << level)
-        u, v = search_window(pyramid, level, template, seen.pixel[i, 0], seen.pixel[i, 1], rx, ry, fast, work)
-        if refine(pyramid, level, template, u, v, rays[count], weights[count]) >= MIN_CORRELATION:
+        u, v, size = seen.pixel[i, 0], seen.pixel[i, 1], 1 << level
+        rx, ry = (radius_px + 2 * abs(seen.doubt[i, 0])) / size, (radius_px + 2 * abs(seen.doubt[i, 1])) / size
+        correlation = 0.0
+        for attempt in range(0 if fast == 0 and max(rx, ry) <= _DIRECT_PX else 1, 2):
+            if attempt:
+                u, v = search_window(pyramid, level, template, u, v, rx, ry, fast, work)
+            correlation = refine(pyramid, level, template, u, v, rays[count], weights[count])
+            if correlation >= _DIRECT_CORRELATION:
+                break
+        if correlation >= MIN_CORRELATION:
             point[count] = p
             count += 1
     return Matches(point[:count], rays[:count], weights[:count])

@@ -9,46 +9,53 @@ import numpy as np
 
 from ptam_robot.arrays import Array, Image, IndexTable, Matrix
 from ptam_robot.compiled import inner, kernel
+from ptam_robot.lanes import contrast_bits, load, lowest_one, total, zeros
 from ptam_robot.vision.pyramid import Pyramid
 
-_RING_X = np.array([0, 1, 2, 3, 3, 3, 2, 1, 0, -1, -2, -3, -3, -3, -2, -1])
-_RING_Y = np.roll(_RING_X, -4)
+_FIVE = np.array([1, 1, 1, 1, 1, 0, 0, 0], np.float32)
 
 
 @inner
-def _has_arc_of_ten(ring: int) -> bool:
-    ring |= ring << 16
-    two = ring & (ring >> 1)
-    four = two & (two >> 2)
-    return (four & (four >> 4) & (two >> 8)) != 0
+def _five_in_a_row(a: int, b: int, c: int, d: int, e: int, f: int, g: int, h: int) -> int:
+    """Bit by bit, around a ring of eight."""
+    ab, cd, ef, gh = a & b, c & d, e & f, g & h
+    return ab & cd & (h | e) | cd & ef & (b | g) | ef & gh & (d | a) | gh & ab & (f | c)
 
 
 @inner
-def is_corner(pixels: Image, x: int, y: int, threshold: int) -> bool:
-    """Whether ten pixels in a row on the ring are all brighter, or all darker, than the centre."""
-    high, low = np.int64(pixels[y, x]) + threshold, np.int64(pixels[y, x]) - threshold
-    north, south, west, east = pixels[y - 3, x], pixels[y + 3, x], pixels[y, x - 3], pixels[y, x + 3]
-    # Any such arc holds one of each opposite pair.
-    if min(max(north, south), max(west, east)) <= high and max(min(north, south), min(west, east)) >= low:
-        return False
-    bright, dark = 0, 0
-    for k in range(16):
-        value = pixels[np.uint64(y + _RING_Y[k]), np.uint64(x + _RING_X[k])]
-        bright |= (value > high) << k
-        dark |= (value < low) << k
-    return _has_arc_of_ten(bright) or _has_arc_of_ten(dark)
+def _quarter(pixels: Image, at: int, ahead: int, aside: int, threshold: int) -> tuple[int, int, int, int]:
+    """Four pixels of the ring, from three steps `ahead` towards three steps `aside`."""
+    return (
+        contrast_bits(pixels, at, at + 3 * ahead, threshold),
+        contrast_bits(pixels, at, at + 3 * ahead + aside, threshold),
+        contrast_bits(pixels, at, at + 2 * ahead + 2 * aside, threshold),
+        contrast_bits(pixels, at, at + ahead + 3 * aside, threshold),
+    )
+
+
+@inner
+def corner_bits(pixels: Image, x: int, y: int, threshold: int) -> int:
+    """Bit i says that, around pixel x + i, ten in a row on the ring are all brighter or all darker. It tests 32."""
+    down = pixels.shape[1]
+    a, b, c, d = _quarter(pixels, y * down + x, -down, 1, threshold)
+    e, f, g, h = _quarter(pixels, y * down + x, 1, down, threshold)
+    i, j, k, m = _quarter(pixels, y * down + x, down, -1, threshold)
+    n, o, p, q = _quarter(pixels, y * down + x, -1, -down, threshold)
+    arcs = _five_in_a_row(a & b, c & d, e & f, g & h, i & j, k & m, n & o, p & q)
+    arcs |= _five_in_a_row(b & c, d & e, f & g, h & i, j & k, m & n, o & p, q & a)
+    return (arcs | arcs >> 32) & 0xFFFFFFFF
 
 
 @inner
 def _shi_tomasi(pixels: Image, x: int, y: int) -> float:
     """The smaller eigenvalue of the mean squared gradient over 5x5 pixels."""
-    xx, xy, yy = 0, 0, 0
+    down, five = pixels.shape[1], load(_FIVE, 0)
+    sum_xx = sum_xy = sum_yy = zeros()
     for row in range(y - 2, y + 3):
-        for column in range(x - 2, x + 3):
-            r, c, one = np.uint64(row), np.uint64(column), np.uint64(1)
-            gx = int(np.int64(pixels[r, c + one]) - np.int64(pixels[r, c - one]))
-            gy = int(np.int64(pixels[r + one, c]) - np.int64(pixels[r - one, c]))
-            xx, xy, yy = xx + gx * gx, xy + gx * gy, yy + gy * gy
+        at = row * down + x - 2
+        gx, gy = load(pixels, at + 1) - load(pixels, at - 1), load(pixels, at + down) - load(pixels, at - down)
+        sum_xx, sum_xy, sum_yy = sum_xx + gx * gx, sum_xy + gx * gy, sum_yy + gy * gy
+    xx, xy, yy = total(sum_xx * five), total(sum_xy * five), total(sum_yy * five)
     return (xx + yy - math.sqrt((xx - yy) ** 2 + 4 * xy * xy)) / 200
 
 
@@ -68,11 +75,14 @@ def _best_per_cell(pyramid: Pyramid, level: int, cell_px: int, taken: Matrix, th
                 continue
             best = 1.0
             # The last row and column of a cell are left out, so that two cells do not share a corner.
+            end = min((column + 1) * cell_px - 1, width - 7)
             for v in range(max(row * cell_px, 7), min((row + 1) * cell_px - 1, height - 7)):
-                for u in range(max(column * cell_px, 7), min((column + 1) * cell_px - 1, width - 7)):
-                    if usable[top + v, left + u] and is_corner(pixels, left + u, top + v, threshold):
+                for start in range(max(column * cell_px, 7), end, 32):
+                    bits = corner_bits(pixels, left + start, top + v, threshold) & (1 << min(end - start, 32)) - 1
+                    while bits:
+                        u, bits = start + lowest_one(bits), bits & bits - 1
                         score = _shi_tomasi(pixels, left + u, top + v)
-                        if score > best:
+                        if score > best and usable[top + v, left + u]:
                             best, corners[count, 0], corners[count, 1] = score, u, v
             count += best > 1.0
     return corners[:count]

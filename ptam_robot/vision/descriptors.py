@@ -3,7 +3,8 @@
 import numpy as np
 
 from ptam_robot.arrays import Images, IndexTable, Indices
-from ptam_robot.compiled import inner, kernel
+from ptam_robot.compiled import kernel
+from ptam_robot.lanes import ones_in
 from ptam_robot.vision.patches import PATCH_PX
 
 _WORDS = 4
@@ -31,15 +32,6 @@ def describe(patches: Images) -> IndexTable:
     return bits
 
 
-@inner
-def _ones(word: np.uint64) -> np.uint64:
-    """The compiler knows this for the processor's own instruction."""
-    word -= (word >> np.uint64(1)) & np.uint64(0x5555555555555555)
-    word = (word & np.uint64(0x3333333333333333)) + ((word >> np.uint64(2)) & np.uint64(0x3333333333333333))
-    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
-    return (word * np.uint64(0x0101010101010101)) >> np.uint64(56)
-
-
 @kernel
 def nearest_descriptors(queries: IndexTable, known: IndexTable) -> Indices:
     """For each query the nearest of `known`, or -1 if it is far or has a close rival."""
@@ -49,7 +41,7 @@ def nearest_descriptors(queries: IndexTable, known: IndexTable) -> Indices:
         for j in range(len(known)):
             distance = 0
             for w in range(_WORDS):
-                distance += int(np.int64(_ones(np.uint64(queries[i, w] ^ known[j, w]))))
+                distance += ones_in(queries[i, w] ^ known[j, w])
             if distance < second:
                 best, second, index = (distance, best, j) if distance < best else (best, distance, index)
         nearest[i] = index if best <= _MOST_BITS and best < _RIVAL_RATIO * second else -1

@@ -10,10 +10,12 @@ from ptam_robot.arrays import Array, Image, Images, Indices, Matrix, Vector
 from ptam_robot.compiled import allocating, inner, kernel
 from ptam_robot.geometry.lenses import to_pixel
 from ptam_robot.geometry.poses import carry
+from ptam_robot.lanes import clamped, gather_pairs, load, store, total, whole, zeros
 from ptam_robot.vision.pyramid import Pyramid
 
 PATCH_PX = 21
 Warp = tuple[float, float, float, float]  # the rows of a 2x2 matrix
+_ROWS, _COLUMNS = (np.array(part - 4.5, np.float32) for part in np.divmod(np.arange(104), 10))
 
 
 @kernel
@@ -22,10 +24,11 @@ def cut_patches(pyramid: Pyramid, pixels: Matrix, levels: Indices) -> Images:
     for i in range(len(pixels)):
         box, size = pyramid.boxes[levels[i]], 1 << levels[i]
         u, v = round(pixels[i, 0] / size) - PATCH_PX // 2, round(pixels[i, 1] / size) - PATCH_PX // 2
+        left, right, image = box[0], box[0] + box[2] - 1, pyramid.pixels
         for row in range(PATCH_PX):
-            y = box[1] + min(max(v + row, 0), box[3] - 1)
+            y = np.uint64(box[1] + min(max(v + row, 0), box[3] - 1))
             for column in range(PATCH_PX):
-                patches[i, row, column] = pyramid.pixels[y, box[0] + min(max(u + column, 0), box[2] - 1)]
+                patches[i, row, column] = image[y, np.uint64(min(max(left + u + column, left), right))]
     return patches
 
 
@@ -82,26 +85,26 @@ def new_template() -> Array:
 @inner
 def warp_template(patch: Image, warp: Warp, levels_up: int, template: Array) -> bool:
     """Fill `template[0]` with the patch as seen `levels_up` above its own level."""
-    k = 2.0**levels_up / (warp[0] * warp[3] - warp[1] * warp[2])
+    k = (1 << levels_up + 3) / 8 / (warp[0] * warp[3] - warp[1] * warp[2])
     a, b, c, d = k * warp[3], -k * warp[1], -k * warp[2], k * warp[0]
     centre = PATCH_PX // 2
     if not 3.5 * max(abs(a) + abs(b), abs(c) + abs(d)) <= centre:
         return False
-    last, one = 2 * centre - 1e-3, np.uint64(1)
-    for row in range(10):
-        for column in range(10):
-            x = min(max(centre + a * (column - 4.5) + b * (row - 4.5), 0.0), last)
-            y = min(max(centre + c * (column - 4.5) + d * (row - 4.5), 0.0), last)
-            ix, iy = np.uint64(np.int64(x)), np.uint64(np.int64(y))
-            fx, fy = x - np.int64(x), y - np.int64(y)
-            upper = (1 - fx) * patch[iy, ix] + fx * patch[iy, ix + one]
-            lower = (1 - fx) * patch[iy + one, ix] + fx * patch[iy + one, ix + one]
-            template[0, row, column] = upper + fy * (lower - upper)
-    mean = np.float32(0)
-    for row in range(1, 9):
-        for column in range(1, 9):
-            mean += template[0, row, column]
-    for row in range(10):
-        for column in range(10):
-            template[0, row, column] -= mean / 64
+    last = 2 * centre - 1e-3
+    for at in range(0, 100, 8):  # the last four spill into the gradients, which are filled in later
+        column, row = load(_COLUMNS, at), load(_ROWS, at)
+        x, y = clamped(column * a + row * b + centre, 0, last), clamped(column * c + row * d + centre, 0, last)
+        left, top = whole(x), whole(y)
+        (p, q), (r, s) = (
+            gather_pairs(patch, top * PATCH_PX + left),
+            gather_pairs(patch, top * PATCH_PX + left + PATCH_PX),
+        )
+        upper, lower = p + (x - left) * (q - p), r + (x - left) * (s - r)
+        store(template, at, upper + (y - top) * (lower - upper))
+    sums = zeros()
+    for at in range(11, 90, 10):
+        sums += load(template, at)
+    mean = total(sums) / 64
+    for at in range(0, 100, 8):
+        store(template, at, load(template, at) - mean)
     return True

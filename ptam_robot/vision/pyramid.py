@@ -1,5 +1,6 @@
 """A four-level image pyramid, packed into one array that kernels read directly."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import cv2
@@ -40,6 +41,7 @@ class PyramidBuilder:
             boxes.append((left, height, w, h))
             left += w
         self._boxes, self._lens = np.array(boxes, np.int64), lens_of(camera)
+        self._windows = [np.s_[y : y + h, x : x + w] for x, y, w, h in boxes]
         self._usable = np.zeros((height + boxes[1][3], width), np.uint8)
         valid, square = _valid_pixels(camera), np.ones((2 * _MARGIN_PX + 1,) * 2, np.uint8)
         for box in self._boxes:
@@ -47,12 +49,12 @@ class PyramidBuilder:
             valid = np.where(cv2.pyrDown(valid) > 250, 255, 0).astype(np.uint8)
 
     def build(self, image: Array) -> Pyramid:
-        pyramid = Pyramid(np.zeros_like(self._usable), self._usable, self._boxes, self._lens)
-        pyramid.level(0)[:] = image
-        for index in range(1, LEVELS):
-            image = cv2.pyrDown(image)
-            pyramid.level(index)[:] = image
-        return pyramid
+        pixels = np.empty_like(self._usable)
+        levels = [pixels[window] for window in self._windows]
+        levels[0][:], pixels[len(image) :] = image, 0
+        for larger, smaller in pairwise(levels):
+            cv2.pyrDown(larger, smaller)
+        return Pyramid(pixels, self._usable, self._boxes, self._lens)
 
 
 def _window(packed: Array, box: Array) -> Array:

@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
-
-from ptam_robot.arrays import Array, Matrix, Vector
+from ptam_robot.arrays import Array, Image, Matrix, Vector
 from ptam_robot.compiled import inner
 from ptam_robot.geometry.lenses import to_pixel, to_ray
+from ptam_robot.lanes import Lanes, load, store, total, zeros
 from ptam_robot.vision.patches import is_usable
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -14,29 +13,45 @@ from ptam_robot.vision.pyramid import Pyramid
 _LEAST_SIGMA_PX = 0.15
 # Neighbouring residuals are correlated, so 64 pixels count as fewer independent ones.
 _INDEPENDENT_PIXELS = 12.0
+_ROUNDING = 1 + 1e-6  # of sums in single precision, which must not make a perfect edge's determinant negative
 
 
 @inner
 def _gradients(template: Array) -> tuple[float, float, float, float]:
     """Fill in the gradients, less what brightness and contrast can explain. Returns Σt² and Σ g gᵀ."""
-    energy, mean_x, mean_y, along_x, along_y = 1e-6, 0.0, 0.0, 0.0, 0.0
-    for r in range(1, 9):
-        for c in range(1, 9):
-            t = template[0, r, c]
-            gx = 0.5 * (template[0, r, c + 1] - template[0, r, c - 1])
-            gy = 0.5 * (template[0, r + 1, c] - template[0, r - 1, c])
-            template[1, r, c], template[2, r, c] = gx, gy
-            energy, mean_x, mean_y = energy + t * t, mean_x + gx / 64, mean_y + gy / 64
-            along_x, along_y = along_x + gx * t, along_y + gy * t
-    xx, xy, yy = 1e-3, 0.0, 1e-3
-    along_x, along_y = along_x / energy, along_y / energy
-    for r in range(1, 9):
-        for c in range(1, 9):
-            gx = template[1, r, c] - mean_x - along_x * template[0, r, c]
-            gy = template[2, r, c] - mean_y - along_y * template[0, r, c]
-            template[1, r, c], template[2, r, c] = gx, gy
-            xx, xy, yy = xx + gx * gx, xy + gx * gy, yy + gy * gy
-    return energy, xx, xy, yy
+    squares = sum_x = sum_y = with_x = with_y = zeros()
+    for at in range(11, 90, 10):
+        t = load(template, at)
+        gx, gy = (
+            (load(template, at + 1) - load(template, at - 1)) * 0.5,
+            (load(template, at + 10) - load(template, at - 10)) * 0.5,
+        )
+        store(template, 100 + at, gx)
+        store(template, 200 + at, gy)
+        squares, sum_x, sum_y, with_x, with_y = (
+            squares + t * t,
+            sum_x + gx,
+            sum_y + gy,
+            with_x + gx * t,
+            with_y + gy * t,
+        )
+    energy, mean_x, mean_y = total(squares) + 1e-6, total(sum_x) / 64, total(sum_y) / 64
+    along_x, along_y = total(with_x) / energy, total(with_y) / energy
+    xx = xy = yy = zeros()
+    for at in range(11, 90, 10):
+        t = load(template, at)
+        gx, gy = load(template, 100 + at) - mean_x - t * along_x, load(template, 200 + at) - mean_y - t * along_y
+        store(template, 100 + at, gx)
+        store(template, 200 + at, gy)
+        xx, xy, yy = xx + gx * gx, xy + gx * gy, yy + gy * gy
+    return energy, total(xx) * _ROUNDING + 1e-3, total(xy), total(yy) * _ROUNDING + 1e-3
+
+
+@inner
+def row_between(pixels: Image, at: int, share: float) -> Lanes:
+    """Eight pixels from this flat index on, this share of a pixel to the right."""
+    left = load(pixels, at)
+    return left + (load(pixels, at + 1) - left) * share
 
 
 @inner
@@ -48,32 +63,29 @@ def refine(pyramid: Pyramid, level: int, template: Array, u: float, v: float, ra
     """
     pixels, box, size = pyramid.pixels, pyramid.boxes[level], 1 << level
     energy, xx, xy, yy = _gradients(template)
-    determinant, one = xx * yy - xy * xy, np.uint64(1)
+    determinant, stride = xx * yy - xy * xy, pixels.shape[1]
     start_u, start_v, correlation = u, v, 0.0
     for iteration in range(9):
         if iteration == 8 or not is_usable(pyramid, level, u, v):
             return 0.0
         x, y = box[0] + u / size - 3.5, box[1] + v / size - 3.5
-        fx, fy = np.float32(x - int(x)), np.float32(y - int(y))
-        total = squares = cross = along_x = along_y = np.float32(0)
-        for r in range(8):
-            iy = np.uint64(int(y) + r)
-            for c in range(8):
-                ix = np.uint64(int(x) + c)
-                a, b = np.float32(pixels[iy, ix]), np.float32(pixels[iy, ix + one])
-                e, f = np.float32(pixels[iy + one, ix]), np.float32(pixels[iy + one, ix + one])
-                upper, lower = a + fx * (b - a), e + fx * (f - e)
-                value = upper + fy * (lower - upper) - np.float32(128)
-                total, squares = total + value, squares + value * value
-                cross += value * template[0, r + 1, c + 1]
-                along_x += value * template[1, r + 1, c + 1]
-                along_y += value * template[2, r + 1, c + 1]
-        gain = math.sqrt(energy / max(float(squares - total * total / 64), 1e-6))
-        correlation = float(cross) * gain / energy
+        at, fx, fy = int(y) * stride + int(x), x - int(x), y - int(y)
+        sums = squares = cross = with_x = with_y = zeros()
+        upper = row_between(pixels, at, fx) - 128
+        for row in range(1, 9):
+            lower = row_between(pixels, at + row * stride, fx) - 128
+            value, upper = upper + (lower - upper) * fy, lower
+            sums, squares, cross = sums + value, squares + value * value, cross + value * load(template, 10 * row + 1)
+            with_x, with_y = (
+                with_x + value * load(template, 10 * row + 101),
+                with_y + value * load(template, 10 * row + 201),
+            )
+        gain = math.sqrt(energy / max(total(squares) - total(sums) ** 2 / 64, 1e-6))
+        correlation, along_x, along_y = total(cross) * gain / energy, total(with_x), total(with_y)
         if not (0.33 < gain < 3 and correlation > 0.3):
             return 0.0
         damping = gain / determinant * (1.0 if iteration < 2 else 0.6)  # sharp patches overshoot
-        dx, dy = damping * float(yy * along_x - xy * along_y), damping * float(xx * along_y - xy * along_x)
+        dx, dy = damping * (yy * along_x - xy * along_y), damping * (xx * along_y - xy * along_x)
         u, v = u - dx * size, v - dy * size
         if max(abs(u - start_u), abs(v - start_v)) > 2 * size:
             return 0.0

@@ -4,7 +4,8 @@ import numpy as np
 
 from ptam_robot.arrays import Array, Image
 from ptam_robot.compiled import allocating, inner
-from ptam_robot.vision.corners import is_corner
+from ptam_robot.lanes import Lanes, load, store, total, zeros
+from ptam_robot.vision.corners import corner_bits
 from ptam_robot.vision.pyramid import Pyramid
 
 _MAX_RADIUS_PX = 24
@@ -12,49 +13,56 @@ _MAX_RADIUS_PX = 24
 
 @inner
 def zmssd_at(pixels: Image, template: Array, left: int, top: int) -> float:
-    total, squares = np.float32(0), np.float32(0)
+    sums = squares = zeros()
     for row in range(8):
-        for column in range(8):
-            value = np.float32(pixels[np.uint64(top + row), np.uint64(left + column)])
-            difference = value - template[0, row + 1, column + 1]
-            total, squares = total + difference, squares + difference * difference
-    return float(squares - total * total / 64)
+        difference = load(pixels, (top + row) * pixels.shape[1] + left) - load(template, 10 * row + 11) - 128
+        sums, squares = sums + difference, squares + difference * difference
+    return total(squares) - total(sums) ** 2 / 64
 
 
 @allocating
 def new_workspace() -> Array:
-    return np.zeros((6, (2 * _MAX_RADIUS_PX + 10) ** 2), np.float32)
+    return np.zeros((6, (2 * _MAX_RADIUS_PX + 10) ** 2 + 64), np.float32)
+
+
+@inner
+def _finish(work: Array, k: int, stride: int, cross: Lanes) -> None:
+    size, sums, squares = work.shape[1], zeros(), zeros()
+    for row in range(8):
+        sums, squares = (
+            sums + load(work, 4 * size + k + row * stride),
+            squares + load(work, 5 * size + k + row * stride),
+        )
+    store(work, size + k, squares - sums * sums * (1 / 64) - cross * 2)
+    store(work, 2 * size + k, sums)
+    store(work, 3 * size + k, squares)
 
 
 @inner
 def _zmssd_window(work: Array, template: Array, stride: int, rows: int) -> None:
     """ZMSSD, less the template's own energy, at each offset of the window in `work[0]`, into `work[1]`.
 
-    Offsets run through the flattened window, so that every loop is long enough to vectorise.
+    Offsets run through the flattened window, so that every vector is full.
     """
-    window, score, sums, squares, row_sums, row_squares = work[0], work[1], work[2], work[3], work[4], work[5]
-    zero = np.float32(0)
-    for k in range((rows + 7) * stride):
-        total, energy = zero, zero
+    size = work.shape[1]
+    for k in range(0, (rows + 7) * stride, 8):
+        sums = squares = zeros()
         for column in range(8):
-            total += window[k + column]
-            energy += window[k + column] ** 2
-        row_sums[k], row_squares[k] = total, energy
-    count = rows * stride
-    for k in range(count):
-        score[k], sums[k], squares[k] = zero, zero, zero
-    for row in range(8):
-        t, offset = template[0, row + 1], row * stride
-        t0, t1, t2, t3, t4, t5, t6, t7 = t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8]
-        w, more_sums, more_squares = window[offset:], row_sums[offset:], row_squares[offset:]
-        for k in range(count):
-            first = t0 * w[k] + t1 * w[k + 1] + t2 * w[k + 2] + t3 * w[k + 3]
-            score[k] += first + t4 * w[k + 4] + t5 * w[k + 5] + t6 * w[k + 6] + t7 * w[k + 7]
-        for k in range(count):
-            sums[k] += more_sums[k]
-            squares[k] += more_squares[k]
-    for k in range(count):
-        score[k] = squares[k] - sums[k] * sums[k] * np.float32(1 / 64) - np.float32(2) * score[k]
+            value = load(work, k + column)
+            sums, squares = sums + value, squares + value * value
+        store(work, 4 * size + k, sums)
+        store(work, 5 * size + k, squares)
+    for k in range(0, rows * stride, 32):  # four sums at once, so that none waits for its own last term
+        a = b = c = d = zeros()
+        for row in range(8):
+            for column in range(8):
+                at, t = k + row * stride + column, template[0, row + 1, column + 1]
+                a, b = a + load(work, at) * t, b + load(work, at + 8) * t
+                c, d = c + load(work, at + 16) * t, d + load(work, at + 24) * t
+        _finish(work, k, stride, a)
+        _finish(work, k + 8, stride, b)
+        _finish(work, k + 16, stride, c)
+        _finish(work, k + 24, stride, d)
 
 
 @inner
@@ -80,9 +88,8 @@ def score_window(
     columns, rows = x1 - x0 + 1, y1 - y0 + 1
     stride = columns + 7
     for row in range(rows + 7):
-        source, target = pixels[y0 - 3 + row, x0 - 3 :], work[0, row * stride :]
-        for column in range(stride):
-            target[column] = np.float32(source[column]) - np.float32(128)
+        for column in range(0, stride, 8):  # what runs over is written again by the next row
+            store(work, row * stride + column, load(pixels, (y0 - 3 + row) * pixels.shape[1] + x0 - 3 + column) - 128)
     _zmssd_window(work, template, stride, rows)
     return x0, y0, columns, rows
 
@@ -100,11 +107,10 @@ def search_window(
     x, y, stride = box[0] + int(u / size), box[1] + int(v / size), columns + 7
     best, best_x, best_y = np.inf, np.nan, np.nan
     for row in range(rows):
-        scores, cy = work[1, row * stride :], y0 + row
         for column in range(columns):
-            cx = x0 + column
-            if scores[column] >= best or not pyramid.usable[cy, cx]:
+            cx, cy, score = x0 + column, y0 + row, work[1, np.uint64(row * stride + column)]
+            if score >= best or not pyramid.usable[cy, cx]:
                 continue
-            if fast == 0 or (cx == x and cy == y) or is_corner(pixels, cx, cy, fast):
-                best, best_x, best_y = scores[column], cx, cy
+            if fast == 0 or (cx == x and cy == y) or corner_bits(pixels, cx, cy, fast) & 1:
+                best, best_x, best_y = score, cx, cy
     return (best_x - box[0] + 0.5) * size, (best_y - box[1] + 0.5) * size
