@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from ptam_robot.arrays import Array
 from ptam_robot.estimate import Trajectory
 from ptam_robot.geometry.poses import invert, make_pose, stretched
+from ptam_robot.geometry.two_view import rotation_of
 from ptam_robot.timeline import nearest_times
 
 _COVERED_S, _PAIRED_S = 0.02, 0.005
@@ -55,8 +56,7 @@ def align(pairs: Pairs, with_scale: bool) -> Alignment:
     target, source = pairs.truth[:, :3, 3], pairs.ours[:, :3, 3]
     target_mean, source_mean = target.mean(axis=0), source.mean(axis=0)
     target, source = target - target_mean, source - source_mean
-    u, _, vt = np.linalg.svd(target.T @ source)
-    R = u * [1, 1, np.linalg.det(u @ vt)] @ vt
+    R = rotation_of(target.T @ source)
     scale = float((source @ R.T * target).sum() / max((source**2).sum(), 1e-30)) if with_scale else 1.0
     return Alignment(make_pose(R, target_mean - scale * R @ source_mean), scale)
 

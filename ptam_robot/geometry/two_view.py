@@ -5,22 +5,30 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
-from ptam_robot.arrays import Array
-from ptam_robot.geometry.poses import make_pose
+from ptam_robot.arrays import Array, Matrix, Vector
+from ptam_robot.compiled import brief, inner
+from ptam_robot.geometry.poses import carry, make_pose
 
 
 def homogeneous(rays: Array) -> Array:
-    return np.column_stack([rays, np.ones(len(rays))])
+    points = np.ones((len(rays), 3))
+    points[:, :2] = rays
+    return points
 
 
 def bearings(rays: Array) -> Array:
     points = homogeneous(rays)
-    return points / np.linalg.norm(points, axis=1, keepdims=True)
+    return points / np.sqrt(1 + rays[:, :1] ** 2 + rays[:, 1:] ** 2)
 
 
 def best_rotation(first: Array, second: Array) -> Array:
     """The `R_second_first` that brings the first rays closest to the second."""
-    u, _, vt = np.linalg.svd(bearings(second).T @ bearings(first))
+    return rotation_of(bearings(second).T @ bearings(first))
+
+
+def rotation_of(correlation: Array) -> Array:
+    """The rotation that is nearest to a sum of outer products."""
+    u, _, vt = np.linalg.svd(correlation)
     return u * [1, 1, np.linalg.det(u @ vt)] @ vt
 
 
@@ -35,17 +43,29 @@ def transfer(first: Array, inverse_depth: Array, T_second_first: Array) -> Array
     return points[:, :2] / np.maximum(points[:, 2:], 1e-6)
 
 
+@inner
+def nearest_depth(T: Matrix, x: float, y: float, seen_x: float, seen_y: float) -> float:
+    """`triangulate` for one ray. The epipolar line is straight on the plane z = 1, so this has a closed form."""
+    a, b, c = carry(T, x, y, 0.0)
+    dx, dy = T[0, 3] * c - a * T[2, 3], T[1, 3] * c - b * T[2, 3]
+    along, length2 = (seen_x * c - a) * dx + (seen_y * c - b) * dy, dx * dx + dy * dy + 1e-18
+    return along * c / max(length2 - along * T[2, 3], 1e-6 * length2)
+
+
 def triangulate(first: Array, second: Array, T_second_first: Array) -> Array:
     """The inverse depth along each first ray that projects closest to the second (Jia et al. 2016, eq. 14).
 
     Zero is infinity. A negative value is a point beyond it: noise, or a wrong match.
     """
-    at_infinity, t = homogeneous(first) @ T_second_first[:3, :3].T, T_second_first[:3, 3]
-    # The epipolar line is straight on the plane z = 1, so its nearest point has a closed form.
-    origin = at_infinity[:, :2] / at_infinity[:, 2:]
-    direction = t[:2] - origin * t[2]
-    along = ((second - origin) * direction).sum(axis=1) / ((direction**2).sum(axis=1) + 1e-18)
-    return along * at_infinity[:, 2] / np.maximum(1 - along * t[2], 1e-6)
+    return _triangulate(*(np.ascontiguousarray(part, float) for part in (first, second, T_second_first)))
+
+
+@brief
+def _triangulate(first: Matrix, second: Matrix, T: Matrix) -> Vector:
+    rho = np.empty(len(first))
+    for i in range(len(rho)):
+        rho[i] = nearest_depth(T, first[i, 0], first[i, 1], second[i, 0], second[i, 1])
+    return rho
 
 
 def motion_hypotheses(first: Array, second: Array, tolerance: float) -> Iterator[Array]:

@@ -1,6 +1,6 @@
 """A sparse symmetric system of 6x6 blocks, one row for each free keyframe, and its Cholesky solve.
 
-Rows are ordered by least degree, so that loops and revisits add little fill. A block's rows are eight wide, to be lanes.
+Rows are ordered by least degree, so that loops and revisits add little fill. A block's rows are 8 lanes wide.
 """
 
 import math

@@ -1,22 +1,22 @@
 """The first motion, in metres, from features on the floor (Jia et al. 2016, 2.2)."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
 from ptam_robot.arrays import Array
 from ptam_robot.geometry.floor import Floor
-from ptam_robot.geometry.poses import exp, invert
-from ptam_robot.geometry.robust import image_sigma, tukey_weights
-from ptam_robot.geometry.two_view import transfer, triangulate
+from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.two_view import triangulate
 from ptam_robot.tracking.motion_fit import (
+    ADAPTIVE_CAUCHY,
+    ADAPTIVE_TUKEY,
+    CAUCHY,
     TRACK_SIGMA_PX,
+    Family,
     FirstMotion,
-    cauchy_weights,
+    Tracks,
     depth_errors,
     first_motion,
-    gauss_newton,
+    fit_motion,
 )
 
 _FARTHEST_HEIGHTS = 15  # beyond this, a degree of pitch moves the floor by a quarter
@@ -42,76 +42,62 @@ def ground_start(first: Array, second: Array, floor: Floor, focal_px: float) -> 
             return None
         if delta == _GAMMA and (before == on_floor).all():
             break
-        twist, delta = fit.pose(twist, on_floor, cauchy_weights), max(_GAMMA, _BETA * delta)
-    twist = fit.pose(twist, on_floor, lambda errors: tukey_weights(errors, image_sigma(errors, 1.0)))
+        twist, delta = fit.pose(twist, on_floor, CAUCHY), max(_GAMMA, _BETA * delta)
+    twist = fit.pose(twist, on_floor, ADAPTIVE_TUKEY)
     motion = first_motion(first, second, fit.T_second_first(twist), focal_px, on_floor)
     return motion if fit.is_floor(twist, motion) else None
-
-
-def _adaptive_weights(errors: Array) -> Array:
-    return cauchy_weights(errors / image_sigma(errors, 1.0))
 
 
 class _GroundFit:
     """The robot's twist is in camera heights and radians, so that one tuning fits every size of robot."""
 
     def __init__(self, first: Array, second: Array, floor: Floor, focal_px: float) -> None:
-        self._first, self._second, self._floor = first, second, floor
-        self._per_sigma = focal_px / TRACK_SIGMA_PX
         self._floor_rho = floor.inverse_depth(first)
+        self._tracks = Tracks(first, second, self._floor_rho, np.zeros(len(first)), focal_px)
         self.below_horizon = self._floor_rho * floor.height_m > 1 / _FARTHEST_HEIGHTS
+        basis = -np.diag([floor.height_m] * 3 + [1.0] * 3)
+        self._motions = Family(invert(floor.T_robot_camera), np.zeros(6), basis, floor.T_robot_camera, _ROCKING**-2)
 
     def T_second_first(self, twist: Array) -> Array:
         """Eq. 5."""
-        T_now_before = exp(-np.concatenate([twist[:3] * self._floor.height_m, twist[3:]]))
-        return invert(self._floor.T_robot_camera) @ T_now_before @ self._floor.T_robot_camera
+        return self._motions.at(twist)
 
     def raw_pose(self) -> Array:
         """Eq. 9 with every feature below the horizon taken for floor, then the direction that suits all."""
-        low = self.below_horizon
-        twist = gauss_newton(lambda x: self._floor_errors(x, low), np.zeros(6), _adaptive_weights, _PLANAR**-2, 8)
+        tracks, motions, low = self._tracks, self._motions, self.below_horizon
+        flat = Tracks(tracks.first[low], tracks.second[low], tracks.rho[low], np.ones(low.sum()), tracks.focal_px)
+        twist = fit_motion(flat, motions._replace(prior=_PLANAR**-2), np.zeros(6), ADAPTIVE_CAUCHY, 8)
         travel = max(float(np.linalg.norm(twist[:3])), 1e-6)
 
-        def errors(x: Array, ahead: float) -> Array:
-            return self._depth_errors(np.concatenate([[ahead], x]))
+        def with_travel(ahead: float) -> Array:
+            rest = motions._replace(
+                offset=ahead * motions.basis[:, 0], basis=motions.basis[:, 1:].copy(), prior=motions.prior[1:]
+            )
+            return np.append(ahead, fit_motion(tracks, rest, np.array([0, 0, 0, 0, twist[5]]), ADAPTIVE_CAUCHY, 8))
+
+        def misfit(twist: Array) -> float:
+            errors = np.hypot(*depth_errors(tracks.first, tracks.second, self.T_second_first(twist)).T)
+            return float(np.minimum(errors * tracks.focal_px / TRACK_SIGMA_PX, 4).sum())
 
         # Obstacles pull the raw motion sideways, so only its length and its turn are kept.
-        fits = []
-        for ahead in (travel, -travel):
-            guess = np.array([0, 0, 0, 0, twist[5]])
-            rest = gauss_newton(partial(errors, ahead=ahead), guess, _adaptive_weights, _ROCKING[1:] ** -2, 8)
-            fits.append(np.concatenate([[ahead], rest]))
-        return min(fits, key=lambda x: np.minimum(np.linalg.norm(self._depth_errors(x), axis=1), 4).sum())
+        return min(with_travel(travel), with_travel(-travel), key=misfit)
 
-    def pose(self, twist: Array, on_floor: Array, weights: Callable[[Array], Array]) -> Array:
+    def pose(self, twist: Array, on_floor: Array, robust: int) -> Array:
         """Step (a): floor tracks go through the floor's homography (eq. 6), the rest keep a free depth."""
-
-        def residuals(x: Array) -> Array:
-            errors = self._depth_errors(x)
-            # A floor is flat to a few percent only, so its depths must not bend the direction of travel.
-            errors[on_floor] += 0.3 * (self._floor_errors(x, on_floor) - errors[on_floor])
-            return errors
-
-        return gauss_newton(residuals, twist, weights, _ROCKING**-2, 3)
-
-    def _depth_errors(self, twist: Array) -> Array:
-        return depth_errors(self._first, self._second, self.T_second_first(twist)) * self._per_sigma
-
-    def _floor_errors(self, twist: Array, chosen: Array) -> Array:
-        moved = transfer(self._first[chosen], self._floor_rho[chosen], self.T_second_first(twist))
-        return (moved - self._second[chosen]) * self._per_sigma
+        # A floor is flat to a few percent only, so its depths must not bend the direction of travel.
+        return fit_motion(self._tracks._replace(hold=0.3 * on_floor), self._motions, twist, robust, 3)
 
     def nearness(self, twist: Array) -> Array:
         """Step (b): each track's inverse depth over the floor's. One on the floor, more above it."""
-        rho = triangulate(self._first, self._second, self.T_second_first(twist))
+        rho = triangulate(self._tracks.first, self._tracks.second, self.T_second_first(twist))
         return rho / np.where(self.below_horizon, self._floor_rho, np.inf)
 
     def lowest_layer(self, twist: Array) -> float:
         """The nearness that most tracks share with few beneath: furniture and walls stand above the floor."""
         nearness = self.nearness(twist)[self.below_horizon]
-        levels = np.log(np.maximum(nearness, 1e-3))
-        offsets = levels[None, :] - levels[:, None]
-        support = (np.abs(offsets) < _GAMMA).sum(axis=1) - 0.3 * (offsets < -2 * _GAMMA).sum(axis=1)
+        levels = np.sort(np.log(np.maximum(nearness, 1e-3)))
+        top, bottom, beneath = (np.searchsorted(levels, levels + offset * _GAMMA) for offset in (1, -1, -2))
+        support = top - bottom - 0.3 * beneath
         return float(np.exp(levels[support.argmax()]))
 
     def is_floor(self, twist: Array, motion: FirstMotion) -> bool:

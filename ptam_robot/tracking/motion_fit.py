@@ -1,15 +1,20 @@
 """What the two ways to start share: their result, and a small robust fit."""
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.arrays import Array
-from ptam_robot.geometry.two_view import transfer, triangulate
+from ptam_robot.arrays import Array, Matrices, Matrix, Vector
+from ptam_robot.compiled import inner, kernel
+from ptam_robot.geometry.cholesky import solve_dense
+from ptam_robot.geometry.poses import carry, compose, exp
+from ptam_robot.geometry.robust import sigma_of_squares, tukey_weight
+from ptam_robot.geometry.two_view import nearest_depth, transfer, triangulate
 
 TRACK_SIGMA_PX = 0.5
 INLIER_PX = 2.0
+CAUCHY, ADAPTIVE_CAUCHY, ADAPTIVE_TUKEY = range(3)  # the adaptive ones widen with the errors' own spread
 
 
 class FirstMotion(NamedTuple):
@@ -20,6 +25,27 @@ class FirstMotion(NamedTuple):
     inlier: Array
     on_floor: Array  # all false when the scale is unknown
     turning: bool = False  # if so, the depths are guesses
+
+
+class Tracks(NamedTuple):
+    first: Matrix
+    second: Matrix
+    rho: Vector  # an inverse depth to hold each track to
+    hold: Vector  # how firmly: at 0 it takes its own best depth, and at 1 that one
+    focal_px: float
+
+
+class Family(NamedTuple):
+    """The motions `outer @ exp(offset + basis @ x) @ inner`, with a pull to zero of information `prior` on each x."""
+
+    outer: Matrix
+    offset: Vector
+    basis: Matrix
+    inner: Matrix
+    prior: Vector
+
+    def at(self, x: Array) -> Array:
+        return self.outer @ exp(self.offset + self.basis @ x) @ self.inner
 
 
 def depth_errors(first: Array, second: Array, T_second_first: Array) -> Array:
@@ -34,21 +60,63 @@ def first_motion(first: Array, second: Array, T_second_first: Array, focal_px: f
     return FirstMotion(T_second_first, rho, inlier, on_floor & inlier)
 
 
-def cauchy_weights(errors: Array) -> Array:
-    return 1 / (1 + (errors / 2) ** 2)
+@inner
+def _errors(tracks: Tracks, T: Matrix, errors: Matrix) -> None:
+    first, second, per_sigma = tracks.first, tracks.second, tracks.focal_px / TRACK_SIGMA_PX
+    for i in range(len(first)):
+        rho = max(nearest_depth(T, first[i, 0], first[i, 1], second[i, 0], second[i, 1]), 0.0)
+        x, y, z = carry(T, first[i, 0], first[i, 1], rho + tracks.hold[i] * (tracks.rho[i] - rho))
+        near = 1 / max(z, 1e-6)
+        errors[0, i], errors[1, i] = (x * near - second[i, 0]) * per_sigma, (y * near - second[i, 1]) * per_sigma
 
 
-def gauss_newton(
-    residuals: Callable[[Array], Array], x: Array, weights: Callable[[Array], Array], prior: Array, steps: int = 5
-) -> Array:
-    """Minimise the reweighted (N, 2) `residuals`, with a pull to zero of information `prior` on each of `x`."""
+@inner
+def _normal_equations(errors: Matrices, weights: Vector, robust: int, H: Matrix, gradient: Vector) -> None:
+    """`errors` has those of x, and then those after a small step along each of its axes."""
+    for i in range(len(weights)):
+        weights[i] = errors[0, 0, i] ** 2 + errors[0, 1, i] ** 2
+    sigma = 1.0 if robust == CAUCHY else max(sigma_of_squares(weights), 1.0)
+    for i in range(len(weights)):
+        weights[i] = (
+            tukey_weight(weights[i], sigma) if robust == ADAPTIVE_TUKEY else 1 / (1 + weights[i] / (2 * sigma) ** 2)
+        )
+    for a in range(len(gradient)):
+        for r in range(2):
+            for i in range(len(weights)):
+                errors[a + 1, r, i] = (errors[a + 1, r, i] - errors[0, r, i]) * 1e6
+        for b in range(a + 2):
+            total = 0.0
+            for i in range(len(weights)):
+                total += weights[i] * (errors[a + 1, 0, i] * errors[b, 0, i] + errors[a + 1, 1, i] * errors[b, 1, i])
+            if b == 0:
+                gradient[a] = -total
+            else:
+                H[a, b - 1] = total
+
+
+@kernel
+def fit_motion(tracks: Tracks, family: Family, start: Vector, robust: int, steps: int) -> Vector:
+    """The x that minimises the reweighted errors, by Gauss-Newton."""
+    x, n, count = start.copy(), len(start), len(tracks.first)
+    errors, weights, H, gradient = np.empty((n + 1, 2, count)), np.empty(count), np.zeros((n, n)), np.empty(n)
     for _ in range(steps):
-        r = residuals(x)
-        root = np.sqrt(weights(np.linalg.norm(r, axis=1)))[:, None]
-        J = np.column_stack([(root * (residuals(x + d) - r)).ravel() / 1e-6 for d in 1e-6 * np.eye(len(x))])
-        H = J.T @ J + np.diag(prior + 1e-6)
-        step = np.linalg.lstsq(H, -J.T @ (root * r).ravel() - prior * x, rcond=None)[0]
-        x = x + step
-        if step @ H @ step < 0.1:
+        for k in range(n + 1):
+            twist = family.offset.copy()
+            for i in range(6):
+                for j in range(n):
+                    twist[i] += family.basis[i, j] * (x[j] + 1e-6 * (j == k - 1))
+            _errors(tracks, compose(family.outer, compose(exp(twist), family.inner)), errors[k])
+        _normal_equations(errors, weights, robust, H, gradient)
+        for j in range(n):
+            H[j, j] = H[j, j] * (1 + 1e-12) + family.prior[j] + 1e-6
+            gradient[j] -= family.prior[j] * x[j]
+        step, gain = solve_dense(H, gradient), 0.0
+        for j in range(n):
+            gain += step[j] * gradient[j]
+        if not math.isfinite(gain):
+            break
+        for j in range(n):
+            x[j] += step[j]
+        if gain < 0.1:
             break
     return x

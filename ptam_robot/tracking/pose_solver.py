@@ -11,6 +11,7 @@ from ptam_robot.compiled import allocating, inner, kernel
 from ptam_robot.geometry.cholesky import solve_dense
 from ptam_robot.geometry.poses import between, carry, compose, exp, make_pose, orthonormalised
 from ptam_robot.geometry.robust import sigma_of_squares, tukey_weight
+from ptam_robot.lanes import load, store
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Matches, Points, Snapshot, positions, rows
 
@@ -100,27 +101,35 @@ def _linearise(table: Matrix, rays: Matrix, T: Matrix, J: Matrices, errors2: Arr
         errors2[i] = J[i, 0, 6] ** 2 + J[i, 1, 6] ** 2
 
 
+@inner
+def _sum_up(J: Matrices, errors2: Array, sigma: float, sums: Matrix) -> None:
+    """The weighted normal equations, with the gradient as a seventh column."""
+    sums[:] = 0.0
+    for i in range(len(J)):
+        w = tukey_weight(errors2[i], sigma)
+        if w > 0:
+            upper, lower = load(J, 16 * i) * w, load(J, 16 * i + 8) * w
+            for a in range(6):
+                store(sums, 8 * a, load(sums, 8 * a) + upper * J[i, 0, a] + lower * J[i, 1, a])
+
+
 @kernel
 def _solve(
     points: Points, T_keyframe_world: Matrices, matches: Matches, T_guess_world: Matrix
 ) -> tuple[Matrix, Flags, Matrix]:
     table = _prepare(points, T_keyframe_world, matches, T_guess_world)
     n, T = len(table), exp(np.zeros(6))
-    J, errors2, H, sigma = np.zeros((n, 2, 7)), np.empty(n), np.zeros((6, 6)), 1.0
+    J, errors2, H, sigma = np.zeros((n, 2, 8)), np.empty(n), np.zeros((6, 6)), 1.0
+    sums, gradient = np.empty((6, 8)), np.empty(6)
     for iteration in range(12):
         _linearise(table, matches.ray, T, J, errors2)
         # A wide window first: a wrong translation shows only in the few near points.
         sigma = max(sigma_of_squares(errors2), _LEAST_SIGMA) * (4.0, 2.0, 1.0)[min(iteration, 2)]
-        H, gradient = np.zeros((6, 6)), np.zeros(6)
-        for i in range(n):
-            w = tukey_weight(errors2[i], sigma)
-            if w > 0:
-                for a in range(6):
-                    j0, j1 = w * J[i, 0, a], w * J[i, 1, a]
-                    gradient[a] -= j0 * J[i, 0, 6] + j1 * J[i, 1, 6]
-                    for b in range(6):
-                        H[a, b] += j0 * J[i, 0, b] + j1 * J[i, 1, b]
+        _sum_up(J, errors2, sigma, sums)
         for a in range(6):
+            gradient[a] = -sums[a, 6]
+            for b in range(6):
+                H[a, b] = sums[a, b]
             H[a, a] = H[a, a] * (1 + 1e-9) + 1e-6
         step, gain = solve_dense(H, gradient), 0.0
         for a in range(6):

@@ -8,7 +8,7 @@ from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
-from ptam_robot.geometry.two_view import best_rotation, parallax
+from ptam_robot.geometry.two_view import bearings, rotation_of
 from ptam_robot.map.tables import Matches
 from ptam_robot.settings import StartSettings
 from ptam_robot.tracking.feature_tracks import FeatureTracks
@@ -131,9 +131,9 @@ def _turn_and_parallax(first: Array, second: Array) -> tuple[Array, float]:
 
     The median, so that a person who walks past a standing camera is not taken for its motion.
     """
-    still = np.ones(len(first), bool)
+    before, after, still = bearings(first), bearings(second), np.ones(len(first), bool)
     for _ in range(4):
-        R = best_rotation(first[still], second[still])
-        angles = parallax(first, second, R)
-        still = angles <= np.median(angles)
-    return R, float(np.median(angles))
+        R = rotation_of(after.T * still @ before)
+        cosines = np.einsum("ni,ni->n", before @ R.T, after)
+        still = cosines >= (median := np.partition(cosines, len(cosines) // 2)[len(cosines) // 2])
+    return R, float(np.arccos(min(median, 1)))

@@ -3,16 +3,17 @@
 import numpy as np
 
 from ptam_robot.arrays import Array
-from ptam_robot.geometry.poses import exp
+from ptam_robot.geometry.poses import make_pose, stretched
 from ptam_robot.geometry.two_view import motion_hypotheses
 from ptam_robot.tracking.motion_fit import (
+    CAUCHY,
     INLIER_PX,
-    TRACK_SIGMA_PX,
+    Family,
     FirstMotion,
-    cauchy_weights,
+    Tracks,
     depth_errors,
     first_motion,
-    gauss_newton,
+    fit_motion,
 )
 
 _RIVAL_COST_RATIO = 1.3
@@ -51,15 +52,11 @@ def two_view_start(
 
 
 def _refined(first: Array, second: Array, guess: Array, focal_px: float) -> Array:
-    across = np.linalg.svd(guess[None, :3, 3])[2][1:]
-
-    def moved(x: Array) -> Array:
-        T = exp(np.concatenate([np.zeros(3), x[:3]])) @ guess
-        direction = guess[:3, 3] + x[3:] @ across
-        T[:3, 3] = direction / np.linalg.norm(direction)
-        return T
-
-    def residuals(x: Array) -> Array:
-        return depth_errors(first, second, moved(x)) * focal_px / TRACK_SIGMA_PX
-
-    return moved(gauss_newton(residuals, np.zeros(5), cauchy_weights, np.zeros(5), steps=10))
+    """The baseline turns, and keeps its unit length."""
+    basis, free = np.zeros((6, 5)), np.zeros(len(first))
+    basis[3:, :3], basis[:3, 3:] = np.eye(3), np.linalg.svd(guess[None, :3, 3])[2][1:].T
+    family = Family(
+        make_pose(np.eye(3), guess[:3, 3]), np.zeros(6), basis, make_pose(guess[:3, :3], np.zeros(3)), np.zeros(5)
+    )
+    T = family.at(fit_motion(Tracks(first, second, free, free, focal_px), family, np.zeros(5), CAUCHY, 10))
+    return stretched(T, 1 / np.linalg.norm(T[:3, 3]))
