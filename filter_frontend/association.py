@@ -31,7 +31,7 @@ class Association(NamedTuple):
 
     @property
     def found(self) -> Array:
-        return np.unique(np.concatenate([matches.point for matches in self.matches]))
+        return _union([matches.point for matches in self.matches])
 
 
 def measure(
@@ -57,9 +57,13 @@ def measure(
         return Association(first, searched)
     if not staged and len(first[0].point) > 0.7 * len(searched):
         return Association(first, searched)
-    second, searched = _search(state, eyes, [np.setdiff1d(everything, m.point) for m in first], floor, settings)
+    second, searched = _search(state, eyes, [np.delete(everything, m.point) for m in first], floor, settings)
     both = [joined(pair) for pair in zip(first, _update(state, eyes, second, settings, 1), strict=True)]
-    return Association(both, np.unique(np.concatenate([searched, *(matches.point for matches in first)])))
+    return Association(both, _union([searched, *(matches.point for matches in first)]))
+
+
+def _union(indices: Sequence[Array]) -> Array:
+    return np.bincount(np.concatenate(indices)).nonzero()[0]
 
 
 def _search(
@@ -87,7 +91,7 @@ def _search(
         searched.append(seen.point)
     if settings.stereo_only and len(eyes) > 1:
         found = [rows(own, np.isin(own.point, other.point)) for own, other in zip(found, found[::-1], strict=True)]
-    return found, np.unique(np.concatenate(searched))
+    return found, _union(searched)
 
 
 def _linearise(state: State, eye: Eye, matches: Matches, settings: EkfSettings) -> Linearised:
@@ -118,8 +122,11 @@ def _update(
     )
     S, HP = state.innovation_covariance(measured)
     kept = compatible(S, measured.innovation)
-    if len(np.unique(measured.block[kept])) < least:
+    if len(set(measured.block[kept].tolist())) < least:
         return nothing
+    if kept.all():
+        state.update(S, HP, measured.innovation)
+        return found
     indices = np.flatnonzero(kept.repeat(2))
     state.update(S.take(indices, 0).take(indices, 1), HP[indices], measured.innovation[kept])
     return [rows(*pair) for pair in zip(found, np.split(kept, np.cumsum(counts)[:-1]), strict=True)]

@@ -6,27 +6,29 @@ next update sees the old ones, and invents knowledge of the scale and the headin
 
 import numpy as np
 
-from ptam_robot.arrays import Array, Matrices, Matrix
-from ptam_robot.compiled import kernel
+from filter_frontend.landmarks import direction
+from ptam_robot.arrays import Array, Flags, Matrices, Matrix, Vector
+from ptam_robot.compiled import brief
 
 
-@kernel
-def blind_directions(places: Matrix, y: Matrix, axes: Matrices) -> Matrix:
-    """A row for growth and three for turns. `places` starts each block, and the landmarks' blocks come last."""
-    G, first = np.zeros((4, 6 * len(places))), len(places) - len(y)
-    for block in range(len(places)):
-        at = 6 * block
+@brief
+def blind_directions(places: Matrix, centre: Vector, y: Matrix, axes: Matrices, xyz: Flags, doubt: Vector) -> Matrix:
+    """A row for growth and three for turns, about the `centre`. `places` starts each block before the landmarks'."""
+    G, first, place = np.zeros((4, 6 * (len(places) + len(y)))), len(places), np.empty(3)
+    for block in range(first + len(y)):
+        at, i = 6 * block, block - first
         for k in range(3):
-            G[0, at + k] = places[block, k]
-            G[1 + k, at + (k + 1) % 3], G[1 + k, at + (k + 2) % 3] = (
-                -places[block, (k + 2) % 3],
-                places[block, (k + 1) % 3],
-            )
+            place[k] = (places[block, k] if i < 0 else y[i, k]) - centre[k]
+            if i >= 0 and xyz[i]:
+                mx, my, mz = direction(y[i, 3], y[i, 4])
+                place[k] += (axes[i, k, 0] * mx + axes[i, k, 1] * my + axes[i, k, 2] * mz) / y[i, 5]
+        for k in range(3):
+            G[0, at + k] = place[k]
+            G[1 + k, at + (k + 1) % 3], G[1 + k, at + (k + 2) % 3] = -place[(k + 2) % 3], place[(k + 1) % 3]
             G[1 + k, at + 3 + k] = block < first and block != 1  # block 1 is the velocities
-        if block >= first:
-            i = block - first
+        if i >= 0 and not xyz[i]:
             sin_a, cos_a, tan_e = np.sin(y[i, 3]), np.cos(y[i, 3]), np.tan(y[i, 4])
-            G[0, at + 5] = -y[i, 5]
+            G[0, at + 5] = -y[i, 5] * (doubt[i] == 0)
             for k in range(3):
                 G[1 + k, at + 3] = tan_e * (sin_a * axes[i, k, 0] + cos_a * axes[i, k, 2]) + axes[i, k, 1]
                 G[1 + k, at + 4] = cos_a * axes[i, k, 0] - sin_a * axes[i, k, 2]

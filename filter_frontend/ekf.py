@@ -1,5 +1,6 @@
 """One run of the filter, from its seeding until it is lost."""
 
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from filter_frontend.initializers.base import DepthSource, Sight
 from filter_frontend.initializers.stereo import triangulated
 from filter_frontend.landmarks import from_camera
 from filter_frontend.motion import Agility, predict
+from filter_frontend.quaternions import turned
 from filter_frontend.sensed import apply_motion, loosened
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state import State, landmark_block
@@ -85,7 +87,10 @@ class Ekf:
         if len(association.found) == 0 and self._pyramid is not None and not (guided and self._failed):
             # After a jolt the thumbnails know the turn better than the velocity does.
             turn = rotation_between(pyramid, make_thumbnail(pyramid), make_thumbnail(self._pyramid))
-            predicted, state.orientation = state.orientation, self._orientation * Rotation.from_matrix(turn.T)
+            predicted, state.orientation = (
+                state.orientation,
+                turned(self._orientation, Rotation.from_matrix(turn.T).as_rotvec(), False),
+            )
             association = measure(state, eyes, self.floor, settings, least, wary=True, staged=True)
             if len(association.found) == 0:
                 state.orientation = predicted
@@ -148,5 +153,5 @@ class Ekf:
     def _measure_range(self, found: Array) -> None:
         if len(found):
             y, axes = self.state.landmarks.y[found], self.state.landmarks.axes[found]
-            rho = y[:, 5] / np.linalg.norm(from_camera(y, axes, self.state.T_world_camera)[0], axis=1)
-            self.inverse_range = max(float(np.median(rho)), 0.2 * float(rho.max()), 1e-6)
+            rho = sorted((y[:, 5] / np.hypot.reduce(from_camera(y, axes, self.state.T_world_camera)[0], 1)).tolist())
+            self.inverse_range = max(statistics.median(rho), 0.2 * rho[-1], 1e-6)

@@ -9,10 +9,12 @@ from ptam_robot.arrays import Array
 from ptam_robot.geometry.poses import skew
 from ptam_robot.vision.pyramid import Pyramid
 
+_LEFT = np.eye(4)
+
 
 class Eye(NamedTuple):
     pyramid: Pyramid
-    T_left_eye: Array = np.eye(4)
+    T_left_eye: Array = _LEFT
 
     def pose(self, T_world_left: Array) -> tuple[Array, Array]:
         """`T_world_eye`, and its 6x6 Jacobian by the left camera's pose."""
@@ -24,7 +26,10 @@ class Eye(NamedTuple):
         self, landmarks: Landmarks, indices: Array, T_world_left: Array, y: Array | None = None
     ) -> tuple[Array, Array]:
         """Rays and their Jacobian by the left camera's pose and the landmark (Jesus and Ventura 2012, eq. 5 to 10)."""
+        y, axes = landmarks.y.take(indices, 0) if y is None else y, landmarks.axes.take(indices, 0)
+        if self.T_left_eye is _LEFT:
+            return observe(y, axes, T_world_left)
         T, J = self.pose(T_world_left)
-        rays, H = observe(landmarks.y[indices] if y is None else y, landmarks.axes[indices], T)
+        rays, H = observe(y, axes, T)
         H[:, :, :6] = H[:, :, :6] @ J
         return rays, H

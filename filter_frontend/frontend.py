@@ -84,7 +84,7 @@ class FilterFrontend:
     def _conclude(self, ekf: Ekf, frame: Frame, eyes: list[Eye], association: Association) -> Estimate:
         state, publisher, found = ekf.state, self._publisher, len(association.found)
         seen = None
-        if found and self._tracked and self._T_robot_camera is not None:
+        if found and self._tracked and self._context.odometer.in_use and self._T_robot_camera is not None:
             seen = log(robot_motion(state.views[PREVIOUS], state.T_world_camera, self._T_robot_camera)[0])
         self._context.odometer.learn(seen, ekf.metric)
         keyframe = publisher.offer(state, frame.pyramid, frame.timestamp, association.matches[0], ekf.floor)

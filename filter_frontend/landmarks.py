@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.arrays import Array, Matrices, Matrix
-from ptam_robot.compiled import kernel
+from ptam_robot.compiled import brief, inner
 from ptam_robot.geometry.two_view import bearings
 from ptam_robot.map.tables import Points
 
@@ -51,22 +51,26 @@ def skews(v: Array) -> Array:
     return K - K.transpose(0, 2, 1)
 
 
-def direction(angles: Array) -> Array:
+@inner
+def direction(azimuth: float, elevation: float) -> tuple[float, float, float]:
     """m(θ, φ) of eq. 2.8."""
-    (sin_a, sin_e), (cos_a, cos_e) = np.sin(angles).T, np.cos(angles).T
-    return np.column_stack([cos_e * sin_a, -sin_e, cos_e * cos_a])
+    return np.cos(elevation) * np.sin(azimuth), -np.sin(elevation), np.cos(elevation) * np.cos(azimuth)
 
 
-def angles_of(h: Array) -> tuple[Array, Array]:
+@brief
+def angles_of(h: Matrix) -> tuple[Matrix, Matrices]:
     """Azimuth and elevation (eq. 2.55, in the order of eq. 2.8), and their (N, 2, 3) Jacobian."""
-    x, y, z = h.T
-    level2 = x * x + z * z + 1e-24
-    level = np.sqrt(level2)
-    J = np.array([[z, 0 * z, -x] / level2, [x * y / level, -level, z * y / level] / (level2 + y * y)])
-    return np.column_stack([np.arctan2(x, z), np.arctan2(-y, level)]), J.transpose(2, 0, 1)
+    angles, J = np.empty((len(h), 2)), np.zeros((len(h), 2, 3))
+    for i in range(len(h)):
+        x, y, z = h[i, 0], h[i, 1], h[i, 2]
+        level = np.sqrt(x * x + z * z + 1e-24)
+        angles[i, 0], angles[i, 1], k = np.arctan2(x, z), np.arctan2(-y, level), 1 / (level**2 + y * y)
+        J[i, 0, 0], J[i, 0, 2] = z / level**2, -x / level**2
+        J[i, 1, 0], J[i, 1, 1], J[i, 1, 2] = k * x * y / level, -k * level, k * z * y / level
+    return angles, J
 
 
-@kernel
+@brief
 def from_camera(y: Matrix, axes: Matrices, T_world_camera: Matrix) -> tuple[Matrix, Matrices]:
     """Eq. 2.26 times ρ, so that it holds at infinity; and its (N, 3, 12) Jacobian by the pose and the landmark."""
     h, J, T = np.zeros((len(y), 3)), np.zeros((len(y), 3, 12)), T_world_camera
@@ -87,12 +91,17 @@ def from_camera(y: Matrix, axes: Matrices, T_world_camera: Matrix) -> tuple[Matr
     return h, J
 
 
-def observe(y: Array, axes: Array, T_world_camera: Array) -> tuple[Array, Array]:
+@brief
+def observe(y: Matrix, axes: Matrices, T_world_camera: Matrix) -> tuple[Matrix, Matrices]:
     """Each landmark's ray (eq. 2.27), and its (N, 2, 12) Jacobian."""
-    h, J = from_camera(y, axes, T_world_camera)
-    depth = np.maximum(h[:, 2:], 1e-6)
-    rays = h[:, :2] / depth
-    return rays, (J[:, :2] - rays[:, :, None] * J[:, 2:]) / depth[:, :, None]
+    (h, by_h), rays, J = from_camera(y, axes, T_world_camera), np.empty((len(y), 2)), np.empty((len(y), 2, 12))
+    for i in range(len(y)):
+        near = 1 / max(h[i, 2], 1e-6)
+        for r in range(2):
+            rays[i, r] = h[i, r] * near
+            for j in range(12):
+                J[i, r, j] = (by_h[i, r, j] - rays[i, r] * by_h[i, 2, j]) * near
+    return rays, J
 
 
 def born(rays: Array, rho: Array, T_world_camera: Array) -> tuple[Array, Array, Array]:

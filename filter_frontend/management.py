@@ -48,8 +48,9 @@ def free_corners(pyramid: Pyramid, taken: Array, count: int, bound: int) -> Poin
     for level, share in ((base + 1, 1 / 3), (base, 1)):
         size, wanted = 2**level, int(share * count) - sum(len(points.psi) for points in found)
         mask = pyramid._replace(pixels=pyramid.usable).level(level).copy()
+        radius_px = round(float(spacing_px) / size)
         for pixel in np.round(taken / size).astype(int).tolist():
-            cv2.circle(mask, pixel, round(spacing_px / size), (0,), -1)
+            cv2.circle(mask, pixel, radius_px, (0,), -1)
         corners = None
         if wanted > 0:
             image, gap = pyramid.level(level), spacing_px / size

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from filter_frontend.quaternions import turned
 from filter_frontend.state import State
-from ptam_robot.arrays import Array
-from ptam_robot.geometry.poses import skew
+from ptam_robot.arrays import Array, Matrix, Vector
+from ptam_robot.compiled import brief
+from ptam_robot.geometry.poses import exp
 
 
 class Agility(NamedTuple):
@@ -20,13 +21,27 @@ class Agility(NamedTuple):
 def advance(state: State, elapsed_s: float) -> Array:
     """Move the camera by eq. 2.19, and return the 12x12 Jacobian of that."""
     turn = state.turn_rate * elapsed_s
-    angle, K = max(float(np.linalg.norm(turn)), 1e-5), skew(turn)
-    left_jacobian = np.eye(3) + (1 - np.cos(angle)) / angle**2 * K + (angle - np.sin(angle)) / angle**3 * K @ K
-    F = np.eye(12)
-    F[:3, 6:9] = elapsed_s * np.eye(3)
-    F[3:6, 9:] = elapsed_s * state.orientation.as_matrix() @ left_jacobian
-    state.position = state.position + state.velocity * elapsed_s
-    state.orientation = state.orientation * Rotation.from_rotvec(turn)
+    F = _jacobian(state.T_world_camera, turn, float(elapsed_s))
+    state.position, state.orientation = (
+        state.position + state.velocity * elapsed_s,
+        turned(state.orientation, turn, False),
+    )
+    return F
+
+
+@brief
+def _jacobian(T_world_camera: Matrix, turn: Vector, elapsed_s: float) -> Matrix:
+    F, twist = np.zeros((12, 12)), np.zeros(6)
+    for j in range(3):  # a screw's translation is the rotation's left Jacobian times its velocity
+        for i in range(3):
+            twist[i], twist[3 + i] = elapsed_s * (i == j), turn[i]
+        screw = exp(twist)
+        F[j, 6 + j] = elapsed_s
+        for i in range(3):
+            for k in range(3):
+                F[3 + i, 9 + j] += T_world_camera[i, k] * screw[k, 3]
+    for i in range(12):
+        F[i, i] = 1.0
     return F
 
 

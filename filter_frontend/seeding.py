@@ -124,7 +124,7 @@ class Seeder:
         prior.update(start.frames[1].timestamp, fit.T_camera_world)
         ekf, association = self._from_fit(eyes, start.frames[1].timestamp, fit, first + 1)
         state = ekf.state
-        state.velocity, state.turn_rate = -state.orientation.apply(prior.velocity[:3]), -prior.velocity[3:]
+        state.velocity, state.turn_rate = -state.T_world_camera[:3, :3] @ prior.velocity[:3], -prior.velocity[3:]
         state.doubt_scale(invert(self._T_first_world)[:3, 3], scale_sigma)
 
         return ekf, association

@@ -8,15 +8,16 @@ axes, so the quaternion keeps its norm without making the covariance singular.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.blas import dtrmm
 from scipy.spatial.transform import Rotation
 
 from filter_frontend.blind import blind_directions, blind_shares
-from filter_frontend.landmarks import Landmarks, direction
-from filter_frontend.symmetric import Symmetric
-from ptam_robot.arrays import Array
-from ptam_robot.geometry.poses import make_pose
+from filter_frontend.landmarks import Landmarks
+from filter_frontend.quaternions import pose_of, turned
+from filter_frontend.symmetric import Symmetric, inverse_root
+from ptam_robot.arrays import Array, Indices, Matrices, Matrix
+from ptam_robot.compiled import brief, kernel
+from ptam_robot.geometry.poses import compose, exp
 from ptam_robot.map.tables import joined, rows
 
 VIEWS = 7
@@ -45,7 +46,7 @@ def landmark_block(index: Array) -> Array:
 class State:
     def __init__(self, T_world_camera: Array) -> None:
         self.position = T_world_camera[:3, 3].copy()
-        self.orientation = Rotation.from_matrix(T_world_camera[:3, :3])  # a unit quaternion
+        self.orientation = Rotation.from_matrix(T_world_camera[:3, :3]).as_quat()
         self.velocity = np.zeros(3)  # in the world
         self.turn_rate = np.zeros(3)  # in the camera's axes
         self.views = np.tile(T_world_camera, (VIEWS, 1, 1))
@@ -57,18 +58,8 @@ class State:
         return self._covariance.values
 
     @property
-    def orientation(self) -> Rotation:
-        return self._orientation
-
-    @orientation.setter
-    def orientation(self, value: Rotation) -> None:
-        self._orientation, self._turned = value, make_pose(value.as_matrix(), np.zeros(3))
-
-    @property
     def T_world_camera(self) -> Array:
-        T = self._turned.copy()
-        T[:3, 3] = self.position
-        return T
+        return pose_of(self.orientation, self.position)
 
     def remember(self, view: int) -> None:
         """Copy the pose into a view, with all its correlations."""
@@ -82,9 +73,7 @@ class State:
         count = len(new.y)
         if count == 0:
             return
-        function = Linearised(block, by_camera, by_block, np.zeros((count, 6)))
-        JP = self._times_P(function)
-        own = self._times_transpose(JP, function)
+        own, JP = _propagated(self.P, block, np.ascontiguousarray(by_camera), np.ascontiguousarray(by_block))
         own.reshape(count, 6, count, 6)[np.arange(count), :, np.arange(count)] += noise
         self._covariance.append(JP, own)
         self.landmarks = joined([self.landmarks, new])
@@ -107,22 +96,23 @@ class State:
         return self._covariance.with_first_block(block)
 
     def depth_variances(self) -> Array:
-        return self.P.diagonal()[_DEPTHS].clip(0)
+        return self.P.diagonal()[_DEPTHS].clip(min=0)
 
     def innovation_covariance(self, measured: Linearised) -> tuple[Array, Array]:
         """S and H P (eq. 2.30)."""
-        HP = self._times_P(measured)
-        return self._times_transpose(HP, measured) + np.eye(len(HP)), HP
+        S, HP = _propagated(self.P, *map(np.ascontiguousarray, measured[:3]))
+        S.ravel()[:: len(S) + 1] += 1
+        return S, HP
 
     def update(self, S: Array, HP: Array, innovation: Array) -> None:
         """Eq. 2.34, through S's Cholesky factor, so that P loses an exactly symmetric matrix."""
         if len(S):
-            whiten = dtrtri(cholesky(S, lower=True, check_finite=False), lower=True)[0]
-            W = (HP.T @ whiten.T).T
+            whiten = inverse_root(S)
+            W = dtrmm(1.0, whiten, HP.T, side=1, lower=1, trans_a=1).T
             whole = self.landmarks.y[:, 5] * (self.landmarks.doubt == 0) * ~self.landmarks.xyz
             U = np.zeros((4, len(self.P)))  # reads the growth and the turn out of an error
-            U[0, _DEPTHS], U[1:, 3:6] = blind_shares(whole, self.depth_variances()), np.eye(3)
-            UP = np.vstack([U[0, _DEPTHS] @ self.P[_DEPTHS], self.P[3:6]]) - (U @ W.T) @ W
+            U[0, _DEPTHS], U[1, 3], U[2, 4], U[3, 5] = blind_shares(whole, self.depth_variances()), 1, 1, 1
+            UP = np.concatenate([U[:1, _DEPTHS] @ self.P[_DEPTHS], self.P[3:6]]) - (U @ W.T) @ W
             before = self.blind_directions(centre := self.position)
             self.correct((whiten @ innovation.ravel()) @ W)
             change = self.blind_directions(centre) - before
@@ -132,34 +122,50 @@ class State:
     def correct(self, error: Array) -> None:
         blocks = error.reshape(-1, 6)
         self.position = self.position + blocks[0, :3]
-        self.orientation = Rotation.from_rotvec(blocks[0, 3:]) * self.orientation
+        self.orientation = turned(self.orientation, blocks[0, 3:], True)
         self.velocity, self.turn_rate = self.velocity + blocks[1, :3], self.turn_rate + blocks[1, 3:]
-        self.views[:, :3, 3] += blocks[2:_FIRST_LANDMARK, :3]
-        self.views[:, :3, :3] = Rotation.from_rotvec(blocks[2:_FIRST_LANDMARK, 3:]).as_matrix() @ self.views[:, :3, :3]
+        _move_views(self.views, blocks[2:_FIRST_LANDMARK])
         self.landmarks.y[:] += blocks[_FIRST_LANDMARK:]
 
     def doubt_scale(self, centre: Array, sigma: float) -> None:
         """Allow that everything is larger or smaller about `centre`, by a share of `sigma`."""
-        growth = self.blind_directions(centre)[:1]
-        self._covariance.add(minus_gram=0 * growth, left=sigma**2 / 2 * growth, right=growth)
+        growth = self.blind_directions(np.ascontiguousarray(centre))[0]
+        self.P[:] += sigma**2 * np.outer(growth, growth)
 
     def blind_directions(self, centre: Array) -> Array:
-        y = self.landmarks.y
-        places = np.vstack([self.position, self.velocity + centre, self.views[:, :3, 3], y[:, :3]]) - centre
-        axes, xyz = self.landmarks.axes, np.flatnonzero(self.landmarks.xyz)
-        if len(xyz):
-            places[landmark_block(xyz)] += (axes[xyz] @ direction(y[xyz, 3:5])[:, :, None])[:, :, 0] / y[xyz, 5:]
-        G = blind_directions(places, y, axes)
-        G.reshape(4, -1, 6)[:, landmark_block(xyz), 3:] = 0
-        G[0, _DEPTHS] *= self.landmarks.doubt == 0
-        return G
+        places = np.concatenate([[self.position, self.velocity + centre], self.views[:, :3, 3]])
+        own = self.landmarks
+        return blind_directions(places, centre, own.y, own.axes, own.xyz, own.doubt)
 
-    def _times_P(self, function: Linearised) -> Array:
-        size = len(self.P)
-        product = (function.by_block @ self.P.reshape(-1, 6, size)[function.block]).reshape(-1, size)
-        return product + function.by_camera.reshape(-1, 6) @ self.P[:6]
 
-    @staticmethod
-    def _times_transpose(JP: Array, function: Linearised) -> Array:
-        by_blocks = function.by_block @ JP.T.reshape(len(JP.T) // 6, 6, len(JP))[function.block]
-        return by_blocks.reshape(len(JP), len(JP)) + function.by_camera.reshape(-1, 6) @ JP[:, :6].T
+@kernel
+def _propagated(P: Matrix, block: Indices, by_camera: Matrices, by_block: Matrices) -> tuple[Matrix, Matrix]:
+    """J P Jᵀ and J P, for a J that has two blocks in each row."""
+    count, rows = by_camera.shape[:2]
+    JP, own = np.zeros((count * rows, len(P))), np.empty((count * rows, count * rows))
+    for a in range(len(JP)):
+        row = JP[a]
+        for start, J in ((0, by_camera[a // rows, a % rows]), (6 * block[a // rows], by_block[a // rows, a % rows])):
+            for k in range(0, 6, 3):
+                p, q, r, x, y, z = P[start + k], P[start + k + 1], P[start + k + 2], J[k], J[k + 1], J[k + 2]
+                for j in range(len(row)):
+                    row[j] += x * p[j] + y * q[j] + z * r[j]
+        for m in range(a // rows + 1):
+            for d in range(rows):
+                total, other = 0.0, row[6 * block[m] :]
+                for k in range(6):
+                    total += row[k] * by_camera[m, d, k] + other[k] * by_block[m, d, k]
+                own[a, m * rows + d] = own[m * rows + d, a] = total
+    return own, JP
+
+
+@brief
+def _move_views(views: Matrices, errors: Matrix) -> None:
+    for n in range(len(views)):
+        turn = errors[n].copy()
+        turn[:3] = 0.0
+        moved = compose(exp(turn), views[n])
+        for i in range(3):
+            for j in range(3):
+                views[n, i, j] = moved[i, j]
+            views[n, i, 3] += errors[n, i]

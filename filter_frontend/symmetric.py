@@ -1,10 +1,19 @@
 """A large symmetric matrix that changes size often. Fresh memory each time costs more than the update does."""
 
 import numpy as np
-from scipy.linalg.blas import dsyr2k, dsyrk
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ptam_robot.arrays import Array, Indices, Matrices, Matrix
 from ptam_robot.compiled import kernel
+
+
+def inverse_root(S: Array) -> Array:
+    """The inverse of the lower Cholesky factor."""
+    root, failure = dpotrf(S.T, lower=True)
+    if failure:
+        raise np.linalg.LinAlgError("the covariance is not positive definite")
+    return dtrtri(root, lower=True, overwrite_c=True)[0]
 
 
 class Symmetric:
@@ -13,10 +22,9 @@ class Symmetric:
         self.values = self._memory.reshape(size, size)
 
     def add(self, minus_gram: Array, left: Array, right: Array) -> None:
-        """Take away the Gram matrix of `minus_gram`, and add leftᵀ right + rightᵀ left."""
-        dsyrk(-1.0, minus_gram, 1.0, self.values.T, trans=1, overwrite_c=True)
-        dsyr2k(1.0, left.T, right.T, 1.0, self.values.T, overwrite_c=True)
-        _mirror(self.values)
+        """Take away the Gram matrix of `minus_gram`, and add leftᵀ right + rightᵀ left, which have four rows."""
+        dsyrk(-1.0, minus_gram.T, 1.0, self.values.T, overwrite_c=True)
+        _add_and_mirror(self.values, left, right)
 
     def with_first_block(self, blocks: Array) -> Array:
         """(M, 12, 12): the joint part of the first block of six and each of `blocks`."""
@@ -39,10 +47,18 @@ class Symmetric:
 
 
 @kernel
-def _mirror(A: Matrix) -> None:
+def _add_and_mirror(A: Matrix, left: Matrix, right: Matrix) -> None:
+    """To the lower triangle, which is then copied to the upper."""
     for i in range(len(A)):
-        for j in range(i):
-            A[j, i] = A[i, j]
+        row = A[i]
+        for k in (0, 2):
+            p, q, r, s = left[k], right[k], left[k + 1], right[k + 1]
+            a, b, c, d = q[i], p[i], s[i], r[i]
+            for j in range(i + 1):
+                row[j] += a * p[j] + b * q[j] + c * r[j] + d * s[j]
+    for i in range(len(A)):
+        for j in range(np.uint64(i), np.uint64(len(A))):
+            A[i, j] = A[j, i]
 
 
 @kernel

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ptam_robot.arrays import Array, Flags, Matrix
+from filter_frontend.symmetric import inverse_root
+from ptam_robot.arrays import Array, Flags, Matrix, Vector
 from ptam_robot.compiled import kernel
 
 _GATE = 11.8  # χ² of two degrees of freedom at 99.7 %
@@ -12,7 +13,9 @@ def compatible(S: Array, innovation: Array) -> Array:
     """Flags for the (M, 2) innovations: 1-point RANSAC, then joint compatibility."""
     chosen = _one_point_support(S, np.ascontiguousarray(innovation))
     indices = np.flatnonzero(chosen.repeat(2))
-    chosen[chosen] = _jointly_compatible(S[np.ix_(indices, indices)], innovation[chosen])
+    if len(indices):
+        root = inverse_root(S.take(indices, 0).take(indices, 1))
+        chosen[chosen] = _jointly_compatible(np.ascontiguousarray(root.T @ root), innovation[chosen].ravel())
     return chosen
 
 
@@ -44,17 +47,26 @@ def _one_point_support(S: Matrix, innovation: Matrix) -> Flags:
     return best
 
 
-def _jointly_compatible(S: Array, innovation: Array) -> Array:
+@kernel
+def _jointly_compatible(information: Matrix, innovation: Vector) -> Flags:
     """Drop the match that all the others predict worst, until each lies inside the gate that they leave it."""
-    information, kept = np.linalg.inv(S), np.ones(len(innovation), bool)
-    while kept.any():
-        x, y = (information @ innovation.ravel()).reshape(-1, 2).T
-        xx, yy, xy = information.diagonal()[::2], information.diagonal()[1::2], information.diagonal(1)[::2]
-        distance = (yy * x * x - 2 * xy * x * y + xx * y * y) / np.where(kept, xx * yy - xy * xy, np.inf)
-        worst = int(distance.argmax())
-        if distance[worst] < _GATE:
+    A, kept = information, np.ones(len(innovation) // 2, np.bool_)
+    for _ in range(len(kept)):
+        worst, greatest = -1, _GATE
+        for m in range(len(kept)):
+            if kept[m]:
+                x, y, xx, xy, yy = 0.0, 0.0, A[2 * m, 2 * m], A[2 * m, 2 * m + 1], A[2 * m + 1, 2 * m + 1]
+                for j in range(len(A)):
+                    x, y = x + A[2 * m, j] * innovation[j], y + A[2 * m + 1, j] * innovation[j]
+                distance = (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
+                worst, greatest = (worst, greatest) if distance < greatest else (m, distance)
+        if worst < 0:
             break
-        pair = slice(2 * worst, 2 * worst + 2)
-        information -= information[:, pair] @ np.linalg.solve(information[pair, pair], information[pair])
         kept[worst] = False
+        for k in (2 * worst, 2 * worst + 1):  # marginalise it out
+            pivot = A[k].copy()
+            for i in range(len(A)):
+                row, factor = A[i], pivot[i] / pivot[k]
+                for j in range(len(A)):
+                    row[j] -= factor * pivot[j]
     return kept

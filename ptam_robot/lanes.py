@@ -82,6 +82,17 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start bringing this part of the array into the cache."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _at(context, builder, array, arguments[0], arguments[1], _I8)
+        _llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
+
+    return types.none(array, types.int64), build
+
+
+@intrinsic
 def zeros(_: Any) -> Any:
     return _SINGLE(), lambda *_: ir.Constant(_FLOATS, None)
 

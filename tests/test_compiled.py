@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 CALLEE = "from ptam_robot.compiled import inner\n@inner\ndef value() -> int:\n    return {}\n"
 CALLER = """
@@ -24,3 +25,25 @@ def test_the_cache_is_used_and_a_changed_callee_is_never_stale(tmp_path):
 
     (tmp_path / "caller.py").write_text(CALLER)
     assert [run(1), run(1), run(2)] == [["compiling", "1"], ["1"], ["compiling", "2"]]
+
+
+RUN_ALL = """
+import sys
+from ptam_robot import compiled
+from ptam_robot.simulation.simulator import Simulator
+from tests.support import SMALL, frames_of, run_slam
+simulator = Simulator("square", stereo=True, camera=SMALL)
+frames = frames_of(simulator, 2, 170)
+frames[60:64] = [(0 * left, time, 0 * right) for left, time, right in frames[60:64]]
+for mode in ("keyframe", "hybrid"):
+    run_slam(simulator.rig, [frame[:2] for frame in frames], mode=mode)
+    run_slam(simulator.rig, frames, simulator.odometry(), simulator.gyro(), mode=mode)
+print(*(kernel.__name__ for kernel in compiled._entry_points if len(kernel.signatures) > 1))
+"""
+
+
+def test_no_frame_waits_for_a_kernel_to_be_compiled_for_other_types():
+    assert (
+        subprocess.check_output([sys.executable, "-c", RUN_ALL], cwd=Path(__file__).parent.parent, text=True).split()
+        == []
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from filter_frontend.eyes import Eye
 from filter_frontend.initializers.base import DepthSource, Initializer, Sight
 from filter_frontend.initializers.side_filter import INFLATION, SideFilters
-from filter_frontend.landmarks import direction, in_world, observe
+from filter_frontend.landmarks import from_camera, in_world, observe
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state import State, landmark_block
 from ptam_robot.arrays import Array
@@ -56,7 +56,7 @@ class Concurrent(Initializer):
         pull = np.linalg.solve(S, H[:, :, 11:])
         rho_variance = 1 / ((pull * H[:, :, 11:]).sum(axis=(1, 2)) + 1e-12)
         rho = y[:, 5] + rho_variance * (pull * innovation).sum(axis=(1, 2))
-        first, now = (axes @ direction(y[:, 3:5])[:, :, None])[:, :, 0], in_world(matches.ray, pose[:3, :3])[0]
+        first, now = from_camera(y * [1, 1, 1, 1, 1, 0], axes, np.eye(4))[0], in_world(matches.ray, pose[:3, :3])[0]
         alpha_variance = np.trace(S, axis1=1, axis2=2) / (weight**2).sum(axis=(1, 2))
         alpha = np.arccos((first * now).sum(axis=1).clip(-1, 1))
         return np.column_stack([alpha, rho]), np.column_stack([alpha_variance, rho_variance])

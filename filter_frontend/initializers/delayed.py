@@ -10,9 +10,10 @@ from filter_frontend.initializers.base import DepthSource, Initializer, Sight
 from filter_frontend.landmarks import Triangle, triangle
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state import GAUGE, VIEWS, State, view_block
-from ptam_robot.arrays import Array
+from ptam_robot.arrays import Array, Flags, Matrices
+from ptam_robot.compiled import brief
 from ptam_robot.geometry.lenses import project_rays
-from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.poses import carry, invert
 from ptam_robot.map.birth import ANCHOR_SIGMA_PX, points_at
 from ptam_robot.map.neighbourhood import view_changes
 from ptam_robot.map.tables import Matches, Points, joined, rows
@@ -67,7 +68,7 @@ class Delayed(Initializer):
         state, settings, pose = self._state, self._settings, self._state.T_world_camera
         views = self._candidates.anchor[matches.point]
         sides = triangle(self._candidates.psi[matches.point, :2], state.views[views], matches.ray, pose)
-        turned = view_changes(invert(state.views), invert(pose), 0)[1][views] > _TURN_RAD
+        turned = view_changes(invert(state.views), invert(pose), 0.0)[1][views] > _TURN_RAD
         near = sides.alpha > np.radians(settings.alpha_min_deg)
         # On a slow robot, landmarks may fail faster than parallax comes.
         starving = len(state.landmarks.y) < settings.max_landmarks / 2
@@ -82,16 +83,8 @@ class Delayed(Initializer):
 
     def _follow(self, matches: Matches, pose: Array, sight: Sight) -> Array:
         """Refine the depths that guide the search. Returns which matches lie on their epipolar lines."""
-        waiting, ids, focal_px = self._candidates, matches.point, sight.pyramid.lens[1]
-        T = invert(pose) @ self._state.views[waiting.anchor[ids]]
-        t, rho = T[:, :3, 3], waiting.psi[ids, 2]
-        q = (T[:, :3, :2] @ waiting.psi[ids, :2, None])[:, :, 0] + T[:, :3, 2] + t * rho[:, None]
-        along = focal_px * (t[:, :2] - q[:, :2] / q[:, 2:] * t[:, 2:]) / q[:, 2:]
-        error = focal_px * (matches.ray - q[:, :2] / q[:, 2:])
-        information = (along**2).sum(axis=1) + sight.inverse_range**-2
-        step = (along * error).sum(axis=1) / information
-        good = np.linalg.norm(error - along * step[:, None], axis=1) < _OFF_LINE_PX * 2.0 ** waiting.level[ids]
-        waiting.psi[ids[good], 2], waiting.sigma[ids[good]] = (rho + step)[good].clip(0), information[good] ** -0.5
+        waiting, T_camera_view = self._candidates, invert(pose) @ self._state.views
+        good = _refine_depths(waiting, T_camera_view, matches, sight.pyramid.lens[1], sight.inverse_range)
         waiting.slope[:] = slopes(waiting.psi, sight.floor)
         return good
 
@@ -116,3 +109,21 @@ class Delayed(Initializer):
         )
         corners = points_at(sight.pyramid, 0, project_rays(lens, matches.ray)[0], levels)
         self.enter(corners, Eye(sight.pyramid), np.where(near, sides.rho, bound / 2), source)
+
+
+@brief
+def _refine_depths(
+    waiting: Points, T_camera_view: Matrices, matches: Matches, focal_px: float, usual_rho: float
+) -> Flags:
+    good = np.zeros(len(matches.point), np.bool_)
+    for i, p in enumerate(matches.point):
+        T = T_camera_view[waiting.anchor[p]]
+        x, y, z = carry(T, waiting.psi[p, 0], waiting.psi[p, 1], waiting.psi[p, 2])
+        ax, ay = focal_px * (T[0, 3] - x / z * T[2, 3]) / z, focal_px * (T[1, 3] - y / z * T[2, 3]) / z
+        ex, ey = focal_px * (matches.ray[i, 0] - x / z), focal_px * (matches.ray[i, 1] - y / z)
+        information = ax * ax + ay * ay + 1 / usual_rho**2
+        step = (ax * ex + ay * ey) / information
+        good[i] = (ex - ax * step) ** 2 + (ey - ay * step) ** 2 < (_OFF_LINE_PX * (1 << waiting.level[p])) ** 2
+        if good[i]:
+            waiting.psi[p, 2], waiting.sigma[p] = max(waiting.psi[p, 2] + step, 0.0), 1 / np.sqrt(information)
+    return good

@@ -7,10 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.arrays import Array, Indices, Matrices, Matrix, Vector
-from ptam_robot.compiled import brief
+from ptam_robot.compiled import brief, inner
 from ptam_robot.geometry.poses import between, invert, stretched
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Links, Matches, Snapshot
+
+
+@inner
+def _view_change(T_keyframe_world: Matrix, T_camera_world: Matrix, T: Matrix) -> tuple[float, float]:
+    between(T_keyframe_world, T_camera_world, T)
+    cosine = min(max((T[0, 0] + T[1, 1] + T[2, 2] - 1) / 2, -1.0), 1.0)
+    return math.sqrt(T[0, 3] ** 2 + T[1, 3] ** 2 + T[2, 3] ** 2), math.acos(cosine)
 
 
 @brief
@@ -18,17 +25,30 @@ def view_changes(T_keyframe_world: Matrices, T_camera_world: Matrix, inverse_dep
     """To each keyframe: the baseline as a share of the scene's depth, and the angle turned."""
     baseline, angle, T = np.empty(len(T_keyframe_world)), np.empty(len(T_keyframe_world)), np.empty((3, 4))
     for k in range(len(baseline)):
-        between(T_keyframe_world[k], T_camera_world, T)
-        baseline[k] = math.sqrt(T[0, 3] ** 2 + T[1, 3] ** 2 + T[2, 3] ** 2) * inverse_depth
-        angle[k] = math.acos(min(max((T[0, 0] + T[1, 1] + T[2, 2] - 1) / 2, -1.0), 1.0))
+        length, angle[k] = _view_change(T_keyframe_world[k], T_camera_world, T)
+        baseline[k] = length * inverse_depth
     return baseline, angle
 
 
 def anchors_of(world: Snapshot | Draft, matches: Matches) -> Array:
     """The keyframes that these points come from, the most used first. One stray match does not count."""
-    counts = np.bincount(world.points.anchor[matches.point], minlength=1)
-    used = np.flatnonzero(counts >= min(3, counts.max()))
-    return used[np.argsort(-counts[used], kind="stable")]
+    return _anchors(world.points.anchor, matches.point, max(len(world.keyframes), 1))
+
+
+@brief
+def _anchors(anchor: Indices, ids: Indices, keyframes: int) -> Indices:
+    counts, most = np.zeros(keyframes, np.int64), 0
+    for p in ids:
+        counts[anchor[p]] += 1
+        most = max(most, counts[anchor[p]])
+    used, size = np.empty(keyframes, np.int64), 0
+    for k in range(keyframes if most else 1):
+        if counts[k] >= min(3, most):
+            at, size = size, size + 1
+            while at > 0 and counts[used[at - 1]] < counts[k]:
+                used[at], at = used[at - 1], at - 1
+            used[at] = k
+    return used[:size]
 
 
 def around(world: Snapshot | Draft, keyframes: Array, with_newest: bool = False) -> Array:
@@ -56,8 +76,19 @@ def _around(links: Links, segment: Indices, keyframes: Indices, with_newest: boo
 
 
 def nearest_keyframes(world: Snapshot | Draft, among: Array, T_camera_world: Array, inverse_depth: float) -> Array:
-    baseline, angle = view_changes(world.T_keyframe_world[among], T_camera_world, inverse_depth)
-    return among[np.argsort(baseline + 0.5 * angle, kind="stable")]
+    return _by_nearness(world.T_keyframe_world, among, T_camera_world, float(inverse_depth))
+
+
+@brief
+def _by_nearness(T_keyframe_world: Matrices, among: Indices, T_camera_world: Matrix, inverse_depth: float) -> Indices:
+    order, distances, T = np.empty_like(among), np.empty(len(among)), np.empty((3, 4))
+    for at, k in enumerate(among):
+        baseline, angle = _view_change(T_keyframe_world[k], T_camera_world, T)
+        distance = baseline * inverse_depth + 0.5 * angle
+        while at > 0 and distances[at - 1] > distance:
+            order[at], distances[at], at = order[at - 1], distances[at - 1], at - 1
+        order[at], distances[at] = k, distance
+    return order
 
 
 def points_seen_by(world: Snapshot | Draft, keyframes: Iterable[int]) -> Array:

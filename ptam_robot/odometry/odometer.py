@@ -58,8 +58,15 @@ class Odometer:
         self._wheels_fit = True
         self._warned: dict[str, bool] = {}  # for each sensor that has worked
 
+    @property
+    def in_use(self) -> bool:
+        return not (self.wheels.empty and self.gyro.empty)
+
     def advance(self, timestamp: float) -> Reckoning:
         before = self._now or Reckoning(timestamp, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))
+        if not self.in_use:
+            self._now = Reckoning(timestamp, before.T_start_robot, 0.0, 0.0, before.gaps + 1)
+            return self._now
         elapsed, twist, sigma = timestamp - before.timestamp, np.zeros(6), 0.0
         wheels = self.wheels.over(before.timestamp, timestamp) if self._wheels_fit else None
         gyro = self.gyro.over(before.timestamp, timestamp)

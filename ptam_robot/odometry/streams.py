@@ -23,6 +23,10 @@ class _Stream:
         self._totals: list[Array] = []
         self._last: Array | None = None
 
+    @property
+    def empty(self) -> bool:
+        return not self._times
+
     def add(self, timestamp: float, values: tuple[float, float, float]) -> None:
         sample = np.array(values, float)
         if not (np.isfinite(sample).all() and math.isfinite(timestamp)):

@@ -82,7 +82,7 @@ class Localiser:
 
     def _points_near(self, among: Array, T_camera_world: Array, inverse_depth: float) -> Array:
         order = nearest_keyframes(self.world, among, T_camera_world, inverse_depth)
-        near = tuple(sorted(order[:_NEAR_KEYFRAMES]))
+        near = tuple(sorted(order[:_NEAR_KEYFRAMES].tolist()))
         if near != self._near:
             self._near, self._ids = near, points_seen_by(self.world, near)
         return self._ids

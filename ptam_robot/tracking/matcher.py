@@ -8,8 +8,9 @@ import numpy as np
 from ptam_robot.arrays import Array, Indices, Matrices, Matrix, Vector
 from ptam_robot.compiled import kernel
 from ptam_robot.geometry.poses import between
+from ptam_robot.lanes import prefetch
 from ptam_robot.map.tables import Matches, Points
-from ptam_robot.vision.patches import is_usable, new_template, search_level, view_of, warp_template
+from ptam_robot.vision.patches import PATCH_PX, is_usable, new_template, search_level, view_of, warp_template
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.subpixel import refine
 from ptam_robot.vision.zmssd import new_workspace, search_window
@@ -87,7 +88,10 @@ def _find(pyramid: Pyramid, points: Points, seen: Predictions, chosen: Indices, 
     n, count = len(chosen), 0
     point, rays, weights = np.empty(n, np.int64), np.empty((n, 2)), np.empty((n, 2, 2))
     template, work = new_template(), new_workspace()
-    for i in chosen:
+    for place, i in enumerate(chosen):
+        upcoming = seen.point[chosen[min(place + 2, n - 1)]]  # after a pause between frames, no patch is in the cache
+        for byte in range(64, PATCH_PX**2 - 32, 64):
+            prefetch(points.patch, upcoming * PATCH_PX**2 + byte)
         p, level = seen.point[i], seen.level[i]
         warp = (seen.warp[i, 0], seen.warp[i, 1], seen.warp[i, 2], seen.warp[i, 3])
         if not warp_template(points.patch[p], warp, level - points.level[p], template):

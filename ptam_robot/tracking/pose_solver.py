@@ -6,8 +6,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ptam_robot.arrays import Array, Flags, Matrices, Matrix
-from ptam_robot.compiled import allocating, inner, kernel
+from ptam_robot.arrays import Array, Matrices, Matrix
+from ptam_robot.compiled import allocating, brief, inner, kernel
 from ptam_robot.geometry.cholesky import solve_dense
 from ptam_robot.geometry.poses import between, carry, compose, exp, make_pose, orthonormalised
 from ptam_robot.geometry.robust import sigma_of_squares, tukey_weight
@@ -28,15 +28,26 @@ class PoseFit(NamedTuple):
 
     def covariance(self) -> Array:
         """Of the camera's position and rotation, in the world's axes."""
-        R = np.zeros((6, 6))
-        R[:3, :3] = R[3:, 3:] = self.T_camera_world[:3, :3]
-        covariance = R.T @ np.linalg.inv(self.information) @ R
-        return (covariance + covariance.T) / 2
+        return _world_covariance(self.T_camera_world, self.information)
+
+
+@brief
+def _world_covariance(T_camera_world: Matrix, information: Matrix) -> Matrix:
+    axes, covariance = np.zeros((6, 6)), np.zeros((6, 6))
+    for i in range(3):
+        for j in range(3):
+            axes[i, j] = axes[3 + i, 3 + j] = T_camera_world[j, i]
+    for i in range(6):
+        column = solve_dense(information, axes[i])
+        for j in range(i + 1):
+            for k in range(6):
+                covariance[i, j] += axes[j, k] * column[k]
+            covariance[j, i] = covariance[i, j]
+    return covariance
 
 
 def solve_pose(world: Snapshot | Draft, matches: Matches, T_camera_world: Array) -> PoseFit:
-    pose, inlier, information = _solve(world.points, world.T_keyframe_world, matches, orthonormalised(T_camera_world))
-    return PoseFit(pose, rows(matches, inlier), information)
+    return _solve(world.points, world.T_keyframe_world, matches, T_camera_world)
 
 
 def consensus(
@@ -114,9 +125,8 @@ def _sum_up(J: Matrices, errors2: Array, sigma: float, sums: Matrix) -> None:
 
 
 @kernel
-def _solve(
-    points: Points, T_keyframe_world: Matrices, matches: Matches, T_guess_world: Matrix
-) -> tuple[Matrix, Flags, Matrix]:
+def _solve(points: Points, T_keyframe_world: Matrices, matches: Matches, T_guess_world: Matrix) -> PoseFit:
+    T_guess_world = orthonormalised(T_guess_world)
     table = _prepare(points, T_keyframe_world, matches, T_guess_world)
     n, T = len(table), exp(np.zeros(6))
     J, errors2, H, sigma = np.zeros((n, 2, 8)), np.empty(n), np.zeros((6, 6)), 1.0
@@ -140,10 +150,17 @@ def _solve(
         if iteration >= 3 and gain < 0.01:
             break
     _linearise(table, matches.ray, T, J, errors2)
-    inlier = np.empty(n, np.bool_)
+    point, ray, weight, count = np.empty(n, np.int64), np.empty((n, 2)), np.empty((n, 2, 2)), 0
     for i in range(n):
-        inlier[i] = errors2[i] < (_INLIER_SIGMAS * min(sigma, _GREATEST_SIGMA)) ** 2
+        if errors2[i] < (_INLIER_SIGMAS * min(sigma, _GREATEST_SIGMA)) ** 2:
+            for r in range(2):
+                ray[count, r], weight[count, r, 0], weight[count, r, 1] = (
+                    matches.ray[i, r],
+                    matches.weight[i, r, 0],
+                    matches.weight[i, r, 1],
+                )
+            point[count], count = matches.point[i], count + 1
     for a in range(6):
         for b in range(6):
             H[a, b] /= sigma * sigma
-    return compose(T, T_guess_world), inlier, H
+    return PoseFit(compose(T, T_guess_world), Matches(point[:count], ray[:count], weight[:count]), H)

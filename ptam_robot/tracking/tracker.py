@@ -45,6 +45,7 @@ class Tracker:
         self.world, self._settings, self._T_robot_camera = world, settings, T_robot_camera
         self._localiser, self._prior, self._reckoning = Localiser(world, settings), prior, reckoning
         self._anchors = np.array([keyframe])
+        self._around: Array | None = None
         rho = world.points.psi[world.keyframes[keyframe].matches.point, 2]
         self._inverse_depth = max(float(np.median(rho)), 1e-6) if len(rho) else 1.0
         self._pyramid: Pyramid | None = None
@@ -58,7 +59,9 @@ class Tracker:
 
     def neighbourhood(self) -> Array:
         """The keyframes that the camera is connected to. Others may be near only because the map has drifted."""
-        return around(self.world, self._anchors, with_newest=True)
+        if self._around is None:
+            self._around = around(self.world, self._anchors, with_newest=True)
+        return self._around
 
     def tether(self) -> Tether:
         """The latest pose."""
@@ -74,7 +77,7 @@ class Tracker:
         fit = solve_pose(world, self._matches, pose)
         self._prior.move(fit.T_camera_world if len(fit.inliers.point) >= 20 else pose, growth)
         self._inverse_depth /= growth
-        self.world, self._localiser = world, Localiser(world, self._settings)
+        self.world, self._localiser, self._around = world, Localiser(world, self._settings), None
 
     def track(self, frame: Frame) -> Step | None:
         motion, sensed = frame.reckoning.since(self._reckoning), None
@@ -88,10 +91,12 @@ class Tracker:
             self.failures += 1
             return None
         else:
-            step = Step(fix.fit.T_camera_world, fix.fit.covariance(), fix, self._robot_twist(fix))
+            step = Step(
+                fix.fit.T_camera_world, fix.fit.covariance(), fix, self._robot_twist(fix) if motion.has_turn else None
+            )
             self._pyramid, self._matches, self.failures = frame.pyramid, fix.fit.inliers, 0
             self._inverse_depth, self._share = fix.inverse_depth, fix.share
-            self._anchors = anchors_of(self.world, fix.fit.inliers)
+            self._anchors, self._around = anchors_of(self.world, fix.fit.inliers), None
         self._prior.update(frame.timestamp, step.T_camera_world)
         self._reckoning, self._covariance = frame.reckoning, step.covariance
         return step

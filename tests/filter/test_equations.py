@@ -45,7 +45,7 @@ def test_measurement_jacobians(function):
 
 
 def test_a_landmark_is_where_its_six_numbers_say():
-    point = Y[0, :3] + AXES[0] @ model.direction(Y[:, 3:5])[0] / Y[0, 5]
+    point = Y[0, :3] + AXES[0] @ model.direction.py_func(*Y[0, 3:5]) / Y[0, 5]
     np.testing.assert_allclose(model.observe(Y, AXES, POSE)[0], ray_of(point, POSE))
     assert range_bearing(Y, AXES, POSE)[0][0, 0] == pytest.approx(np.linalg.norm(point - POSE[:3, 3]))
 

@@ -59,7 +59,7 @@ def test_jacobians_through_the_baseline_and_the_mount():
     assert_jacobian(J, lambda e: difference(robot_motion(moved(VIEW, e[6:]), moved(POSE, e), MOUNT)[0], T), 12)
     assert_jacobian(
         position_jacobian(Y, AXES)[0],
-        lambda e: (Y + e)[0, :3] + AXES[0] @ direction((Y + e)[:, 3:5])[0] / (Y + e)[0, 5],
+        lambda e: (Y + e)[0, :3] + AXES[0] @ direction.py_func(*(Y + e)[0, 3:5]) / (Y + e)[0, 5],
         6,
     )
 
