@@ -56,7 +56,10 @@ class Drive:
         self.duration_s = float(self._times[-1])
 
     def T_world_robot(self, time: float) -> Array:
-        x, y, yaw, z, slope, speed = (np.interp(time, self._times, column) for column in (*self._path.T, self._speed))
+        near = slice(max(int(time / _STEP_S) - 1, 0), max(int(time / _STEP_S), 0) + 3)  # an hour's columns are long
+        near = near if near.start < len(self._times) else slice(-1, None)
+        columns = (*self._path[near].T, self._speed[near])
+        x, y, yaw, z, slope, speed = (np.interp(time, self._times[near], column) for column in columns)
         roll, pitch = np.radians(0.2) * speed * np.sin(2 * np.pi * np.array([1.3, 1.9]) * time + self._phases)
         return planar_pose(x, y, yaw) @ _lifted(z) @ exp(np.array([0, 0, 0, roll, pitch - slope, 0]))
 

@@ -49,6 +49,8 @@ class FloorGauge:
         self, pyramid: Pyramid, other: Pyramid, T_other_own: Array, nearest_rho: float | None
     ) -> Gauging | None:
         """None if too little floor shows. `nearest_rho` bounds the search while the map is not in metres."""
+        if T_other_own[2, 3] < 0:  # in reverse, the floor near this camera was never seen by the other
+            pyramid, other, T_other_own = other, pyramid, invert(T_other_own)
         probes = points_at(pyramid, 0, self._pixels, self._levels)
         rays = probes.psi[:, :2]
         probes.slope[:], expected = self._floor.slope(rays), self._floor.inverse_depth(rays)
