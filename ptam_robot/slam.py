@@ -54,8 +54,9 @@ class Slam:
         if map is not None and not frontend.continues_maps:
             raise InputError(f"{mode} mode cannot use a saved map; use keyframe mode")
         load_kernels()
-        self._mode, self._sensors, self._pyramids = mode, frontend.sensors, PyramidBuilder(rig.camera)
         shared = Map(map._for(rig) if map else Snapshot())
+        self._mode, self._sensors = mode, frontend.sensors
+        self._pyramids = PyramidBuilder(shared.snapshot().camera or rig.camera)
         self._context = Context(rig, shared, FrameLog(), Odometer(), realtime, localize_only)
         self._frontend = frontend(self._context, checked)
         self._timestamp, self._R_sensors_gyro = -math.inf, R_sensors_gyro(rig)

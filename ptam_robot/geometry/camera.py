@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -80,6 +81,11 @@ class Camera:
 def lens_of(camera: Camera) -> Array:
     """The camera as kernels take it."""
     return camera._lens
+
+
+def lens_values(camera: Camera) -> dict[str, Any]:
+    """What makes the same camera again, but for its mask."""
+    return {name: getattr(camera, name) for name in ("model", "size", "intrinsics", "distortion")}
 
 
 def _rays(points: Array) -> Array:

@@ -109,3 +109,28 @@ def unproject_pixels(lens: Vector, pixels: Matrix) -> Matrix:
     for i in range(len(pixels)):
         rays[i, 0], rays[i, 1] = to_ray(lens, pixels[i, 0], pixels[i, 1])
     return rays
+
+
+@kernel
+def through_lens(old: Vector, new: Vector, rays: Matrix, weights: Matrices) -> tuple[Matrix, Matrices]:
+    """The same pixels as a new lens sees them. Further columns of `rays` stay, and `weights` may be empty."""
+    rays, weights = rays.copy(), weights.copy()
+    for i in range(len(rays)):
+        x, y = rays[i, 0], rays[i, 1]
+        u, v, a, b, c, d = to_pixel(old, x, y)
+        e, f, g, h = a, b, c, d
+        for _ in range(3):  # Newton's method, from so near
+            pu, pv, e, f, g, h = to_pixel(new, x, y)
+            x, y = (
+                x + (h * (u - pu) - f * (v - pv)) / (e * h - f * g),
+                y + (e * (v - pv) - g * (u - pu)) / (e * h - f * g),
+            )
+        if math.isfinite(x + y):  # at the rim of its field, a lens may not reach the pixel
+            rays[i, 0], rays[i, 1] = x, y
+            for r in range(2 if len(weights) else 0):
+                p, q = (weights[i, r, 0] * d - weights[i, r, 1] * c), (weights[i, r, 1] * a - weights[i, r, 0] * b)
+                weights[i, r, 0], weights[i, r, 1] = (
+                    (p * e + q * g) / (a * d - b * c),
+                    (p * f + q * h) / (a * d - b * c),
+                )
+    return rays, weights

@@ -6,6 +6,8 @@ from itertools import product
 import numpy as np
 
 from ptam_robot.arrays import Array
+from ptam_robot.geometry.camera import Camera, lens_of
+from ptam_robot.geometry.lenses import through_lens
 from ptam_robot.geometry.poses import invert, stretched
 from ptam_robot.map.tables import Keyframe, Links, Matches, Points, Snapshot, joined, rows
 
@@ -19,6 +21,7 @@ class Draft:
         self.points = self._store = joined([world.points])
         self.constraints, self.links = world.constraints, world.links
         self.T_right_left, self.loops = world.T_right_left, world.loops
+        self.camera, self._former_camera = world.camera, world.former_camera
 
     def snapshot(self) -> Snapshot:
         # Anchors, levels and patches are written once, so snapshots share them.
@@ -34,6 +37,8 @@ class Draft:
             links=self.links,
             T_right_left=self.T_right_left,
             loops=self.loops,
+            camera=self.camera,
+            former_camera=self._former_camera,
         )
 
     def link(self, keyframe: int, others: Array, blind: bool = False) -> None:
@@ -95,6 +100,12 @@ class Draft:
         self.points.psi[:, 2] /= growth[self.points.anchor]
         self.points.sigma[:] /= growth[self.points.anchor]
         self.stretch *= growth
+
+    def change_lens(self, old: Camera, new: Camera) -> None:
+        """Every pixel stays, and so every ray moves."""
+        self.keyframes = [keyframe._replace(matches=keyframe.matches.through(old, new)) for keyframe in self.keyframes]
+        self.points.psi[:] = through_lens(lens_of(old), lens_of(new), self.points.psi, np.zeros((0, 2, 2)))[0]
+        self.camera, self._former_camera = new, old
 
     def _matches(self, keyframe: int, right: bool) -> Matches:
         return self.keyframes[keyframe].right if right else self.keyframes[keyframe].matches

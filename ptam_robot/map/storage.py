@@ -4,6 +4,7 @@ import json
 import os
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,13 +14,13 @@ from ptam_robot import limits
 from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
 from ptam_robot.files import replacing
-from ptam_robot.geometry.camera import Camera
+from ptam_robot.geometry.camera import Camera, lens_values
 from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, joined, rows
 from ptam_robot.rig import Mount, Rig
 from ptam_robot.vision.pyramid import LEVELS
 from ptam_robot.vision.thumbnail import THUMBNAIL_SHAPE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class _TooLarge(Exception):
@@ -51,7 +52,9 @@ class SavedMap:
             raise InputError(
                 f"{self._file}: it was made with another stereo calibration; use that, or --sensors camera"
             )
-        return self._world
+        # Its refined lens is of use only to the very camera that it was refined from, and without a twin.
+        refined = self._world.camera if lens_values(ours) == lens_values(theirs) and not rig.stereo else None
+        return replace(self._world, camera=refined and replace(refined, mask=ours.mask))
 
 
 def contents_of(saved: SavedMap) -> tuple[Snapshot, Rig]:
@@ -64,7 +67,8 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
     about = {
         "scale_sources": world.scale_sources,
         "loops": world.loops,
-        "camera": {name: getattr(rig.camera, name) for name in ("model", "size", "intrinsics", "distortion")},
+        "camera": lens_values(rig.camera),
+        "refined_camera": world.camera and lens_values(world.camera),
         "mount": {"position": rig.mount.position, "rpy_deg": rig.mount.rpy_deg} if rig.mount else None,
     }
     arrays = {
@@ -154,6 +158,7 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
         links=table(Links, "link"),
         T_right_left=np.ascontiguousarray(arrays["T_right_left"], float).reshape(4, 4),
         loops=int(about["loops"]),
+        camera=Camera(**about["refined_camera"]) if about.get("refined_camera") else None,  # since version 2
     )
     keyframe_ids = np.concatenate([points.anchor, *world.constraints[:2], *world.links[:2]])
     _check(_within(keyframe_ids, len(world.keyframes)) and _within(points.level, LEVELS))

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ptam_robot.arrays import Array, Flags, Images, Indices, Matrices, Matrix, Vector
+from ptam_robot.geometry.camera import Camera, lens_of
+from ptam_robot.geometry.lenses import through_lens
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.vision.patches import PATCH_PX
@@ -57,6 +59,9 @@ class Matches(NamedTuple):
     @staticmethod
     def blank(count: int) -> "Matches":
         return Matches(np.zeros(count, np.int64), np.zeros((count, 2)), np.zeros((count, 2, 2)))
+
+    def through(self, old: Camera, new: Camera) -> "Matches":
+        return Matches(self.point, *through_lens(lens_of(old), lens_of(new), self.ray, self.weight))
 
 
 class Constraints(NamedTuple):
@@ -110,6 +115,10 @@ class Snapshot:
     links: Links = field(default_factory=lambda: Links.blank(0))
     T_right_left: Array = field(default_factory=lambda: np.eye(4))
     loops: int = 0
+    camera: Camera | None = None
+    """The lens that its rays are of, if that was refined and is no longer the rig's."""
+    former_camera: Camera | None = None
+    """The one that this run tracked with, if the last refinement was its own."""
 
     @property
     def largest_segment(self) -> int:

@@ -45,6 +45,11 @@ def adjust_keyframes(
     draft.cull(ids[(views < 2) | (points.misses[ids] > views + 1) | unconfirmed | behind], keyframes)
 
 
+def whole_problem(draft: Draft) -> Problem | None:
+    alive = draft.points.views > 0
+    return _gather(draft, np.arange(len(draft.keyframes)), np.flatnonzero(alive), alive)[1] if alive.any() else None
+
+
 def _gather(draft: Draft, free: Array, ids: Array, wanted: Array) -> tuple[Array, Problem]:
     """The keyframes that take part, and the problem in their order."""
     views, missing = {}, int(draft.points.views[ids].sum())

@@ -15,6 +15,7 @@ from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Matches, Snapshot
 from ptam_robot.mapping import schur
 from ptam_robot.mapping.adjustment import Solver, adjust_keyframes
+from ptam_robot.mapping.lens import refine_lens
 from ptam_robot.mapping.loops import close_loop, find_loop
 from ptam_robot.mapping.new_points import View, find_new_points, insert_points
 from ptam_robot.mapping.refind import find_all, observe_across_loop, observe_right
@@ -48,6 +49,7 @@ class Mapper:
 
     def __init__(self, shared: Map, rig: Rig, settings: KeyframeSettings) -> None:
         self._shared, self._settings, self._draft = shared, settings, Draft(shared.snapshot())
+        self._camera = self._draft.camera or rig.camera
         self._floor = Floor(rig.mount.T_robot_camera) if rig.mount else None
         if settings.mapping.ground_only and rig.mount is None:
             raise InputError("mapping.ground_only needs to know the floor; add a mount to the rig")
@@ -132,7 +134,9 @@ class Mapper:
     def finish(self) -> Snapshot:
         if self._previous is None:  # nothing was added
             return self._shared.snapshot()
-        self._adjust_all(10, bool)
+        self._adjust_all(7, bool)
+        if self._settings.mapping.refine_lens and refine_lens(self._draft, self._camera, self._solver):
+            self._adjust_all(5, bool)
         return self._commit()
 
     def _grow(self, keyframe: int, frame: Frame, interrupted: Callable[[], bool], rho: float = 1.0) -> Snapshot:

@@ -13,8 +13,8 @@ from ptam_robot.odometry.odometer import Motion
 from ptam_robot.tracking.floor_gauge import FloorGauge, distance_constraint
 from ptam_robot.vision.pyramid import Pyramid
 
-# Patches grow as the camera nears them, which biases each keyframe's scale alike, while the adjustment takes
-# those errors for independent. Measured distances count for this much more, to make up for that.
+# A lens that is slightly off biases each keyframe's scale alike, while the adjustment takes those errors for
+# independent, and the lens is refined only at the end. To make up for that, measured distances count this much more.
 _EMPHASIS = 100.0
 _AGREEMENT = 0.1  # a floor further off the map than this may be a kerb or a van, and counts a tenth as much
 _SURE_MATCHES = 60

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ptam_robot.arrays import Array
 from ptam_robot.estimate import Estimate
+from ptam_robot.geometry.camera import lens_values
 from ptam_robot.map.storage import SavedMap
 from ptam_robot.pipeline.config import RunConfig
 from ptam_robot.pipeline.feed import Frame, track_frame
@@ -81,6 +82,7 @@ class Session(NamedTuple):
             "points": len(cloud),
             "loops": world.loops,
             "scale_source": slam.scale_source,
+            "refined_camera": world.camera and lens_values(world.camera),
             "complete": counts.complete,
             "peak_rss_mb": peak_rss_mb(),
         }

@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field, PositiveFloat
 
 from ptam_robot.errors import InputError
 from ptam_robot.files import replacing
-from ptam_robot.geometry.camera import Camera
+from ptam_robot.geometry.camera import Camera, lens_values
 from ptam_robot.rig import Mount, Rig, Stereo, Target
 from ptam_robot.sources.calibrations import read_calibration
 from ptam_robot.sources.calibrations.terms import Values
@@ -192,7 +192,7 @@ def _camera(lens: _Lens, folder: Path) -> Camera:
 
 
 def _lens_values(camera: Camera, mask_file: Path) -> dict[str, Any]:
-    values = {name: getattr(camera, name) for name in ("model", "size", "intrinsics", "distortion")}
+    values = lens_values(camera)
     if camera.mask is not None:
         names = (mask_file.with_stem(f"{mask_file.stem}_{number}") for number in count(2))
         while mask_file.exists() and not (

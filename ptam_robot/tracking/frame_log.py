@@ -53,5 +53,7 @@ class FrameLog:
 def _solved_again(world: Snapshot, tether: Tether, matches: Matches | None) -> Tether:
     if matches is None:
         return tether
+    if world.camera and world.former_camera:
+        matches = matches.through(world.former_camera, world.camera)
     fit = solve_pose(world, matches, tether.pose_in(world))
     return Tether.tie(world, tether.keyframe, fit.T_camera_world) if len(fit.inliers.point) >= 20 else tether

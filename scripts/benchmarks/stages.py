@@ -1,0 +1,69 @@
+"""Where keyframe mode's CPU goes, with frames at the camera's rate."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+from unittest.mock import patch
+
+from ptam_robot import Slam
+from ptam_robot.pipeline.feed import Feed, track_frame
+from ptam_robot.sources.recording import open_recording
+from scripts.tables import table
+
+STAGES = {  # a stage's time leaves out that of the stages inside it
+    "Tracker: pyramid": ["vision.pyramid.PyramidBuilder.build"],
+    "Tracker: project and choose": ["tracking.localiser.predict", "tracking.localiser.choose"],
+    "Tracker: match patches": ["tracking.localiser.find"],
+    "Tracker: solve the pose": ["tracking.localiser.solve_pose"],
+    "Tracker: the start": ["restarter.Restarter.work"],
+    "Tracker: the rest": ["slam.Slam.track"],
+    "Mapper: new points": ["mapping.mapper.find_new_points"],
+    "Mapper: adjustment": ["mapping.mapper.adjust_keyframes"],
+    "Mapper: the floor": ["mapping.mapper.measure_floor"],
+    "Mapper: loops": ["mapping.mapper.find_loop", "mapping.mapper.close_loop"],
+    "Mapper: the lens, at the end": ["mapping.mapper.refine_lens"],
+    "Mapper: the rest": ["mapping.mapper.Mapper.add", "mapping.mapper.Mapper.begin"],
+}
+
+
+def stages(sources: list[Path]) -> None:
+    columns = [_measure(source) for source in sources]
+    table(
+        ["Mean ms a frame", *(s.name for s in sources)],
+        ([name, *(f"{c[name]:.2f}" for c in columns)] for name in STAGES),
+    )
+
+
+def _measure(source: Path) -> dict[str, float]:
+    spent_s, inner_s = Counter(), Counter()
+
+    def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapper(*arguments: Any) -> Any:
+            thread = threading.current_thread()
+            if stage.startswith("Tracker") != (thread is threading.main_thread()):
+                return function(*arguments)
+            began, before = time.thread_time(), inner_s[thread]
+            result = function(*arguments)
+            own_s = time.thread_time() - began - (inner_s[thread] - before)
+            spent_s[stage] += own_s
+            inner_s[thread] += own_s
+            return result
+
+        return wrapper
+
+    recording = open_recording(source)
+    recording = replace(recording, rig=replace(recording.rig, stereo=None))
+    with ExitStack() as stack:
+        for stage, name in ((stage, f"ptam_robot.{name}") for stage, names in STAGES.items() for name in names):
+            stack.enter_context(patch(name, timed(stage, resolve_name(name))))
+        with Slam(recording.rig, realtime=True) as slam:
+            frames = sum(
+                bool(track_frame(slam, frame)) for frame in Feed(recording, None, True, threading.Event(), print)
+            )
+    return {stage: 1e3 * spent_s[stage] / frames for stage in STAGES}
