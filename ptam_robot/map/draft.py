@@ -58,7 +58,7 @@ class Draft:
         """Returns their ids."""
         start, end = len(self.points.anchor), len(self.points.anchor) + len(new.anchor)
         if end > len(self._store.anchor):
-            self._store = Points.blank(2 * end)
+            self._store = Points.blank(3 * end // 2)
             for column, old in zip(self._store, self.points, strict=True):
                 column[:start] = old
         for column, values in zip(self._store, new, strict=True):

@@ -4,9 +4,10 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,13 @@ from ptam_robot.arrays import Array
 from ptam_robot.errors import InputError
 from ptam_robot.files import replacing
 from ptam_robot.geometry.camera import Camera, lens_values
-from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, joined, rows
+from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, rows
 from ptam_robot.rig import Mount, Rig
 from ptam_robot.vision.pyramid import LEVELS
 from ptam_robot.vision.thumbnail import THUMBNAIL_SHAPE
 
 FORMAT_VERSION = 2
+_POINTS_AT_ONCE = 10_000
 
 
 class _TooLarge(Exception):
@@ -80,15 +82,22 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
         "keyframe_T_keyframe_world": world.T_keyframe_world,
         "keyframe_thumbnail": np.reshape([keyframe.thumbnail for keyframe in keyframes], (-1, *THUMBNAIL_SHAPE)),
     }
-    tables: dict[str, Any] = {"point": rows(world.points, alive), "constraint": world.constraints, "link": world.links}
-    for prefix, views in (("match", [k.matches for k in keyframes]), ("right", [k.right for k in keyframes])):
-        matches = joined([Matches.blank(0), *views])
-        tables[prefix] = matches._replace(point=(np.cumsum(alive) - 1)[matches.point])
-        arrays[f"keyframe_{prefix}_count"] = np.array([len(view.point) for view in views], np.int64)
-    for prefix, table in tables.items():
-        arrays |= {f"{prefix}_{name}": column for name, column in zip(table._fields, table, strict=True)}
-    with replacing(file) as stream:
-        _write_arrays(stream, arrays)
+    new_ids, points = np.cumsum(alive) - 1, world.points
+    with replacing(file) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for name, array in arrays.items():
+            _write_array(archive, name, array, [array])
+        pieces = [slice(start, start + _POINTS_AT_ONCE) for start in range(0, len(alive), _POINTS_AT_ONCE)]
+        for name, column in zip(points._fields, points, strict=True):
+            _write_array(archive, f"point_{name}", column, (column[p][alive[p]] for p in pieces), int(alive.sum()))
+        for prefix, table in (("constraint", world.constraints), ("link", world.links)):
+            for name, column in zip(table._fields, table, strict=True):
+                _write_array(archive, f"{prefix}_{name}", column, [column])
+        for prefix, views in (("match", [k.matches for k in keyframes]), ("right", [k.right for k in keyframes])):
+            counts = np.array([len(view.point) for view in views], np.int64)
+            _write_array(archive, f"keyframe_{prefix}_count", counts, [counts])
+            for name, like in zip(Matches._fields, Matches.blank(0), strict=True):
+                columns = (new_ids[view.point] if name == "point" else getattr(view, name) for view in views)
+                _write_array(archive, f"{prefix}_{name}", like, columns, int(counts.sum()))
 
 
 def load_map(file: str | os.PathLike[str]) -> SavedMap:
@@ -175,12 +184,16 @@ def _check(holds: object) -> None:
         raise ValueError("inconsistent arrays")
 
 
-def _write_arrays(stream: BinaryIO, arrays: dict[str, Array]) -> None:
-    """As `numpy.savez`, but with no time of day in the archive, so that a replay repeats byte for byte."""
-    with zipfile.ZipFile(stream, "w") as archive:
-        for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
+def _write_array(
+    archive: zipfile.ZipFile, name: str, like: Array, pieces: Iterable[Array], length: int | None = None
+) -> None:
+    """As `numpy.savez`, but in pieces, so that saving does not double the map in memory; and with no time of day in
+    the archive, so that a replay repeats byte for byte."""
+    shape = like.shape if length is None else (length, *like.shape[1:])
+    with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+        np.lib.format.write_array_header_1_0(member, {"descr": like.dtype.str, "fortran_order": False, "shape": shape})
+        for piece in pieces:
+            member.write(piece.tobytes())
 
 
 def read_ply(file: Path) -> Array:

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ptam_robot.arrays import Array
+from ptam_robot.arrays import Array, Indices
+from ptam_robot.compiled import kernel
 from ptam_robot.geometry.robust import image_sigma
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import joined, rows
@@ -14,44 +15,59 @@ Solver = Callable[[Problem, int, Callable[[], bool]], Problem]
 
 _OUTLIER_SIGMAS = 4.0
 _PROBATION_KEYFRAMES = 3
+# Past this a share of the points is adjusted, and the rest follow their anchors. It bounds a step's time and memory.
+_MOST_OBSERVATIONS, _FEW_POINTS = 400_000, 30
 
 
 def adjust_keyframes(
     draft: Draft, free: Array, solver: Solver, iterations: int, interrupted: Callable[[], bool] = bool
 ) -> None:
     """Adjust the `free` keyframes and their points. Other observers, and each segment's first, hold still."""
-    wanted = np.zeros(len(draft.points.anchor), bool)
-    for k in free:
-        wanted[draft.keyframes[k].matches.point] = True
-    ids = np.flatnonzero(wanted)
-    if len(ids) == 0:
+    if (gathered := _gather(draft, free)) is None:
         return
-    keyframes, problem = _gather(draft, free, ids, wanted)
+    keyframes, ids, left_out, problem = gathered
     adjusted = solver(problem, iterations, interrupted)
     errors, sigma = reprojection_errors(adjusted)
-    draft.stretch[keyframes] *= np.where(problem.free, _growth(problem, adjusted, sigma), 1.0)
+    growth = np.ones(len(draft.keyframes))
+    growth[keyframes] = np.where(problem.free, _growth(problem, adjusted, sigma), 1.0)
+    draft.stretch *= growth
+    draft.points.psi[left_out, 2] /= growth[draft.points.anchor[left_out]]
     draft.T_keyframe_world[keyframes] = adjusted.T_keyframe_world
     draft.points.psi[ids], draft.points.sigma[ids] = adjusted.psi, sigma
 
     wrong = errors > _OUTLIER_SIGMAS * min(image_sigma(errors, 0.7), 2.0)
-    observed = ids[problem.observed_points()]
-    image = 2 * problem.keyframe + problem.right
-    for k in np.unique(image[wrong]):
-        draft.forget(keyframes[k // 2], observed[wrong & (image == k)], right=bool(k % 2))
+    row = problem.observed_points()
+    observed, image = ids[row[wrong]], 2 * problem.keyframe[wrong] + problem.right[wrong]
+    for k in np.unique(image):
+        draft.forget(keyframes[k // 2], observed[image == k], right=bool(k % 2))
     points = draft.points
     views, age = points.views[ids], len(draft.keyframes) - 1 - points.anchor[ids]
     unconfirmed = (views < 3) & (age >= _PROBATION_KEYFRAMES) & (points.misses[ids] > 0)
     behind = adjusted.psi[:, 2] < -3 * sigma
-    draft.cull(ids[(views < 2) | (points.misses[ids] > views + 1) | unconfirmed | behind], keyframes)
+    culled = (views < 2) | (points.misses[ids] > views + 1) | unconfirmed | behind
+    draft.cull(ids[culled], keyframes[np.unique(problem.keyframe[culled[row]])])
 
 
 def whole_problem(draft: Draft) -> Problem | None:
-    alive = draft.points.views > 0
-    return _gather(draft, np.arange(len(draft.keyframes)), np.flatnonzero(alive), alive)[1] if alive.any() else None
+    gathered = _gather(draft, np.arange(len(draft.keyframes)))
+    return gathered and gathered[-1]
 
 
-def _gather(draft: Draft, free: Array, ids: Array, wanted: Array) -> tuple[Array, Problem]:
-    """The keyframes that take part, and the problem in their order."""
+def _gather(draft: Draft, free: Array) -> tuple[Array, Array, Array, Problem] | None:
+    """The keyframes and the points that take part, the points left out, and the problem in their order."""
+    wanted = np.zeros(len(draft.points.anchor), bool)
+    for k in free:
+        wanted[draft.keyframes[k].matches.point] = True
+    every = np.flatnonzero(wanted)
+    if len(every) == 0:
+        return None
+    share = min(_MOST_OBSERVATIONS / draft.points.views[every].sum(), 1.0)
+    left_out = every[:0]
+    if share < 1:  # evenly, by the golden ratio, but for keyframes that have few
+        anchors = draft.points.anchor[every]
+        left_out = every[(every * 0.6180339887 % 1 > share) & (np.bincount(anchors)[anchors] > _FEW_POINTS)]
+        wanted[left_out] = False
+    ids = np.flatnonzero(wanted)
     views, missing = {}, int(draft.points.views[ids].sum())
     for k in reversed(range(len(draft.keyframes))):
         for right, matches in enumerate((draft.keyframes[k].matches, draft.keyframes[k].right)):
@@ -68,24 +84,45 @@ def _gather(draft: Draft, free: Array, ids: Array, wanted: Array) -> tuple[Array
         is_free[0] = False
     matches = joined(list(views.values()))
     counts = [len(view.point) for view in views.values()]
-    order = np.argsort(matches.point, kind="stable")
+    order, first_observation = _by_point(np.cumsum(wanted)[matches.point] - 1, len(ids))
     psi = draft.points.psi[ids]
-    return keyframes, Problem(
-        T_keyframe_world=draft.T_keyframe_world[keyframes],
-        free=is_free,
-        psi=psi,
-        anchor=np.searchsorted(keyframes, draft.points.anchor[ids]),
-        first_observation=np.append(np.searchsorted(matches.point[order], ids), len(order)),
-        keyframe=np.searchsorted(keyframes, observers).repeat(counts)[order],
-        right=sides.astype(bool).repeat(counts)[order],
-        ray=matches.ray[order],
-        weight=matches.weight[order],
-        constraints=constraints._replace(
-            a=np.searchsorted(keyframes, constraints.a), b=np.searchsorted(keyframes, constraints.b)
+    return (
+        keyframes,
+        ids,
+        left_out,
+        Problem(
+            T_keyframe_world=draft.T_keyframe_world[keyframes],
+            free=is_free,
+            psi=psi,
+            anchor=np.searchsorted(keyframes, draft.points.anchor[ids]),
+            first_observation=first_observation,
+            keyframe=np.searchsorted(keyframes, observers).repeat(counts)[order],
+            right=sides.astype(bool).repeat(counts)[order],
+            ray=matches.ray.take(order, 0),
+            weight=matches.weight.take(order, 0),
+            constraints=constraints._replace(
+                a=np.searchsorted(keyframes, constraints.a),
+                b=np.searchsorted(keyframes, constraints.b),
+                weight=constraints.weight * share**0.5,
+            ),
+            T_right_left=draft.T_right_left,
+            rho_sigma=max(float(np.percentile(psi[:, 2], 90)), 1e-6),
         ),
-        T_right_left=draft.T_right_left,
-        rho_sigma=max(float(np.percentile(psi[:, 2], 90)), 1e-6),
     )
+
+
+@kernel
+def _by_point(point: Indices, count: int) -> tuple[Indices, Indices]:
+    """A stable counting sort, and where each point's run starts."""
+    start, order = np.zeros(count + 2, np.int64), np.empty(len(point), np.int64)
+    for p in point:
+        start[p + 2] += 1
+    for p in range(count):
+        start[p + 2] += start[p + 1]
+    for observation, p in enumerate(point):
+        order[start[p + 1]] = observation
+        start[p + 1] += 1
+    return order, start[:-1]
 
 
 def _growth(before: Problem, after: Problem, sigma: Array) -> Array:

@@ -61,6 +61,7 @@ class Mapper:
         self._gauge: FloorGauge | None = None
         self._previous: tuple[int, Reckoning] | None = None
         self._next_global = _GLOBAL_GROWTH * len(self._draft.keyframes)
+        self._steps_taken = 0  # of the global adjustment that is due
         self._solver: Solver = schur.adjust
         if settings.mapping.solver == "g2o":
             from ptam_robot.mapping import g2o_solver
@@ -134,6 +135,7 @@ class Mapper:
     def finish(self) -> Snapshot:
         if self._previous is None:  # nothing was added
             return self._shared.snapshot()
+        self._steps_taken = 0
         self._adjust_all(7, bool)
         if self._settings.mapping.refine_lens and refine_lens(self._draft, self._camera, self._solver):
             self._adjust_all(5, bool)
@@ -168,8 +170,8 @@ class Mapper:
         if closure:
             close_loop(draft, closure)
             observe_across_loop(draft, (keyframe, closure.loop.earlier), neighbours)
-            self._next_global = 0
-        if len(draft.keyframes) < self._next_global:
+            self._next_global = self._steps_taken = 0
+        if len(draft.keyframes) < self._next_global or interrupted():
             return self._shared.snapshot()
         self._adjust_all(5, interrupted)
         return self._commit()
@@ -214,9 +216,20 @@ class Mapper:
         return predict(self._images[keyframe], draft.points, poses, poses[keyframe], ids)
 
     def _adjust_all(self, iterations: int, interrupted: Callable[[], bool]) -> None:
-        count = len(self._draft.keyframes)
-        adjust_keyframes(self._draft, np.arange(count), self._solver, iterations, interrupted)
-        self._next_global = _GLOBAL_GROWTH * count
+        """A waiting keyframe comes first. The steps that it cuts off are taken after a later one."""
+        count, was_cut = len(self._draft.keyframes), False
+
+        def after_step() -> bool:
+            nonlocal was_cut
+            self._steps_taken += 1
+            was_cut = interrupted() and self._steps_taken < iterations
+            return was_cut
+
+        adjust_keyframes(
+            self._draft, np.arange(count), self._solver, max(iterations - self._steps_taken, 1), after_step
+        )
+        if not was_cut:
+            self._next_global, self._steps_taken = _GLOBAL_GROWTH * count, 0
 
     def _commit(self) -> Snapshot:
         snapshot = self._draft.snapshot()

@@ -10,7 +10,7 @@ from ptam_robot.geometry.poses import invert, make_pose
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Links, rows
 
-_ITERATIONS = 30
+_ITERATIONS, _CONVERGED = 10, 0.01
 
 
 class Loop(NamedTuple):
@@ -36,7 +36,8 @@ def distribute(draft: Draft, loop: Loop) -> None:
     segment = draft.segment[loop.keyframe]
     own, poses = np.flatnonzero(draft.segment == segment), draft.T_keyframe_world
     optimizer = g2o.SparseOptimizer()
-    optimizer.set_algorithm(g2o.OptimizationAlgorithmLevenberg(g2o.BlockSolverSim3(g2o.LinearSolverEigenSim3())))
+    # A long chain bends easily, and Levenberg's damping would take many steps to let it.
+    optimizer.set_algorithm(g2o.OptimizationAlgorithmDogleg(g2o.BlockSolverSim3(g2o.LinearSolverEigenSim3())))
     vertices = {}
     for k in own.tolist():
         vertex = vertices[k] = g2o.VertexSim3Expmap()
@@ -63,7 +64,13 @@ def distribute(draft: Draft, loop: Loop) -> None:
     closing = _similarity(loop.T_keyframe_world @ invert(poses[loop.earlier]), loop.scale)
     connect(loop.earlier, loop.keyframe, closing, (0.002, least / 2, 0.01))
     optimizer.initialize_optimization()
-    optimizer.optimize(_ITERATIONS)
+    optimizer.compute_active_errors()
+    for _ in range(_ITERATIONS):
+        before = optimizer.active_chi2()
+        optimizer.optimize(1)
+        optimizer.compute_active_errors()
+        if before - optimizer.active_chi2() < _CONVERGED * before + 1:
+            break
     growth = np.ones(len(poses))
     for k, vertex in vertices.items():
         S = vertex.estimate()
