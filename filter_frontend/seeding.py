@@ -24,7 +24,7 @@ from ptam_robot.map.birth import points_at
 from ptam_robot.map.tables import rows
 from ptam_robot.rig import T_sensors_camera, Target
 from ptam_robot.settings import TrackingSettings
-from ptam_robot.tracking.first_map import plant_first_map, pose_the_start
+from ptam_robot.tracking.first_map import GROUND_START_SIGMA, plant_first_map, pose_the_start
 from ptam_robot.tracking.floor_gauge import FloorGauge
 from ptam_robot.tracking.frame import Frame
 from ptam_robot.tracking.localiser import Localiser
@@ -39,7 +39,6 @@ Seed = tuple[Ekf, Association]
 
 _IN_HAND, _ON_WHEELS = Agility(4.0, 6.0), Agility(2.0, 1.5)
 _UNKNOWN_VELOCITY_S = 0.25  # an unknown velocity is as uncertain as this long of acceleration
-_FLOOR_SCALE_SIGMA = 0.05
 _LEAST_RELOCALISED = 25
 _FASTEST_HEIGHTS_S = 4.0
 
@@ -108,7 +107,7 @@ class Seeder:
         if not plant_first_map(draft, start, self._floor, self._T_first_world):
             return None
         first, segment = len(draft.keyframes) - 2, len(draft.scale_sources) - 1
-        scale_sigma = _FLOOR_SCALE_SIGMA if draft.scale_sources[segment] else 0.0
+        scale_sigma = GROUND_START_SIGMA if draft.scale_sources[segment] else 0.0
         if (
             self._floor and draft.scale_sources[segment] != "odometry"
         ):  # the floor's patches measure the scale better than its few corners did

@@ -10,7 +10,8 @@ from filter_frontend.motion import Agility
 from filter_frontend.state import PREVIOUS, Linearised, State, view_block
 from filter_frontend.virtual_sensor import relative_motion
 from ptam_robot.arrays import Array
-from ptam_robot.geometry.poses import invert, log, make_pose, skew
+from ptam_robot.geometry.poses import invert, log, make_pose
+from ptam_robot.odometry.constraint import through_mount
 from ptam_robot.odometry.odometer import Motion
 
 _TIMING_S = 0.015  # of an image's timestamp against the sensors' clock
@@ -19,9 +20,7 @@ _TIMING_S = 0.015  # of an image's timestamp against the sensors' clock
 def robot_motion(T_world_view: Array, T_world_camera: Array, T_robot_camera: Array) -> tuple[Array, Array]:
     """The robot's motion between two camera poses, and its 6x12 Jacobian by the later and the earlier."""
     T, J = relative_motion(T_world_view, T_world_camera)
-    through_mount = np.kron(np.eye(2), T_robot_camera[:3, :3])
-    through_mount[:3, 3:] = -T_robot_camera[:3, :3] @ skew(T[:3, :3] @ invert(T_robot_camera)[:3, 3])
-    return T_robot_camera @ T @ invert(T_robot_camera), through_mount @ J
+    return T_robot_camera @ T @ invert(T_robot_camera), through_mount(T_robot_camera, T) @ J
 
 
 def loosened(agility: Agility, motion: Motion, metric: bool) -> Agility:

@@ -11,7 +11,7 @@ from ptam_robot.map.storage import SavedMap, load_map
 from ptam_robot.rig import Mount, Rig, Stereo, Target
 from ptam_robot.robot.pioneer import Pioneer
 from ptam_robot.slam import Slam
-from ptam_robot.sources.rig_file import load_rig
+from ptam_robot.sources.rig_request import load_rig
 
 __all__ = [
     "Camera",

@@ -4,9 +4,11 @@ import re
 from pathlib import Path
 
 import pytest
+import typer
 import yaml
 
 import ptam_robot
+from ptam_robot.cli import app
 from ptam_robot.frontend import settings_for
 from ptam_robot.validation import nested
 
@@ -25,7 +27,27 @@ def test_every_setting_is_listed_with_its_default(mode):
 
 def test_the_example_rig_loads_and_every_public_name_is_described(tmp_path):
     usage = (ROOT / "docs/usage.md").read_text()
-    (tmp_path / "rig.yaml").write_text(re.search(r"```yaml\n(.*?)```", usage, re.S)[1].replace("mask: mask.png", ""))
+    inputs = (ROOT / "docs/inputs.md").read_text()
+    (tmp_path / "rig.yaml").write_text(re.search(r"```yaml\n(.*?)```", inputs, re.S)[1].replace("mask: mask.png", ""))
     assert ptam_robot.load_rig(tmp_path / "rig.yaml").mount.position[2] == 0.335
     assert ptam_robot.load_rig(ROOT / "datasets/tum_freiburg1.yaml").camera.size == (640, 480)
     assert [name for name in ptam_robot.__all__ if f"`{name}" not in usage] == []
+
+
+def test_every_command_in_the_docs_takes_its_options_and_every_link_leads_somewhere():
+    for page in (ROOT / "README.md", ROOT / "datasets/README.md", *ROOT.glob("docs/*.md")):
+        text = page.read_text()
+        for line in re.findall(r"(?m)(?:^|`)ptam-robot ([a-z][^`#\n]*)", text):
+            command, words = typer.main.get_command(app), line.split()
+            while hasattr(command, "commands"):
+                command = command.commands[words.pop(0)]
+            assert set(re.findall(r"--[a-z-]+", line)) <= {name for option in command.params for name in option.opts}, (
+                line
+            )
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / file if file else page
+            assert target.exists(), file
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text()) if anchor else []
+            assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (
+                anchor
+            )

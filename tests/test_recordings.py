@@ -10,6 +10,7 @@ from ptam_robot.evaluation.metrics import score
 from ptam_robot.sources.images import read_grey
 from ptam_robot.sources.recording import open_recording
 from ptam_robot.sources.trajectory_file import read_trajectory
+from scripts.benchmarks.robustness import WAYS, played
 from tests.support import run_recording, run_slam
 
 
@@ -127,3 +128,11 @@ def test_other_cuts_of_the_same_recordings(data, name, frames, limit_m):
     assert len(result.trajectory.timestamps) == len(times)
     estimate = Trajectory(times, result.trajectory.T_world_camera)
     assert score(read_trajectory(data / name / "reference.txt"), estimate).ate_sim3 <= limit_m
+
+
+@pytest.mark.parametrize(
+    ("name", "way", "limit_m"), [("kitti_09", "Backwards", 0.6), ("kitti_raw_0005", "As recorded", 0.34)]
+)
+def test_the_hardest_ways_to_play_them(data, name, way, limit_m):
+    result = played(data / name, *WAYS[way])
+    assert result.coverage == 1 and result.ate_sim3 < limit_m

@@ -24,7 +24,8 @@ from ptam_robot.pipeline.inputs import motion_sources
 from ptam_robot.rig import Rig
 from ptam_robot.sources.motion_files import read_motion
 from ptam_robot.sources.recording import open_recording
-from ptam_robot.sources.rig_file import RigRequest, save_rig
+from ptam_robot.sources.rig_file import save_rig
+from ptam_robot.sources.rig_request import RigRequest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -20,11 +20,11 @@ from ptam_robot.live.outlets import recorder
 from ptam_robot.map.storage import load_map
 from ptam_robot.pipeline.session import Session
 from ptam_robot.rig import Rig
-from ptam_robot.robot.ros_adapters import connect
-from ptam_robot.robot.ros_inputs import DEFAULT_TOPICS, RosInputs
-from ptam_robot.robot.ros_outputs import RosOutputs
+from ptam_robot.ros.adapters import connect
+from ptam_robot.ros.inputs import DEFAULT_TOPICS, RosInputs
+from ptam_robot.ros.outputs import RosOutputs
 from ptam_robot.sources.images import Depth
-from ptam_robot.sources.rig_file import RigRequest
+from ptam_robot.sources.rig_request import RigRequest
 from ptam_robot.sources.ros.messages import grey_of, is_rectified, lens_of_info
 from ptam_robot.sources.ros.topics import info_topic
 

@@ -10,6 +10,14 @@ from ptam_robot.odometry.odometer import Motion
 _SLIP_SIGMAS = 4.0
 
 
+def through_mount(T_robot_camera: Array, T_a_b: Array) -> Array:
+    """The 6x6 Jacobian of the robot's translation and rotation by those of its camera's motion `T_a_b`."""
+    J = np.zeros((6, 6))
+    J[:3, :3] = J[3:, 3:] = T_robot_camera[:3, :3]
+    J[:3, 3:] = -J[:3, :3] @ skew(T_a_b[:3, :3] @ invert(T_robot_camera)[:3, 3])
+    return J
+
+
 def motion_constraint(a: int, b: int, T_a_b: Array, motion: Motion, T_robot_camera: Array, sure: bool) -> Constraints:
     """One term for wheels, gyro and floor. Where the images are `sure` of `T_a_b`, sensors that disagree are left out.
 
@@ -34,6 +42,6 @@ def motion_constraint(a: int, b: int, T_a_b: Array, motion: Motion, T_robot_came
     if motion.has_travel and not (sure and slipped):
         twist[:2], sigma[:2] = sensed[:2], travel_sigma + motion.distance_m * np.array([0, turn_sigma + 0.03])
     measured = invert(T_robot_camera) @ exp(twist) @ T_robot_camera
-    to_robot = np.kron(np.eye(2), exp(twist * [0, 0, 0, 0, 0, -0.5])[:3, :3] @ T_robot_camera[:3, :3])
-    to_robot[:3, 3:] = -to_robot[:3, :3] @ skew(measured[:3, :3] @ invert(T_robot_camera)[:3, 3])
+    halfway = exp(twist * [0, 0, 0, 0, 0, -0.5])
+    to_robot = through_mount(halfway @ T_robot_camera, measured)
     return Constraints(np.array([a]), np.array([b]), measured[None], (to_robot / sigma[:, None])[None])

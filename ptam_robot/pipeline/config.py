@@ -10,7 +10,7 @@ from pydantic_core import PydanticCustomError
 
 from ptam_robot.errors import InputError
 from ptam_robot.frontend import find_frontend
-from ptam_robot.sources.rig_file import RigRequest
+from ptam_robot.sources.rig_request import RigRequest
 from ptam_robot.sources.ros.topics import ROLES
 from ptam_robot.sources.yaml_file import parse_yaml, read_yaml
 from ptam_robot.validation import Section, nested, overlaid, validated

@@ -1,1 +1,1 @@
-"""The Pioneer link and the ROS nodes. Private: the public API is what `ptam_robot` exports."""
+"""The Pioneer link. Private: the public API is what `ptam_robot` exports."""

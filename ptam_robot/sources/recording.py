@@ -14,7 +14,7 @@ from ptam_robot.sources.footage import Footage, ImageFiles, first_image
 from ptam_robot.sources.kitti import list_kitti
 from ptam_robot.sources.kitti_raw import list_kitti_raw
 from ptam_robot.sources.listing import MotionSource
-from ptam_robot.sources.rig_file import RigRequest
+from ptam_robot.sources.rig_request import RigRequest
 from ptam_robot.sources.ros.bag import Bag
 from ptam_robot.sources.ros.bag_file import bag_kind
 from ptam_robot.sources.tum import list_tum

@@ -20,7 +20,7 @@ from ptam_robot.tracking.pose_solver import solve_pose
 from ptam_robot.tracking.starter import Start
 from ptam_robot.vision.thumbnail import make_thumbnail
 
-_GROUND_START_SIGMA = 0.05
+GROUND_START_SIGMA = 0.05
 _LEAST_POINTS = 30
 
 
@@ -53,7 +53,7 @@ def plant_first_map(
     draft.observe(second, matches._replace(point=ids))
     draft.link(second, np.array([first]))
     if source == "floor":
-        length = distance_constraint(second, first, motion.T_second_first, Gauging(1.0, _GROUND_START_SIGMA))
+        length = distance_constraint(second, first, motion.T_second_first, Gauging(1.0, GROUND_START_SIGMA))
         draft.constraints = joined([draft.constraints, length])
     return True
 

@@ -171,3 +171,19 @@ def test_cameras_that_will_not_do(room, recording, tmp_path):
         with pytest.raises(InputError, match=r"^http://127.*check the URL"):
             track_live(slam, f"http://me:secret@127.0.0.1:{free_port()}/", print)
     assert_refused(command("live", "--camera", recording, "--out", tmp_path, "--record", recording), "never replaced")
+
+
+def test_one_command_tries_it_without_a_robot(tmp_path):
+    done = command("live", "--emulate", "room", "--out", tmp_path, "--max-frames", 70, stdin=subprocess.DEVNULL)
+    assert done.returncode == 0 and "ate_se3" in done.stderr, done.stderr
+    assert (
+        score(*(read_trajectory(tmp_path / name) for name in ("emulator_truth.txt", "trajectory.txt"))).ate_se3 < 0.05
+    )
+
+
+def test_the_emulator_serves_other_clients(tmp_path):
+    with started(*COMMAND, "emulate", "--pty", "--out", tmp_path, stdout=subprocess.PIPE) as process:
+        words = process.stdout.readline().split()
+        with Pioneer(words[words.index("--pioneer") + 1]) as robot:
+            assert until(robot.odometry)[0][1:] == (0, 0, 0)
+    assert process.returncode == 0 and len(read_trajectory(tmp_path / "reference.txt").timestamps) > 1

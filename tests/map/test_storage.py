@@ -50,6 +50,15 @@ def test_a_map_of_format_1_still_opens_and_localises():
     assert sum(len(k.matches.point) + len(k.right.point) for k in world.keyframes) == world.points.views.sum()
 
 
+def test_a_map_of_format_2_still_opens_with_its_refined_lens():
+    saved = load_map(STORED / "map_v2.npz")
+    rig = contents_of(saved)[1]
+    with Slam(rig, map=saved, localize_only=True) as slam:
+        estimate = slam.track(read_grey(STORED / "map_v1_view.png"), 0)
+    np.testing.assert_allclose(estimate.T_world_camera[:3, 3], [0.295, 0, 0.45], atol=0.02)
+    assert contents_of(saved)[0].camera.intrinsics[0] == pytest.approx(1.003 * rig.camera.intrinsics[0])
+
+
 def test_a_map_that_cannot_serve_is_named(room, file):
     with pytest.raises(InputError, match="focal length"):
         Slam(replace(room.rig, camera=SMALL), map=load_map(file))

@@ -5,7 +5,12 @@ from ptam_robot import Mount
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, invert, stretched
 from ptam_robot.geometry.two_view import transfer
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.shared import Map
+from ptam_robot.mapping import adjustment, schur
+from ptam_robot.mapping.mapper import Mapper
 from ptam_robot.mapping.rejection import on_dominant_plane, on_local_plane
+from ptam_robot.settings import KeyframeSettings
 from ptam_robot.simulation.scenes import distance_to_boxes
 from ptam_robot.tracking.floor_gauge import FloorGauge
 from ptam_robot.vision.pyramid import PyramidBuilder
@@ -53,12 +58,41 @@ def test_each_selectable_method_maps_the_room(room, drive, mapped, setting):
 
 @pytest.mark.parametrize(("scale", "bound"), [(1.0, None), (1.2, None), (0.1, 30.0)])
 @pytest.mark.parametrize("pitch_error_deg", [0, 1, -1])
-def test_the_floor_measures_the_baseline_whatever_the_pitch_error(room, drive, scale, bound, pitch_error_deg):
+@pytest.mark.parametrize(("now", "before"), [(48, 40), (30, 60)], ids=["ahead", "reversing"])
+def test_the_floor_measures_the_baseline_whatever_the_pitch_error(
+    room, drive, scale, bound, pitch_error_deg, now, before
+):
     builder, mount = PyramidBuilder(room.rig.camera), room.rig.mount
     floor = Floor(Mount(mount.position, np.add(mount.rpy_deg, [0, pitch_error_deg, 0])).T_robot_camera)
-    own, other = builder.build(drive[48][0]), builder.build(drive[40][0])
-    T = stretched(invert(room.T_world_camera(40)) @ room.T_world_camera(48), scale)
+    own, other = builder.build(drive[now][0]), builder.build(drive[before][0])
+    T = stretched(invert(room.T_world_camera(before)) @ room.T_world_camera(now), scale)
     assert FloorGauge(floor, own).measure(own, other, T, bound).metres_per_unit == pytest.approx(1 / scale, rel=0.01)
+
+
+def test_a_large_map_is_adjusted_by_a_share_of_its_points_and_the_rest_follow(room, mapped, monkeypatch):
+    monkeypatch.setattr(adjustment, "_MOST_OBSERVATIONS", int(mapped.world.points.views.sum()) // 4)
+    draft, sizes = Draft(mapped.world), []
+    draft.rescale(0, 1.1)
+    solver = lambda problem, *rest: sizes.append(len(problem.ray)) or schur.adjust(problem, *rest)  # noqa: E731
+    adjustment.adjust_keyframes(draft, np.arange(len(draft.keyframes)), solver, 20)
+    assert sizes[0] < 0.3 * mapped.world.points.views.sum()
+    assert np.mean(distance_to_boxes(draft.snapshot().cloud(), room.boxes) < 0.1) > 0.95
+
+
+def test_a_waiting_keyframe_cuts_the_global_adjustment_short_and_it_is_taken_up_again(room, mapped):
+    mapper, budgets = Mapper(Map(mapped.world), room.rig, KeyframeSettings()), []
+    mapper._next_global = 0
+
+    def solver(problem, iterations, interrupted):
+        budgets.append(iterations)
+        any(interrupted() for _ in range(iterations))
+        return problem
+
+    mapper._solver = solver
+    for waiting in (True, True, False):
+        assert mapper._next_global == 0
+        mapper._adjust_all(5, lambda waiting=waiting: waiting)
+    assert budgets == [5, 4, 3] and mapper._next_global > 0
 
 
 def test_the_floor_corrects_a_start_of_the_wrong_scale(room, drive, monkeypatch):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from ptam_robot import InputError, load_rig
 from ptam_robot.sources.images import write_image
 from ptam_robot.sources.recording import open_recording
-from ptam_robot.sources.rig_file import RigRequest
+from ptam_robot.sources.rig_request import RigRequest
 
 EUROC = ("radtan", (752, 480), (458.654, 457.296, 367.215, 248.375), (-0.28340811, 0.07395907, 0.00019359, 1.76187e-05))
 KITTI = ("pinhole", (1241, 376), (718.856, 718.856, 607.1928, 185.2157), ())

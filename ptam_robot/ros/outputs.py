@@ -12,8 +12,8 @@ from ptam_robot.estimate import Estimate
 from ptam_robot.geometry.poses import invert, skew, to_tum
 from ptam_robot.pipeline.feed import Frame
 from ptam_robot.rig import Rig
-from ptam_robot.robot.ros_adapters import Adapter, message_class
-from ptam_robot.robot.ros_inputs import RosInputs
+from ptam_robot.ros.adapters import Adapter, message_class
+from ptam_robot.ros.inputs import RosInputs
 from ptam_robot.slam import Slam, snapshot_of
 from ptam_robot.sources.ros.messages import Message
 

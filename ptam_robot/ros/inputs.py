@@ -13,7 +13,7 @@ from ptam_robot.errors import InputError
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.live.mailbox import Mailbox
 from ptam_robot.pipeline.feed import Frame, Sample
-from ptam_robot.robot.ros_adapters import Adapter
+from ptam_robot.ros.adapters import Adapter
 from ptam_robot.sources.images import Depth
 from ptam_robot.sources.ros.messages import ROWS, Message, grey_of, pose_of, stamp_of
 
