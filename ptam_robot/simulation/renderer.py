@@ -37,6 +37,11 @@ def _turn(T: Matrix, x: float, y: float, z: float) -> _Vector3:
 
 
 @inner
+def _cycled(v: _Vector3, first: int) -> _Vector3:
+    return v if first == 0 else (v[1], v[2], v[0]) if first == 1 else (v[2], v[0], v[1])
+
+
+@inner
 def _reaches(boxes: Matrices, box: int, T: Matrix, normal: _Vector3) -> bool:
     """Whether any of the box lies on the `normal`'s side of a plane through the camera."""
     total = 0.0
@@ -86,18 +91,47 @@ def _cast(T: Matrix, boxes: Matrices, near: Indices, direction: _Vector3) -> int
 
 
 @inner
+def _only_face(tile: Matrices, T: Matrix, boxes: Matrices, near: Indices) -> int:
+    """The face that fills a tile, or -1. Its four corners hit it, and no other box comes between."""
+    face, low, high = -1, (T[0, 3], T[1, 3], T[2, 3]), (T[0, 3], T[1, 3], T[2, 3])
+    for corner in range(4):
+        ray = tile[-(corner & 1), -(corner >> 1)]
+        d = _turn(T, ray[0], ray[1], 1.0)
+        hit = _cast(T, boxes, near, d)
+        if hit < 0 or (corner and hit != face):
+            return -1
+        face, axis = hit, hit % 3
+        reach = 0.9999 * (boxes[hit // 3, int(d[axis] < 0), axis] - T[axis, 3]) / d[axis]
+        x, y, z = T[0, 3] + reach * d[0], T[1, 3] + reach * d[1], T[2, 3] + reach * d[2]
+        low, high = (
+            (min(low[0], x), min(low[1], y), min(low[2], z)),
+            (max(high[0], x), max(high[1], y), max(high[2], z)),
+        )
+    for box in near:
+        between = True
+        for axis in range(3):
+            between = between and boxes[box, 0, axis] < high[axis] and boxes[box, 1, axis] > low[axis]
+        if between:
+            return -1
+    return face
+
+
+@inner
 def _shade(T: Matrix, boxes: Matrices, textures: Images, face: int, d: _Vector3, du: _Vector3, dv: _Vector3) -> float:
     """The face's brightness along direction `d`, for a pixel whose sides change it by `du` and `dv`."""
     if face < 0:
         return 0.0
-    box, axis = face // 3, face % 3
-    i, j = (axis + 1) % 3, (axis + 2) % 3
-    reach = (boxes[box, int(d[axis] < 0), axis] - T[axis, 3]) / d[axis] / TEXEL_M
-    ku, kv = du[axis] / d[axis], dv[axis] / d[axis]
-    a = (reach * (du[i] - ku * d[i]), reach * (du[j] - ku * d[j]))
-    b = (reach * (dv[i] - kv * d[i]), reach * (dv[j] - kv * d[j]))
-    s = (T[i, 3] - boxes[box, 0, i]) / TEXEL_M + reach * d[i] + 377 * face
-    t = (T[j, 3] - boxes[box, 0, j]) / TEXEL_M + reach * d[j] + 611 * face
+    box = np.uint64(face) // np.uint64(3)
+    axis = face - 3 * np.int64(box)
+    i, j = (1, 2) if axis == 0 else (2, 0) if axis == 1 else (0, 1)
+    across, first, second = _cycled(d, axis)
+    du, dv = _cycled(du, axis), _cycled(dv, axis)
+    reach = (boxes[box, int(across < 0), axis] - T[axis, 3]) / across / TEXEL_M
+    ku, kv = du[0] / across, dv[0] / across
+    a = (reach * (du[1] - ku * first), reach * (du[2] - ku * second))
+    b = (reach * (dv[1] - kv * first), reach * (dv[2] - kv * second))
+    s = (T[i, 3] - boxes[box, 0, i]) / TEXEL_M + reach * first + 377 * face
+    t = (T[j, 3] - boxes[box, 0, j]) / TEXEL_M + reach * second + 611 * face
     texture, shade = int(boxes[box, 2, 0]), _LIGHT[axis] * boxes[box, 2, 1]
     return shade * (128.0 if texture < 0 else sample(textures, texture, s, t, a, b))
 
@@ -113,12 +147,14 @@ def _pixel(
     centre = _turn(T, x, y, 1.0)
     if np.isnan(x + du[0] + dv[0]):
         return 0.0
-    samples, total = _EDGE_SAMPLES if face == -2 else 1, 0.0
-    for k in range(samples * samples):
-        a, b = (k % samples + 0.5) / samples - 0.5, (k // samples + 0.5) / samples - 0.5
+    if face != -2:
+        return _shade(T, boxes, textures, face, centre, du, dv)
+    total = 0.0
+    for k in range(_EDGE_SAMPLES**2):
+        a, b = (k % _EDGE_SAMPLES + 0.5) / _EDGE_SAMPLES - 0.5, (k // _EDGE_SAMPLES + 0.5) / _EDGE_SAMPLES - 0.5
         d = (centre[0] + a * du[0] + b * dv[0], centre[1] + a * du[1] + b * dv[1], centre[2] + a * du[2] + b * dv[2])
-        total += _shade(T, boxes, textures, _cast(T, boxes, near, d) if face == -2 else face, d, du, dv)
-    return total / (samples * samples)
+        total += _shade(T, boxes, textures, _cast(T, boxes, near, d), d, du, dv)
+    return total / _EDGE_SAMPLES**2
 
 
 @kernel
@@ -130,7 +166,8 @@ def _render(rays: Matrices, T: Matrix, boxes: Matrices, textures: Images) -> Mat
         for left in range(0, width, _TILE_PX):
             tile = rays[top : top + _TILE_PX + 1, left : left + _TILE_PX + 1]
             near = room[: _in_tile(tile, T, boxes, room)]
-            for r in range(tile.shape[0]):
+            faces[:] = only = _only_face(tile, T, boxes, near)
+            for r in range(tile.shape[0] if only < 0 else 0):
                 for c in range(tile.shape[1]):
                     faces[r, c] = _cast(T, boxes, near, _turn(T, tile[r, c, 0], tile[r, c, 1], 1.0))
             for r in range(tile.shape[0] - 1):

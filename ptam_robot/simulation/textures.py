@@ -7,23 +7,33 @@ import numpy as np
 
 from ptam_robot.arrays import Array, Images
 from ptam_robot.compiled import inner
+from ptam_robot.lanes import Lanes, clamped, gather_pairs, load, total, whole
 
 TEXEL_M = 0.004
 _SIDE = 1024
 _MIP_LEVELS = 9
 _MOST_TAPS = 4
+_SIDES = _SIDE >> np.arange(_MIP_LEVELS)
+_TOPS = np.append(0, np.cumsum(_SIDES + 1))
+# The eight lanes are four taps at one mip level, then the same at the next.
+_LEVELS = np.arange(_MIP_LEVELS - 1)[:, None] + np.repeat([0, 1], 4)
+_LANE_SIDES, _LANE_TOPS, _LANE_SHRINKS = (table[_LEVELS].astype("f4") for table in (_SIDES, _TOPS, _SIDES / _SIDE))
+_LANE_LAPS, _UPPER = 1 / _LANE_SIDES, _LEVELS[0].astype("f4")
+_TAPS, _TAP = np.arange(1, _MOST_TAPS + 1)[:, None], np.arange(8) % 4
+_SHIFTS, _SHARES = (((_TAP < _TAPS) * part / _TAPS).astype("f4") for part in (_TAP + 0.5 - _TAPS / 2, 1))
 
 
 def make_textures(rng: np.random.Generator, count: int) -> Images:
-    """Each with its mip levels in a row beneath it. They are for the floor, the walls, and then furniture."""
-    textures = np.zeros((count, _SIDE + _SIDE // 2, _SIDE), np.uint8)
+    """Each with its mip levels beneath it, and their first row and column again to wrap around.
+
+    They are for the floor, the walls, and then furniture.
+    """
+    textures = np.zeros((count, _TOPS[-1], _SIDE + 1), np.uint8)
     for index, texture in enumerate(textures):
         level = _dead_leaves(rng, contrast=(28, 20, 50)[min(index, 2)])
-        texture[:_SIDE] = level
-        for _ in range(1, _MIP_LEVELS):
+        for top, side in zip(_TOPS, _SIDES, strict=False):
+            texture[top : top + side + 1, : side + 1] = np.pad(level, (0, 1), "wrap")
             level = cv2.resize(level, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-            side = len(level)
-            texture[_SIDE : _SIDE + side, _SIDE - 2 * side : _SIDE - side] = level
     return textures
 
 
@@ -42,17 +52,13 @@ def _dead_leaves(rng: np.random.Generator, contrast: float) -> Array:
 
 
 @inner
-def _bilinear(textures: Images, index: int, level: int, s: float, t: float) -> float:
-    side, shrink = _SIDE >> level, 1.0 / (1 << level)
-    left, top = (_SIDE - 2 * side, _SIDE) if level else (0, 0)
-    x, y = s * shrink - 0.5, t * shrink - 0.5
-    ix, iy = math.floor(x), math.floor(y)
-    x0, x1 = np.uint64(left + (ix & side - 1)), np.uint64(left + (ix + 1 & side - 1))
-    y0, y1 = np.uint64(top + (iy & side - 1)), np.uint64(top + (iy + 1 & side - 1))
-    fx, fy = x - ix, y - iy
-    upper = (1 - fx) * textures[index, y0, x0] + fx * textures[index, y0, x1]
-    lower = (1 - fx) * textures[index, y1, x0] + fx * textures[index, y1, x1]
-    return upper + fy * (lower - upper)
+def _texels(centre: float, along: float, taps: int, level: int) -> tuple[Lanes, Lanes]:
+    """On one axis: each lane's texel, and how far it lies beyond that."""
+    start = centre - _SIDE * math.floor(centre / _SIDE) + 2 * _SIDE
+    places = (load(_SHIFTS, 8 * taps - 8) * along + start) * load(_LANE_SHRINKS, 8 * level) - 0.5
+    places = clamped(places, 0, 5 * _SIDE)
+    laps = whole(places * load(_LANE_LAPS, 8 * level))
+    return whole(places) - laps * load(_LANE_SIDES, 8 * level), places - whole(places)
 
 
 @inner
@@ -64,11 +70,9 @@ def sample(textures: Images, index: int, s: float, t: float, a: tuple[float, flo
     taps, level = min(max(int(longer / width + 0.5), 1), _MOST_TAPS), 0
     while width >= 2:
         width, level = width / 2, level + 1
-    total = 0.0
-    for tap in range(taps):
-        shift = (tap + 0.5) / taps - 0.5
-        x, y = s + shift * along[0], t + shift * along[1]
-        total += (2 - width) * _bilinear(textures, index, level, x, y)
-        if width > 1:
-            total += (width - 1) * _bilinear(textures, index, level + 1, x, y)
-    return total / taps
+    (column, fx), (row, fy) = _texels(s, along[0], taps, level), _texels(t, along[1], taps, level)
+    at = (row + load(_LANE_TOPS, 8 * level)) * (_SIDE + 1) + column
+    (p, q), (r, u) = gather_pairs(textures[index], at), gather_pairs(textures[index], at + (_SIDE + 1))
+    upper, lower = p + fx * (q - p), r + fx * (u - r)
+    weights = load(_SHARES, 8 * taps - 8) * (load(_UPPER, 0) * (2 * width - 3) + (2 - width))
+    return total((upper + fy * (lower - upper)) * weights)
