@@ -122,7 +122,7 @@ def _shade(T: Matrix, boxes: Matrices, textures: Images, face: int, d: _Vector3,
     if face < 0:
         return 0.0
     box = np.uint64(face) // np.uint64(3)
-    axis = face - 3 * np.int64(box)
+    axis = face - 3 * int(np.int64(box))
     i, j = (1, 2) if axis == 0 else (2, 0) if axis == 1 else (0, 1)
     across, first, second = _cycled(d, axis)
     du, dv = _cycled(du, axis), _cycled(dv, axis)
