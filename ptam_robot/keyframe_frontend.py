@@ -14,7 +14,7 @@ from ptam_robot.mapping.thread import MOST_PENDING_KEYFRAMES, MappingThread
 from ptam_robot.restarter import Restarter
 from ptam_robot.settings import KeyframeSettings
 from ptam_robot.tracking.frame import Frame
-from ptam_robot.tracking.keyframe_rule import wants_keyframe
+from ptam_robot.tracking.keyframe_rule import REVISIT_KEYFRAMES, wants_keyframe
 from ptam_robot.tracking.localiser import Fix
 from ptam_robot.tracking.tracker import Step, Tracker
 
@@ -87,11 +87,14 @@ class KeyframeFrontend:
 
     def _offer_keyframe(self, tracker: Tracker, frame: Frame, tether: Tether, fix: Fix) -> bool:
         world, pending = tracker.world, self._pending
-        poses = [
-            *world.T_keyframe_world[tracker.neighbourhood()],
-            *(other.pose_in(world) for other in pending.values()),
-        ]
-        if len(pending) >= MOST_PENDING_KEYFRAMES or not wants_keyframe(fix, np.array(poses), self._settings.tracking):
+        if len(pending) >= MOST_PENDING_KEYFRAMES:
+            return False
+        near = tracker.neighbourhood()
+        poses, revisited = world.T_keyframe_world.take(near, 0), near < len(world.keyframes) - REVISIT_KEYFRAMES
+        if pending:
+            poses = np.concatenate([poses, [other.pose_in(world) for other in pending.values()]])
+            revisited = np.append(revisited, [False] * len(pending))
+        if not wants_keyframe(fix, poses, revisited, self._settings.tracking):
             return False
         pending[len(world.keyframes) + len(pending)] = tether
         job = partial(self._mapper.add, frame, tether, fix.fit.inliers, self._thread.has_work_waiting)

@@ -24,8 +24,8 @@ class Draft:
         self.camera, self._former_camera = world.camera, world.former_camera
 
     def snapshot(self) -> Snapshot:
-        # Anchors, levels and patches are written once, so snapshots share them.
-        changing = ("psi", "sigma", "slope", "views", "misses")
+        # Anchors, slopes, levels and patches are written once, so snapshots share them.
+        changing = ("psi", "sigma", "views", "misses")
         return Snapshot(
             keyframes=tuple(self.keyframes),
             T_keyframe_world=self.T_keyframe_world.copy(),

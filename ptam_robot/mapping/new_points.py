@@ -58,11 +58,13 @@ def find_new_points(
         known = np.column_stack([unproject_pixels(pyramid.lens, seen.pixel), seen.inverse_depth])
         taken, taken_levels = seen.pixel, seen.level
         nearest_rho = 2.5 * max(float(np.percentile(seen.inverse_depth, 95)), 1e-6) if len(known) else 4 * rho
+    # More points than the tracker looks for only cost memory. Larger cells still reach what is bare.
+    cells = settings.mapping.cells * min(settings.tracking.max_points / max(len(taken), 1), 1) ** 2
     corners = [
         spread_corners(
             pyramid,
             level,
-            int(settings.mapping.cells * _LEVEL_SHARES[level]),
+            max(int(cells * _LEVEL_SHARES[level]), 1),
             settings.tracking.fast_threshold,
             taken[taken_levels == level],
         )

@@ -30,10 +30,12 @@ def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = 
         if trial_cost <= best:
             converged = best - trial_cost <= _CONVERGED * best
             problem, best, damping = trial, trial_cost, max(damping / 10, 1e-9)
-            if converged or interrupted():
+            if converged:
                 break
         else:
             damping *= 100
+        if interrupted():
+            break
     return problem
 
 

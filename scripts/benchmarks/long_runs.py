@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ptam_robot import load_map
+from ptam_robot.compiled import load_kernels
 from ptam_robot.evaluation.metrics import score
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.storage import contents_of
@@ -50,7 +51,7 @@ def _replayed(source: Path, frames: int) -> tuple[list[object], list[list[object
     with tempfile.TemporaryDirectory() as name:
         out, memory = Path(name), [(0, 0)]
         arguments = [*COMMAND, "run", source, "--out", out, "--max-frames", str(frames)]
-        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as process:
+        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
             while process.poll() is None:
                 resident = re.search(r"VmRSS:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
                 if resident and (out / "frames.csv").exists():
@@ -58,6 +59,7 @@ def _replayed(source: Path, frames: int) -> tuple[list[object], list[list[object
                 time.sleep(0.5)
         result, truth = results(source, out), read_trajectory(source / "reference.txt").T_world_camera[:frames]
         track_ms, keyframe = np.loadtxt(out / "frames.csv", delimiter=",", skiprows=1, usecols=(2, 4)).T
+        load_kernels()
         draft, began = Draft(contents_of(load_map(out / "map.npz"))[0]), time.perf_counter()
         adjust_keyframes(draft, np.arange(len(draft.keyframes)), schur.adjust, 5, lambda: True)
         step_s = time.perf_counter() - began

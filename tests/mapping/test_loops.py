@@ -7,8 +7,8 @@ from ptam_robot import State
 from ptam_robot.geometry.poses import invert, planar_pose
 from ptam_robot.map.draft import Draft
 from ptam_robot.mapping.pose_graph import Loop, distribute
-from ptam_robot.simulation.drive import straight
-from ptam_robot.simulation.scenes import Scene, shell
+from ptam_robot.simulation.drive import bend, straight
+from ptam_robot.simulation.scenes import SCENES, Scene, shell
 from ptam_robot.simulation.simulator import Simulator
 from tests.support import SMALL, frames_of, run_slam, scored
 
@@ -69,3 +69,13 @@ def test_sixty_metres(scene, coverage, share):
     result = run_slam(simulator.rig, frames_of(simulator), simulator.odometry() if scene == "hazards" else ())
     figures = scored(simulator, result)
     assert result.world.loops >= 1 and figures.coverage >= coverage and figures.ate_se3 <= share * figures.path_m
+
+
+def test_further_laps_off_the_beaten_track_add_few_keyframes():
+    lap = [straight(2), bend(90, 1), straight(1), bend(90, 1)] * 2
+    wider = [bend(-20, 1), bend(20, 1), straight(1.3), bend(90, 1.1), straight(1), bend(90, 1.1), straight(2)]
+    simulator = Simulator(SCENES["room"](np.random.default_rng(2))._replace(route=lap + wider), 2, camera=SMALL)
+    frames = frames_of(simulator, 3)
+    result, first = run_slam(simulator.rig, frames), int(sum(leg.seconds for leg in lap) * 20 / 3)
+    added = np.array([estimate.keyframe for estimate in result.estimates])
+    assert added[first:].mean() < 0.35 * added[:first].mean() and scored(simulator, result).ate_se3 < 0.03
