@@ -65,7 +65,7 @@ class Ekf:
         self.state.P[np.ix_(depths, depths)] = rho_covariance
         self._pyramid = pyramid
         if self.floor and self._setup.settings.floor_scale and len(eyes) == 1:
-            self._floor_scale = FloorScale(self.state, self.floor, pyramid)
+            self._floor_scale = FloorScale(self.state, self.floor, pyramid, self._setup.settings.max_landmarks)
         rays = corners.psi[:, :2].copy()
         return Association([Matches(np.arange(count), rays, project_rays(pyramid.lens, rays)[1])], np.arange(count))
 

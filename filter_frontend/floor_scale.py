@@ -12,10 +12,12 @@ from ptam_robot.vision.pyramid import Pyramid
 _TRAVEL_HEIGHTS, _TURN_RAD = 0.4, np.radians(15)
 # The scale drifts more than the covariance says: between two measurements, by these shares.
 _DRIVING_DRIFT, _TURNING_DRIFT = 0.007, 0.02
+_USUAL_LANDMARKS = 60  # fewer know the direction of travel less well, and the gauge takes its pitch from that
 
 
 class FloorScale:
-    def __init__(self, state: State, floor: Floor, pyramid: Pyramid) -> None:
+    def __init__(self, state: State, floor: Floor, pyramid: Pyramid, landmarks: int) -> None:
+        self._doubt = max(_USUAL_LANDMARKS / landmarks, 1.0)
         self._state, self._height_m, self._gauge, self._earlier = (
             state,
             floor.height_m,
@@ -31,6 +33,7 @@ class FloorScale:
             return
         state.doubt_scale(state.position, _TURNING_DRIFT if travel[0] < _TRAVEL_HEIGHTS / 2 else _DRIVING_DRIFT)
         if gauging := self._gauge.measure(pyramid, self._earlier, invert(state.views[GAUGE]) @ pose, None):
+            gauging = gauging._replace(sigma=self._doubt * gauging.sigma)
             step = pose[:3, 3] - state.views[GAUGE, :3, 3]
             by_camera = np.append(step / (gauging.sigma * step @ step), np.zeros(3))[None, None]
             innovation = np.array([[np.log(gauging.metres_per_unit) / gauging.sigma]])

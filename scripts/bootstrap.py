@@ -4,6 +4,7 @@
 bootstrap.py demo [OPTIONS]    ptam-robot demo
 bootstrap.py test [OPTIONS]    pytest
 bootstrap.py lint              ruff and mypy
+bootstrap.py install           nothing more
 
 With PTAM_ROBOT_OPEN3D=1 it installs Open3D too, and the tests that need it must run. With PTAM_ROBOT_ALL=1 it
 also installs ROS 2's wheels, and no test may skip for want of a library or a program (see .ci/run).
@@ -46,6 +47,7 @@ def main() -> int:
         "demo": [["ptam_robot", "demo", *options]],
         "test": [["pytest", "-n", "2", "--dist", "loadfile", *options]],
         "lint": [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]],
+        "install": [],
     }
     if task not in commands:
         sys.exit(__doc__)
@@ -53,7 +55,7 @@ def main() -> int:
     extras = next((extras for name, extras in wanted.items() if os.environ.get(name)), "[dev]")
     install(extras if task != "demo" else "[viewer]" if "--view" in options else "")
     folder = None if task == "demo" else ROOT
-    return max(abs(subprocess.call([PYTHON, "-m", *command], cwd=folder)) for command in commands[task])
+    return max((abs(subprocess.call([PYTHON, "-m", *command], cwd=folder)) for command in commands[task]), default=0)
 
 
 if __name__ == "__main__":

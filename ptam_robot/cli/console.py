@@ -33,6 +33,6 @@ def progress_bar() -> Progress:
 
 def prepare_kernels() -> None:
     with on_first_compile(
-        lambda: note("Compiling for this machine. It takes up to a minute, and is kept for later runs.")
+        lambda: note("Compiling for this machine. It takes a minute or two, and is kept for later runs.")
     ):
         load_kernels()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ptam_robot.arrays import Array
+from ptam_robot.errors import InputError
 from ptam_robot.estimate import Trajectory
 from ptam_robot.evaluation.metrics import align, figures, nees, pair_up
 from ptam_robot.geometry.poses import invert, stretched
@@ -61,7 +62,14 @@ class FinishedRun(NamedTuple):
 
 
 def _summary(folder: Path) -> dict[str, Any]:
-    return json.loads(read_text(folder / "summary.json"))
+    text = read_text(folder / "summary.json")
+    try:
+        summary = json.loads(text)
+        return {name: summary[name] for name in ("scale_source", *_FROM_SUMMARY)}
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder / 'summary.json'}: it is damaged; run again, or give trajectory.txt itself"
+        ) from None
 
 
 def _covariances(file: Path) -> tuple[Array, Array]:

@@ -19,14 +19,18 @@ from ptam_robot.sources.recording import open_recording
 
 
 def live_frames(camera: Camera, mailbox: Mailbox, robot: Pioneer | None, wheels: bool) -> Generator[Frame, None, None]:
-    """The camera runs while this is iterated, and the robot may move only while frames keep being taken."""
-    if robot and wheels:
+    """The camera runs while this is iterated, and the robot may move only while frames keep being taken.
+
+    Without `wheels` the robot's odometry is only recorded, such as for calibrating the mount.
+    """
+    if robot:
 
         def collect() -> None:
             for stamp, *pose in robot.odometry():
-                mailbox.add_sample(Sample("odometry", (stamp + mailbox.clock_offset, *pose)))
+                mailbox.add_sample(Sample("odometry", (stamp + mailbox.clock_offset, *pose)), for_tracker=wheels)
 
         mailbox.before_each = collect
+        governor_of(robot).tracked(time.monotonic())
     with filming(camera, mailbox):
         try:
             for frame in mailbox:

@@ -56,9 +56,10 @@ class Mailbox:
             self.dropped += dropped
             self.skipped += skipped
 
-    def add_sample(self, sample: Sample) -> None:
+    def add_sample(self, sample: Sample, for_tracker: bool = True) -> None:
         if all(map(math.isfinite, sample.row)) and self._advances(sample.sensor, sample.row[0]):
-            self._samples.append(sample)
+            if for_tracker:
+                self._samples.append(sample)
             for tap in self.taps:
                 tap(sample)
 

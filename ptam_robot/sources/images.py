@@ -73,13 +73,16 @@ def decode_grey(data: bytes, name: object, depth: Depth | None = None) -> Array 
     except Image.DecompressionBombError:
         size = (limits.IMAGE_SIDE_PX + 1, 0)
     except (OSError, ValueError, SyntaxError):
-        return None
+        size = (0, 0)  # OpenCV forgives more
     check_size(*size, name)
     try:
         image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION)
     except cv2.error:
         return None
-    return (depth or Depth()).reduce(image) if image is not None and image.dtype in (np.uint8, np.uint16) else None
+    if image is None or image.dtype not in (np.uint8, np.uint16):
+        return None
+    check_size(image.shape[1], image.shape[0], name)
+    return (depth or Depth()).reduce(image)
 
 
 def write_image(file: Path, image: Array) -> None:

@@ -1,3 +1,4 @@
+import os
 import re
 import shutil
 
@@ -10,7 +11,7 @@ from ptam_robot.sources.trajectory_file import read_trajectory
 from tests.support import assert_refused, command, run_recording
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(5 if os.environ.get("PTAM_ROBOT_LONG") else 2))  # all five take three minutes
 def test_the_demo_lap_is_mapped_in_metres_by_both_modes(tmp_path, seed):
     done = command("demo", "--seed", seed, cwd=tmp_path)
     assert done.returncode == 0, done.stderr

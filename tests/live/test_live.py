@@ -7,6 +7,7 @@ import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -130,6 +131,13 @@ def test_a_recording_as_the_camera_keeps_its_clock(recording, tmp_path):
     assert (
         score(read_trajectory(recording / "reference.txt"), read_trajectory(tmp_path / "trajectory.txt")).ate_se3 < 0.03
     )
+
+
+def test_without_a_mount_the_wheels_are_still_recorded(emulator, small_room, tmp_path):
+    with live(emulator, replace(small_room.rig, mount=None), tmp_path, "--record", tmp_path / "drive") as process:
+        until(lambda: (file := tmp_path / "drive/odometry.csv").exists() and file.read_text().count("\n") > 3)
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(60) == 143 and summary_of(tmp_path / "run")["sensors"] == ["camera"]
 
 
 def test_only_the_newest_frame_is_taken_and_no_sample_is_lost():

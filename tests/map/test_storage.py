@@ -80,9 +80,9 @@ def test_a_map_whose_arrays_disagree_is_refused(file, name):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_kill_during_a_save_leaves_the_earlier_map(file):
     script = (
-        "import os, sys, numpy, ptam_robot; from pathlib import Path; from ptam_robot.map import storage\n"
-        "world, rig = storage.contents_of(ptam_robot.load_map(sys.argv[1])); save = numpy.save\n"
-        "numpy.save = lambda f, a, **k: os.kill(os.getpid(), 9) if a.dtype == 'uint8' else save(f, a, **k)\n"
+        "import os, sys, ptam_robot; from pathlib import Path; from ptam_robot.map import storage\n"
+        "world, rig = storage.contents_of(ptam_robot.load_map(sys.argv[1])); write = storage._write_array\n"
+        "storage._write_array = lambda *a: os.kill(os.getpid(), 9) if a[1] == 'point_patch' else write(*a)\n"
         "storage.save_map(Path(sys.argv[1]), world, rig)"
     )
     before = file.read_bytes()
@@ -111,12 +111,12 @@ def test_a_newer_map_is_named(file):
 
 
 def test_a_failed_save_leaves_the_earlier_map(room, file, monkeypatch):
-    def fail(stream, _):
-        stream.write(b"half")
+    def fail(archive, *_):
+        archive.writestr("half", b"half")
         raise OSError("disk full")
 
     before = file.read_bytes()
-    monkeypatch.setattr(storage, "_write_arrays", fail)
+    monkeypatch.setattr(storage, "_write_array", fail)
     with pytest.raises(OSError, match="disk full"):
         save_map(file, Snapshot(), room.rig)
     assert file.read_bytes() == before and list(file.parent.iterdir()) == [file]

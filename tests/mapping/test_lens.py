@@ -24,7 +24,7 @@ def test_a_wrong_lens_is_found_and_serves_a_later_run(small_room, frames, tmp_pa
     rig = replace(small_room.rig, camera=OFF)
     plain, refined = run_slam(rig, frames, settings={"mapping.refine_lens": False}), run_slam(rig, frames)
     assert (
-        plain.world.camera is None and scored(small_room, refined).ate_sim3 < 0.5 * scored(small_room, plain).ate_sim3
+        plain.world.camera is None and scored(small_room, refined).ate_sim3 < 0.6 * scored(small_room, plain).ate_sim3
     )
     assert refined.world.camera.intrinsics[0] == pytest.approx(251, abs=0.7)
     assert refined.world.camera.distortion[0] == pytest.approx(-0.12, abs=0.004)

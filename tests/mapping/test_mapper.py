@@ -73,10 +73,12 @@ def test_a_large_map_is_adjusted_by_a_share_of_its_points_and_the_rest_follow(ro
     monkeypatch.setattr(adjustment, "_MOST_OBSERVATIONS", int(mapped.world.points.views.sum()) // 4)
     draft, sizes = Draft(mapped.world), []
     draft.rescale(0, 1.1)
+    grown = draft.snapshot()
     solver = lambda problem, *rest: sizes.append(len(problem.ray)) or schur.adjust(problem, *rest)  # noqa: E731
     adjustment.adjust_keyframes(draft, np.arange(len(draft.keyframes)), solver, 20)
     assert sizes[0] < 0.3 * mapped.world.points.views.sum()
-    assert np.mean(distance_to_boxes(draft.snapshot().cloud(), room.boxes) < 0.1) > 0.95
+    before, after = (np.median(distance_to_boxes(w.cloud(), room.boxes)) for w in (grown, draft.snapshot()))
+    assert after < 0.01 and before > 0.04
 
 
 def test_a_waiting_keyframe_cuts_the_global_adjustment_short_and_it_is_taken_up_again(room, mapped):
