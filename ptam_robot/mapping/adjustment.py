@@ -23,7 +23,7 @@ def adjust_keyframes(
     draft: Draft, free: Array, solver: Solver, iterations: int, interrupted: Callable[[], bool] = bool
 ) -> None:
     """Adjust the `free` keyframes and their points. Other observers, and each segment's first, hold still."""
-    if (gathered := _gather(draft, free)) is None:
+    if (gathered := _gather(draft, free, _MOST_OBSERVATIONS)) is None:
         return
     keyframes, ids, left_out, problem = gathered
     adjusted = solver(problem, iterations, interrupted)
@@ -48,12 +48,12 @@ def adjust_keyframes(
     draft.cull(ids[culled], keyframes[np.unique(problem.keyframe[culled[row]])])
 
 
-def whole_problem(draft: Draft) -> Problem | None:
-    gathered = _gather(draft, np.arange(len(draft.keyframes)))
+def whole_problem(draft: Draft, most_observations: int) -> Problem | None:
+    gathered = _gather(draft, np.arange(len(draft.keyframes)), most_observations)
     return gathered and gathered[-1]
 
 
-def _gather(draft: Draft, free: Array) -> tuple[Array, Array, Array, Problem] | None:
+def _gather(draft: Draft, free: Array, most_observations: int) -> tuple[Array, Array, Array, Problem] | None:
     """The keyframes and the points that take part, the points left out, and the problem in their order."""
     wanted = np.zeros(len(draft.points.anchor), bool)
     for k in free:
@@ -61,7 +61,7 @@ def _gather(draft: Draft, free: Array) -> tuple[Array, Array, Array, Problem] | 
     every = np.flatnonzero(wanted)
     if len(every) == 0:
         return None
-    share = min(_MOST_OBSERVATIONS / draft.points.views[every].sum(), 1.0)
+    share = min(most_observations / draft.points.views[every].sum(), 1.0)
     left_out = every[:0]
     if share < 1:  # evenly, by the golden ratio, but for keyframes that have few
         anchors = draft.points.anchor[every]

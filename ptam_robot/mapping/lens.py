@@ -16,6 +16,7 @@ from ptam_robot.mapping.adjustment import Solver, whole_problem
 from ptam_robot.mapping.problem import Problem, cost
 
 _LEAST_KEYFRAMES = 12
+_OBSERVATIONS, _PER_KEYFRAME = 12_000, 120  # a sample of the points is enough for two unknowns
 _STEP = 0.003  # each of the two unknowns is counted in steps that move the image's corner by this share of its radius
 _MOST_STEPS, _SETTLED_STEPS, _ROUNDS = 8.0, 2.0, 3
 _PRIOR = 2e-4  # of the cost, for one step squared; it holds what the motion does not show
@@ -27,7 +28,8 @@ def refine_lens(draft: Draft, camera: Camera, solver: Solver) -> bool:
     """Its focal length and first distortion coefficient. Adjust the map before, and again if this changed it."""
     if len(draft.keyframes) < _LEAST_KEYFRAMES or any(len(keyframe.right.point) for keyframe in draft.keyframes):
         return False  # a stereo pair holds its scale, and its two lenses were calibrated together
-    problem, best = whole_problem(draft), camera
+    problem, best = whole_problem(draft, max(_OBSERVATIONS, _PER_KEYFRAME * len(draft.keyframes))), camera
+    problem = problem and solver(problem, 2, bool)  # a sample has a least of its own
     for _ in range(_ROUNDS):
         if problem is None or (found := _improved(problem, best, solver)) is None:
             break
