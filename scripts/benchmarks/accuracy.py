@@ -80,7 +80,7 @@ def simulated(scene: str, *options: str, sensors: str = "camera") -> None:
         ]
 
     with ThreadPoolExecutor(2) as pool:
-        table([*ACCURACY_HEADER, "ate_se3, % of path", "Loops", "Coasted"], pool.map(row, range(3)))
+        table([*ACCURACY_HEADER, "ate_se3, % of path", "Loops", "Coasted"], pool.map(row, range(5)))
 
 
 def variants(data: Path, names: Sequence[str], settings: Sequence[str], *options: str) -> None:
