@@ -28,7 +28,8 @@ def main() -> None:
         "stages": lambda: stages.stages([data / name for name in ("turtlebot_square", "euroc_mh01", "kitti_00")]),
         "robustness": lambda: robustness.robustness(data),
         "hour": lambda: long_runs.hour(args.building),
-        "live": lambda: long_runs.live(args.building),
+        "live": long_runs.live,
+        "live-overload": lambda: long_runs.live_overload(args.building),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of recordings (see datasets/README.md)")

@@ -1,4 +1,4 @@
-"""An hour in a simulated building, replayed; and five minutes of it, live with the viewer open."""
+"""An hour in a simulated building, replayed; and five minutes live, with the viewer open."""
 
 import json
 import re
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ptam_robot import load_map
+from ptam_robot import Trajectory, load_map
 from ptam_robot.compiled import load_kernels
 from ptam_robot.evaluation.metrics import score
 from ptam_robot.map.draft import Draft
@@ -88,16 +88,29 @@ def _replayed(source: Path, frames: int) -> tuple[list[object], list[list[object
     ], course
 
 
-def live(folder: Path) -> None:
-    """The building's first quarter of an hour at three times its speed, so that the mapper is busy."""
+def live() -> None:
+    """Laps of the ring of corridors, which closes."""
+    simulator = Simulator("corridor", fps=LIVE_FPS)
+    with tempfile.TemporaryDirectory() as name:
+        write_recording(simulator, Path(name), len(simulator.timestamps), ["camera"], lambda: None)
+        _live(Path(name))
+
+
+def live_overload(folder: Path) -> None:
+    """The building's first quarter of an hour at three times its speed, which keeps the mapper from ever resting."""
+    _live(rendered(folder))
+
+
+def _live(source: Path) -> None:
     from playwright.sync_api import sync_playwright
 
-    source = rendered(folder)
+    truth = read_trajectory(source / "reference.txt").T_world_camera
+    shown = np.arange(LIVE_FRAMES) % len(truth)
     with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
         camera, out, browser = Path(name), Path(name, "run"), Path(name, "browser")
         shutil.copy(source / "rig.yaml", camera)
         (camera / "rgb.txt").write_text(
-            "".join(f"{n / LIVE_FPS:.6f} {source}/rgb/{n:06d}.png\n" for n in range(LIVE_FRAMES))
+            "".join(f"{n / LIVE_FPS:.6f} {source}/rgb/{frame:06d}.png\n" for n, frame in enumerate(shown))
         )
         # It draws in software on these same cores, where in use it would be on another machine.
         browser.write_text(f'#!/bin/sh\nexec chrt --idle 0 {shutil.which("chromium")} "$@"\n')
@@ -114,9 +127,7 @@ def live(folder: Path) -> None:
             page.get_by_text("frames a second").wait_for(timeout=120_000)
             process.communicate()
         summary, path = json.loads((out / "summary.json").read_text()), read_trajectory(out / "trajectory.txt")
-    result = score(
-        read_trajectory(source / "reference.txt"), path._replace(timestamps=path.timestamps * LIVE_FPS / FPS)
-    )
+    result = score(Trajectory(np.arange(LIVE_FRAMES) / LIVE_FPS, truth[shown]), path)
     latency = f"{summary['latency_ms_median']:.1f}, {summary['latency_ms_p99']:.1f}"
     row = [LIVE_FRAMES, summary["dropped"], summary["poses"], latency, summary["keyframes"], result.ate_se3]
     table(["Frames", "Dropped", "Poses", "Capture to pose, ms: median, 99th", "Keyframes", "ate_se3, m"], [row])
