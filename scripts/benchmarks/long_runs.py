@@ -113,7 +113,10 @@ def _live(source: Path) -> None:
             "".join(f"{n / LIVE_FPS:.6f} {source}/rgb/{frame:06d}.png\n" for n, frame in enumerate(shown))
         )
         # It draws in software on these same cores, where in use it would be on another machine.
-        browser.write_text(f'#!/bin/sh\nexec chrt --idle 0 {shutil.which("chromium")} "$@"\n')
+        # Playwright gives it a session of its own, and Linux shares the cores between sessions first.
+        browser.write_text(
+            f'#!/bin/sh\necho 19 >/proc/self/autogroup\nexec chrt --idle 0 {shutil.which("chromium")} "$@"\n'
+        )
         browser.chmod(0o755)
         flags = [
             "--use-angle=swiftshader",
