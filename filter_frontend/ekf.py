@@ -7,25 +7,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from filter_frontend import management
-from filter_frontend.association import Association, measure
-from filter_frontend.eyes import Eye
-from filter_frontend.floor_scale import FloorScale
-from filter_frontend.forms import depth_threshold, make_all_xyz, switch_forms
-from filter_frontend.initializers import INITIALIZERS
-from filter_frontend.initializers.base import DepthSource, Sight
-from filter_frontend.initializers.stereo import triangulated
-from filter_frontend.landmarks import from_camera
-from filter_frontend.motion import Agility, predict
-from filter_frontend.quaternions import turned
-from filter_frontend.sensed import apply_motion, loosened
+from filter_frontend.association.update import Association, measure
+from filter_frontend.landmarks import management
+from filter_frontend.landmarks.initializers import INITIALIZERS
+from filter_frontend.landmarks.initializers.base import DepthSource, FrameContext
+from filter_frontend.landmarks.initializers.stereo import triangulated
+from filter_frontend.landmarks.xyz import depth_threshold, make_all_xyz, switch_forms
+from filter_frontend.measurements.constraints import apply_motion, loosened
+from filter_frontend.measurements.floor_scale import FloorScale
 from filter_frontend.settings import EkfSettings
-from filter_frontend.state import State, landmark_block
-from ptam_robot.arrays import Array
+from filter_frontend.state.cameras import CameraView
+from filter_frontend.state.inverse_depth import from_camera
+from filter_frontend.state.prediction import ProcessNoise, predict
+from filter_frontend.state.quaternions import turned
+from filter_frontend.state.vector import State, landmark_block
+from ptam_robot.estimation.sensors.odometer import Motion
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
+from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import Matches, Points, rows
-from ptam_robot.odometry.odometer import Motion
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
@@ -38,7 +38,7 @@ class Setup(NamedTuple):
     """What every run of the filter on one robot shares."""
 
     settings: EkfSettings
-    agility: Agility
+    process_noise: ProcessNoise
     floor: Floor | None
     T_robot_camera: Array | None  # the frame of wheels and gyro
     ids: Iterator[int]
@@ -57,32 +57,32 @@ class Ekf:
         self.inverse_range = 1.0
         """The median of the landmarks last matched."""
 
-    def seed(self, eyes: Sequence[Eye], corners: Points, rho: Array, rho_covariance: Array) -> Association:
+    def seed(self, cameras: Sequence[CameraView], corners: Points, rho: Array, rho_covariance: Array) -> Association:
         """Put the first landmarks in the state."""
-        count, pyramid = len(rho), eyes[0].pyramid
-        self._initializer.enter(corners, eyes[0], rho, DepthSource.independent(np.zeros(count)))
+        count, pyramid = len(rho), cameras[0].pyramid
+        self._initializer.enter(corners, cameras[0], rho, DepthSource.independent(np.zeros(count)))
         depths = 6 * landmark_block(np.arange(count)) + 5
         self.state.P[np.ix_(depths, depths)] = rho_covariance
         self._pyramid = pyramid
-        if self.floor and self._setup.settings.floor_scale and len(eyes) == 1:
+        if self.floor and self._setup.settings.floor_scale and len(cameras) == 1:
             self._floor_scale = FloorScale(self.state, self.floor, pyramid, self._setup.settings.max_landmarks)
-        rays = corners.psi[:, :2].copy()
+        rays = corners.xy_rho[:, :2].copy()
         return Association([Matches(np.arange(count), rays, project_rays(pyramid.lens, rays)[1])], np.arange(count))
 
-    def step(self, eyes: Sequence[Eye], timestamp: float, motion: Motion, since_s: float) -> Association:
+    def step(self, cameras: Sequence[CameraView], timestamp: float, motion: Motion, since_s: float) -> Association:
         """Predict and update. If too few matches agree it finds none, and leaves the state at its prediction.
 
         `motion` is the robot's since the last frame that had a pose, `since_s` ago.
         """
-        state, pyramid, (settings, agility, _, T_robot_camera, _) = self.state, eyes[0].pyramid, self._setup
-        predict(state, timestamp - self.timestamp, loosened(agility, motion, self.metric))
+        state, pyramid, (settings, process_noise, _, T_robot_camera, _) = self.state, cameras[0].pyramid, self._setup
+        predict(state, timestamp - self.timestamp, loosened(process_noise, motion, self.metric))
         if T_robot_camera is not None:
             apply_motion(state, motion, since_s, T_robot_camera, self.metric)
-        blur_px = pyramid.lens[1] * agility.angular * (timestamp - self.timestamp) ** 2
+        blur_px = pyramid.lens[1] * process_noise.angular * (timestamp - self.timestamp) ** 2
         self.timestamp, guided = timestamp, motion.has_travel and self.metric
         least = _LEAST_MATCHES if self._most_found > 2 * _LEAST_MATCHES else 3  # a target has only four corners
         association = measure(
-            state, eyes, self.floor, settings, least, wary=self._failed and not guided, staged=blur_px > _SHARP_PX
+            state, cameras, self.floor, settings, least, wary=self._failed and not guided, staged=blur_px > _SHARP_PX
         )
         if len(association.found) == 0 and self._pyramid is not None and not (guided and self._failed):
             # After a jolt the thumbnails know the turn better than the velocity does.
@@ -91,7 +91,7 @@ class Ekf:
                 state.orientation,
                 turned(self._orientation, Rotation.from_matrix(turn.T).as_rotvec(), False),
             )
-            association = measure(state, eyes, self.floor, settings, least, wary=True, staged=True)
+            association = measure(state, cameras, self.floor, settings, least, wary=True, staged=True)
             if len(association.found) == 0:
                 state.orientation = predicted
         self._failed = len(association.found) == 0
@@ -102,7 +102,9 @@ class Ekf:
             self._most_found = max(self._most_found, len(association.found))
         return association
 
-    def renew(self, eyes: Sequence[Eye], association: Association, release: Callable[[State, Array], None]) -> None:
+    def renew(
+        self, cameras: Sequence[CameraView], association: Association, release: Callable[[State, Array], None]
+    ) -> None:
         """Remove landmarks, telling `release` which, and only then add others, so that the bound always holds."""
         state, settings = self.state, self._setup.settings
         management.record(state.landmarks, association.searched, association.found, settings.utility_memory)
@@ -111,41 +113,41 @@ class Ekf:
         release(state, ~kept)
         state.keep(kept)
         found = [rows(m._replace(point=(np.cumsum(kept) - 1)[m.point]), kept[m.point]) for m in association.matches]
-        if len(eyes) > 1 and self._threshold_m is None:
+        if len(cameras) > 1 and self._threshold_m is None:
             self._threshold_m = depth_threshold(
-                eyes[0].pyramid.lens[1], float(np.linalg.norm(eyes[1].T_left_eye[:3, 3]))
+                cameras[0].pyramid.lens[1], float(np.linalg.norm(cameras[1].T_left_camera[:3, 3]))
             )
         if self._threshold_m and self.metric and settings.inverse_depth:
             switch_forms(state, self._threshold_m)
-        sight = Sight(eyes[0].pyramid, found[0], self.floor, self.inverse_range)
-        self._initializer.advance(sight, self._room())
-        stereo = len(eyes) > 1 and self.metric
+        current = FrameContext(cameras[0].pyramid, found[0], self.floor, self.inverse_range)
+        self._initializer.advance(current, self._room())
+        stereo = len(cameras) > 1 and self.metric
         wanted = self._room() if stereo else self._initializer.wants(self._room())
         if wanted and wanted * (self.timestamp - self._detected_s) >= _BATCH_S * settings.max_landmarks:
             self._detected_s = self.timestamp
-            self._add_corners(eyes if stereo else eyes[:1], found, sight)
+            self._add_corners(cameras if stereo else cameras[:1], found, current)
         if not settings.inverse_depth:
             make_all_xyz(state)
 
-    def _add_corners(self, eyes: Sequence[Eye], found: list[Matches], sight: Sight) -> None:
+    def _add_corners(self, cameras: Sequence[CameraView], found: list[Matches], current: FrameContext) -> None:
         """From both cameras if they agree, else from the left; and from the right if the left has too few."""
-        initializer, bound, left = self._initializer, self._setup.settings.max_landmarks, eyes[0].pyramid
+        initializer, bound, left = self._initializer, self._setup.settings.max_landmarks, cameras[0].pyramid
         taken = project_rays(left.lens, found[0].ray)[0]
-        if len(eyes) == 1:
+        if len(cameras) == 1:
             taken = np.vstack([taken, initializer.waiting_pixels()])
-            initializer.offer(management.free_corners(left, taken, initializer.wants(self._room()), bound), sight)
+            initializer.offer(management.free_corners(left, taken, initializer.wants(self._room()), bound), current)
             return
         corners = management.free_corners(left, taken, self._room(), bound)
-        both = triangulated(corners, left, eyes[1])
-        initializer.enter_stereo(rows(corners, both), eyes[0])
+        both = triangulated(corners, left, cameras[1])
+        initializer.enter_stereo(rows(corners, both), cameras[0])
         if self._setup.settings.stereo_only:
             return
-        initializer.offer(rows(corners, np.flatnonzero(~both)[: initializer.wants(self._room())]), sight)
+        initializer.offer(rows(corners, np.flatnonzero(~both)[: initializer.wants(self._room())]), current)
         if len(found) > 1 and len(taken) + len(both) < self._setup.settings.min_matches:
-            right = eyes[1].pyramid
+            right = cameras[1].pyramid
             corners = management.free_corners(right, project_rays(right.lens, found[1].ray)[0], self._room(), bound)
-            rho = np.full(len(corners.psi), self.inverse_range)
-            initializer.enter(corners, eyes[1], rho, DepthSource.independent(rho**2))
+            rho = np.full(len(corners.xy_rho), self.inverse_range)
+            initializer.enter(corners, cameras[1], rho, DepthSource.independent(rho**2))
 
     def _room(self) -> int:
         return self._setup.settings.max_landmarks - len(self.state.landmarks.y)

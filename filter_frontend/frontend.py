@@ -3,20 +3,20 @@
 import numpy as np
 
 from filter_frontend import virtual_sensor
-from filter_frontend.association import Association
+from filter_frontend.association.update import Association
 from filter_frontend.ekf import Ekf
-from filter_frontend.eyes import Eye
-from filter_frontend.publisher import Publisher
-from filter_frontend.seeding import Seeder
-from filter_frontend.sensed import robot_motion
+from filter_frontend.initialization.initializer import FilterInitializer
+from filter_frontend.map_writer import MapWriter
+from filter_frontend.measurements.constraints import robot_motion
 from filter_frontend.settings import FilterSettings
-from filter_frontend.state import PREVIOUS
+from filter_frontend.state.cameras import CameraView
+from filter_frontend.state.vector import PREVIOUS
 from ptam_robot.estimate import Estimate, State
-from ptam_robot.frontend import Context
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frontend import Context
+from ptam_robot.estimation.sensors.odometer import DeadReckoning
 from ptam_robot.geometry.poses import log
-from ptam_robot.odometry.odometer import Reckoning
 from ptam_robot.rig import T_sensors_camera
-from ptam_robot.tracking.frame import Frame
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 _LOST = "too few landmarks match: go back to a mapped place, or drive on to start anew"
@@ -30,11 +30,14 @@ class FilterFrontend:
     waited_s = 0.0
 
     def __init__(self, context: Context, settings: FilterSettings) -> None:
-        self._context, self._publisher, stereo = context, Publisher(context.shared), context.rig.stereo
+        self._context, self._publisher, stereo = context, MapWriter(context.shared), context.rig.stereo
         self._right = (PyramidBuilder(stereo.camera), stereo.T_left_right) if stereo else None
-        self._seeder, self._T_robot_camera = Seeder(context, settings, self._publisher), T_sensors_camera(context.rig)
+        self._seeder, self._T_robot_camera = (
+            FilterInitializer(context, settings, self._publisher),
+            T_sensors_camera(context.rig),
+        )
         self._ekf: Ekf | None = None
-        self._posed: Reckoning | None = None  # the last frame that had a pose
+        self._posed: DeadReckoning | None = None  # the last frame that had a pose
         self._tracked = False  # whether the last frame had a visual fix
 
     @property
@@ -42,16 +45,16 @@ class FilterFrontend:
         return self._ekf.inverse_range if self._ekf else 1.0
 
     def track(self, frame: Frame) -> Estimate:
-        eyes = [Eye(frame.pyramid)]
+        cameras = [CameraView(frame.pyramid)]
         if self._right and frame.right is not None:
-            eyes.append(Eye(self._right[0].build(frame.right), self._right[1]))
-        association = self._step(frame, eyes)
-        if association is None and (seed := self._seeder.attempt(frame, eyes, anew=self._ekf is None)):
+            cameras.append(CameraView(self._right[0].build(frame.right), self._right[1]))
+        association = self._step(frame, cameras)
+        if association is None and (seed := self._seeder.attempt(frame, cameras, anew=self._ekf is None)):
             if self._ekf:
                 seed[0].state.velocity = self._ekf.state.velocity  # so soon after a loss it is a better guess than rest
             (self._ekf, association), self._tracked = seed, False
         if self._ekf is not None and association is not None:
-            return self._conclude(self._ekf, frame, eyes, association)
+            return self._conclude(self._ekf, frame, cameras, association)
         self._tracked = False
         if self._posed is None:
             return Estimate(timestamp=frame.timestamp, state=State.INITIALIZING, reason=self._seeder.reason)
@@ -63,7 +66,7 @@ class FilterFrontend:
             self._publisher.commit()
             self._ekf = None
 
-    def _step(self, frame: Frame, eyes: list[Eye]) -> Association | None:
+    def _step(self, frame: Frame, cameras: list[CameraView]) -> Association | None:
         """None without a pose. With one from the wheels alone, an association that has found nothing."""
         ekf, posed = self._ekf, self._posed
         if ekf is None or posed is None:
@@ -71,9 +74,9 @@ class FilterFrontend:
         if ekf.timestamp - posed.timestamp > _PATIENCE_S:
             self.close(finish=True)
             return None
-        motion = frame.reckoning.since(posed)
+        motion = frame.dead_reckoning.since(posed)
         try:
-            association = ekf.step(eyes, frame.timestamp, motion, frame.timestamp - posed.timestamp)
+            association = ekf.step(cameras, frame.timestamp, motion, frame.timestamp - posed.timestamp)
             if np.isfinite(ekf.state.P.diagonal()).all() and np.isfinite(ekf.state.T_world_camera).all():
                 return association if len(association.found) or (motion.has_travel and ekf.metric) else None
         except np.linalg.LinAlgError:
@@ -81,18 +84,18 @@ class FilterFrontend:
         self._ekf = None  # rounding has ruined the covariance; the map still holds what was good
         return None
 
-    def _conclude(self, ekf: Ekf, frame: Frame, eyes: list[Eye], association: Association) -> Estimate:
+    def _conclude(self, ekf: Ekf, frame: Frame, cameras: list[CameraView], association: Association) -> Estimate:
         state, publisher, found = ekf.state, self._publisher, len(association.found)
         seen = None
         if found and self._tracked and self._context.odometer.in_use and self._T_robot_camera is not None:
             seen = log(robot_motion(state.views[PREVIOUS], state.T_world_camera, self._T_robot_camera)[0])
         self._context.odometer.learn(seen, ekf.metric)
         keyframe = publisher.offer(state, frame.pyramid, frame.timestamp, association.matches[0], ekf.floor)
-        ekf.renew(eyes, association, publisher.release)
+        ekf.renew(cameras, association, publisher.release)
         reading = virtual_sensor.read(state)
         state.remember(PREVIOUS)
-        self._posed, self._tracked = frame.reckoning, found > 0
-        self._context.log.add(self._context.shared.snapshot(), frame.timestamp, publisher.tether(state))
+        self._posed, self._tracked = frame.dead_reckoning, found > 0
+        self._context.log.add(self._context.shared.snapshot(), frame.timestamp, publisher.relative_pose(state))
         return Estimate(
             timestamp=frame.timestamp,
             state=State.TRACKING if found else State.COASTING,

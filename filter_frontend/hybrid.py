@@ -12,19 +12,19 @@ import numpy as np
 
 from filter_frontend.frontend import FilterFrontend
 from filter_frontend.settings import HybridSettings
-from ptam_robot.arrays import Array
 from ptam_robot.estimate import Estimate, State
-from ptam_robot.frontend import Context
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame_log import FrameLog
+from ptam_robot.estimation.frontend import Context
+from ptam_robot.estimation.initialization.initializer import BUILDING
 from ptam_robot.geometry.poses import invert
-from ptam_robot.map.neighbourhood import Tether
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.keyframe.mapping.mapper import Mapper
+from ptam_robot.keyframe.mapping.thread import MAX_PENDING_KEYFRAMES, MappingThread
+from ptam_robot.keyframe.tracking.keyframe_rule import novelty
+from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
-from ptam_robot.mapping.mapper import Mapper
-from ptam_robot.mapping.thread import MOST_PENDING_KEYFRAMES, MappingThread
-from ptam_robot.tracking.frame import Frame
-from ptam_robot.tracking.frame_log import FrameLog
-from ptam_robot.tracking.keyframe_rule import novelty
-from ptam_robot.tracking.starter import BUILDING
 
 _RECENT_KEYFRAMES = 10  # the filter's drift makes it no judge of whether an older one is near
 
@@ -33,8 +33,8 @@ class _Handed(NamedTuple):
     keyframe: int
     T_keyframe_world: Array  # in the filter's world
 
-    def tether(self, T_camera_world: Array) -> Tether:
-        return Tether(self.keyframe, T_camera_world @ invert(self.T_keyframe_world), 1.0)
+    def relative_pose(self, T_camera_world: Array) -> RelativePose:
+        return RelativePose(self.keyframe, T_camera_world @ invert(self.T_keyframe_world), 1.0)
 
 
 class HybridFrontend:
@@ -50,7 +50,7 @@ class HybridFrontend:
         self._thread = MappingThread(context.shared, context.realtime)
         self._handed: dict[int, list[_Handed]] = {}  # by the filter's segment
         self._count = 0
-        self._unlogged: list[tuple[float, Tether]] = []  # their keyframes are not in the map yet
+        self._unlogged: list[tuple[float, RelativePose]] = []  # their keyframes are not in the map yet
 
     @property
     def waited_s(self) -> float:
@@ -62,15 +62,15 @@ class HybridFrontend:
             return estimate
         pose, handed = invert(estimate.T_world_camera), self._handed.setdefault(estimate.segment, [])
         keyframe = self._hand_over(frame, estimate, pose, handed, len(world.keyframes))
-        self._unlogged.append((frame.timestamp, handed[-1].tether(pose)))
+        self._unlogged.append((frame.timestamp, handed[-1].relative_pose(pose)))
         self._flush(world)
         joined = next((earlier for earlier in reversed(handed) if earlier.keyframe < len(world.keyframes)), None)
         if joined is None:
             state = State.LOST if world.keyframes else State.INITIALIZING
             return Estimate(timestamp=frame.timestamp, state=state, keyframe=keyframe, reason=BUILDING)
-        tether = joined.tether(pose)
-        T_world_camera = invert(tether.pose_in(world))
-        carry = np.kron(np.diag([tether.growth(world), 1]), T_world_camera[:3, :3] @ pose[:3, :3])
+        relative_pose = joined.relative_pose(pose)
+        T_world_camera = invert(relative_pose.pose_in(world))
+        carry = np.kron(np.diag([relative_pose.scale_change(world), 1]), T_world_camera[:3, :3] @ pose[:3, :3])
         covariance, segment = carry @ estimate.covariance @ carry.T, int(world.segment[joined.keyframe])
         return replace(
             estimate, T_world_camera=T_world_camera, covariance=covariance, keyframe=keyframe, segment=segment
@@ -85,10 +85,10 @@ class HybridFrontend:
         own, rho = self._own.shared.snapshot(), 1.5 * self._filter.inverse_range  # the nearer part of the scene
         if handed:
             recent = np.array([earlier.T_keyframe_world for earlier in handed[-_RECENT_KEYFRAMES:]])
-            busy = self._count - mapped >= MOST_PENDING_KEYFRAMES
+            busy = self._count - mapped >= MAX_PENDING_KEYFRAMES
             if busy or not estimate.matches or novelty(recent, pose, rho, self._settings.tracking) < 1:
                 return False
-        origin = handed[-1].tether(pose) if handed else pose
+        origin = handed[-1].relative_pose(pose) if handed else pose
         source, interrupted = own.scale_sources[estimate.segment], self._thread.has_work_waiting
         job = partial(self._mapper.add_estimated, frame, origin, rho, source, interrupted)
         self._thread.submit(job, self._settings.mapping.join_frames if handed else 1)
@@ -98,7 +98,9 @@ class HybridFrontend:
             times, poses = next(
                 piece for piece in self._own.log.trajectories(own) if piece.timestamps[-1] == frame.timestamp
             )
-            self._unlogged += [(time, handed[0].tether(T)) for time, T in zip(times[:-1], invert(poses), strict=False)]
+            self._unlogged += [
+                (time, handed[0].relative_pose(T)) for time, T in zip(times[:-1], invert(poses), strict=False)
+            ]
         return True
 
     def _flush(self, world: Snapshot) -> None:

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from ptam_robot.settings import KeyframeSettings, StartSettings
-from ptam_robot.validation import Section
+from ptam_robot.keyframe.settings import KeyframeSettings, StartSettings
+from ptam_robot.support.validation import Section
 
 
 class EkfSettings(Section):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from filter_frontend.landmarks import angles_of, from_camera
-from filter_frontend.state import PREVIOUS, State, landmark_block, view_block
-from ptam_robot.arrays import Array
+from filter_frontend.state.inverse_depth import angles_of, from_camera
+from filter_frontend.state.vector import PREVIOUS, State, landmark_block, view_block
 from ptam_robot.estimate import Reading
 from ptam_robot.geometry.poses import invert, skew
+from ptam_robot.kernels.arrays import Array
 
 
 def relative_motion(T_world_view: Array, T_world_camera: Array) -> tuple[Array, Array]:
@@ -32,7 +32,7 @@ def read(state: State) -> Reading:
     motion, by_poses = relative_motion(state.views[PREVIOUS], pose)
     values, J = range_bearing(landmarks.y, landmarks.axes, pose)
     covariance = J @ state.joint_covariances(landmark_block(np.arange(len(values)))) @ J.transpose(0, 2, 1)
-    unknown = (landmarks.doubt > 0) | (landmarks.y[:, 5] <= np.sqrt(state.depth_variances()))
+    unknown = (landmarks.external_sigma > 0) | (landmarks.y[:, 5] <= np.sqrt(state.depth_variances()))
     covariance[unknown, 0] = covariance[unknown, :, 0] = 0
     values[unknown, 0] = covariance[unknown, 0, 0] = np.inf
     return Reading(

@@ -3,15 +3,15 @@
 The names in `__all__` are the public API, and keep working in later releases. Every submodule is private.
 """
 
-from ptam_robot.errors import InputError
 from ptam_robot.estimate import Estimate, Reading, State, Trajectory
 from ptam_robot.geometry.camera import Camera
+from ptam_robot.io.rigs.rig_request import load_rig
 from ptam_robot.live.loop import track_live
+from ptam_robot.live.pioneer.driver import Pioneer
 from ptam_robot.map.storage import SavedMap, load_map
 from ptam_robot.rig import Mount, Rig, Stereo, Target
-from ptam_robot.robot.pioneer import Pioneer
 from ptam_robot.slam import Slam
-from ptam_robot.sources.rig_request import load_rig
+from ptam_robot.support.errors import InputError
 
 __all__ = [
     "Camera",

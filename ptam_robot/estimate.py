@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.arrays import Array
+from ptam_robot.kernels.arrays import Array
 
 
 class State(StrEnum):

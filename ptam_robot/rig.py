@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ptam_robot.arrays import Array
-from ptam_robot.errors import InputError
 from ptam_robot.geometry.camera import Camera
 from ptam_robot.geometry.poses import make_pose
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.support.errors import InputError
 
 _R_ROBOT_LEVEL_CAMERA = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0.0]])
 

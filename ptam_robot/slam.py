@@ -12,21 +12,21 @@ from typing import Any, Self
 import cv2
 import numpy as np
 
-from ptam_robot.arrays import Array
-from ptam_robot.compiled import load_kernels
-from ptam_robot.errors import InputError
 from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
-from ptam_robot.frontend import Context, find_frontend, settings_for
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame_log import FrameLog
+from ptam_robot.estimation.frontend import Context, find_frontend, settings_for
+from ptam_robot.estimation.matching.stereo import confirm_sides
+from ptam_robot.estimation.sensors.odometer import Odometer
 from ptam_robot.geometry.poses import invert
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.kernels.compiled import load_kernels
+from ptam_robot.kernels.thread_limits import single_threaded_libraries
 from ptam_robot.map.shared import Map
 from ptam_robot.map.storage import SavedMap, save_map
 from ptam_robot.map.tables import Snapshot
-from ptam_robot.odometry.odometer import Odometer
 from ptam_robot.rig import R_sensors_gyro, Rig, T_sensors_camera
-from ptam_robot.thread_limits import single_threaded_libraries
-from ptam_robot.tracking.frame import Frame
-from ptam_robot.tracking.frame_log import FrameLog
-from ptam_robot.tracking.stereo import confirm_sides
+from ptam_robot.support.errors import InputError
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ptam_robot import Slam
-from ptam_robot.arrays import Array
-from ptam_robot.simulation.simulator import Simulator
+from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.kernels.arrays import Array
 
 
 def timing(frames: int) -> None:

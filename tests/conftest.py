@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from ptam_robot.simulation.emulator import Emulator
-from ptam_robot.simulation.recorder import write_recording
-from ptam_robot.simulation.simulator import Simulator
-from ptam_robot.simulation.wires import SocketWire
+from ptam_robot.experiments.simulation.emulator import Emulator
+from ptam_robot.experiments.simulation.recorder import write_recording
+from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.experiments.simulation.wires import SocketWire
 from tests.support import SMALL, lacking, program, run_slam
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

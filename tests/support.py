@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 from ptam_robot import Camera, Slam, Trajectory
-from ptam_robot.evaluation.metrics import score
+from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.slam import snapshot_of
-from ptam_robot.sources.trajectory_file import read_trajectory
 
 COMMAND = [sys.executable, "-m", "ptam_robot"]
 

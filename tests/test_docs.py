@@ -9,8 +9,8 @@ import yaml
 
 import ptam_robot
 from ptam_robot.cli import app
-from ptam_robot.frontend import settings_for
-from ptam_robot.validation import nested
+from ptam_robot.estimation.frontend import settings_for
+from ptam_robot.support.validation import nested
 
 ROOT = Path(__file__).parent.parent
 

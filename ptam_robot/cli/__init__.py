@@ -17,7 +17,7 @@ from ptam_robot.cli.ros import ros
 from ptam_robot.cli.run import run
 from ptam_robot.cli.simulate import simulate
 from ptam_robot.cli.view import view
-from ptam_robot.errors import InputError
+from ptam_robot.support.errors import InputError
 
 app = typer.Typer(
     help="Visual SLAM for a wheeled robot with a forward camera.",

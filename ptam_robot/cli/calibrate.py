@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from ptam_robot.calibration.boards import Board
-from ptam_robot.calibration.floor import fit_floor
-from ptam_robot.calibration.photographs import survey
 from ptam_robot.cli import options
 from ptam_robot.cli.commentary import FrameWarnings
 from ptam_robot.cli.console import note, prepare_kernels, progress_bar
-from ptam_robot.errors import InputError
-from ptam_robot.files import replacing
-from ptam_robot.pipeline.config import parse_topics
-from ptam_robot.pipeline.feed import Feed, Frame
-from ptam_robot.pipeline.inputs import motion_sources
+from ptam_robot.experiments.calibration.boards import Board
+from ptam_robot.experiments.calibration.floor import fit_floor
+from ptam_robot.experiments.calibration.photographs import survey
+from ptam_robot.io.pipeline.config import parse_topics
+from ptam_robot.io.pipeline.feed import Feed, Frame
+from ptam_robot.io.pipeline.inputs import motion_sources
+from ptam_robot.io.recordings.motion_files import read_motion
+from ptam_robot.io.recordings.recording import open_recording
+from ptam_robot.io.rigs.rig_file import save_rig
+from ptam_robot.io.rigs.rig_request import RigRequest
 from ptam_robot.rig import Rig
-from ptam_robot.sources.motion_files import read_motion
-from ptam_robot.sources.recording import open_recording
-from ptam_robot.sources.rig_file import save_rig
-from ptam_robot.sources.rig_request import RigRequest
+from ptam_robot.support.errors import InputError
+from ptam_robot.support.files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,8 +58,8 @@ def camera(
     overwrite: options.Overwrite = False,
 ) -> None:
     """The lens of one camera, or a stereo pair, from photographs or a video of a board."""
-    from ptam_robot.calibration.lens import FIRST_DISTORTION, fit_lens, fit_stereo
-    from ptam_robot.calibration.pictures import lens_picture
+    from ptam_robot.experiments.calibration.lens import FIRST_DISTORTION, fit_lens, fit_stereo
+    from ptam_robot.experiments.calibration.pictures import lens_picture
 
     if model not in FIRST_DISTORTION:
         raise InputError(f"unknown camera model {model!r}; use one of {', '.join(FIRST_DISTORTION)}")
@@ -105,7 +105,7 @@ def floor(
     overwrite: options.Overwrite = False,
 ) -> None:
     """The camera's height, pitch and roll, from a board lying on the floor."""
-    from ptam_robot.calibration.pictures import floor_picture
+    from ptam_robot.experiments.calibration.pictures import floor_picture
 
     out = _checked(out, overwrite)
     found = survey(Board(layout, square, charuco, marker), sources, None, parse_topics(topics))
@@ -138,8 +138,8 @@ def mount(
     overwrite: options.Overwrite = False,
 ) -> None:
     """The mount, and the time offset between camera and wheels, from a short drive."""
-    from ptam_robot.calibration.mount import fit_mount
-    from ptam_robot.calibration.pictures import mount_picture
+    from ptam_robot.experiments.calibration.mount import fit_mount
+    from ptam_robot.experiments.calibration.pictures import mount_picture
 
     out, recording = (
         _checked(out, overwrite),

@@ -17,14 +17,22 @@ from ptam_robot.cli.console import fail, note, prepare_kernels, progress_bar
 from ptam_robot.cli.options import Fps, Height, MaxFrames, Pitch, RigFile, Sensors, Topics
 from ptam_robot.cli.signals import stopping_on_signals
 from ptam_robot.cli.simulate import record
-from ptam_robot.comparison.executors import run_locally, run_on_dask
-from ptam_robot.comparison.jobs import Job, is_done, jobs_of, recording_of, store
-from ptam_robot.comparison.plan import Plan, make_plan
-from ptam_robot.comparison.results import csv_text, score_all
-from ptam_robot.comparison.verdict import PARALLEL_NOTE, Standings, columns_in, shown, standings_of, troubles, verdict
-from ptam_robot.files import replacing
-from ptam_robot.pipeline.config import parse_sensors, parse_topics
-from ptam_robot.pipeline.run_folder import check_folder
+from ptam_robot.experiments.comparison.executors import run_locally, run_on_dask
+from ptam_robot.experiments.comparison.jobs import Job, is_done, jobs_of, recording_of, store
+from ptam_robot.experiments.comparison.plan import Plan, make_plan
+from ptam_robot.experiments.comparison.results import csv_text, score_all
+from ptam_robot.experiments.comparison.verdict import (
+    PARALLEL_NOTE,
+    Standings,
+    columns_in,
+    shown,
+    standings_of,
+    troubles,
+    verdict,
+)
+from ptam_robot.io.pipeline.config import parse_sensors, parse_topics
+from ptam_robot.io.pipeline.run_folder import check_folder
+from ptam_robot.support.files import replacing
 
 _MARK = ".comparison"
 
@@ -46,7 +54,7 @@ def compare(
     overwrite: Annotated[bool, Option("--overwrite", help="Run everything again, instead of resuming.")] = False,
 ) -> None:
     """Run several modes on the same recordings, and report how they compare."""
-    from ptam_robot.comparison.report import write_report  # matplotlib is slow to import
+    from ptam_robot.experiments.comparison.report import write_report  # matplotlib is slow to import
 
     flags: dict[str, object] = {"sensors": sensors, "rig": rig, "fps": fps, "max_frames": max_frames}
     flags |= {"height": height, "pitch": pitch, "topics": parse_topics(topics)}

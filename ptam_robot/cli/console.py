@@ -5,7 +5,7 @@ import logging
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from ptam_robot.compiled import load_kernels, on_first_compile
+from ptam_robot.kernels.compiled import load_kernels, on_first_compile
 
 _console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 

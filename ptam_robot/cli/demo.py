@@ -10,11 +10,11 @@ from ptam_robot.cli.options import Overwrite, Seed, View, ViewAddress, new_run_f
 from ptam_robot.cli.reporting import staged
 from ptam_robot.cli.run import replay
 from ptam_robot.cli.simulate import record
-from ptam_robot.evaluation.metrics import score
-from ptam_robot.pipeline.config import resolve_config
-from ptam_robot.pipeline.inputs import open_inputs
-from ptam_robot.pipeline.run_folder import RUN_FILES, check_folder
-from ptam_robot.sources.trajectory_file import read_trajectory
+from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.io.pipeline.config import resolve_config
+from ptam_robot.io.pipeline.inputs import open_inputs
+from ptam_robot.io.pipeline.run_folder import RUN_FILES, check_folder
+from ptam_robot.io.trajectory_file import read_trajectory
 
 
 def demo(

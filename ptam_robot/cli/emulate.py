@@ -11,22 +11,22 @@ from typer import Argument, Option
 from ptam_robot.cli import options
 from ptam_robot.cli.console import note, prepare_kernels
 from ptam_robot.cli.signals import stopping_on_signals
-from ptam_robot.errors import InputError
-from ptam_robot.evaluation.metrics import score
-from ptam_robot.evaluation.reference import resampled
-from ptam_robot.live.mailbox import Mailbox
-from ptam_robot.pipeline.run_folder import check_folder
-from ptam_robot.pipeline.session import Watcher
-from ptam_robot.sources.rig_file import save_rig
-from ptam_robot.sources.trajectory_file import read_trajectory, write_trajectory
+from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.experiments.evaluation.reference import resampled
+from ptam_robot.io.pipeline.run_folder import check_folder
+from ptam_robot.io.pipeline.session import Watcher
+from ptam_robot.io.rigs.rig_file import save_rig
+from ptam_robot.io.trajectory_file import read_trajectory, write_trajectory
+from ptam_robot.live.frame_buffer import FrameBuffer
+from ptam_robot.support.errors import InputError
 
 _LEVEL_SCENES = ("room", "square", "corridor", "loop", "hazards")
 
 
-class Rehearsal:
+class EmulatedRobot:
     def __init__(self, scene: str, seed: int = 0) -> None:
         # Imported here, so that other commands need not compile the renderer.
-        from ptam_robot.simulation.simulator import Simulator
+        from ptam_robot.experiments.simulation.simulator import Simulator
 
         if scene not in _LEVEL_SCENES:
             raise InputError(f"no Pioneer drives in the scene {scene!r}; use one of {', '.join(_LEVEL_SCENES)}")
@@ -37,8 +37,8 @@ class Rehearsal:
     @contextmanager
     def running(self, out: Path, port: int | None = 0, scored: bool = True) -> Iterator[tuple[str, str]]:
         """Yields the camera's URL and the robot's port: a socket, or for None a pseudo-terminal."""
-        from ptam_robot.simulation.emulator import Emulator
-        from ptam_robot.simulation.wires import SocketWire, TerminalWire
+        from ptam_robot.experiments.simulation.emulator import Emulator
+        from ptam_robot.experiments.simulation.wires import SocketWire, TerminalWire
 
         with Emulator(self._simulator, TerminalWire() if port is None else SocketWire(port)) as self.emulator:
             try:
@@ -46,13 +46,13 @@ class Rehearsal:
             finally:
                 self._save_truth(out, scored)
 
-    def guide(self, mailbox: Mailbox) -> Watcher:
+    def guide(self, buffer: FrameBuffer) -> Watcher:
         """Starts the lap at the first frame, and ends the run with it."""
 
         def watch(*_: object) -> None:
             self.emulator.tour.set()
             if self.emulator.toured.is_set():
-                mailbox.end()
+                buffer.end()
 
         return watch
 
@@ -77,15 +77,15 @@ def emulate(
 ) -> None:
     """Be a Pioneer with a camera, for live or any other client, until Ctrl-C."""
     check_folder(out, ("rig.yaml", "reference.txt"), overwrite)
-    rehearsal, stop = Rehearsal(scene, seed), threading.Event()
+    emulated, stop = EmulatedRobot(scene, seed), threading.Event()
     out.mkdir(parents=True, exist_ok=True)
-    save_rig(rehearsal.rig, out / "rig.yaml")
-    with stopping_on_signals(stop), rehearsal.running(out, None if pty else port, scored=False) as (camera, pioneer):
+    save_rig(emulated.rig, out / "rig.yaml")
+    with stopping_on_signals(stop), emulated.running(out, None if pty else port, scored=False) as (camera, pioneer):
         print(
             f"ptam-robot live --camera {camera} --pioneer {pioneer} --rig {out / 'rig.yaml'} --out runs/live",
             flush=True,
         )
-        emulator = rehearsal.emulator
+        emulator = emulated.emulator
         while not stop.wait(0.5):
             if lap and emulator.controller.is_open and emulator.watched.is_set() and not stop.wait(2):
                 emulator.tour.set()

@@ -9,16 +9,16 @@ import numpy as np
 from typer import Argument, Option
 
 from ptam_robot.cli.console import note
-from ptam_robot.errors import InputError
-from ptam_robot.export.clouds import cleaned_cloud
-from ptam_robot.export.grid import occupancy_grid
-from ptam_robot.export.trajectories import TRAJECTORY_FORMATS
-from ptam_robot.files import replacing
 from ptam_robot.geometry.poses import invert
+from ptam_robot.io.export.clouds import cleaned_cloud
+from ptam_robot.io.export.grid import occupancy_grid
+from ptam_robot.io.export.trajectories import TRAJECTORY_FORMATS
+from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.map.storage import contents_of, load_map
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.rig import Rig
-from ptam_robot.sources.trajectory_file import read_trajectory
+from ptam_robot.support.errors import InputError
+from ptam_robot.support.files import replacing
 
 _BY_SUFFIX = {".ply": "ply", ".pcd": "pcd", ".pgm": "grid", ".yaml": "grid", ".csv": "euroc", ".txt": "tum"}
 _FORMATS = ("ply", "pcd", "grid", *TRAJECTORY_FORMATS)

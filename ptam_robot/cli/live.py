@@ -13,23 +13,23 @@ from typer import Option
 from ptam_robot.cli import options
 from ptam_robot.cli.commentary import FrameWarnings
 from ptam_robot.cli.console import note
-from ptam_robot.cli.emulate import Rehearsal
+from ptam_robot.cli.emulate import EmulatedRobot
 from ptam_robot.cli.reporting import staged
 from ptam_robot.cli.run import check_out
-from ptam_robot.errors import InputError
+from ptam_robot.io.pipeline.config import RunConfig
+from ptam_robot.io.pipeline.feed import Feed, Frame
+from ptam_robot.io.pipeline.inputs import open_inputs
+from ptam_robot.io.pipeline.session import Session, Watcher
+from ptam_robot.io.recordings.recording_writer import RECORDING_FILES
 from ptam_robot.live.cameras import Camera, Device, Playback, is_device, without_password
+from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.loop import live_frames
-from ptam_robot.live.mailbox import Mailbox
-from ptam_robot.live.outlets import json_lines, recorder
+from ptam_robot.live.pioneer import keyboard
+from ptam_robot.live.pioneer.driver import Pioneer
+from ptam_robot.live.writers import json_lines, recorder
 from ptam_robot.map.storage import load_map
-from ptam_robot.pipeline.config import RunConfig
-from ptam_robot.pipeline.feed import Feed, Frame
-from ptam_robot.pipeline.inputs import open_inputs
-from ptam_robot.pipeline.session import Session, Watcher
 from ptam_robot.rig import Rig
-from ptam_robot.robot import keyboard
-from ptam_robot.robot.pioneer import Pioneer
-from ptam_robot.sources.recording_writer import RECORDING_FILES
+from ptam_robot.support.errors import InputError
 
 
 def live(
@@ -70,21 +70,21 @@ def live(
     if drive and not (pioneer or emulate):
         raise InputError("--drive needs a robot; give its port with --pioneer")
     check_record(record)
-    inputs, rehearsal = None, None
+    inputs, emulated = None, None
     if emulate:
-        rehearsal = Rehearsal(emulate)
+        emulated = EmulatedRobot(emulate)
     elif camera and not is_device(camera):
         inputs = open_inputs(Path(camera), chosen, wheels_elsewhere=pioneer is not None)
     check_out(out, inputs, overwrite)
     if inputs:
         used, chosen, saved = inputs.recording.rig, inputs.config, inputs.map
     else:
-        used = rehearsal.rig if rehearsal else _device_rig(chosen)
+        used = emulated.rig if emulated else _device_rig(chosen)
         chosen = with_sensors(chosen, used, {"odometry": bool(pioneer or emulate)})
         saved = load_map(chosen.options.map) if chosen.options.map else None
     with staged(options.view_place(view, view_address)) as stage, ExitStack() as stack:
-        if rehearsal:
-            camera, pioneer = stack.enter_context(rehearsal.running(out))
+        if emulated:
+            camera, pioneer = stack.enter_context(emulated.running(out))
         assert camera is not None
         robot = None
         if pioneer:
@@ -100,10 +100,10 @@ def live(
             source = Playback(lambda done: Feed(inputs.recording, most, True, done, FrameWarnings(), inputs.motion))
         else:
             source = Device(camera, used)
-        mailbox = Mailbox(name, stage.stop, None if inputs else most)
-        watchers = _outlets(stack, mailbox, used, record)
-        if rehearsal and not drive:
-            watchers.append(rehearsal.guide(mailbox))
+        buffer = FrameBuffer(name, stage.stop, None if inputs else most)
+        watchers = _outlets(stack, buffer, used, record)
+        if emulated and not drive:
+            watchers.append(emulated.guide(buffer))
         steering = ExitStack()
         if robot:
             steering.callback(robot.close)  # before the map is finished and saved, which takes a while
@@ -111,10 +111,10 @@ def live(
                 steering.enter_context(keyboard.driving_by_keys(robot))
                 note(keyboard.HELP)
         frames = _then(
-            live_frames(source, mailbox, robot, "odometry" in (chosen.options.sensors or ())),
+            live_frames(source, buffer, robot, "odometry" in (chosen.options.sensors or ())),
             stack.enter_context(steering),
         )
-        stage.track(Session(name, used, chosen, saved, out), frames, mailbox, most, watchers, sys.stderr)
+        stage.track(Session(name, used, chosen, saved, out), frames, buffer, most, watchers, sys.stderr)
 
 
 def check_record(record: Path | None) -> None:
@@ -140,9 +140,9 @@ def with_sensors(config: RunConfig, rig: Rig, offered: dict[str, bool]) -> RunCo
     return config._replace(options=config.options.model_copy(update={"sensors": sensors, "realtime": True}))
 
 
-def _outlets(stack: ExitStack, mailbox: Mailbox, rig: Rig, record: Path | None) -> list[Watcher]:
+def _outlets(stack: ExitStack, buffer: FrameBuffer, rig: Rig, record: Path | None) -> list[Watcher]:
     if record:
-        mailbox.taps.append(stack.enter_context(recorder(record, rig)))
+        buffer.taps.append(stack.enter_context(recorder(record, rig)))
     if sys.stdout is None or sys.stdout.isatty():
         return []
     lines = stack.enter_context(json_lines("standard output", sys.stdout.fileno()))

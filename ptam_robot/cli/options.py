@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from ptam_robot.pipeline.config import Options, RunConfig, parse_topics, resolve_config
+from ptam_robot.io.pipeline.config import Options, RunConfig, parse_topics, resolve_config
 
 RunOut = Annotated[Path, Option(metavar="DIR", help="The folder for the trajectory and the map.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run left there.")]

@@ -12,8 +12,8 @@ from ptam_robot.cli.commentary import Commentary, described
 from ptam_robot.cli.console import fail, note, prepare_kernels, progress_bar
 from ptam_robot.cli.signals import stopping_on_signals
 from ptam_robot.estimate import Estimate
-from ptam_robot.pipeline.feed import Frame
-from ptam_robot.pipeline.session import Counts, Session, Watcher
+from ptam_robot.io.pipeline.feed import Frame
+from ptam_robot.io.pipeline.session import Counts, Session, Watcher
 from ptam_robot.slam import Slam, snapshot_of
 
 
@@ -59,7 +59,7 @@ def staged(view_place: str | None) -> Iterator[Stage]:
     with ExitStack() as stack:
         viewers: list[Watcher] = []
         if view_place:
-            from ptam_robot.viewer.browser import BrowserView
+            from ptam_robot.live.viewer.browser import BrowserView
 
             viewers.append(view := stack.enter_context(BrowserView(view_place)))
             note(f"Watch at {view.url}")

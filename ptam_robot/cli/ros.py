@@ -14,19 +14,19 @@ from ptam_robot.cli.console import note
 from ptam_robot.cli.live import check_record, with_sensors
 from ptam_robot.cli.reporting import staged
 from ptam_robot.cli.run import check_out
-from ptam_robot.errors import InputError
-from ptam_robot.live.mailbox import Mailbox
-from ptam_robot.live.outlets import recorder
+from ptam_robot.io.images import Depth
+from ptam_robot.io.pipeline.session import Session
+from ptam_robot.io.recordings.ros.messages import grey_of, is_rectified, lens_of_info
+from ptam_robot.io.recordings.ros.topics import info_topic
+from ptam_robot.io.rigs.rig_request import RigRequest
+from ptam_robot.live.frame_buffer import FrameBuffer
+from ptam_robot.live.ros.adapters import connect
+from ptam_robot.live.ros.inputs import DEFAULT_TOPICS, RosInputs
+from ptam_robot.live.ros.outputs import RosOutputs
+from ptam_robot.live.writers import recorder
 from ptam_robot.map.storage import load_map
-from ptam_robot.pipeline.session import Session
 from ptam_robot.rig import Rig
-from ptam_robot.ros.adapters import connect
-from ptam_robot.ros.inputs import DEFAULT_TOPICS, RosInputs
-from ptam_robot.ros.outputs import RosOutputs
-from ptam_robot.sources.images import Depth
-from ptam_robot.sources.rig_request import RigRequest
-from ptam_robot.sources.ros.messages import grey_of, is_rectified, lens_of_info
-from ptam_robot.sources.ros.topics import info_topic
+from ptam_robot.support.errors import InputError
 
 
 def ros(
@@ -61,8 +61,8 @@ def ros(
     calibrated, saved = "camera" in own.rig_request.values(size=(1, 1)), load_map(own.map) if own.map else None
     with staged(options.view_place(view, view_address)) as stage, ExitStack() as stack:
         adapter = stack.enter_context(closing(connect(version, stage.stop)))
-        mailbox = Mailbox(None, stage.stop, own.max_frames)
-        inputs = RosInputs(adapter, named, mailbox)
+        buffer = FrameBuffer(None, stage.stop, own.max_frames)
+        inputs = RosInputs(adapter, named, buffer)
         if (used := _rig(inputs, named["image"], own.rig_request, calibrated)) is None:
             note("Stopped before the first image and its calibration came.")
             raise typer.Exit(128 + stage.signals[0] if stage.signals else 1)
@@ -73,11 +73,11 @@ def ros(
         for role in {*chosen.options.sensors[1:], *["odometry"] * bool(used.mount)}:  # TF needs it, even if we do not
             inputs.listen(role)
         if record:
-            mailbox.taps.append(stack.enter_context(recorder(record, used)))
+            buffer.taps.append(stack.enter_context(recorder(record, used)))
         outputs = stack.enter_context(RosOutputs(adapter, inputs, used, map_frame))
         frames = inputs.frames(chosen.options.sensors)
         stage.track(
-            Session(named["image"], used, chosen, saved, out), frames, mailbox, own.max_frames, [outputs], sys.stdout
+            Session(named["image"], used, chosen, saved, out), frames, buffer, own.max_frames, [outputs], sys.stdout
         )
 
 

@@ -5,16 +5,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ptam_robot.arrays import Array
 from ptam_robot.cli import options
 from ptam_robot.cli.commentary import FrameWarnings
 from ptam_robot.cli.reporting import Stage, staged
-from ptam_robot.errors import InputError
-from ptam_robot.pipeline.feed import Feed
-from ptam_robot.pipeline.inputs import Inputs, open_inputs
-from ptam_robot.pipeline.run_folder import RUN_FILES, check_folder
-from ptam_robot.pipeline.session import Session
-from ptam_robot.sources.footage import ImageFiles
+from ptam_robot.io.pipeline.feed import Feed
+from ptam_robot.io.pipeline.inputs import Inputs, open_inputs
+from ptam_robot.io.pipeline.run_folder import RUN_FILES, check_folder
+from ptam_robot.io.pipeline.session import Session
+from ptam_robot.io.recordings.footage import ImageFiles
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.support.errors import InputError
 
 
 def run(

@@ -8,10 +8,10 @@ from typer import Argument, Option
 
 from ptam_robot.cli.console import prepare_kernels, progress_bar
 from ptam_robot.cli.options import Overwrite, Seed
-from ptam_robot.errors import InputError
-from ptam_robot.pipeline.config import parse_sensors
-from ptam_robot.pipeline.run_folder import check_folder
-from ptam_robot.sources.recording_writer import RECORDING_FILES, remove_recording
+from ptam_robot.io.pipeline.config import parse_sensors
+from ptam_robot.io.pipeline.run_folder import check_folder
+from ptam_robot.io.recordings.recording_writer import RECORDING_FILES, remove_recording
+from ptam_robot.support.errors import InputError
 
 
 def simulate(
@@ -29,8 +29,8 @@ def simulate(
 
 def record(scene: str, out: Path, seed: int, sensors: Collection[str], max_frames: int | None, overwrite: bool) -> int:
     # Imported here, so that `run` need not compile the renderer.
-    from ptam_robot.simulation.recorder import is_simulated, write_recording
-    from ptam_robot.simulation.simulator import Simulator, find_scene
+    from ptam_robot.experiments.simulation.recorder import is_simulated, write_recording
+    from ptam_robot.experiments.simulation.simulator import Simulator, find_scene
 
     find_scene(scene)
     if not is_simulated(out) and any((out / name).exists() for name in RECORDING_FILES):

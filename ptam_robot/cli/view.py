@@ -7,9 +7,9 @@ from typer import Argument, Option
 
 from ptam_robot.cli import options
 from ptam_robot.cli.console import note
-from ptam_robot.errors import InputError
+from ptam_robot.live.viewer.desktop import show_map
 from ptam_robot.map.storage import contents_of, load_map
-from ptam_robot.viewer.desktop import show_map
+from ptam_robot.support.errors import InputError
 
 
 def view(

@@ -1,1 +1,1 @@
-"""Poses, cameras and solvers. Private: the public API is what `ptam_robot` exports."""
+"""Poses, lenses, the floor plane, two-view geometry and robust weights."""

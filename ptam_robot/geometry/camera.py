@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ptam_robot import limits
-from ptam_robot.arrays import Array
-from ptam_robot.errors import InputError
 from ptam_robot.geometry.lenses import pack_lens, project_rays, unproject_pixels
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.support import limits
+from ptam_robot.support.errors import InputError
 
 _COEFFICIENTS = {"pinhole": (0,), "radtan": (4, 5, 8), "fisheye": (4,), "fov": (1,), "davison": (1,)}
 

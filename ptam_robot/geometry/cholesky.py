@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ptam_robot.arrays import Matrix, Vector
-from ptam_robot.compiled import allocating
+from ptam_robot.kernels.arrays import Matrix, Vector
+from ptam_robot.kernels.compiled import allocating
 
 
 @allocating

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ptam_robot.arrays import Array
+from ptam_robot.kernels.arrays import Array
 
 
 class Floor(NamedTuple):

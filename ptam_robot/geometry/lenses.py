@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from ptam_robot.arrays import Matrices, Matrix, Vector
-from ptam_robot.compiled import inner, kernel
+from ptam_robot.kernels.arrays import Matrices, Matrix, Vector
+from ptam_robot.kernels.compiled import inner, kernel
 
 MODELS = ("pinhole", "radtan", "fisheye", "fov", "davison")
 _RADTAN, _FISHEYE, _FOV, _DAVISON = 1, 2, 3, 4

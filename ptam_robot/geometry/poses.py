@@ -8,8 +8,8 @@ import math
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ptam_robot.arrays import Array, Matrices, Matrix, Vector
-from ptam_robot.compiled import allocating, brief, inner
+from ptam_robot.kernels.arrays import Array, Matrices, Matrix, Vector
+from ptam_robot.kernels.compiled import allocating, inner, short_kernel
 
 _IDENTITY = np.eye(4)
 
@@ -30,7 +30,7 @@ def invert(T: Array) -> Array:
     return inverses(np.ascontiguousarray(T, float).reshape(-1, 4, 4)).reshape(T.shape)
 
 
-@brief
+@short_kernel
 def inverses(T: Matrices) -> Matrices:
     inverse = np.zeros(T.shape)
     for n in range(len(T)):
@@ -42,14 +42,14 @@ def inverses(T: Matrices) -> Matrices:
     return inverse
 
 
-def stretched(T: Array, factor: float) -> Array:
+def scaled(T: Array, factor: float) -> Array:
     """The same pose in a world that is `factor` times as large."""
     result = T.copy()
     result[..., :3, 3] *= factor
     return result
 
 
-@brief
+@short_kernel
 def orthonormalised(T: Matrix) -> Matrix:
     """Remove rounding from the rotation, which `invert` would otherwise amplify frame after frame."""
     result = T.copy()
@@ -98,7 +98,7 @@ def between(T_a_world: Matrix, T_b_world: Matrix, T_a_b: Matrix) -> None:
 
 
 @inner
-def carry(T: Matrix, x: float, y: float, inverse_depth: float) -> tuple[float, float, float]:
+def transform_point(T: Matrix, x: float, y: float, inverse_depth: float) -> tuple[float, float, float]:
     """Transform the point (x, y, 1) / inverse_depth, up to that scale, so that infinity is allowed."""
     return (
         T[0, 0] * x + T[0, 1] * y + T[0, 2] + T[0, 3] * inverse_depth,
@@ -107,7 +107,7 @@ def carry(T: Matrix, x: float, y: float, inverse_depth: float) -> tuple[float, f
     )
 
 
-@brief
+@short_kernel
 def exp(twist: Vector) -> Matrix:
     x, y, z = twist[3], twist[4], twist[5]
     angle2 = x * x + y * y + z * z
@@ -144,7 +144,7 @@ def rotation_vector(R: Matrix) -> tuple[float, float, float]:
     return factor * x, factor * y, factor * z
 
 
-@brief
+@short_kernel
 def log(T: Matrix) -> Vector:
     """The twist whose `exp` is `T`."""
     twist = np.empty(6)

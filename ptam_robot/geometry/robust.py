@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ptam_robot.arrays import Array
-from ptam_robot.compiled import inner
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.kernels.compiled import inner
 
 # Jia et al. 2016 print 6.6851 in eq. 17; this is the constant that gives 95 % efficiency.
 TUKEY_B = 4.6851

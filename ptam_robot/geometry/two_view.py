@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
-from ptam_robot.arrays import Array, Matrix, Vector
-from ptam_robot.compiled import brief, inner
-from ptam_robot.geometry.poses import carry, make_pose
+from ptam_robot.geometry.poses import make_pose, transform_point
+from ptam_robot.kernels.arrays import Array, Matrix, Vector
+from ptam_robot.kernels.compiled import inner, short_kernel
 
 
 def homogeneous(rays: Array) -> Array:
@@ -46,7 +46,7 @@ def transfer(first: Array, inverse_depth: Array, T_second_first: Array) -> Array
 @inner
 def nearest_depth(T: Matrix, x: float, y: float, seen_x: float, seen_y: float) -> float:
     """`triangulate` for one ray. The epipolar line is straight on the plane z = 1, so this has a closed form."""
-    a, b, c = carry(T, x, y, 0.0)
+    a, b, c = transform_point(T, x, y, 0.0)
     dx, dy = T[0, 3] * c - a * T[2, 3], T[1, 3] * c - b * T[2, 3]
     along, length2 = (seen_x * c - a) * dx + (seen_y * c - b) * dy, dx * dx + dy * dy + 1e-18
     return along * c / max(length2 - along * T[2, 3], 1e-6 * length2)
@@ -60,7 +60,7 @@ def triangulate(first: Array, second: Array, T_second_first: Array) -> Array:
     return _triangulate(*(np.ascontiguousarray(part, float) for part in (first, second, T_second_first)))
 
 
-@brief
+@short_kernel
 def _triangulate(first: Matrix, second: Matrix, T: Matrix) -> Vector:
     rho = np.empty(len(first))
     for i in range(len(rho)):

@@ -1,1 +1,1 @@
-"""Frames as they come. Private: the public API is what `ptam_robot` exports."""
+"""Tracking as things happen: cameras, the Pioneer, ROS and the viewers."""

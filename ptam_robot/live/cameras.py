@@ -11,17 +11,17 @@ from typing import Protocol
 
 import cv2
 
-from ptam_robot.errors import InputError
-from ptam_robot.live.mailbox import Mailbox
-from ptam_robot.pipeline.feed import Feed, Frame
+from ptam_robot.io.pipeline.feed import Feed, Frame
+from ptam_robot.io.recordings.video import quiet_ffmpeg
+from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.rig import Rig
-from ptam_robot.sources.video import quiet_ffmpeg
+from ptam_robot.support.errors import InputError
 
 _TIMEOUT_MS = 2000
 
 
 class Camera(Protocol):
-    def fill(self, mailbox: Mailbox, done: threading.Event) -> None: ...
+    def fill(self, buffer: FrameBuffer, done: threading.Event) -> None: ...
 
 
 def is_device(address: str) -> bool:
@@ -51,17 +51,17 @@ class Device:
         if not self._capture.isOpened():
             raise InputError(f"{self._name}: {self._trouble()}")
 
-    def fill(self, mailbox: Mailbox, done: threading.Event) -> None:
+    def fill(self, buffer: FrameBuffer, done: threading.Event) -> None:
         try:
             while not done.is_set():
-                if not self._take(mailbox):
+                if not self._take(buffer):
                     self._capture.release()
                     if not done.wait(0.3):
                         self._capture = self._open(_TIMEOUT_MS)
         finally:
             self._capture.release()
 
-    def _take(self, mailbox: Mailbox) -> bool:
+    def _take(self, buffer: FrameBuffer) -> bool:
         began = time.thread_time()
         if not self._capture.grab():
             return False
@@ -71,11 +71,11 @@ class Device:
             captured = own
         decoded, image = self._capture.retrieve()
         if not decoded:
-            mailbox.skipped += 1
+            buffer.skipped += 1
             return True
         image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if image.ndim == 3 else image
-        mailbox.decoding_s += time.thread_time() - began
-        mailbox.put(Frame(self._name, image, captured + mailbox.clock_offset, None, captured_s=captured))
+        buffer.decoding_s += time.thread_time() - began
+        buffer.put(Frame(self._name, image, captured + buffer.clock_offset, None, captured_s=captured))
         return True
 
     def _open(self, patience_ms: int) -> cv2.VideoCapture:
@@ -105,30 +105,30 @@ class Playback:
     def __init__(self, make_feed: Callable[[threading.Event], Feed]) -> None:
         self._make_feed = make_feed
 
-    def fill(self, mailbox: Mailbox, done: threading.Event) -> None:
+    def fill(self, buffer: FrameBuffer, done: threading.Event) -> None:
         feed, counted = self._make_feed(done), (0, 0)
         for frame in feed:
             assert frame.captured_s is not None
-            mailbox.clock_offset, mailbox.decoding_s = frame.timestamp - frame.captured_s, feed.decoding_s
+            buffer.clock_offset, buffer.decoding_s = frame.timestamp - frame.captured_s, feed.decoding_s
             for sample in frame.samples:
-                mailbox.add_sample(sample)
-            mailbox.count_missed(feed.dropped - counted[0], feed.skipped - counted[1])
+                buffer.add_sample(sample)
+            buffer.count_missed(feed.dropped - counted[0], feed.skipped - counted[1])
             counted = feed.dropped, feed.skipped
-            mailbox.put(frame)
-        mailbox.count_missed(feed.dropped - counted[0], feed.skipped - counted[1])
+            buffer.put(frame)
+        buffer.count_missed(feed.dropped - counted[0], feed.skipped - counted[1])
         if not done.is_set():
-            mailbox.end()
+            buffer.end()
 
 
 @contextmanager
-def filming(camera: Camera, mailbox: Mailbox) -> Iterator[None]:
+def filming(camera: Camera, buffer: FrameBuffer) -> Iterator[None]:
     done = threading.Event()
 
     def work() -> None:
         try:
-            camera.fill(mailbox, done)
+            camera.fill(buffer, done)
         except Exception as error:
-            mailbox.end(error)
+            buffer.end(error)
 
     thread = threading.Thread(target=work, name="camera", daemon=True)
     thread.start()

@@ -8,17 +8,19 @@ from collections.abc import Callable, Generator
 from contextlib import closing
 from pathlib import Path
 
-from ptam_robot.errors import InputError
 from ptam_robot.estimate import Estimate
+from ptam_robot.io.pipeline.feed import Feed, Frame, Sample, track_frame
+from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.live.cameras import Camera, Device, Playback, filming, is_device, without_password
-from ptam_robot.live.mailbox import Mailbox
-from ptam_robot.pipeline.feed import Feed, Frame, Sample, track_frame
-from ptam_robot.robot.pioneer import Pioneer, governor_of
+from ptam_robot.live.frame_buffer import FrameBuffer
+from ptam_robot.live.pioneer.driver import Pioneer, governor_of
 from ptam_robot.slam import Slam, rig_of
-from ptam_robot.sources.recording import open_recording
+from ptam_robot.support.errors import InputError
 
 
-def live_frames(camera: Camera, mailbox: Mailbox, robot: Pioneer | None, wheels: bool) -> Generator[Frame, None, None]:
+def live_frames(
+    camera: Camera, buffer: FrameBuffer, robot: Pioneer | None, wheels: bool
+) -> Generator[Frame, None, None]:
     """The camera runs while this is iterated, and the robot may move only while frames keep being taken.
 
     Without `wheels` the robot's odometry is only recorded, such as for calibrating the mount.
@@ -27,13 +29,13 @@ def live_frames(camera: Camera, mailbox: Mailbox, robot: Pioneer | None, wheels:
 
         def collect() -> None:
             for stamp, *pose in robot.odometry():
-                mailbox.add_sample(Sample("odometry", (stamp + mailbox.clock_offset, *pose)), for_tracker=wheels)
+                buffer.add_sample(Sample("odometry", (stamp + buffer.clock_offset, *pose)), for_tracker=wheels)
 
-        mailbox.before_each = collect
+        buffer.before_each = collect
         governor_of(robot).tracked(time.monotonic())
-    with filming(camera, mailbox):
+    with filming(camera, buffer):
         try:
-            for frame in mailbox:
+            for frame in buffer:
                 if robot:
                     governor_of(robot).tracked(time.monotonic())
                 yield frame
@@ -64,9 +66,9 @@ def track_live(
     else:
         recording = open_recording(Path(address), rig)
         source = Playback(lambda done: Feed(recording, None, True, done, logging.getLogger("ptam_robot").warning))
-    mailbox = Mailbox(without_password(address), stop or threading.Event())
+    buffer = FrameBuffer(without_password(address), stop or threading.Event())
     try:
-        with closing(live_frames(source, mailbox, robot, wheels=True)) as frames:
+        with closing(live_frames(source, buffer, robot, wheels=True)) as frames:
             for frame in frames:
                 on_estimate(track_frame(slam, frame))
     finally:

@@ -1,1 +1,1 @@
-"""The one locked map. Private: the public API is what `ptam_robot` exports."""
+"""The one map that the threads share: its tables, snapshots, lock and file."""

@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 
-from ptam_robot.arrays import Array
 from ptam_robot.geometry.camera import Camera, lens_of
 from ptam_robot.geometry.lenses import through_lens
-from ptam_robot.geometry.poses import invert, stretched
+from ptam_robot.geometry.poses import invert, scaled
+from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import Keyframe, Links, Matches, Points, Snapshot, joined, rows
 
 
@@ -16,7 +16,7 @@ class Draft:
     def __init__(self, world: Snapshot | None = None) -> None:
         world = world or Snapshot()
         self.keyframes, self.scale_sources = list(world.keyframes), list(world.scale_sources)
-        self.T_keyframe_world, self.stretch = world.T_keyframe_world.copy(), world.stretch.copy()
+        self.T_keyframe_world, self.local_scale = world.T_keyframe_world.copy(), world.local_scale.copy()
         self.segment = world.segment.copy()
         self.points = self._store = joined([world.points])
         self.constraints, self.links = world.constraints, world.links
@@ -25,11 +25,11 @@ class Draft:
 
     def snapshot(self) -> Snapshot:
         # Anchors, slopes, levels and patches are written once, so snapshots share them.
-        changing = ("psi", "sigma", "views", "misses")
+        changing = ("xy_rho", "sigma", "views", "misses")
         return Snapshot(
             keyframes=tuple(self.keyframes),
             T_keyframe_world=self.T_keyframe_world.copy(),
-            stretch=self.stretch.copy(),
+            local_scale=self.local_scale.copy(),
             segment=self.segment.copy(),
             points=self.points._replace(**{name: getattr(self.points, name).copy() for name in changing}),
             constraints=self.constraints,
@@ -41,8 +41,10 @@ class Draft:
             former_camera=self._former_camera,
         )
 
-    def link(self, keyframe: int, others: Array, blind: bool = False) -> None:
-        self.links = joined([self.links, Links(others, np.full(len(others), keyframe), np.full(len(others), blind))])
+    def link(self, keyframe: int, others: Array, dead_reckoned: bool = False) -> None:
+        self.links = joined(
+            [self.links, Links(others, np.full(len(others), keyframe), np.full(len(others), dead_reckoned))]
+        )
 
     def add_segment(self, scale_source: str | None) -> int:
         self.scale_sources.append(scale_source)
@@ -51,7 +53,7 @@ class Draft:
     def add_keyframe(self, timestamp: float, thumbnail: Array, T_keyframe_world: Array, segment: int) -> int:
         self.keyframes.append(Keyframe(timestamp, thumbnail, Matches.blank(0), Matches.blank(0)))
         self.T_keyframe_world = np.concatenate([self.T_keyframe_world, T_keyframe_world[None]])
-        self.stretch, self.segment = np.append(self.stretch, 1.0), np.append(self.segment, segment)
+        self.local_scale, self.segment = np.append(self.local_scale, 1.0), np.append(self.segment, segment)
         return len(self.keyframes) - 1
 
     def add_points(self, new: Points) -> Array:
@@ -92,19 +94,19 @@ class Draft:
         own = np.flatnonzero(self.segment == segment)
         poses = self.T_keyframe_world[own]
         growth = np.where(self.segment == segment, factor, 1.0)
-        self.T_keyframe_world[own] = stretched(poses @ invert(poses[0]), factor) @ poses[0]
-        self.grow(growth)
+        self.T_keyframe_world[own] = scaled(poses @ invert(poses[0]), factor) @ poses[0]
+        self.scale_depths(growth)
 
-    def grow(self, growth: Array) -> None:
+    def scale_depths(self, growth: Array) -> None:
         """Scale the depths around each keyframe."""
-        self.points.psi[:, 2] /= growth[self.points.anchor]
+        self.points.xy_rho[:, 2] /= growth[self.points.anchor]
         self.points.sigma[:] /= growth[self.points.anchor]
-        self.stretch *= growth
+        self.local_scale *= growth
 
     def change_lens(self, old: Camera, new: Camera) -> None:
         """Every pixel stays, and so every ray moves."""
         self.keyframes = [keyframe._replace(matches=keyframe.matches.through(old, new)) for keyframe in self.keyframes]
-        self.points.psi[:] = through_lens(lens_of(old), lens_of(new), self.points.psi, np.zeros((0, 2, 2)))[0]
+        self.points.xy_rho[:] = through_lens(lens_of(old), lens_of(new), self.points.xy_rho, np.zeros((0, 2, 2)))[0]
         self.camera, self._former_camera = new, old
 
     def _matches(self, keyframe: int, right: bool) -> Matches:

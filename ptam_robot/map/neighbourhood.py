@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.arrays import Array, Indices, Matrices, Matrix, Vector
-from ptam_robot.compiled import brief, inner
-from ptam_robot.geometry.poses import between, invert, stretched
+from ptam_robot.geometry.poses import between, invert, scaled
+from ptam_robot.kernels.arrays import Array, Indices, Matrices, Matrix, Vector
+from ptam_robot.kernels.compiled import inner, short_kernel
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Links, Matches, Snapshot
 
@@ -20,7 +20,7 @@ def _view_change(T_keyframe_world: Matrix, T_camera_world: Matrix, T: Matrix) ->
     return math.sqrt(T[0, 3] ** 2 + T[1, 3] ** 2 + T[2, 3] ** 2), math.acos(cosine)
 
 
-@brief
+@short_kernel
 def view_changes(T_keyframe_world: Matrices, T_camera_world: Matrix, inverse_depth: float) -> tuple[Vector, Vector]:
     """To each keyframe: the baseline as a share of the scene's depth, and the angle turned."""
     baseline, angle, T = np.empty(len(T_keyframe_world)), np.empty(len(T_keyframe_world)), np.empty((3, 4))
@@ -35,7 +35,7 @@ def anchors_of(world: Snapshot | Draft, matches: Matches) -> Array:
     return _anchors(world.points.anchor, matches.point, max(len(world.keyframes), 1))
 
 
-@brief
+@short_kernel
 def _anchors(anchor: Indices, ids: Indices, keyframes: int) -> Indices:
     counts, most = np.zeros(keyframes, np.int64), 0
     for p in ids:
@@ -56,7 +56,7 @@ def around(world: Snapshot | Draft, keyframes: Array, with_newest: bool = False)
     return _around(world.links, world.segment, keyframes, with_newest)
 
 
-@brief
+@short_kernel
 def _around(links: Links, segment: Indices, keyframes: Indices, with_newest: bool) -> Indices:
     count = len(segment)
     given, chosen = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
@@ -66,7 +66,7 @@ def _around(links: Links, segment: Indices, keyframes: Indices, with_newest: boo
             chosen[other] = True
     for i in range(len(links.a)):
         a, b = np.uint64(links.a[i]), np.uint64(links.b[i])
-        if (given[a] or given[b]) and not links.blind[i]:
+        if (given[a] or given[b]) and not links.dead_reckoned[i]:
             chosen[a] = chosen[b] = True
     found, size = np.empty(count, np.int64), 0
     for k in range(count):
@@ -79,7 +79,7 @@ def nearest_keyframes(world: Snapshot | Draft, among: Array, T_camera_world: Arr
     return _by_nearness(world.T_keyframe_world, among, T_camera_world, float(inverse_depth))
 
 
-@brief
+@short_kernel
 def _by_nearness(T_keyframe_world: Matrices, among: Indices, T_camera_world: Matrix, inverse_depth: float) -> Indices:
     order, distances, T = np.empty_like(among), np.empty(len(among)), np.empty((3, 4))
     for at, k in enumerate(among):
@@ -99,20 +99,20 @@ def points_seen_by(world: Snapshot | Draft, keyframes: Iterable[int]) -> Array:
     return ids[np.argsort(-merit.astype(np.int16), kind="stable")]
 
 
-class Tether(NamedTuple):
+class RelativePose(NamedTuple):
     """A pose held relative to a keyframe."""
 
     keyframe: int
     T_camera_keyframe: Array
-    stretch: float
+    local_scale: float
 
     @staticmethod
-    def tie(world: Snapshot | Draft, keyframe: int, T_camera_world: Array) -> "Tether":
+    def from_world(world: Snapshot | Draft, keyframe: int, T_camera_world: Array) -> "RelativePose":
         relative = T_camera_world @ invert(world.T_keyframe_world[keyframe])
-        return Tether(keyframe, relative, float(world.stretch[keyframe]))
+        return RelativePose(keyframe, relative, float(world.local_scale[keyframe]))
 
-    def growth(self, world: Snapshot | Draft) -> float:
-        return float(world.stretch[self.keyframe]) / self.stretch
+    def scale_change(self, world: Snapshot | Draft) -> float:
+        return float(world.local_scale[self.keyframe]) / self.local_scale
 
     def pose_in(self, world: Snapshot | Draft) -> Array:
-        return stretched(self.T_camera_keyframe, self.growth(world)) @ world.T_keyframe_world[self.keyframe]
+        return scaled(self.T_camera_keyframe, self.scale_change(world)) @ world.T_keyframe_world[self.keyframe]

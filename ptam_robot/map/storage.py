@@ -11,18 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from ptam_robot import limits
-from ptam_robot.arrays import Array
-from ptam_robot.errors import InputError
-from ptam_robot.files import replacing
 from ptam_robot.geometry.camera import Camera, lens_values
+from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, rows
 from ptam_robot.rig import Mount, Rig
+from ptam_robot.support import limits
+from ptam_robot.support.errors import InputError
+from ptam_robot.support.files import replacing
 from ptam_robot.vision.pyramid import LEVELS
 from ptam_robot.vision.thumbnail import THUMBNAIL_SHAPE
 
 FORMAT_VERSION = 2
 _POINTS_AT_ONCE = 10_000
+# The file format is a promise, so these columns keep the names that they were first stored under.
+_STORED_NAMES = {"point_xy_rho": "point_psi", "link_dead_reckoned": "link_blind"}
 
 
 class _TooLarge(Exception):
@@ -88,10 +90,12 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
             _write_array(archive, name, array, [array])
         pieces = [slice(start, start + _POINTS_AT_ONCE) for start in range(0, len(alive), _POINTS_AT_ONCE)]
         for name, column in zip(points._fields, points, strict=True):
-            _write_array(archive, f"point_{name}", column, (column[p][alive[p]] for p in pieces), int(alive.sum()))
+            _write_array(
+                archive, _array_name("point", name), column, (column[p][alive[p]] for p in pieces), int(alive.sum())
+            )
         for prefix, table in (("constraint", world.constraints), ("link", world.links)):
             for name, column in zip(table._fields, table, strict=True):
-                _write_array(archive, f"{prefix}_{name}", column, [column])
+                _write_array(archive, _array_name(prefix, name), column, [column])
         for prefix, views in (("match", [k.matches for k in keyframes]), ("right", [k.right for k in keyframes])):
             counts = np.array([len(view.point) for view in views], np.int64)
             _write_array(archive, f"keyframe_{prefix}_count", counts, [counts])
@@ -141,7 +145,7 @@ def save_ply(file: Path, cloud: Array) -> None:
 def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
     def table(kind: Any, prefix: str) -> Any:
         """Kernels check no index and no shape, so all are checked here."""
-        columns = [np.ascontiguousarray(arrays[f"{prefix}_{name}"]) for name in kind._fields]
+        columns = [np.ascontiguousarray(arrays[_array_name(prefix, name)]) for name in kind._fields]
         for column, blank in zip(columns, kind.blank(0), strict=True):
             _check(column.dtype == blank.dtype and column.shape == (len(columns[0]), *blank.shape[1:]))
             _check(np.isfinite(column).all())
@@ -149,7 +153,7 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
 
     def views(prefix: str) -> list[Matches]:
         matches, counts = table(Matches, prefix), arrays[f"keyframe_{prefix}_count"]
-        _check(_within(matches.point, len(points.psi)) and counts.sum() == len(matches.point))
+        _check(_within(matches.point, len(points.xy_rho)) and counts.sum() == len(matches.point))
         return [rows(matches, slice(end - count, end)) for count, end in zip(counts, counts.cumsum(), strict=True)]
 
     about, points = json.loads(str(arrays["about"])), table(Points, "point")
@@ -159,7 +163,7 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
         T_keyframe_world=np.ascontiguousarray(arrays["keyframe_T_keyframe_world"], float).reshape(
             len(columns[0]), 4, 4
         ),
-        stretch=np.ones(len(columns[0])),
+        local_scale=np.ones(len(columns[0])),
         segment=arrays["keyframe_segment"].reshape(len(columns[0])),
         points=points,
         constraints=table(Constraints, "constraint"),
@@ -173,6 +177,11 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
     _check(_within(keyframe_ids, len(world.keyframes)) and _within(points.level, LEVELS))
     _check(_within(world.segment, len(world.scale_sources)) and columns[1].shape[1:] == THUMBNAIL_SHAPE)
     return world, Rig(Camera(**about["camera"]), Mount(**about["mount"]) if about["mount"] else None)
+
+
+def _array_name(table: str, column: str) -> str:
+    name = f"{table}_{column}"
+    return _STORED_NAMES.get(name, name)
 
 
 def _within(ids: Array, count: int) -> bool:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ptam_robot.arrays import Array, Flags, Images, Indices, Matrices, Matrix, Vector
 from ptam_robot.geometry.camera import Camera, lens_of
 from ptam_robot.geometry.lenses import through_lens
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import homogeneous
+from ptam_robot.kernels.arrays import Array, Flags, Images, Indices, Matrices, Matrix, Vector
 from ptam_robot.vision.patches import PATCH_PX
 
 Table = TypeVar("Table", bound=tuple[Any, ...])
@@ -31,7 +31,7 @@ class Points(NamedTuple):
     """Anchored inverse-depth points. A point's id is its row, and is never reused."""
 
     anchor: Indices  # the keyframe that the point and its patch come from
-    psi: Matrix  # (x, y, rho): the point is (x, y, 1) / rho in the anchor's frame
+    xy_rho: Matrix  # (x, y, rho): the point is (x, y, 1) / rho in the anchor's frame
     sigma: Vector  # of rho; large for a point that so far is only a direction
     slope: Matrix  # of log(rho) along x and y: the tilt of its surface
     level: Indices  # of the patch in the pyramid
@@ -44,9 +44,9 @@ class Points(NamedTuple):
         def whole() -> Array:
             return np.zeros(count, np.int64)
 
-        psi, sigma, slope = np.zeros((count, 3)), np.zeros(count), np.zeros((count, 2))
+        xy_rho, sigma, slope = np.zeros((count, 3)), np.zeros(count), np.zeros((count, 2))
         patch = np.zeros((count, PATCH_PX, PATCH_PX), np.uint8)
-        return Points(whole(), psi, sigma, slope, whole(), patch, whole(), whole())
+        return Points(whole(), xy_rho, sigma, slope, whole(), patch, whole(), whole())
 
 
 class Matches(NamedTuple):
@@ -83,7 +83,7 @@ class Links(NamedTuple):
 
     a: Indices
     b: Indices
-    blind: Flags  # known from wheels alone
+    dead_reckoned: Flags  # known from wheels alone
 
     @staticmethod
     def blank(count: int) -> "Links":
@@ -103,7 +103,7 @@ class Snapshot:
 
     keyframes: tuple[Keyframe, ...] = ()
     T_keyframe_world: Array = field(default_factory=lambda: np.zeros((0, 4, 4)))
-    stretch: Array = field(default_factory=lambda: np.zeros(0))
+    local_scale: Array = field(default_factory=lambda: np.zeros(0))
     """How much the map has grown around each keyframe, so that poses held relative to it can follow."""
     segment: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     """Of each keyframe. Segments are pieces that were never joined, each in a world frame of its own."""
@@ -127,7 +127,7 @@ class Snapshot:
     def cloud_ids(self, segment: int) -> Array:
         """A segment's points whose depth is known to a tenth."""
         points = self.points
-        known = (points.views > 0) & (points.sigma < 0.1 * points.psi[:, 2])
+        known = (points.views > 0) & (points.sigma < 0.1 * points.xy_rho[:, 2])
         return np.flatnonzero(known & (self.segment[points.anchor] == segment))
 
     def cloud(self, segment: int = 0) -> Array:
@@ -137,10 +137,10 @@ class Snapshot:
 
 def positions(points: Points, T_keyframe_world: Array, ids: Array) -> Array:
     """In the world. Points at or beyond infinity are brought in to fifty times the mean depth."""
-    psi, T = points.psi[ids], invert(T_keyframe_world[points.anchor[ids]])
+    xy_rho, T = points.xy_rho[ids], invert(T_keyframe_world[points.anchor[ids]])
     rho = np.where(
-        psi[:, 2] > points.sigma[ids],
-        psi[:, 2],
-        np.maximum(psi[:, 2], 0.02 * abs(psi[:, 2]).sum() / max(len(ids), 1) + 1e-9),
+        xy_rho[:, 2] > points.sigma[ids],
+        xy_rho[:, 2],
+        np.maximum(xy_rho[:, 2], 0.02 * abs(xy_rho[:, 2]).sum() / max(len(ids), 1) + 1e-9),
     )
-    return np.einsum("nij,nj->ni", T[:, :3, :3], homogeneous(psi[:, :2]) / rho[:, None]) + T[:, :3, 3]
+    return np.einsum("nij,nj->ni", T[:, :3, :3], homogeneous(xy_rho[:, :2]) / rho[:, None]) + T[:, :3, 3]

@@ -1,1 +1,1 @@
-"""Pyramids, corners and patches. Private: the public API is what `ptam_robot` exports."""
+"""Image processing: pyramids, corners, patches, optical flow and descriptors."""

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from ptam_robot.arrays import Array, Image, IndexTable, Matrix
-from ptam_robot.compiled import inner, kernel
-from ptam_robot.lanes import contrast_bits, load, lowest_one, total, zeros
+from ptam_robot.kernels.arrays import Array, Image, IndexTable, Matrix
+from ptam_robot.kernels.compiled import inner, kernel
+from ptam_robot.kernels.simd import contrast_bits, load, lowest_one, total, zeros
 from ptam_robot.vision.pyramid import Pyramid
 
 _FIVE = np.array([1, 1, 1, 1, 1, 0, 0, 0], np.float32)

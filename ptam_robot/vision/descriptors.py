@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ptam_robot.arrays import Images, IndexTable, Indices
-from ptam_robot.compiled import kernel
-from ptam_robot.lanes import ones_in
+from ptam_robot.kernels.arrays import Images, IndexTable, Indices
+from ptam_robot.kernels.compiled import kernel
+from ptam_robot.kernels.simd import ones_in
 from ptam_robot.vision.patches import PATCH_PX
 
 _WORDS = 4

@@ -8,9 +8,9 @@ import math
 import cv2
 import numpy as np
 
-from ptam_robot.arrays import Array, Image, Matrix, Vector
-from ptam_robot.compiled import inner, kernel
-from ptam_robot.lanes import load, store, total, zeros
+from ptam_robot.kernels.arrays import Array, Image, Matrix, Vector
+from ptam_robot.kernels.compiled import inner, kernel
+from ptam_robot.kernels.simd import load, store, total, zeros
 from ptam_robot.vision.pyramid import LEVELS, Pyramid
 from ptam_robot.vision.subpixel import row_between
 

@@ -6,11 +6,11 @@ keyframes' images, and makes a saved map enough to track in.
 
 import numpy as np
 
-from ptam_robot.arrays import Array, Image, Images, Indices, Matrix, Vector
-from ptam_robot.compiled import allocating, inner, kernel
 from ptam_robot.geometry.lenses import to_pixel
-from ptam_robot.geometry.poses import carry
-from ptam_robot.lanes import clamped, gather_pairs, load, store, total, whole, zeros
+from ptam_robot.geometry.poses import transform_point
+from ptam_robot.kernels.arrays import Array, Image, Images, Indices, Matrix, Vector
+from ptam_robot.kernels.compiled import allocating, inner, kernel
+from ptam_robot.kernels.simd import clamped, gather_pairs, load, store, total, whole, zeros
 from ptam_robot.vision.pyramid import Pyramid
 
 PATCH_PX = 21
@@ -41,7 +41,7 @@ def view_of(
     Returns its pixel, that pixel's derivative by rho, and the affine map from anchor pixels to these.
     The slopes are those of log(rho) along x and y, which tilt the patch.
     """
-    qx, qy, qz = carry(T, x, y, rho)
+    qx, qy, qz = transform_point(T, x, y, rho)
     w = 1 / qz if qz > 1e-3 else np.nan
     px, py = qx * w, qy * w
     u, v, a, b, c, d = to_pixel(lens, px, py)

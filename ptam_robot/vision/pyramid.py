@@ -6,10 +6,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ptam_robot.arrays import Array, Image, IndexTable, Vector
-from ptam_robot.errors import InputError
 from ptam_robot.geometry.camera import Camera, lens_of
 from ptam_robot.geometry.lenses import unproject_pixels
+from ptam_robot.kernels.arrays import Array, Image, IndexTable, Vector
+from ptam_robot.support.errors import InputError
 
 LEVELS = 4
 _MIN_SIDE_PX = 96

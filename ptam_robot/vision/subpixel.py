@@ -2,10 +2,10 @@
 
 import math
 
-from ptam_robot.arrays import Array, Image, Matrix, Vector
-from ptam_robot.compiled import inner
 from ptam_robot.geometry.lenses import to_pixel, to_ray
-from ptam_robot.lanes import Lanes, load, store, total, zeros
+from ptam_robot.kernels.arrays import Array, Image, Matrix, Vector
+from ptam_robot.kernels.compiled import inner
+from ptam_robot.kernels.simd import Lanes, load, store, total, zeros
 from ptam_robot.vision.patches import is_usable
 from ptam_robot.vision.pyramid import Pyramid
 

@@ -5,9 +5,9 @@ from contextlib import suppress
 import cv2
 import numpy as np
 
-from ptam_robot.arrays import Array
 from ptam_robot.geometry.lenses import unproject_pixels
 from ptam_robot.geometry.two_view import best_rotation
+from ptam_robot.kernels.arrays import Array
 from ptam_robot.vision.pyramid import LEVELS, Pyramid
 
 THUMBNAIL_SHAPE = (30, 40)

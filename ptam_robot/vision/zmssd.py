@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ptam_robot.arrays import Array, Image
-from ptam_robot.compiled import allocating, inner
-from ptam_robot.lanes import Lanes, load, store, total, zeros
+from ptam_robot.kernels.arrays import Array, Image
+from ptam_robot.kernels.compiled import allocating, inner
+from ptam_robot.kernels.simd import Lanes, load, store, total, zeros
 from ptam_robot.vision.corners import corner_bits
 from ptam_robot.vision.pyramid import Pyramid
 

@@ -12,8 +12,8 @@ from typing import Any
 from unittest.mock import patch
 
 from ptam_robot import Slam
-from ptam_robot.pipeline.feed import Feed, track_frame
-from ptam_robot.sources.recording import open_recording
+from ptam_robot.io.pipeline.feed import Feed, track_frame
+from ptam_robot.io.recordings.recording import open_recording
 from scripts.tables import table
 
 STAGES = {  # a stage's time leaves out that of the stages inside it

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from filter_frontend.forms import position_jacobian
-from filter_frontend.landmarks import from_camera
-from filter_frontend.state import landmark_block
+from filter_frontend.landmarks.xyz import position_jacobian
+from filter_frontend.state.inverse_depth import from_camera
+from filter_frontend.state.vector import landmark_block
 from ptam_robot import Camera, Estimate, Slam, Stereo
-from ptam_robot.evaluation.metrics import pair_up
+from ptam_robot.experiments.evaluation.metrics import pair_up
+from ptam_robot.experiments.simulation.drive import bend, straight
+from ptam_robot.experiments.simulation.scenes import Scene, furnished
+from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import invert
-from ptam_robot.simulation.drive import bend, straight
-from ptam_robot.simulation.scenes import Scene, furnished
-from ptam_robot.simulation.simulator import Simulator
 from scripts.papers.drives import RenderedDrive
 from scripts.tables import table
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ptam_robot import Estimate, Slam, Trajectory
-from ptam_robot.pipeline.feed import Frame, Samples, track_frame
-from ptam_robot.simulation.simulator import Simulator
+from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.io.pipeline.feed import Frame, Samples, track_frame
 
 
 class RenderedDrive:

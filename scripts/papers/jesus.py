@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from ptam_robot import Camera, Estimate, Trajectory
-from ptam_robot.evaluation.metrics import score
-from ptam_robot.odometry.odometer import Odometer
-from ptam_robot.simulation.drive import Leg, spin, straight
-from ptam_robot.simulation.scenes import Scene, furnished
-from ptam_robot.simulation.simulator import Simulator
+from ptam_robot.estimation.sensors.odometer import Odometer
+from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.experiments.simulation.drive import Leg, spin, straight
+from ptam_robot.experiments.simulation.scenes import Scene, furnished
+from ptam_robot.experiments.simulation.simulator import Simulator
 from scripts.papers.drives import RenderedDrive
 from scripts.tables import table
 

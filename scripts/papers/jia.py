@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ptam_robot import Slam
-from ptam_robot.arrays import Array
-from ptam_robot.evaluation.metrics import Pairs, align, pair_up, score
+from ptam_robot.experiments.evaluation.metrics import Pairs, align, pair_up, score
+from ptam_robot.experiments.simulation.scenes import distance_to_boxes
+from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import positions
-from ptam_robot.simulation.scenes import distance_to_boxes
-from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.slam import snapshot_of
 from scripts.papers.drives import RenderedDrive
 from scripts.tables import table
@@ -33,7 +33,7 @@ def points_by_truth(slam: Slam, drive: RenderedDrive) -> tuple[int, int]:
     world = snapshot_of(slam)
     ids, alignment = world.cloud_ids(0), align(pair_up(drive.truth, slam.trajectory()), with_scale=True)
     cloud = alignment.move(positions(world.points, world.T_keyframe_world, ids))
-    wrong = distance_to_boxes(cloud, drive.simulator.boxes) * world.points.psi[ids, 2] > WRONG_SHARE
+    wrong = distance_to_boxes(cloud, drive.simulator.boxes) * world.points.xy_rho[ids, 2] > WRONG_SHARE
     return int((~wrong).sum()), int(wrong.sum())
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from filter_frontend.initializers.side_filter import INFLATION, SideFilters
-from ptam_robot.arrays import Array
+from filter_frontend.landmarks.initializers.side_filter import INFLATION, SideFilters
+from ptam_robot.kernels.arrays import Array
 from scripts.planar_study.world import BEARING_SIGMA, Conditions, wrapped
 
 METHODS = ("undelayed", "delayed", "concurrent", "concurrent, growing noise")

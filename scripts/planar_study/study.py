@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from ptam_robot.arrays import Array
+from ptam_robot.kernels.arrays import Array
 from scripts.planar_study.planar_ekf import METHODS, PlanarEkf
 from scripts.planar_study.world import KNOWN, TESTS, landmarks, sightings, true_poses, wrapped
 

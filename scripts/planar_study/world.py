@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.arrays import Array
+from ptam_robot.kernels.arrays import Array
 
 BEARING_SIGMA = np.radians(1)
 KNOWN = 3

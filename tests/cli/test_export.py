@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import yaml
 
+from ptam_robot.experiments.simulation.scenes import distance_to_boxes
 from ptam_robot.geometry.poses import from_tum
-from ptam_robot.simulation.scenes import distance_to_boxes
-from ptam_robot.sources.trajectory_file import write_trajectory
+from ptam_robot.io.trajectory_file import write_trajectory
 from tests.support import assert_refused, command
 
 

@@ -8,8 +8,8 @@ import cv2
 import numpy as np
 import pytest
 
+from ptam_robot.io.pipeline.run_folder import RUN_FILES
 from ptam_robot.map.storage import contents_of, load_map
-from ptam_robot.pipeline.run_folder import RUN_FILES
 from tests.support import COMMAND, assert_refused, command, run_recording, summary_of
 
 REPEATABLE = ("trajectory.txt", "trajectory_live.txt", "map.npz", "map.ply", "config.yaml", "overview.png")

@@ -13,15 +13,15 @@ import numpy as np
 import pytest
 
 from ptam_robot import InputError, Pioneer, Slam, track_live
-from ptam_robot.evaluation.metrics import score
-from ptam_robot.evaluation.reference import resampled
-from ptam_robot.live import outlets
-from ptam_robot.live.mailbox import Mailbox
-from ptam_robot.pipeline.feed import Frame, Sample
-from ptam_robot.sources import recording_writer
-from ptam_robot.sources.recording import open_recording
-from ptam_robot.sources.rig_file import save_rig
-from ptam_robot.sources.trajectory_file import read_trajectory
+from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.experiments.evaluation.reference import resampled
+from ptam_robot.io.pipeline.feed import Frame, Sample
+from ptam_robot.io.recordings import recording_writer
+from ptam_robot.io.recordings.recording import open_recording
+from ptam_robot.io.rigs.rig_file import save_rig
+from ptam_robot.io.trajectory_file import read_trajectory
+from ptam_robot.live import writers as outlets
+from ptam_robot.live.frame_buffer import FrameBuffer
 from tests.support import COMMAND, assert_refused, command, free_port, started, summary_of, until
 
 
@@ -141,13 +141,13 @@ def test_without_a_mount_the_wheels_are_still_recorded(emulator, small_room, tmp
 
 
 def test_only_the_newest_frame_is_taken_and_no_sample_is_lost():
-    mailbox = Mailbox("camera", threading.Event())
+    buffer = FrameBuffer("camera", threading.Event())
     for time in (1.0, 2.0, 2.0, 3.0):
-        mailbox.add_sample(Sample("gyro", (time, 0, 0, 0)))
-        mailbox.put(Frame("", None, time, None))
-    mailbox.end()
-    [frame] = mailbox
-    assert (frame.timestamp, len(frame.samples), mailbox.dropped, mailbox.skipped) == (3, 3, 2, 1)
+        buffer.add_sample(Sample("gyro", (time, 0, 0, 0)))
+        buffer.put(Frame("", None, time, None))
+    buffer.end()
+    [frame] = buffer
+    assert (frame.timestamp, len(frame.samples), buffer.dropped, buffer.skipped) == (3, 3, 2, 1)
 
 
 @pytest.mark.parametrize("seen_coming", [True, False])

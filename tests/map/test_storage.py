@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from ptam_robot import InputError, Slam, State, load_map
+from ptam_robot.io.images import read_grey
 from ptam_robot.map import storage
 from ptam_robot.map.storage import contents_of, save_map
 from ptam_robot.map.tables import Snapshot
-from ptam_robot.sources.images import read_grey
 from tests.support import SMALL, run_slam, scored
 
 STORED = Path(__file__).parent.parent / "data"

@@ -1,0 +1,1 @@
+"""Find the landmarks in a frame, validate the matches, and update the state with them."""

@@ -1,0 +1,1 @@
+"""Give the filter its first state."""

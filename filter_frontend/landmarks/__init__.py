@@ -1,0 +1,1 @@
+"""Add landmarks to the state, change their form, and remove them."""

@@ -1,9 +1,0 @@
-"""Three interchangeable ways to find a landmark inside its innovation ellipse."""
-
-from collections.abc import Callable
-
-from filter_frontend.matchers import orb, patches, planes
-from filter_frontend.matchers.request import Request
-from ptam_robot.map.tables import Matches
-
-MATCHERS: dict[str, Callable[[Request], Matches]] = {"patches": patches.match, "orb": orb.match, "planes": planes.match}

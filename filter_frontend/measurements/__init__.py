@@ -1,0 +1,1 @@
+"""Updates from sources other than the landmarks: the motion constraints and the floor."""

@@ -1,1 +1,0 @@
-"""Measuring the rig. Private: the public API is what `ptam_robot` exports."""

@@ -1,1 +1,0 @@
-"""Many runs, side by side. Private: the public API is what `ptam_robot` exports."""

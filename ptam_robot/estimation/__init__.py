@@ -1,0 +1,1 @@
+"""What every mode shares: initialization, matching, place recognition, sensors, constraints and checks."""

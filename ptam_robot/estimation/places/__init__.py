@@ -1,0 +1,1 @@
+"""Recognise a mapped place, for relocalisation and for loop closing."""

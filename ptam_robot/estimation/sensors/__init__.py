@@ -1,0 +1,1 @@
+"""Sensors that deliver samples at their own rate, and dead reckoning from the wheels and the gyro."""

@@ -1,1 +1,0 @@
-"""Scores and pictures. Private: the public API is what `ptam_robot` exports."""

@@ -1,0 +1,1 @@
+"""Tools around the estimator: comparison, evaluation, simulation and calibration."""

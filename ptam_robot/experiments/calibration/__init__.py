@@ -1,0 +1,1 @@
+"""Measure the lens, the floor and the mount."""

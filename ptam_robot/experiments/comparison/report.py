@@ -1,0 +1,106 @@
+"""report.html: one file that needs no network and runs no script."""
+
+import base64
+import warnings
+from html import escape
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from ptam_robot.experiments.comparison.figures import STYLE, TrialFigures, accuracy_against_cpu
+from ptam_robot.experiments.comparison.plan import slug
+from ptam_robot.experiments.comparison.results import Trial
+from ptam_robot.experiments.comparison.verdict import (
+    PARALLEL_NOTE,
+    Standings,
+    columns_in,
+    leaders,
+    shown,
+    troubles,
+    verdict,
+)
+from ptam_robot.support.files import replacing
+
+_HEAD = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>ptam-robot comparison</title><style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 1300px; margin: 2em auto; padding: 0 1em }
+h2 { border-bottom: 1px solid #ccd; margin-top: 2em } .lead { font-size: 1.25em; margin: .3em 0 }
+.scroll { overflow-x: auto } table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
+th, td { padding: .3em .55em; text-align: right; border-bottom: 1px solid #e3e5ea } th { vertical-align: bottom }
+tbody { border-top: 2px solid #99a }
+.name { text-align: left } .best td { background: #e8f4ea; font-weight: 600 } .failed { color: #a22 }
+.note, figcaption { color: #566; font-size: 13px } figure { margin: 1.5em 0 } img { width: 100%; max-width: 900px }
+</style></head><body><h1>ptam-robot comparison</h1>"""
+_SECTIONS = {
+    "paths": (
+        "Paths from above",
+        "Each path is aligned to the reference; its scale is fitted only if it is not in metres.",
+    ),
+    "error": ("Error over time", "After the same alignment. A gap is a stretch without poses."),
+    "components": ("The six pose components", "z is up, and a camera that looks along x has no roll, pitch or yaw."),
+    "cpu": ("Accuracy against CPU", "Lower left is better. A hollow mark covers less than 90 % of its recording."),
+    "maps": ("Maps", "From above, coloured by height."),
+}
+_METHOD = """Each figure is the median over the seeds, and the pictures show the first seed. ATE is the RMS position
+error after a rigid alignment, or with the scale fitted too. Shared frames are those for which every variant has a pose;
+their ATE is rigid if all are in metres. The verdict goes by it, among the variants that cover within 0.05 of the most,
+and by the whole ATE where few frames are shared. Errors within a tenth of each other are level. A consistent estimator
+has a NEES of 6; keyframe mode's covariance leaves out its map's drift, so its NEES is large."""
+
+
+def write_report(out: Path, trials: list[Trial], standings: Standings) -> None:
+    whole, each = verdict(standings)
+    parts = [_HEAD, "<h2>Verdict</h2>", *(f'<p class="lead">{escape(sentence)}</p>' for sentence in whole), "<ul>"]
+    parts += [f"<li><b>{escape(sequence)}</b>: {escape(sentence)}</li>" for sequence, sentence in each.items()]
+    parts += [*(f'<li class="failed">{escape(note)}</li>' for note in troubles(standings)), "</ul>", _table(standings)]
+    if any(row["parallel"] for rows in standings.values() for row in rows):
+        parts.append(f'<p class="note">{PARALLEL_NOTE}</p>')
+    parts.append(f'<p class="note">{_METHOD}</p>')
+    pictures = _pictures(out / "figures", trials, standings)
+    for kind, (heading, note) in _SECTIONS.items():
+        parts += [f'<h2>{heading}</h2><p class="note">{note}</p>', *pictures[kind]] if pictures[kind] else []
+    with replacing(out / "report.html") as stream:
+        stream.write("\n".join([*parts, "</body></html>\n"]).encode(errors="replace"))
+
+
+def _table(standings: Standings) -> str:
+    columns = columns_in(standings)
+    lines = [
+        '<tr><th class="name">Recording</th><th class="name">Variant</th>'
+        + "".join(f"<th>{column.heading}</th>" for column in columns)
+        + "</tr>"
+    ]
+    for sequence, rows in standings.items():
+        best = leaders(rows)
+        lines.append("<tbody>")
+        for row in rows:
+            names = "".join(f'<td class="name">{escape(name)}</td>' for name in (sequence, row["variant"]))
+            cells = "".join(f"<td>{shown(row, column.key)}</td>" for column in columns)
+            lines.append(f'<tr class="{"best" if row in best else "" if row["ran"] else "failed"}">{names}{cells}</tr>')
+    return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
+
+
+def _pictures(folder: Path, trials: list[Trial], standings: Standings) -> dict[str, list[str]]:
+    folder.mkdir(exist_ok=True)
+    pictures: dict[str, list[str]] = {kind: [] for kind in _SECTIONS}
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Gimbal")
+        for sequence in standings:
+            trial = next((trial for trial in trials if trial.sequence == sequence and trial.reference), None)
+            for kind, figure in TrialFigures(trial) if trial else ():
+                pictures[kind].append(_embedded(figure, folder / f"{slug(sequence)}-{kind}.svg", sequence))
+        if overall := accuracy_against_cpu(standings):
+            pictures["cpu"].append(_embedded(overall, folder / "accuracy-against-cpu.svg", "All recordings"))
+    return pictures
+
+
+def _embedded(figure: Figure, file: Path, caption: str) -> str:
+    figure.savefig(file, dpi=130, metadata={"Date": None})
+    data, caption = base64.b64encode(file.read_bytes()).decode(), escape(caption)
+    return (
+        f"<figure><figcaption><b>{caption}</b> · figures/{file.name}</figcaption>"
+        f'<img alt="{caption}" src="data:image/svg+xml;base64,{data}"></figure>'
+    )

@@ -1,0 +1,1 @@
+"""Score a trajectory against a reference."""

@@ -1,0 +1,1 @@
+"""Maps, paths and pictures for people and for other tools."""

@@ -1,0 +1,88 @@
+"""Everything that a run reads, opened and checked before anything is written."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from ptam_robot.estimation.frontend import find_frontend
+from ptam_robot.io.pipeline.config import RunConfig
+from ptam_robot.io.recordings.listing import MotionSource
+from ptam_robot.io.recordings.motion_files import COLUMNS, motion_file, read_motion
+from ptam_robot.io.recordings.recording import Recording, open_recording
+from ptam_robot.io.recordings.ros.bag import Bag
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.storage import SavedMap, load_map
+from ptam_robot.support.errors import InputError
+
+_log = logging.getLogger("ptam_robot")
+_NO_MOUNT = "the rig has no mount; add one to the rig file, or give --height"
+
+
+class Inputs(NamedTuple):
+    recording: Recording
+    config: RunConfig  # with the sensors in use named
+    motion: dict[str, Array]  # by sensor
+    map: SavedMap | None
+
+
+def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False) -> Inputs:
+    """Unless the sensors are named, it takes all that the source has and that the rig and the mode allow."""
+    options, usable = config.options, find_frontend(config.options.mode).sensors
+    recording = open_recording(source, options.rig_request, options.fps, options.topics)
+    rig, chosen = recording.rig, {"odometry": options.odometry, "gyro": options.gyro}
+    files = motion_sources(recording, chosen)
+    lacks = {name: _lack(name, recording, files) for name in ("stereo", *COLUMNS)}
+    if wheels_elsewhere:
+        if options.odometry:
+            raise InputError(f"{options.odometry}: the robot supplies the odometry; drop --odometry or --pioneer")
+        del files["odometry"]
+        lacks["odometry"] = "" if rig.mount else _NO_MOUNT
+    if not (options.sensors or lacks["gyro"] or files["gyro"].axes_known or rig.gyro_rotation_deg):
+        lacks["gyro"] = "its axes are not known"
+        _log.warning("the gyro is left out, as TF does not place it; if its axes are the robot's, name it in --sensors")
+    sensors = options.sensors or (
+        "camera",
+        *(name for name in lacks if chosen.get(name) or (name in usable and not lacks[name])),
+    )
+    for name in sensors:
+        if name not in usable:
+            raise InputError(f"{options.mode} mode cannot use the sensor {name}; pass --sensors {','.join(usable)}")
+        if lacks.get(name):
+            raise InputError(f"{source}: it cannot use {name}, because {lacks[name]}")
+    for name, file in chosen.items():
+        if file and name not in sensors:
+            raise InputError(f"{file}: --sensors leaves {name} out; add it there, or drop --{name}")
+    if "stereo" not in sensors:
+        recording = replace(recording, rig=replace(rig, stereo=None))
+    height_m = rig.mount.position[2] if rig.mount else 0.0
+    motion = {
+        name: read_motion(files[name], name, recording.footage.span(), height_m) for name in files if name in sensors
+    }
+    config = config._replace(options=options.model_copy(update={"sensors": sensors}))
+    return Inputs(recording, config, motion, load_map(options.map) if options.map else None)
+
+
+def motion_sources(recording: Recording, chosen: Mapping[str, Path | None]) -> dict[str, MotionSource]:
+    """By sensor: the chosen file, else its CSV file in the recording, else the dataset's own. It may not exist."""
+    files = {name: motion_file(chosen[name] or recording.path / f"{name}.csv", name) for name in COLUMNS}
+    return files | {
+        name: own for name, own in recording.motion.items() if not (chosen[name] or files[name].path.exists())
+    }
+
+
+def _lack(sensor: str, recording: Recording, files: dict[str, MotionSource]) -> str:
+    if sensor == "stereo":
+        if not recording.footage.has_right:
+            return "it has no right images taken with the left ones; leave stereo out of --sensors"
+        return (
+            "" if recording.rig.stereo else "the right camera is not calibrated; add a stereo section to the rig file"
+        )
+    if not files[sensor].path.exists():
+        found = f"there is no {files[sensor].path}" if recording.path.is_dir() else "none was found in it"
+        return f"{found}; give the file with --{sensor}" + f", or --topic {sensor}=NAME" * isinstance(
+            recording.footage, Bag
+        )
+    placed = recording.rig.mount or (sensor == "gyro" and recording.rig.gyro_rotation_deg is not None)
+    return "" if placed else _NO_MOUNT

@@ -1,0 +1,1 @@
+"""Recordings in every supported layout, with one file for each."""

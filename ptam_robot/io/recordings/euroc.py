@@ -1,0 +1,57 @@
+"""The EuRoC layout: `mav0/cam0` holds `data.csv`, `data/` and `sensor.yaml`, and so may `cam1` and `imu0`."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ptam_robot.geometry.poses import invert
+from ptam_robot.io.recordings.listing import Listing, MotionSource, paired, read_index
+from ptam_robot.io.rigs.calibration_file import read_calibration
+from ptam_robot.io.rigs.terms import Values, pose, rotation_deg, stereo
+from ptam_robot.io.text import read_columns
+from ptam_robot.io.yaml_file import read_yaml
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.support.errors import InputError
+
+
+def root_of(folder: Path) -> Path | None:
+    return next((root for root in (folder / "mav0", folder) if (root / "cam0/data.csv").is_file()), None)
+
+
+def pose_on_body(sensor: Path) -> Array:
+    """Of the sensor whose folder this is. One that does not say defines the body."""
+    stated = _stated_pose(sensor)
+    return np.eye(4) if stated is None else stated
+
+
+def list_euroc(folder: Path) -> Listing | None:
+    if (root := root_of(folder)) is None:
+        return None
+    files, timestamps = _index(root / "cam0")
+    left, right, T_body_left = _lens(root / "cam0"), _lens(root / "cam1"), _stated_pose(root / "cam0")
+    calibration, motion, imu = {"camera": left} if left else {}, {}, root / "imu0/data.csv"
+    if T_body_left is not None and (T_body_right := _stated_pose(root / "cam1")) is not None:
+        calibration["stereo"] = stereo(invert(T_body_left) @ T_body_right, right)
+    if T_body_left is not None and imu.is_file():
+        calibration["gyro"] = {"rotation_deg": rotation_deg(invert(T_body_left) @ pose_on_body(imu.parent))}
+        motion["gyro"] = MotionSource(imu, lambda: read_columns(imu, range(4)) / [1e9, 1, 1, 1])
+    others = paired(timestamps, *_index(root / "cam1")) if (root / "cam1/data.csv").is_file() else None
+    return Listing(files, timestamps, calibration, others, motion)
+
+
+def _index(camera: Path) -> tuple[list[Path], list[float]]:
+    return read_index(camera / "data.csv", camera / "data")
+
+
+def _lens(camera: Path) -> Values:
+    if not (file := camera / "sensor.yaml").exists():
+        return {}
+    if not isinstance(lens := read_calibration(file, None).get("camera"), dict):
+        raise InputError(f"{file}: it lacks resolution or intrinsics; restore the dataset's calibration file")
+    return {key: value for key, value in lens.items() if key != "fps"}
+
+
+def _stated_pose(sensor: Path) -> Array | None:
+    file = sensor / "sensor.yaml"
+    stated = read_yaml(file).get("T_BS") if file.exists() else None
+    return None if stated is None else pose(stated, f"{file}: T_BS")

@@ -1,0 +1,53 @@
+"""Write a recording in the TUM layout. However it is cut short, it is a whole shorter one."""
+
+import shutil
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ptam_robot.io.images import write_image
+from ptam_robot.io.recordings.motion_files import COLUMNS
+from ptam_robot.io.rigs.rig_file import save_rig
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.rig import Rig
+
+RECORDING_FILES = ("rgb.txt", "right.txt", "rgb", "right", "rig.yaml", "reference.txt", "odometry.csv", "gyro.csv")
+
+
+def remove_recording(folder: Path) -> None:
+    for path in (folder / name for name in RECORDING_FILES):
+        if path.is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
+
+
+class RecordingWriter:
+    def __init__(self, folder: Path, rig: Rig, title: str) -> None:
+        self._folder, self._frames = folder, 0
+        self._cameras = ("rgb", "right") if rig.stereo else ("rgb",)
+        for camera in self._cameras:
+            (folder / camera).mkdir(parents=True)
+            self._append(f"{camera}.txt", f"# {title}\n# timestamp filename\n")
+        save_rig(rig, folder / "rig.yaml")
+
+    def add_frame(self, timestamp: float, left: Array, right: Array | None) -> None:
+        for camera, image in zip(self._cameras, (left, right), strict=False):
+            if image is not None:  # an image is listed only once it is whole
+                write_image(self._folder / (name := f"{camera}/{self._frames:06d}.png"), image)
+                self._append(f"{camera}.txt", f"{timestamp:.6f} {name}\n")
+        self._frames += 1
+
+    def add_samples(self, sensor: str, samples: Iterable[Sequence[float]]) -> None:
+        header = [] if (self._folder / f"{sensor}.csv").exists() else [",".join(COLUMNS[sensor])]
+        lines = (*header, *(",".join(f"{value:.6f}" for value in row) for row in samples))
+        self._append(f"{sensor}.csv", "".join(f"{line}\n" for line in lines))
+
+    def _append(self, name: str, text: str) -> None:
+        with (self._folder / name).open("ab", buffering=0) as stream:
+            size, data = stream.tell(), text.encode()
+            try:
+                while data:
+                    data = data[stream.write(data) :]
+            except OSError:
+                stream.truncate(size)  # half a line would read as another number
+                raise

@@ -1,0 +1,43 @@
+"""Other tools' calibration files, known by their content, in the rig file's terms."""
+
+import re
+from pathlib import Path
+
+from ptam_robot.io.rigs import keyed, plain
+from ptam_robot.io.rigs.terms import Values
+from ptam_robot.io.text import read_text
+from ptam_robot.io.yaml_file import yaml_mapping
+from ptam_robot.support import limits
+from ptam_robot.support.errors import InputError
+
+
+def read_calibration(file: Path, size: tuple[int, int] | None) -> Values:
+    """A rig file's own values come back as they are. `size` is the images', for a file that does not state it."""
+    text = read_text(file, limits.YAML_MB)
+    try:
+        if text.lstrip().startswith("<"):
+            values = keyed.opencv(plain.xml_mapping(text))
+        elif re.search(r"(?mi)^[ \t]*\[image\]", text):
+            values = plain.ros_ini(text)
+        elif re.search(r"(?m)^[ \t]*Camera\.Parameters[ \t]*=", text):
+            values = plain.ptam(text, size)
+        elif re.search(r"(?m)^[ \t]*P(_rect_0)?[02]:", text) and "opencv-matrix" not in text:
+            values = plain.kitti(file)
+        elif (values := keyed.converted(tree := yaml_mapping(text, file))) is None:  # type: ignore[assignment]
+            return tree
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(str(file)) else f"{file}: {error}") from None
+    except KeyError as error:
+        raise InputError(f"{file}: it lacks {error.args[0]}; restore the calibration file") from None
+    except (ValueError, TypeError, AttributeError, IndexError, OverflowError):
+        raise InputError(
+            f"{file}: a value in it is not of the form that its kind has; restore the calibration file"
+        ) from None
+    for lens in (values["camera"], values.get("stereo", {}).get("camera", {})):
+        if lens and "size" not in lens:
+            if size is None:
+                raise InputError(
+                    f"{file}: it states no image size; name it under `calibration` in a rig file that gives camera.size"
+                )
+            lens["size"] = list(size)
+    return values

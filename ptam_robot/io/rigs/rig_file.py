@@ -1,0 +1,133 @@
+"""The rig file, as docs/inputs.md describes it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from pydantic import Field, PositiveFloat
+
+from ptam_robot.geometry.camera import Camera, lens_values
+from ptam_robot.io.images import read_grey, write_image
+from ptam_robot.rig import Mount, Rig, Stereo, Target
+from ptam_robot.support.errors import InputError
+from ptam_robot.support.files import replacing
+from ptam_robot.support.validation import Section, overlaid, validated
+
+_Pair = tuple[float, float]
+_Triple = tuple[float, float, float]
+
+
+class _Lens(Section):
+    model: str
+    size: tuple[int, int]
+    intrinsics: tuple[float, float, float, float]
+    distortion: tuple[float, ...] = ()
+    mask: str | None = None
+
+
+class _Camera(_Lens):
+    fps: PositiveFloat | None = None
+
+
+class _Mount(Section):
+    position: _Triple
+    rpy_deg: _Triple = (0.0, 0.0, 0.0)
+
+
+class _Target(Section):
+    size: tuple[PositiveFloat, PositiveFloat]
+    corners: tuple[_Pair, _Pair, _Pair, _Pair] | None = None
+
+
+class _Stereo(Section):
+    position: _Triple
+    rotation_deg: _Triple = (0.0, 0.0, 0.0)
+    camera: _Lens | None = None
+
+
+class _Odometry(Section):
+    time_offset_s: float = Field(default=0.0, ge=-5, le=5)
+
+
+class _Gyro(_Odometry):
+    rotation_deg: _Triple | None = None
+
+
+class _RigFile(Section):
+    camera: _Camera
+    mount: _Mount | None = None
+    target: _Target | None = None
+    stereo: _Stereo | None = None
+    gyro: _Gyro | None = None
+    odometry: _Odometry | None = None
+
+
+SECTIONS = set(_RigFile.model_fields)
+
+
+def rig_from(values: Mapping[str, Any], beneath: Mapping[str, Any], file: Path) -> Rig:
+    """The rig of a `file`'s values, laid over those that a dataset carries."""
+    own, carried = values.get("camera"), beneath.get("camera", {})
+    if isinstance(own, Mapping) and own.get("model", carried.get("model")) != carried.get("model"):
+        beneath = {**beneath, "camera": {**carried, "distortion": ()}}  # they belong to the other model
+    parsed = validated(_RigFile, overlaid(beneath, values), str(file))
+    mount, target, stereo = parsed.mount, parsed.target, parsed.stereo
+    try:
+        camera = _camera(parsed.camera, file.parent)
+        right = _camera(stereo.camera, file.parent) if stereo and stereo.camera else camera
+        return Rig(
+            camera,
+            Mount(mount.position, mount.rpy_deg) if mount else None,
+            target=Target(target.size, target.corners) if target else None,
+            stereo=Stereo(right, stereo.position, stereo.rotation_deg) if stereo else None,
+            fps=parsed.camera.fps,
+            gyro_rotation_deg=parsed.gyro.rotation_deg if parsed.gyro else None,
+            odometry_offset_s=parsed.odometry.time_offset_s if parsed.odometry else 0.0,
+            gyro_offset_s=parsed.gyro.time_offset_s if parsed.gyro else 0.0,
+        )
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def save_rig(rig: Rig, file: Path) -> None:
+    """Write the rig file, and its masks beside it."""
+    values: dict[str, Any] = {"camera": _lens_values(rig.camera, file.with_name("mask.png"))}
+    if rig.fps:
+        values["camera"]["fps"] = rig.fps
+    values |= {name: asdict(part) for name, part in (("mount", rig.mount), ("target", rig.target)) if part}
+    if rig.stereo:
+        values["stereo"] = {"position": rig.stereo.position, "rotation_deg": rig.stereo.rotation_deg}
+        if rig.stereo.camera is not rig.camera:
+            values["stereo"]["camera"] = _lens_values(rig.stereo.camera, file.with_name("mask_right.png"))
+    if rig.gyro_rotation_deg is not None or rig.gyro_offset_s:
+        values["gyro"] = {"rotation_deg": rig.gyro_rotation_deg, "time_offset_s": rig.gyro_offset_s}
+    if rig.odometry_offset_s:
+        values["odometry"] = {"time_offset_s": rig.odometry_offset_s}
+    plain = _RigFile.model_validate(values).model_dump(mode="json", exclude_none=True)
+    with replacing(file) as stream:
+        stream.write(yaml.safe_dump(plain, sort_keys=False, default_flow_style=None).encode())
+
+
+def _camera(lens: _Lens, folder: Path) -> Camera:
+    mask = read_grey(folder / lens.mask) if lens.mask else None
+    if lens.mask and mask is None:
+        raise InputError(f"cannot read the mask {folder / lens.mask}; give an image's path relative to this file")
+    return Camera(lens.model.lower(), lens.size, lens.intrinsics, lens.distortion, mask)
+
+
+def _lens_values(camera: Camera, mask_file: Path) -> dict[str, Any]:
+    values = lens_values(camera)
+    if camera.mask is not None:
+        names = (mask_file.with_stem(f"{mask_file.stem}_{number}") for number in count(2))
+        while mask_file.exists() and not (
+            (own := read_grey(mask_file)) is not None and np.array_equal(own > 0, camera.mask > 0)
+        ):
+            mask_file = next(names)  # another rig file's
+        if not mask_file.exists():
+            write_image(mask_file, (camera.mask > 0).astype("uint8") * 255)
+        values["mask"] = mask_file.name
+    return values

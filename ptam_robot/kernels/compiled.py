@@ -1,0 +1,119 @@
+"""Compiled kernels: numba without the GIL, cached on disk, and loaded before the first frame."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast, get_type_hints
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Everything but "no NaN, no infinity": kernels mark missing values with both.
+_FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+_SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
+_entry_points: list[Any] = []
+_digests: dict[str, str] = {}
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only kernels call, and that makes no array.
+
+    It then needs no reference counting, which in an inner loop costs more than the arithmetic.
+    """
+    return _compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that only kernels call, and that makes arrays."""
+    return _compiled(function, no_cpython_wrapper=True)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. Its annotations (see `arrays`) are its signature."""
+    return _entry_point(_compiled(function))
+
+
+def short_kernel(function: Function) -> Function:
+    """A kernel that keeps the GIL, because getting it back from another thread would take longer than it runs."""
+    return _entry_point(_compiled(function, nogil=False))
+
+
+def _entry_point(dispatcher: Any) -> Any:
+    function = dispatcher.py_func
+    # numba watches only a kernel's own file, so name the folder after the files that it calls into, too.
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_cache_root() / _digest(function))
+    try:
+        dispatcher.enable_caching()
+    finally:
+        numba.config.CACHE_DIR = previous
+    _entry_points.append(dispatcher)
+    return dispatcher
+
+
+def load_kernels() -> None:
+    """Compile, or read from the cache, every kernel imported so far, so that no frame waits for one."""
+    for dispatcher in _entry_points:
+        hints = get_type_hints(dispatcher.py_func, include_extras=True)
+        dispatcher.compile(tuple(_numba_type(hint) for name, hint in hints.items() if name != "return"))
+
+
+@contextmanager
+def on_first_compile(notify: Callable[[], None]) -> Iterator[None]:
+    """Call `notify` once if, inside the block, a kernel is missing from the cache."""
+    notify_once = cache(notify)
+
+    class Listener(event.Listener):
+        def on_start(self, _: object) -> None:
+            notify_once()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    _digest(function)
+    options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": True, **options}
+    return cast(Function, numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)(function))
+
+
+def _numba_type(hint: Any) -> Any:
+    if hasattr(hint, "__metadata__"):
+        dtype, dimensions = hint.__metadata__
+        return numba.types.Array(numba.from_dtype(dtype), dimensions, "C")
+    if hasattr(hint, "_fields"):
+        members = [_numba_type(member) for member in get_type_hints(hint, include_extras=True).values()]
+        return numba.types.BaseTuple.from_types(members, hint)
+    return _SCALARS[hint]
+
+
+def _digest(function: Callable[..., Any]) -> str:
+    module = function.__module__
+    if module not in _digests:
+        callees = {f.py_func.__module__ for f in function.__globals__.values() if hasattr(f, "py_func")}
+        inherited = "".join(_digests[name] for name in sorted(callees))
+        files = (Path(function.__code__.co_filename), Path(__file__), Path(__file__).with_name("simd.py"))
+        source = b"".join(file.read_bytes() for file in files)
+        _digests[module] = hashlib.sha256(source + inherited.encode()).hexdigest()[:16]
+    return _digests[module]
+
+
+@cache
+def _cache_root() -> Path:
+    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    try:
+        root = (Path(chosen) if chosen else Path.home() / ".cache") / "ptam-robot"
+        root.mkdir(parents=True, exist_ok=True)
+        if os.access(root, os.W_OK):
+            return root
+    except (OSError, RuntimeError):
+        pass
+    return Path(tempfile.mkdtemp(prefix="ptam-robot-"))  # a read-only home still runs, compiling each time

@@ -1,0 +1,1 @@
+"""The mapping thread, which keyframe mode and hybrid mode both use."""

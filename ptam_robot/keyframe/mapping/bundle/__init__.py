@@ -1,0 +1,1 @@
+"""Bundle adjustment: the problem, its two solvers, and their use on the map."""

@@ -1,0 +1,1 @@
+"""The tracking thread of keyframe mode."""

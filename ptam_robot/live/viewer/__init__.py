@@ -1,0 +1,1 @@
+"""Viewers for a run as it goes and for a saved map."""

@@ -1,1 +1,0 @@
-"""The mapping thread. Private: the public API is what `ptam_robot` exports."""

@@ -1,1 +1,0 @@
-"""Wheels and gyro. Private: the public API is what `ptam_robot` exports."""

@@ -1,1 +1,0 @@
-"""The Pioneer link. Private: the public API is what `ptam_robot` exports."""

@@ -1,1 +1,0 @@
-"""Recordings and rig files. Private: the public API is what `ptam_robot` exports."""

@@ -1,1 +1,0 @@
-"""ROS messages and bags, with no ROS installed."""

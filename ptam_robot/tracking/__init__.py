@@ -1,1 +1,0 @@
-"""The tracking thread. Private: the public API is what `ptam_robot` exports."""

@@ -1,0 +1,51 @@
+"""The settings that exist for the papers' experiments do what they say."""
+
+import numpy as np
+import pytest
+
+from ptam_robot.experiments.simulation.drive import straight
+from ptam_robot.experiments.simulation.scenes import Scene, furnished
+from ptam_robot.experiments.simulation.simulator import Simulator
+from scripts.papers import bergasa, jesus
+from scripts.papers.drives import RenderedDrive
+from tests.support import SMALL, run_slam, scored
+
+
+@pytest.fixture(scope="module")
+def corridor():
+    scene = Scene(np.array(furnished(np.random.default_rng(0), (-1, -1.4, 22, 1.4), 0.4)), [straight(2.5, 0.9)])
+    return RenderedDrive(Simulator(scene, 0, bergasa.STEREO, bergasa.CAMERA))
+
+
+def test_warping_keeps_features_longer(corridor):
+    on, off = (bergasa.one_case(corridor, bergasa.CASES[case]) for case in ("beyond 5.7 m", "no warping"))
+    assert on[6] > off[6] > 50 and max(on[1:3]) < 0.05
+
+
+def test_without_inverse_depth_every_landmark_is_xyz(corridor):
+    shares = []
+    corridor.track(
+        "filter",
+        {"filter.inverse_depth": False},
+        ["stereo"],
+        lambda slam, _: shares.append(slam._frontend._ekf.state.landmarks.xyz.mean()),
+    )
+    assert min(shares) > 0.9
+
+
+def test_stereo_observations_alone_are_fewer(corridor):
+    counts = [sum(e.matches for e in jesus.tracked(corridor, *jesus.KINDS[kind])[1]) for kind in ("stereo", "both")]
+    assert 0.5 * counts[1] < counts[0] < counts[1]
+
+
+def test_ground_only_maps_the_floor(room, drive):
+    result = run_slam(room.rig, drive[:70], settings={"mapping.ground_only": True})
+    assert len(result.slam.points()) > 300 and np.abs(result.slam.points()[:, 2]).max() < 0.03
+    assert scored(room, result).ate_se3 < 0.01
+
+
+def test_the_stairs_are_climbed_and_left_again():
+    simulator = Simulator("stairs", camera=SMALL)
+    path = np.array([simulator.T_world_camera(frame)[:3, 3] for frame in range(len(simulator.timestamps))])
+    assert path[len(path) // 2, 2] - path[0, 2] == pytest.approx(0.62, abs=0.01)
+    assert path[-1] == pytest.approx(path[0], abs=0.005)

@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+
+from ptam_robot import Mount
+from ptam_robot.estimation.constraints.odometry import motion_constraint
+from ptam_robot.estimation.floor_scale import ScaleMeasurement, distance_constraint
+from ptam_robot.estimation.sensors.odometer import Motion
+from ptam_robot.geometry.poses import exp, invert, scaled
+from ptam_robot.geometry.two_view import transfer
+from ptam_robot.keyframe.mapping.bundle import g2o_solver, schur
+from ptam_robot.keyframe.mapping.bundle.problem import Problem, constraint_terms, cost
+from ptam_robot.map.tables import Constraints, joined
+from tests.support import numeric_jacobian
+
+SOLVERS = pytest.mark.parametrize("solver", [schur.adjust, g2o_solver.adjust], ids=["compiled", "g2o"])
+
+
+def true_problem(rng, keyframes=8, points=400, stereo=False):
+    poses = np.array(
+        [exp(np.array([0.08, 0, -0.1, 0, 0.02, 0]) * k + rng.normal(0, 0.01, 6)) for k in range(keyframes)]
+    )
+    poses = poses @ exp(np.array([3, -2, 1, 0.3, 1, -0.5]))
+    xy_rho, anchor = (rng.uniform([-0.5, -0.4, 0.01], [0.5, 0.4, 0.5], (points, 3)), rng.integers(0, keyframes, points))
+    sides = [np.eye(4), exp(np.array([-0.12, 0.01, 0, 0.02, -0.05, 0.03]))]
+    pairs = [
+        (p, k, s) for p in range(points) for k in range(keyframes) for s in range(1 + stereo) if abs(k - anchor[p]) <= 2
+    ]
+    point, keyframe, side = np.array(pairs).T.copy()
+    rays = np.vstack(
+        [transfer(xy_rho[[p], :2], xy_rho[[p], 2], sides[s] @ poses[k] @ invert(poses[anchor[p]])) for p, k, s in pairs]
+    )
+    lengths = [
+        distance_constraint(k, k + 1, poses[k] @ invert(poses[k + 1]), ScaleMeasurement(1, 0.01)) for k in (0, 3, 6)
+    ]
+    weight = 1500 * (np.eye(2) + rng.normal(0, 0.15, (len(pairs), 2, 2)))
+    first = np.searchsorted(point, np.arange(points + 1))
+    return Problem(
+        poses,
+        np.arange(keyframes) > 0,
+        xy_rho,
+        anchor,
+        first,
+        keyframe,
+        side > 0,
+        rays,
+        weight,
+        Constraints.blank(0) if stereo else joined(lengths),
+        sides[1],
+        0.5,
+    )
+
+
+def disturbed(problem, rng, scale=1.0):
+    first = problem.T_keyframe_world[0]
+    poses = scaled(problem.T_keyframe_world @ invert(first), scale) @ first
+    poses[1:] = [exp(rng.normal(0, 0.002, 6)) @ pose for pose in poses[1:]]
+    return problem._replace(
+        T_keyframe_world=poses, xy_rho=problem.xy_rho * [1, 1, 1 / scale] + rng.normal(0, 0.002, problem.xy_rho.shape)
+    )
+
+
+@SOLVERS
+@pytest.mark.parametrize("stereo", [False, True])
+def test_it_finds_the_true_geometry_with_the_scale_from_constraints_or_stereo(solver, stereo):
+    rng = np.random.default_rng(0)
+    truth = true_problem(rng, stereo=stereo)
+    adjusted = solver(disturbed(truth, rng, scale=1.1), 40)
+    np.testing.assert_allclose(adjusted.T_keyframe_world, truth.T_keyframe_world, atol=1e-4)
+    np.testing.assert_allclose(adjusted.xy_rho, truth.xy_rho, atol=2e-3)
+
+
+@pytest.mark.parametrize("fixed", [[0], [0, 1, 5]])
+def test_the_solvers_agree_with_noise_and_outliers(fixed):
+    rng = np.random.default_rng(1)
+    problem = true_problem(rng)
+    problem.ray[:] += rng.normal(0, 1 / 1500, problem.ray.shape)
+    problem.ray[::40] += 0.01
+    problem = disturbed(problem, rng)
+    problem.free[fixed] = False
+    ours, theirs = schur.adjust(problem, 60), g2o_solver.adjust(problem, 60)
+    assert cost(ours) == pytest.approx(cost(theirs), rel=2e-3) and cost(ours) < 0.7 * cost(problem)
+    np.testing.assert_allclose(ours.T_keyframe_world, theirs.T_keyframe_world, atol=2e-3)
+    np.testing.assert_array_equal(ours.T_keyframe_world[fixed], problem.T_keyframe_world[fixed])
+
+
+@pytest.mark.parametrize("stereo", [False, True])
+def test_an_exact_jacobian_converges_in_a_few_steps(stereo):
+    rng = np.random.default_rng(2)
+    start = disturbed(true_problem(rng, stereo=stereo), rng)
+    assert cost(schur.adjust(start, 7)) < 1e-7 * cost(start)
+
+
+def test_an_interruption_keeps_the_progress():
+    rng = np.random.default_rng(2)
+    start = disturbed(true_problem(rng), rng)
+    assert cost(schur.adjust(start, 7)) < cost(schur.adjust(start, 7, lambda: True)) < cost(start)
+
+
+def test_the_planar_prior_gives_way_to_what_the_images_show():
+    """This path climbs and rolls by degrees at each keyframe, as the mount would have it."""
+    truth, mount = true_problem(np.random.default_rng(4), stereo=True), Mount((0, 0, 0.4), (0, 10, 0)).T_robot_camera
+    poses, unsensed = truth.T_keyframe_world, Motion(np.eye(4), 0.0, 0.0, False, False, False)
+    flat = joined(
+        [motion_constraint(k, k + 1, poses[k] @ invert(poses[k + 1]), unsensed, mount, True) for k in range(7)]
+    )
+    pressed = truth._replace(constraints=flat)
+    assert cost(pressed) > 10
+    np.testing.assert_allclose(schur.adjust(pressed, 10).T_keyframe_world, poses, atol=1e-3)
+
+
+def test_constraint_jacobians():
+    rng = np.random.default_rng(3)
+    problem = true_problem(rng, points=5)
+    poses = problem.T_keyframe_world
+    motion = Constraints(np.array([2]), np.array([5]), (poses[2] @ invert(poses[5]))[None], rng.normal(size=(1, 6, 6)))
+
+    def terms(twists):
+        moved = poses.copy()
+        moved[2], moved[5] = exp(twists[:6]) @ poses[2], exp(twists[6:]) @ poses[5]
+        return constraint_terms(problem._replace(T_keyframe_world=moved, constraints=motion))
+
+    np.testing.assert_allclose(
+        terms(np.zeros(12))[1][0], numeric_jacobian(lambda x: terms(x)[0][0], np.zeros(12)), atol=1e-6
+    )

@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+
+from ptam_robot import Mount
+from ptam_robot.estimation.floor_scale import FloorScaleEstimator
+from ptam_robot.experiments.simulation.scenes import distance_to_boxes
+from ptam_robot.geometry.floor import Floor
+from ptam_robot.geometry.poses import exp, invert, scaled
+from ptam_robot.geometry.two_view import transfer
+from ptam_robot.keyframe.mapping.bundle import adjustment, schur
+from ptam_robot.keyframe.mapping.mapper import Mapper
+from ptam_robot.keyframe.mapping.rejection import on_dominant_plane, on_local_plane
+from ptam_robot.keyframe.settings import KeyframeSettings
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.shared import Map
+from ptam_robot.vision.pyramid import PyramidBuilder
+from tests.support import run_slam, scored
+
+
+def test_the_default_rejection_keeps_what_one_homography_loses():
+    rng, T = np.random.default_rng(0), exp(np.array([0.3, 0, 0, 0, 0, 0]))
+    first, levels = rng.uniform(-0.5, 0.5, (600, 2)), np.zeros(600, np.int64)
+    on_box, wrong = first[:, 0] > 0.2, np.arange(600) < 60
+    rho = np.where(wrong, rng.uniform(1, 3, 600), np.where(on_box, 0.7, 0.25 + 0.1 * first[:, 1]))
+    single = on_dominant_plane(first, transfer(first, rho, T), levels, 500)
+    local = on_local_plane(first, rho, levels, np.empty((0, 3)), T, 500)
+    np.testing.assert_array_equal(single, ~wrong & ~on_box)
+    assert local[~wrong].mean() > 0.97 and local[wrong].mean() < 0.1
+
+
+def test_points_lie_on_the_scene_on_and_off_the_floor(room, mapped):
+    cloud = mapped.slam.points()
+    assert np.mean(distance_to_boxes(cloud, room.boxes) < 0.1) > 0.95
+    assert (cloud[:, 2] > 0.2).sum() > 500 and (np.abs(cloud[:, 2]) < 0.02).sum() > 500
+
+
+def test_the_counts_of_views_match_the_observations(mapped):
+    points, observed = mapped.world.points, [keyframe.matches.point for keyframe in mapped.world.keyframes]
+    np.testing.assert_array_equal(np.bincount(np.concatenate(observed), minlength=len(points.views)), points.views)
+    assert all(len(set(ids)) == len(ids) for ids in observed)
+    assert (points.views == 0).any() and not (points.views == 1).any() and (points.views > 4).any()
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        ("mapping.rejection", "single"),
+        ("mapping.rejection", "off"),
+        ("mapping.solver", "g2o"),
+        ("tracking.search", "corners"),
+    ],
+)
+def test_each_selectable_method_maps_the_room(room, drive, mapped, setting):
+    result = run_slam(room.rig, drive, settings=dict([setting]))
+    assert scored(room, result).coverage == 1 and scored(room, result).ate_se3 < 0.01
+    assert not np.array_equal(result.trajectory.T_world_camera, mapped.trajectory.T_world_camera)
+
+
+@pytest.mark.parametrize(("scale", "bound"), [(1.0, None), (1.2, None), (0.1, 30.0)])
+@pytest.mark.parametrize("pitch_error_deg", [0, 1, -1])
+@pytest.mark.parametrize(("now", "before"), [(48, 40), (30, 60)], ids=["ahead", "reversing"])
+def test_the_floor_measures_the_baseline_whatever_the_pitch_error(
+    room, drive, scale, bound, pitch_error_deg, now, before
+):
+    builder, mount = PyramidBuilder(room.rig.camera), room.rig.mount
+    floor = Floor(Mount(mount.position, np.add(mount.rpy_deg, [0, pitch_error_deg, 0])).T_robot_camera)
+    own, other = builder.build(drive[now][0]), builder.build(drive[before][0])
+    T = scaled(invert(room.T_world_camera(before)) @ room.T_world_camera(now), scale)
+    assert FloorScaleEstimator(floor, own).measure(own, other, T, bound).metres_per_unit == pytest.approx(
+        1 / scale, rel=0.01
+    )
+
+
+def test_a_large_map_is_adjusted_by_a_share_of_its_points_and_the_rest_follow(room, mapped, monkeypatch):
+    monkeypatch.setattr(adjustment, "_MOST_OBSERVATIONS", int(mapped.world.points.views.sum()) // 4)
+    draft, sizes = Draft(mapped.world), []
+    draft.rescale(0, 1.1)
+    grown = draft.snapshot()
+    solver = lambda problem, *rest: sizes.append(len(problem.ray)) or schur.adjust(problem, *rest)  # noqa: E731
+    adjustment.adjust_keyframes(draft, np.arange(len(draft.keyframes)), solver, 20)
+    assert sizes[0] < 0.3 * mapped.world.points.views.sum()
+    before, after = (np.median(distance_to_boxes(w.cloud(), room.boxes)) for w in (grown, draft.snapshot()))
+    assert after < 0.01 and before > 0.04
+
+
+def test_a_waiting_keyframe_cuts_the_global_adjustment_short_and_it_is_taken_up_again(room, mapped):
+    mapper, budgets = Mapper(Map(mapped.world), room.rig, KeyframeSettings()), []
+    mapper._next_global = 0
+
+    def solver(problem, iterations, interrupted):
+        budgets.append(iterations)
+        any(interrupted() for _ in range(iterations))
+        return problem
+
+    mapper._solver = solver
+    for waiting in (True, True, False):
+        assert mapper._next_global == 0
+        mapper._adjust_all(5, lambda waiting=waiting: waiting)
+    assert budgets == [5, 4, 3] and mapper._next_global > 0
+
+
+def test_the_floor_corrects_a_start_of_the_wrong_scale(room, drive, monkeypatch):
+    from ptam_robot.estimation.initialization import initializer as starter
+
+    right = starter.motion_from_floor
+
+    def wrong(*arguments):
+        motion = right(*arguments)
+        return motion and motion._replace(
+            T_second_first=scaled(motion.T_second_first, 1.2), inverse_depth=motion.inverse_depth / 1.2
+        )
+
+    monkeypatch.setattr(starter, "ground_start", wrong)
+    assert scored(room, run_slam(room.rig, drive[:80], settings={"mapping.floor_scale": False})).scale < 0.9
+    assert scored(room, run_slam(room.rig, drive[:80])).scale == pytest.approx(1, abs=0.01)

@@ -1,0 +1,96 @@
+"""The node against real peers, on loopback only."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ptam_robot.experiments.simulation.scenes import distance_to_boxes
+from ptam_robot.geometry.poses import from_tum, planar_pose
+from tests.support import COMMAND, free_port, lacking, started, summary_of, until
+
+DEBIAN = Path("/usr/lib/python3/dist-packages")
+LOOPBACK_DDS = """<profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
+<transport_descriptors><transport_descriptor><transport_id>lo</transport_id><type>UDPv4</type>
+<interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList></transport_descriptor></transport_descriptors>
+<participant profile_name="lo" is_default_profile="true"><rtps>
+<userTransports><transport_id>lo</transport_id></userTransports><useBuiltinTransports>false</useBuiltinTransports>
+<builtin><metatrafficUnicastLocatorList><locator/></metatrafficUnicastLocatorList>
+<initialPeersList><locator><udpv4><address>127.0.0.1</address></udpv4></locator></initialPeersList></builtin>
+</rtps></participant></profiles>"""
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@pytest.fixture(params=[1, 2])
+def ros(request, tmp_path):
+    """The environment of a ROS of this version, with its master running."""
+    env = os.environ | {"ROS_VERSION": str(request.param), "ROS_HOME": str(tmp_path)}
+    with ExitStack() as stack:
+        if request.param == 1:
+            if not (DEBIAN / "rosmaster").exists():
+                lacking("Debian's ROS 1")
+            port = free_port()
+            env |= {
+                "PYTHONPATH": str(DEBIAN),
+                "ROS_MASTER_URI": f"http://127.0.0.1:{port}",
+                "ROS_IP": "127.0.0.1",
+                "ROS_HOSTNAME": "127.0.0.1",
+            }
+            stack.enter_context(started("/usr/bin/rosmaster", "--core", "-p", port, env=env))
+            until(lambda: listening(port))
+        else:
+            if not find_spec("rclpy"):
+                lacking("rclpy")
+            (tmp_path / "dds.xml").write_text(LOOPBACK_DDS)
+            env |= {
+                "FASTDDS_DEFAULT_PROFILES_FILE": str(tmp_path / "dds.xml"),
+                "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",
+            }
+            env |= {"ROS_DOMAIN_ID": str(1 + os.getpid() % 100), "RMW_IMPLEMENTATION": "rmw_fastrtps_cpp"}
+        yield env
+
+
+def test_the_node_tracks_and_publishes(ros, small_room, tmp_path):
+    times, (fx, fy, cx, cy) = small_room.timestamps[:110], small_room.rig.camera.intrinsics
+    truth, T_odom_map = np.array([small_room.drive.T_world_robot(time) for time in times]), planar_pose(3, -2, 1)
+    wheels = T_odom_map @ truth
+    np.savez(
+        tmp_path / "frames.npz",
+        images=[small_room.image(frame) for frame in range(len(times))],
+        wheels=np.column_stack([wheels[:, :2, 3], np.arctan2(wheels[:, 1, 0], wheels[:, 0, 0])]),
+        rates=[small_room.drive.velocity(time)[1] for time in times],
+        K=[fx, 0, cx, 0, fy, cy, 0, 0, 1.0],
+        D=[*small_room.rig.camera.distortion, 0.0],
+    )
+    (tmp_path / "mount.yaml").write_text("mount: {position: [0.12, 0, 0.45], rpy_deg: [0, 8, 0]}")
+    image, log = "/eye/image" + "/compressed" * (ros["ROS_VERSION"] == "1"), tmp_path / "said"
+    topics = [word for topic in (image, "odometry=/RosAria/pose", "gyro=/imu") for word in ("--topic", topic)]
+    arguments = [*COMMAND, "ros", "--rig", tmp_path / "mount.yaml", "--out", tmp_path / "run", *topics]
+    with log.open("w") as said, started(*arguments, env=ros, stderr=said) as node:
+        until(lambda: f"{image} is silent" in log.read_text() or node.poll() is not None, 300)
+        assert node.poll() is None, log.read_text()
+        peer = [sys.executable, Path(__file__).with_name("ros_peer.py"), ros["ROS_VERSION"], tmp_path / "frames.npz"]
+        done = subprocess.run(peer, env=ros, capture_output=True, text=True, timeout=300)
+        node.send_signal(signal.SIGINT)
+        assert node.wait(60) == 130 and done.returncode == 0, log.read_text() + done.stderr
+    heard = json.loads(done.stdout.splitlines()[-1])
+    pose, link = from_tum(np.array([heard["pose"], heard["link"]]))
+    assert heard["state"] == "tracking" and heard["frames"] == ["map", "wheels"] and heard["path"] > 5
+    assert pose == pytest.approx(truth[-1], abs=0.05) and link @ planar_pose(
+        *np.load(tmp_path / "frames.npz")["wheels"][-1]
+    ) == pytest.approx(pose, abs=1e-3)
+    assert np.linalg.eigvalsh(np.reshape(heard["covariance"], (6, 6))).min() > 0
+    assert np.median(distance_to_boxes(np.array(heard["cloud"]), small_room.boxes)) < 0.03
+    assert summary_of(tmp_path / "run")["sensors"] == ["camera", "odometry", "gyro"]
