@@ -1,6 +1,7 @@
 """A bundle-adjustment problem, as both solvers take it."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,14 @@ from ptam_robot.kernels.compiled import allocating, inner, kernel
 from ptam_robot.map.tables import Constraints
 
 HUBER_SIGMAS = 1.5
+
+# A long computation calls this between its steps, and stops early, keeping its progress, when it returns True.
+Interrupt = Callable[[], bool]
+
+
+def never_interrupt() -> bool:
+    """Return False. This is the `Interrupt` for a computation that should run to its end."""
+    return False
 
 
 class Problem(NamedTuple):
