@@ -9,7 +9,7 @@ from ptam_robot.geometry.camera import Camera, lens_of
 from ptam_robot.geometry.lenses import through_lens
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.tables import Keyframe, Links, Matches, Points, Snapshot, joined, rows
+from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, joined, rows
 
 
 class Draft:
@@ -45,6 +45,10 @@ class Draft:
         self.links = joined(
             [self.links, Links(others, np.full(len(others), keyframe), np.full(len(others), dead_reckoned))]
         )
+
+    def add_constraints(self, constraints: Constraints) -> None:
+        """Add measured motions between keyframes, for bundle adjustment to use."""
+        self.constraints = joined([self.constraints, constraints])
 
     def add_segment(self, scale_source: str | None) -> int:
         self.scale_sources.append(scale_source)
