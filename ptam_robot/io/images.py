@@ -1,4 +1,4 @@
-"""Image files."""
+"""Listing, decoding and writing image files. Every image is read as 8-bit grey."""
 
 import io
 import re
@@ -17,37 +17,48 @@ _SUFFIXES = (".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", "
 
 
 def is_image_name(name: str) -> bool:
+    """Return whether a file name has the extension of a supported image format."""
     return name.lower().endswith(_SUFFIXES)
 
 
 def list_images(folder: Path) -> list[Path]:
-    """In natural order, so that 2.png comes before 10.png and 1.25.png before 1.5.png."""
+    """Return a folder's image files, without hidden ones, or an empty list if there is no such folder.
 
-    def order(file: Path) -> list[str | float]:
+    The order is natural, so that 2.png comes before 10.png and 1.25.png before 1.5.png.
+    """
+
+    def natural_key(file: Path) -> list[str | float]:
         parts = re.split(r"(\d+)", file.stem.lower())
         if re.fullmatch(r"\d+\.\d+", file.stem):
             return ["", int(parts[1]), "", float("0." + parts[3])]
         return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
     files = sorted(folder.iterdir()) if folder.is_dir() else []
-    return sorted((f for f in files if is_image_name(f.name) and not f.name.startswith(".")), key=order)
+    return sorted((f for f in files if is_image_name(f.name) and not f.name.startswith(".")), key=natural_key)
 
 
 class Depth:
-    """Brings one camera's 16-bit images to 8. Many use only 10 or 12 of the bits, and all frames must scale alike."""
+    """The bit depth of one source, by which its 16-bit images are reduced to 8 bits.
+
+    Many cameras use only 10 or 12 of the 16 bits, and all frames must be scaled alike. The depth is therefore the
+    largest that the source has used so far, rounded up to an even number of bits.
+    """
 
     def __init__(self) -> None:
         self._bits = 8
 
     def reduce(self, image: Array) -> Array:
+        """Return the image in 8 bits, after raising the bit depth if this image uses more bits than any before it."""
         if image.dtype == np.uint16 and self._bits < 16 and (used := int(image.max()).bit_length()) > self._bits:
-            low = image & 255
-            widened = not low.any() or (low == image >> 8).all()  # from 8 bits, however dark
+            low_byte = image & 255
+            # An 8-bit image that was widened by 256 or 257 has a depth of 16 bits, however dark it is.
+            widened = not low_byte.any() or (low_byte == image >> 8).all()
             self._bits = 16 if widened else used + used % 2
         return (image >> (self._bits - 8)).astype(np.uint8) if image.dtype == np.uint16 else image
 
 
 def check_size(width: int, height: int, name: object) -> None:
+    """Raise `InputError` if an image of this size exceeds the limit. `name` identifies it in the message."""
     if max(width, height) > limits.IMAGE_SIDE_PX:
         raise InputError(
             f"{name}: the image is larger than the limit of {limits.IMAGE_SIDE_PX} pixels a side; scale it down"
@@ -55,7 +66,10 @@ def check_size(width: int, height: int, name: object) -> None:
 
 
 def read_grey(file: Path, depth: Depth | None = None) -> Array | None:
-    """An 8-bit grey image, or None if the file is missing or damaged."""
+    """Return the file's image in 8-bit grey, or None if the file is missing or damaged.
+
+    Pass one `depth` for all frames of a source, so that its 16-bit images are scaled alike.
+    """
     try:
         data = file.read_bytes()
     except (OSError, ValueError):
@@ -64,16 +78,21 @@ def read_grey(file: Path, depth: Depth | None = None) -> Array | None:
 
 
 def decode_grey(data: bytes, name: object, depth: Depth | None = None) -> Array | None:
-    # libjpeg would fill the rest of a cut file with grey, and only warn.
+    """Decode an image file's bytes to 8-bit grey, or return None if they are damaged.
+
+    An image above the size limit raises `InputError`, in whose message `name` identifies it.
+    """
+    # A JPEG with no end marker after its last scan is truncated. libjpeg would fill the rest with grey, and only warn.
     if not data or (data.startswith(b"\xff\xd8") and data.rfind(b"\xff\xd9") < data.rfind(b"\xff\xda")):
         return None
-    try:  # the header alone, since a small file can unpack to gigabytes
+    # The size is first checked from the header alone, since a small file can unpack to gigabytes.
+    try:
         with warnings.catch_warnings(action="ignore"):
             size = Image.open(io.BytesIO(data)).size
     except Image.DecompressionBombError:
         size = (limits.IMAGE_SIDE_PX + 1, 0)
     except (OSError, ValueError, SyntaxError):
-        size = (0, 0)  # OpenCV forgives more
+        size = (0, 0)  # OpenCV may still decode a file that Pillow rejects.
     check_size(*size, name)
     try:
         image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION)
@@ -86,4 +105,5 @@ def decode_grey(data: bytes, name: object, depth: Depth | None = None) -> Array 
 
 
 def write_image(file: Path, image: Array) -> None:
+    """Write the image in the format that the file's extension names."""
     file.write_bytes(cv2.imencode(file.suffix, image)[1].tobytes())

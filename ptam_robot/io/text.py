@@ -1,4 +1,4 @@
-"""The one place where text files are decoded and split, however they were saved."""
+"""The one place where text files are decoded and split into fields, whatever their encoding and separator."""
 
 import codecs
 import csv
@@ -14,26 +14,33 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.support import limits
 from ptam_robot.support.errors import InputError
 
-_MARKS = (
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Of a line that cannot be split, only this much is kept, so that the error which quotes it stays readable.
+_MAX_QUOTED_CHARACTERS = 80
 
 
-def read_text(file: Path, most_mb: int = limits.TEXT_MB) -> str:
+def read_text(file: Path, max_mb: int = limits.TEXT_MB) -> str:
+    """Return a file's text, decoded from UTF-8, UTF-16 or UTF-32.
+
+    Line endings, no-break spaces and Unicode minus signs are replaced by their plain forms. A file that is unreadable,
+    binary or larger than `max_mb` raises `InputError`.
+    """
+    max_bytes = max_mb * 2**20
     try:
-        with file.open("rb") as stream:  # a pipe has no size, so the read is bounded too
-            large = (
-                file.stat().st_size > most_mb * 2**20 or len(data := stream.read(most_mb * 2**20 + 1)) > most_mb * 2**20
-            )
+        with file.open("rb") as stream:  # A pipe has no size, so the read is bounded too.
+            too_large = file.stat().st_size > max_bytes or len(data := stream.read(max_bytes + 1)) > max_bytes
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}; check the path and its permissions") from None
-    if large:
-        raise InputError(f"{file}: it is larger than the limit of {most_mb} MB for such a file; check the path")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:
+    if too_large:
+        raise InputError(f"{file}: it is larger than the limit of {max_mb} MB for such a file; check the path")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in data[:2]:  # This is UTF-16 without a byte order mark.
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     # A legacy code page matters only in comments and file names, and a wrong name is reported later.
     text = data.decode(encoding, errors="replace").rstrip("\x1a\0")
@@ -43,20 +50,25 @@ def read_text(file: Path, most_mb: int = limits.TEXT_MB) -> str:
 
 
 class Row(NamedTuple):
+    """One line of a text file, split into fields. It knows its file and line number for error messages."""
+
     file: Path
     line: int
     fields: list[str]
 
     def error(self, cause: str) -> InputError:
+        """Return an error whose message names this row's file and line."""
         return InputError(f"{self.file}, line {self.line}: {cause}")
 
     def number(self, index: int) -> float:
+        """Return a field as a float, or raise `InputError` if it is not a finite number."""
         if not is_number(self.fields[index]):
             raise self.error(f"{self.fields[index]!r} is not a number; correct or remove the line")
         return float(self.fields[index].replace(",", "."))
 
 
 def is_number(field: str) -> bool:
+    """Return whether the field is a finite number, with a decimal point or a decimal comma."""
     try:
         return math.isfinite(float(field.replace(",", ".")))
     except ValueError:
@@ -64,32 +76,39 @@ def is_number(field: str) -> bool:
 
 
 def read_rows(file: Path) -> Iterator[Row]:
-    """The lines that are neither blank nor comments, each split at the separator that it uses."""
+    """Return the lines that are neither blank nor comments, each split at the separator that it uses."""
     return (row for row, comment in _lines(file) if not comment)
 
 
 def _lines(file: Path) -> Iterator[tuple[Row, bool]]:
+    """Yield each line that is not blank, with whether it is a comment. A comment loses its `#`."""
     for number, line in enumerate(read_text(file).split("\n"), 1):
         line = line.strip().rstrip(",;").strip()
-        comment = bool(re.match(r"[\"']?#(?!N/A|[A-Z/0]+[!?])", line))  # #DIV/0! is a spreadsheet's damaged cell
-        if line := line.lstrip("# ") if comment else line:
-            yield Row(file, number, [field.strip("\"' ") for field in _split(line)]), comment
+        # #N/A, #DIV/0! and the like are a spreadsheet's damaged cells, and do not begin a comment.
+        is_comment = bool(re.match(r"[\"']?#(?!N/A|[A-Z/0]+[!?])", line))
+        if is_comment:
+            line = line.lstrip("# ")
+        if line:
+            yield Row(file, number, [field.strip("\"' ") for field in _split(line)]), is_comment
 
 
 def read_numbered_rows(file: Path) -> tuple[list[str], list[Row]]:
-    """The header (the last line above the numbers, comment or not) in lower case, and the rows of numbers."""
+    """Return the header's fields in lower case, and the rows of numbers below it.
+
+    The header is the last line above the numbers, whether it is a comment or not. It is empty if there is none.
+    """
     lines = list(_lines(file))
     rows = [row for row, comment in lines if not comment]
     first = next((index for index, row in enumerate(rows) if all(map(is_number, row.fields))), len(rows))
     # A damaged first row must be reported, not taken for a header.
-    while first > 0 and (2 * sum(map(is_number, fields := rows[first - 1].fields)) > len(fields) or _is_void(fields)):
+    while first > 0 and _is_damaged_data(rows[first - 1].fields):
         first -= 1
     above = [row for row, comment in lines if comment and (not rows or row.line < rows[0].line)] + rows[:first]
     return [field.lower() for field in above[-1].fields] if above else [], rows[first:]
 
 
 def read_columns(file: Path, indices: Sequence[int], rows: Sequence[Row] | None = None) -> Array:
-    """These columns of a table of numbers, or of its `rows` if they are read already."""
+    """Return the columns `indices` of a table of numbers. Pass its `rows` if they have been read already."""
     rows = read_numbered_rows(file)[1] if rows is None else rows
     for row in rows:
         if len(row.fields) <= max(indices):
@@ -97,11 +116,14 @@ def read_columns(file: Path, indices: Sequence[int], rows: Sequence[Row] | None 
     return np.array([[row.number(index) for index in indices] for row in rows]).reshape(-1, len(indices))
 
 
-def _is_void(fields: list[str]) -> bool:
-    return all(field.lower().lstrip("-") in ("nan", "inf", "infinity", "n/a") for field in fields)
+def _is_damaged_data(fields: list[str]) -> bool:
+    """Return whether a row is a row of data that failed to parse: mostly numbers, or placeholders alone."""
+    mostly_numbers = 2 * sum(map(is_number, fields)) > len(fields)
+    return mostly_numbers or all(field.lower().lstrip("-") in ("nan", "inf", "infinity", "n/a") for field in fields)
 
 
 def _split(line: str) -> list[str]:
+    """Split a line at its semicolons, tabs, bars, commas or spaces, in that order of preference."""
     separator = next((mark for mark in ";\t|" if mark in line), ",")
     # In "1,5 2,5" the commas are decimal marks; in "1,5, 2" they are not.
     if separator == "," and ("," not in line or re.search(r"(^|\s)[-+]?\d+,\d+([eE][-+]?\d+)?(\s|$)", line)):
@@ -110,5 +132,5 @@ def _split(line: str) -> list[str]:
         return line.split()
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error:  # a field of absurd length, which is reported as no number
-        return [line[:80]]
+    except csv.Error:  # A field is absurdly long. The caller will report that it is not a number.
+        return [line[:_MAX_QUOTED_CHARACTERS]]

@@ -1,4 +1,4 @@
-"""Point clouds, through Open3D."""
+"""Point cloud files, filtered and written by Open3D."""
 
 import tempfile
 from pathlib import Path
@@ -7,15 +7,21 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.extras import needing_extra
 
-_NEIGHBOURS, _DEVIATIONS = 12, 2.0
+# A point is an outlier if its mean distance to this many neighbours exceeds the cloud's average by this many standard
+# deviations. A tighter bound would also thin out the surfaces that have few points.
+_NEIGHBOUR_POINTS = 12
+_OUTLIER_SIGMAS = 2.0
 
 
 def cleaned_cloud(cloud: Array, suffix: str) -> tuple[bytes, int]:
-    """The file's bytes without the points that lie unusually far from their neighbours, and how many are left."""
+    """Remove the outliers from an (N, 3) cloud, and return its file's bytes and the number of points that are left.
+
+    `suffix` names the format, such as `ply` or `pcd`.
+    """
     with needing_extra("open3d", "This format, through Open3D,"):
         import open3d
     points = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(cloud))
-    points = points.remove_statistical_outlier(_NEIGHBOURS, _DEVIATIONS)[0]
+    points = points.remove_statistical_outlier(_NEIGHBOUR_POINTS, _OUTLIER_SIGMAS)[0]
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, f"cloud.{suffix}")
         if not open3d.io.write_point_cloud(file, points):

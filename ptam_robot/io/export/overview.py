@@ -6,20 +6,31 @@ import numpy as np
 
 from ptam_robot.kernels.arrays import Array
 
-_MOST_POINTS = 40_000
+# More points than this would slow the drawing and add little to the picture.
+_MAX_DRAWN_POINTS = 40_000
+# The bulk of a cloud lies between these percentiles on each axis. Points are kept within that box, widened on each side
+# by this share of its size so that the cloud's own edges stay.
+_LOW_PERCENTILE = 1
+_HIGH_PERCENTILE = 99
+_MARGIN_SHARE = 0.1
 
 
 def draw_overview(
     file: Path, title: str, path: Array, cloud: Array, *, z_up: bool, metric: bool, truth: Array | None = None
 ) -> None:
-    """`path`, `cloud` and `truth` are (N, 3). Without `z_up` the world has the first camera's axes."""
-    from matplotlib.figure import Figure  # slow to import, and not needed until the end
+    """Draw the estimated path, the map's points and, if given, the true path into an image file.
 
-    unit, names = "m" if metric else "arbitrary units", ("x", "y", "z")
+    `path`, `cloud` and `truth` are (N, 3) world positions, in metres if `metric` is set. Without `z_up` the world has
+    the first camera's axes.
+    """
+    from matplotlib.figure import Figure  # It is slow to import, and not needed until a run ends.
+
+    unit = "m" if metric else "arbitrary units"
+    names = ("x", "y", "z")
     if not z_up:
         path, cloud = (points[:, [0, 2, 1]] * [1, 1, -1] for points in (path, cloud))
         names = ("x (right of the first view)", "z (ahead)", "-y (up)")
-    cloud = without_strays(cloud, _MOST_POINTS)
+    cloud = without_strays(cloud, _MAX_DRAWN_POINTS)
     figure = Figure(figsize=(10, 10), dpi=110, layout="constrained")
     figure.suptitle(title, parse_math=False)
     above, side = figure.subplots(2, 1, height_ratios=[3, 1])
@@ -35,11 +46,11 @@ def draw_overview(
     figure.savefig(file)
 
 
-def without_strays(cloud: Array, most: int) -> Array:
-    """At most so many points, without the few far ones that would shrink everything else."""
+def without_strays(cloud: Array, max_points: int) -> Array:
+    """Return at most `max_points` of the cloud, without the far outliers that would shrink the rest in a view."""
     if len(cloud) == 0:
         return cloud
-    cloud = cloud[:: len(cloud) // most + 1]
-    low, high = np.percentile(cloud, [1, 99], axis=0)
-    margin = 0.1 * (high - low)
+    cloud = cloud[:: len(cloud) // max_points + 1]
+    low, high = np.percentile(cloud, [_LOW_PERCENTILE, _HIGH_PERCENTILE], axis=0)
+    margin = _MARGIN_SHARE * (high - low)
     return cloud[((cloud >= low - margin) & (cloud <= high + margin)).all(axis=1)]
