@@ -1,39 +1,69 @@
-"""The one place where a column of timestamps gets its unit."""
+"""The one place where the unit of a column of timestamps is inferred."""
 
 import numpy as np
 
 from ptam_robot.kernels.arrays import Array
 
-_PER_SECOND = (1.0, 1e3, 1e6, 1e9)
-_RECENT_S = (6e8, 4.2e9)  # the years 1989 to 2103
-_LONGEST_STEP_S = 4.0  # a camera or a sensor is faster than this, and slower than a thousand times that
+_UNITS_PER_SECOND = (1.0, 1e3, 1e6, 1e9)
+# Timestamps that count from 1970 are expected between the years 1989 and 2103, a range that only one unit can fit.
+_MIN_DATE_S = 6e8
+_MAX_DATE_S = 4.2e9
+# A date is believed only with a median step below these. Otherwise nanoseconds from zero could pass for a date.
+_MAX_DATED_STEP_S = 30
+_MAX_SPARSE_DATED_STEP_S = 1e3
+# The step of a camera or a sensor lies between a thousandth of this and this, which tells neighbouring units apart.
+_MAX_STEP_S = 4.0
+# A sparse series may have longer steps, but only if it has fractions, since whole numbers suggest a smaller unit.
+_MAX_SPARSE_STEP_S = 30
+
+# Wheels and gyros are taken to sample at between 0.5 Hz and 5 kHz.
+_MIN_SENSOR_STEP_S = 2e-4
+_MAX_SENSOR_STEP_S = 2
+# A sensor overlaps the images if it has this many samples, enough for one interval, within this margin of their span.
+_MIN_OVERLAP_SAMPLES = 2
+_OVERLAP_MARGIN_S = 1
+# Read in too small a unit, any clock shrinks to an instant near zero, where a recording may well begin. So a conversion
+# is rejected if the images then last more than this many times as long as the samples.
+_MAX_DURATION_RATIO = 4
 
 
 def in_seconds(times: Array, sparse: bool = False) -> Array:
-    """From seconds, or milli-, micro- or nanoseconds: by the date if they count from 1970, else by their steps.
+    """Convert timestamps in seconds, milliseconds, microseconds or nanoseconds to seconds.
 
-    A `sparse` series, such as one of keyframes, may have steps of many seconds.
+    If they count from 1970, the unit is the one that gives a recent date. Otherwise it is the largest that makes their
+    median step short enough. A `sparse` series, such as one of keyframes, may have steps of many seconds.
     """
     if len(times) == 0:
         return times
-    steps, middle = np.diff(np.unique(times)), np.median(times)
+    steps = np.diff(np.unique(times))
     step = np.median(steps) if len(steps) else 0.0
-    dated = (u for u in _PER_SECOND if _RECENT_S[0] < middle / u < _RECENT_S[1] and step / u < (1e3 if sparse else 30))
-    longest_s = 30 if sparse and (times != times.round()).any() else _LONGEST_STEP_S
-    return _divided(times, next(dated, None) or next((u for u in _PER_SECOND if step / u <= longest_s), 1e9))
+    middle = np.median(times)
+    max_dated_step_s = _MAX_SPARSE_DATED_STEP_S if sparse else _MAX_DATED_STEP_S
+    for per_second in _UNITS_PER_SECOND:
+        if _MIN_DATE_S < middle / per_second < _MAX_DATE_S and step / per_second < max_dated_step_s:
+            return _to_seconds(times, per_second)
+    max_step_s = _MAX_SPARSE_STEP_S if sparse and (times != times.round()).any() else _MAX_STEP_S
+    fitting = (per_second for per_second in _UNITS_PER_SECOND if step / per_second <= max_step_s)
+    return _to_seconds(times, next(fitting, _UNITS_PER_SECOND[-1]))
 
 
 def on_clock(times: Array, start: float, end: float) -> Array | None:
-    """In seconds, in the unit that puts a sensor's samples at a sensor's rate within this span; None if none does."""
-    for seconds in (in_seconds(times), *(_divided(times, unit) for unit in _PER_SECOND)):
-        during = seconds[(seconds >= start - 1) & (seconds <= end + 1)]
-        # In too small a unit any clock shrinks to a blip near zero, where a recording may well begin.
-        shrunk = seconds[-1] != times[-1] and seconds[-1] - seconds[0] < (end - start) / 4
-        if len(during) >= 2 and not shrunk and 2e-4 <= np.median(np.diff(seconds)) <= 2:
+    """Convert a sensor's timestamps to seconds on the clock of images that run from `start` to `end`.
+
+    The unit must put some samples within that span, at a plausible rate. Return None if no unit does.
+    """
+    for seconds in (in_seconds(times), *(_to_seconds(times, per_second) for per_second in _UNITS_PER_SECOND)):
+        during = seconds[(seconds >= start - _OVERLAP_MARGIN_S) & (seconds <= end + _OVERLAP_MARGIN_S)]
+        shrunk = seconds[-1] != times[-1] and seconds[-1] - seconds[0] < (end - start) / _MAX_DURATION_RATIO
+        if (
+            len(during) >= _MIN_OVERLAP_SAMPLES
+            and not shrunk
+            and _MIN_SENSOR_STEP_S <= np.median(np.diff(seconds)) <= _MAX_SENSOR_STEP_S
+        ):
             return seconds
     return None
 
 
-def _divided(times: Array, unit: float) -> Array:
-    """To the microsecond, so that every unit gives the very same numbers."""
-    return times if unit == 1 else np.round(times / (unit / 1e6)) / 1e6
+def _to_seconds(times: Array, per_second: float) -> Array:
+    """Convert to seconds, rounded to the microsecond so that every unit gives the very same numbers."""
+    return times if per_second == 1 else np.round(times / (per_second / 1e6)) / 1e6

@@ -1,13 +1,13 @@
-"""The EuRoC layout: `mav0/cam0` holds `data.csv`, `data/` and `sensor.yaml`, and so may `cam1` and `imu0`."""
+"""The EuRoC layout: `mav0/cam0` holds `data.csv`, `data/` and `sensor.yaml`, and `cam1` and `imu0` are optional."""
 
 from pathlib import Path
 
 import numpy as np
 
 from ptam_robot.geometry.poses import invert
-from ptam_robot.io.recordings.listing import Listing, MotionSource, paired, read_index
+from ptam_robot.io.recordings.listing import Listing, MotionSource, pair_by_time, read_index
 from ptam_robot.io.rigs.calibration_file import read_calibration
-from ptam_robot.io.rigs.terms import Values, pose, rotation_deg, stereo
+from ptam_robot.io.rigs.terms import Values, parse_pose, rotation_deg, stereo_section
 from ptam_robot.io.text import read_columns
 from ptam_robot.io.yaml_file import read_yaml
 from ptam_robot.kernels.arrays import Array
@@ -15,35 +15,42 @@ from ptam_robot.support.errors import InputError
 
 
 def root_of(folder: Path) -> Path | None:
+    """Return the folder that holds `cam0`, which is `folder` or its `mav0`, or None if the layout is not EuRoC's."""
     return next((root for root in (folder / "mav0", folder) if (root / "cam0/data.csv").is_file()), None)
 
 
 def pose_on_body(sensor: Path) -> Array:
-    """Of the sensor whose folder this is. One that does not say defines the body."""
+    """Return `T_body_sensor` for a sensor's folder. A sensor that states no pose defines the body frame."""
     stated = _stated_pose(sensor)
     return np.eye(4) if stated is None else stated
 
 
 def list_euroc(folder: Path) -> Listing | None:
+    """List a recording in the EuRoC layout, or return None if the folder has another layout."""
     if (root := root_of(folder)) is None:
         return None
     files, timestamps = _index(root / "cam0")
-    left, right, T_body_left = _lens(root / "cam0"), _lens(root / "cam1"), _stated_pose(root / "cam0")
-    calibration, motion, imu = {"camera": left} if left else {}, {}, root / "imu0/data.csv"
+    left, right = _lens(root / "cam0"), _lens(root / "cam1")
+    T_body_left = _stated_pose(root / "cam0")
+    calibration = {"camera": left} if left else {}
+    motion = {}
+    imu = root / "imu0/data.csv"
     if T_body_left is not None and (T_body_right := _stated_pose(root / "cam1")) is not None:
-        calibration["stereo"] = stereo(invert(T_body_left) @ T_body_right, right)
+        calibration["stereo"] = stereo_section(invert(T_body_left) @ T_body_right, right)
     if T_body_left is not None and imu.is_file():
         calibration["gyro"] = {"rotation_deg": rotation_deg(invert(T_body_left) @ pose_on_body(imu.parent))}
         motion["gyro"] = MotionSource(imu, lambda: read_columns(imu, range(4)) / [1e9, 1, 1, 1])
-    others = paired(timestamps, *_index(root / "cam1")) if (root / "cam1/data.csv").is_file() else None
-    return Listing(files, timestamps, calibration, others, motion)
+    right_files = pair_by_time(timestamps, *_index(root / "cam1")) if (root / "cam1/data.csv").is_file() else None
+    return Listing(files, timestamps, calibration, right_files, motion)
 
 
 def _index(camera: Path) -> tuple[list[Path], list[float]]:
+    """Return the image files in a camera's folder, and their timestamps in seconds."""
     return read_index(camera / "data.csv", camera / "data")
 
 
 def _lens(camera: Path) -> Values:
+    """Return the lens section for a camera's folder, without the frame rate. It is empty without a `sensor.yaml`."""
     if not (file := camera / "sensor.yaml").exists():
         return {}
     if not isinstance(lens := read_calibration(file, None).get("camera"), dict):
@@ -52,6 +59,7 @@ def _lens(camera: Path) -> Values:
 
 
 def _stated_pose(sensor: Path) -> Array | None:
+    """Return `T_body_sensor` from the `sensor.yaml` in a sensor's folder, or None if it is not stated."""
     file = sensor / "sensor.yaml"
     stated = read_yaml(file).get("T_BS") if file.exists() else None
-    return None if stated is None else pose(stated, f"{file}: T_BS")
+    return None if stated is None else parse_pose(stated, f"{file}: T_BS")

@@ -1,4 +1,4 @@
-"""A plain folder of images, or of one `images/` folder."""
+"""A plain folder of images, which may lie in its subfolder `images/` or `rgb/`."""
 
 import re
 from pathlib import Path
@@ -8,5 +8,6 @@ from ptam_robot.io.recordings.listing import Listing
 
 
 def list_folder(folder: Path) -> Listing:
+    """List the images in natural order, without those that are named as masks. They have no timestamps."""
     files = list_images(folder / "images") or list_images(folder / "rgb") or list_images(folder)
     return Listing([file for file in files if not re.fullmatch(r"mask(_right)?", file.stem.lower())], None, {})

@@ -1,4 +1,4 @@
-"""A source's frames, one at a time and not yet decoded."""
+"""A source's frames, given one at a time and decoded only on request."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,17 +10,23 @@ from ptam_robot.kernels.arrays import Array
 
 
 class Picture(NamedTuple):
-    name: str
-    read: Callable[[], Array | None]  # 8-bit grey, or None if it is damaged
+    """One image that has not been decoded yet."""
+
+    name: str  # its file or its place in the source, for messages
+    read: Callable[[], Array | None]  # the decoder, which gives 8-bit grey, or None for a damaged image
 
 
 class Shot(NamedTuple):
+    """The images of one frame: the left camera's, and the right camera's if there is one."""
+
     timestamp: float
     left: Picture
     right: Picture | None = None
 
 
 class Footage(Protocol):
+    """The frames of an image list, a video or a bag. `frames` is their number as the source states it."""
+
     @property
     def frames(self) -> int: ...
 
@@ -28,15 +34,18 @@ class Footage(Protocol):
     def has_right(self) -> bool: ...
 
     def span(self) -> tuple[float, float]:
-        """About the first and the last timestamp."""
+        """Return the approximate first and last timestamps, in seconds."""
 
-    def shots(self) -> Iterator[Shot]: ...
+    def shots(self) -> Iterator[Shot]:
+        """Yield the frames in the source's order. Each call begins again at the first."""
 
 
 class ImageFiles(NamedTuple):
+    """Footage in which every image is a file."""
+
     files: list[Path]
     timestamps: list[float]
-    right: list[Path | None] | None = None  # for each file
+    right: list[Path | None] | None = None  # the right image of each file, where it has one
 
     @property
     def frames(self) -> int:
@@ -59,4 +68,5 @@ class ImageFiles(NamedTuple):
 
 
 def first_image(footage: Footage) -> tuple[str, Array] | None:
+    """Return the name and the pixels of the first left image that can be decoded, or None if none can."""
     return next(((left.name, image) for _, left, _ in footage.shots() if (image := left.read()) is not None), None)

@@ -7,44 +7,50 @@ import numpy as np
 from ptam_robot.io.images import list_images
 from ptam_robot.io.recordings.clock import in_seconds
 from ptam_robot.io.recordings.listing import Listing
-from ptam_robot.io.rigs.plain import kitti, kitti_entry, kitti_table
+from ptam_robot.io.rigs.plain import kitti_entry, read_kitti_calibration, read_kitti_table
 from ptam_robot.io.text import read_columns
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
 
 def list_kitti(folder: Path) -> Listing | None:
+    """List a recording in the KITTI odometry layout, or return None if the folder has another layout."""
     for camera in (0, 2):
         if (folder / f"image_{camera}").is_dir():
             files = list_images(folder / f"image_{camera}")
-            others = {file.stem: file for file in list_images(folder / f"image_{camera + 1}")}
-            right = [others.get(file.stem) for file in files] if others else None
-            calibration = kitti(folder / "calib.txt", camera) if (folder / "calib.txt").exists() else {}
-            calibration = {name: part for name, part in calibration.items() if others or name != "stereo"}
+            right_by_stem = {file.stem: file for file in list_images(folder / f"image_{camera + 1}")}
+            right = [right_by_stem.get(file.stem) for file in files] if right_by_stem else None
+            calibration = (
+                read_kitti_calibration(folder / "calib.txt", camera) if (folder / "calib.txt").exists() else {}
+            )
+            calibration = {name: part for name, part in calibration.items() if right_by_stem or name != "stereo"}
             return Listing(files, _times(folder / "times.txt", files), calibration, right)
     return None
 
 
 def read_times(file: Path) -> list[float]:
+    """Return the timestamps in a `times.txt`, in seconds."""
     return in_seconds(read_columns(file, [0])[:, 0]).tolist()
 
 
 def T_grey_used(folder: Path) -> Array:
-    """The ground truth is for the left grey camera. This is where the camera in use sits in that one's axes."""
-    T, file = np.eye(4), folder / "calib.txt"
+    """Return the pose of the camera in use in the axes of the left grey camera, which the ground truth describes."""
+    T = np.eye(4)
+    file = folder / "calib.txt"
     if not (folder / "image_0").is_dir() and file.exists():
-        P = kitti_entry(kitti_table(file), "P2", 12, file).reshape(3, 4)
-        T[:3, 3] = -np.linalg.lstsq(P[:, :3], P[:, 3])[0]
+        P = kitti_entry(read_kitti_table(file), "P2", 12, file).reshape(3, 4)
+        T[:3, 3] = -np.linalg.lstsq(P[:, :3], P[:, 3])[0]  # P = K [I | t] has its centre at -t.
     return T
 
 
 def _times(file: Path, images: list[Path]) -> list[float] | None:
+    """Return the timestamp of each image, or None if there is no file of times."""
     if not file.exists():
         return None
     times = read_times(file)
     if len(times) == len(images):
         return times
-    # An image is named after its line, so a missing one must not shift the rest.
+    # An image's name is the number of its line, so a missing image need not shift the timestamps of the rest.
     if all(image.stem.isdecimal() and int(image.stem) < len(times) for image in images):
         return [times[int(image.stem)] for image in images]
     raise InputError(f"{file}: {len(times)} timestamps for {len(images)} images; give one line for each image")

@@ -10,21 +10,25 @@ import numpy as np
 from ptam_robot.geometry.poses import invert, make_pose
 from ptam_robot.io.images import list_images
 from ptam_robot.io.recordings.listing import Listing, MotionSource
-from ptam_robot.io.rigs.plain import kitti, kitti_entry, kitti_table
+from ptam_robot.io.rigs.plain import kitti_entry, read_kitti_calibration, read_kitti_table
 from ptam_robot.io.text import read_rows
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import mount_at
 from ptam_robot.support.errors import InputError
 
+# The IMU of KITTI's car is this high above the road.
 _IMU_HEIGHT_M = 0.93
-_SPEED, _RATES = 8, (20, 21, 22)  # vf; wf, wl, wu
+# In an OXTS record, these columns hold the forward speed (vf) and the rates about forward, left and up (wf, wl, wu).
+_SPEED_COLUMN = 8
+_RATE_COLUMNS = (20, 21, 22)
 
 
 def list_kitti_raw(folder: Path) -> Listing | None:
+    """List a recording in the KITTI raw layout, or return None if the folder has another layout."""
     if not (folder / "image_00/data").is_dir():
         return None
     files = list_images(folder / "image_00/data")
-    others = {file.stem: file for file in list_images(folder / "image_01/data")}
+    right_by_stem = {file.stem: file for file in list_images(folder / "image_01/data")}
     motion = {}
     if (folder / "oxts/data").is_dir():
         motion = {
@@ -32,40 +36,45 @@ def list_kitti_raw(folder: Path) -> Listing | None:
             for name, read in (("odometry", _odometry), ("gyro", _gyro))
         }
     timestamps = _times(folder / "image_00/timestamps.txt", files)
-    return Listing(files, timestamps, _calibration(folder), [others.get(file.stem) for file in files], motion)
+    return Listing(files, timestamps, _calibration(folder), [right_by_stem.get(file.stem) for file in files], motion)
 
 
-def _times(file: Path, numbered: list[Path]) -> list[float]:
-    """Each file is named after its line."""
+def _times(file: Path, data_files: list[Path]) -> list[float]:
+    """Return the time of each data file in seconds. A data file's name is the number of its line in `file`."""
     times = []
     for row in read_rows(file):
         try:
             times.append(np.datetime64("T".join(row.fields), "ns").astype(np.int64) / 1e9)
         except ValueError:
             raise row.error("this is no date and time; write it as 2011-09-26 13:04:32.351950336") from None
-    if not all(path.stem.isdecimal() and int(path.stem) < len(times) for path in numbered):
+    if not all(path.stem.isdecimal() and int(path.stem) < len(times) for path in data_files):
         raise InputError(f"{file}: {len(times)} timestamps do not cover the files beside it; give one line for each")
-    return [float(times[int(path.stem)]) for path in numbered]
+    return [float(times[int(path.stem)]) for path in data_files]
 
 
 def read_oxts(folder: Path, columns: Sequence[int]) -> Array:
-    """Rows of the time and these columns."""
-    files, table = sorted((folder / "data").glob("[0-9]*.txt")), []
+    """Read the `oxts` folder of the GPS and IMU. Each row holds a sample's time and then its `columns`."""
+    files = sorted((folder / "data").glob("[0-9]*.txt"))
+    table = []
     for time, file in zip(_times(folder / "timestamps.txt", files), files, strict=True):
         row = next(read_rows(file), None)
-        if row is None or len(row.fields) <= max(_RATES):
+        if row is None or len(row.fields) <= max(_RATE_COLUMNS):
             raise InputError(f"{file}: it is no line of 30 numbers; restore it, or pass --sensors camera,stereo")
         table.append([time, *map(row.number, columns)])
     return np.reshape(table, (-1, 1 + len(columns)))
 
 
 def _gyro(folder: Path) -> Array:
-    return read_oxts(folder, _RATES)
+    """Return rows of the time and the angular rates about the car's forward, left and up axes."""
+    return read_oxts(folder, _RATE_COLUMNS)
 
 
 def _odometry(folder: Path) -> Array:
-    """The speed, steered by the gyro."""
-    time, speed, rate = read_oxts(folder, (_SPEED, _RATES[2])).T
+    """Return rows of time, x, y and yaw, by dead reckoning from the forward speed and the yaw rate.
+
+    Both are integrated by the trapezoidal rule, and each step is taken along the heading at its middle.
+    """
+    time, speed, rate = read_oxts(folder, (_SPEED_COLUMN, _RATE_COLUMNS[2])).T
     travel, turn = (np.append(0, np.diff(time) * (v[1:] + v[:-1]) / 2)[: len(time)] for v in (speed, rate))
     yaw = np.cumsum(turn)
     return np.column_stack(
@@ -74,23 +83,30 @@ def _odometry(folder: Path) -> Array:
 
 
 def T_imu_camera(folder: Path) -> Array | None:
-    home = _home(folder)
-    files = [home / "calib_velo_to_cam.txt", home / "calib_imu_to_velo.txt"] if home else []
-    if home is None or not all(file.is_file() for file in files):
+    """Return the pose of the rectified left grey camera in the IMU's axes, or None if a calibration file is missing."""
+    place = _calibration_folder(folder)
+    files = [place / "calib_velo_to_cam.txt", place / "calib_imu_to_velo.txt"] if place else []
+    if place is None or not all(file.is_file() for file in files):
         return None
-    [rectify] = _numbers(home / "calib_cam_to_cam.txt", {"R_rect_00": 9})
-    steps = [make_pose(R.reshape(3, 3), t) for R, t in (_numbers(file, {"R": 9, "T": 3}) for file in files)]
-    return invert(make_pose(rectify.reshape(3, 3), np.zeros(3)) @ steps[0] @ steps[1])
+    [R_rectify] = _read_entries(place / "calib_cam_to_cam.txt", {"R_rect_00": 9})
+    T_camera_lidar, T_lidar_imu = [
+        make_pose(R.reshape(3, 3), t) for R, t in (_read_entries(file, {"R": 9, "T": 3}) for file in files)
+    ]
+    return invert(make_pose(R_rectify.reshape(3, 3), np.zeros(3)) @ T_camera_lidar @ T_lidar_imu)
 
 
-def _home(folder: Path) -> Path | None:
-    return next((home for home in (folder, folder.resolve().parent) if (home / "calib_cam_to_cam.txt").is_file()), None)
+def _calibration_folder(folder: Path) -> Path | None:
+    """Return the folder with the calibration files, which is the recording's own or its parent, or else None."""
+    return next(
+        (place for place in (folder, folder.resolve().parent) if (place / "calib_cam_to_cam.txt").is_file()), None
+    )
 
 
 def _calibration(folder: Path) -> dict[str, Any]:
-    if (home := _home(folder)) is None:
+    """Return the rig's values. The mount is that of a robot whose origin is on the road under the IMU."""
+    if (place := _calibration_folder(folder)) is None:
         return {}
-    calibration = kitti(home / "calib_cam_to_cam.txt")
+    calibration = read_kitti_calibration(place / "calib_cam_to_cam.txt")
     if (T_robot_camera := T_imu_camera(folder)) is not None:
         T_robot_camera[2, 3] += _IMU_HEIGHT_M
         mount = mount_at(T_robot_camera)
@@ -98,6 +114,7 @@ def _calibration(folder: Path) -> dict[str, Any]:
     return calibration
 
 
-def _numbers(file: Path, counts: dict[str, int]) -> list[Array]:
-    table = kitti_table(file)
+def _read_entries(file: Path, counts: dict[str, int]) -> list[Array]:
+    """Return the entries of a calibration file that `counts` names, each checked to have that many numbers."""
+    table = read_kitti_table(file)
     return [kitti_entry(table, key, count, file) for key, count in counts.items()]

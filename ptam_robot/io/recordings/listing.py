@@ -1,4 +1,4 @@
-"""What each dataset layout yields."""
+"""What the reader of each dataset layout returns, and the helpers that those readers share."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,42 +12,51 @@ from ptam_robot.io.text import is_number, read_rows
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.timeline import nearest_times
 
-SAME_MOMENT_S = 0.003
+# A left and a right image form a pair if their timestamps are closer than this. It allows for jitter in the stamps, and
+# is well below the time between two frames.
+MAX_STEREO_GAP_S = 0.003
 
 
 class MotionSource(NamedTuple):
+    """The wheel odometry or the gyro of a recording, which is read only on request."""
+
     path: Path
-    read: Callable[[], Array]  # rows as odometry.csv or gyro.csv has them
-    axes_known: bool = True
+    read: Callable[[], Array]  # the reader of its (N, 4) rows, with the columns of odometry.csv or gyro.csv
+    axes_known: bool = True  # false for a bag's gyro that TF does not place
 
 
 class Listing(NamedTuple):
+    """The image files of a dataset, with whatever timestamps, calibration and other sensors it has."""
+
     files: list[Path]
     timestamps: list[float] | None  # seconds
-    calibration: dict[str, Any]  # in the rig file's terms; empty if the dataset carries none
-    right: list[Path | None] | None = None  # for each file
+    calibration: dict[str, Any]  # a rig file's values; empty if the dataset carries none
+    right: list[Path | None] | None = None  # the right image of each file, where it has one
     motion: Mapping[str, MotionSource] = {}  # by sensor
 
 
-def paired(timestamps: list[float], files: list[Path], their_timestamps: list[float]) -> list[Path | None]:
-    """For each timestamp, the file that was taken at the same moment."""
+def pair_by_time(timestamps: list[float], files: list[Path], file_timestamps: list[float]) -> list[Path | None]:
+    """Return for each of the `timestamps` the file that was taken at the same moment, or None if there is none."""
     if not files:
         return [None] * len(timestamps)
-    nearest, gap_s = nearest_times(np.array(their_timestamps), np.array(timestamps))
-    return [files[index] if gap < SAME_MOMENT_S else None for index, gap in zip(nearest, gap_s, strict=True)]
+    nearest, gap_s = nearest_times(np.array(file_timestamps), np.array(timestamps))
+    return [files[index] if gap < MAX_STEREO_GAP_S else None for index, gap in zip(nearest, gap_s, strict=True)]
 
 
 def read_index(file: Path, folder: Path) -> tuple[list[Path], list[float]]:
-    """A file of `timestamp name` rows, with names relative to `folder`."""
+    """Read a file of `timestamp name` or `name timestamp` rows, and return the images' paths and times in seconds.
+
+    The names are relative to `folder`.
+    """
     files: list[Path] = []
     timestamps = []
     for row in read_rows(file):
-        named = next((index for index, field in enumerate(row.fields) if is_image_name(field)), None)
-        if named is None and not files and not is_number(row.fields[0]):
-            continue  # a title or a header
-        if named is None or len(row.fields) < 2:
+        name_column = next((index for index, field in enumerate(row.fields) if is_image_name(field)), None)
+        if name_column is None and not files and not is_number(row.fields[0]):
+            continue  # This is a title or a header.
+        if name_column is None or len(row.fields) < 2:
             raise row.error("it lacks a timestamp or an image's name; complete or remove the line")
-        timestamps.append(row.number(0 if named else 1))
-        name = " ".join(row.fields[min(named, 1) : named + 1])  # its spaces may have split it
+        timestamps.append(row.number(0 if name_column else 1))
+        name = " ".join(row.fields[min(name_column, 1) : name_column + 1])  # Spaces in a name may have split it.
         files.append(folder / name.replace("\\", "/"))
     return files, in_seconds(np.array(timestamps)).tolist()

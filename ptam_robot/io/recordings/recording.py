@@ -1,4 +1,4 @@
-"""A recording of any kind, with its rig."""
+"""Recognises the kind of a recording from its path, and opens it with its rig."""
 
 import math
 from collections.abc import Mapping
@@ -20,84 +20,96 @@ from ptam_robot.io.rigs.terms import Values
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 
-_KINDS = "give a bag, a video, a folder of images, or a recording in the TUM, KITTI or EuRoC layout"
+_SOURCE_HINT = "give a bag, a video, a folder of images, or a recording in the TUM, KITTI or EuRoC layout"
 
 
 @dataclass(frozen=True)
 class Recording:
-    """Holds no reference poses, so that no estimator can reach them."""
+    """A recording that is ready to run. It holds no reference poses, so that no estimator can reach them."""
 
     path: Path
     rig: Rig
     footage: Footage
-    motion: Mapping[str, MotionSource] = field(default_factory=dict)  # what the dataset itself carries
+    motion: Mapping[str, MotionSource] = field(default_factory=dict)  # the dataset's own wheels and gyro, by sensor
 
 
 @dataclass(frozen=True)
 class Contents:
-    """A source before it has a rig."""
+    """What a source holds by itself, before it is combined with a rig."""
 
     footage: Footage
-    timed: bool = True  # if not, its timestamps are the frames' numbers
-    calibration: Values = field(default_factory=dict)
+    has_timestamps: bool = True  # false if the footage has only the frames' numbers for timestamps
+    calibration: Values = field(default_factory=dict)  # a rig file's values
     motion: Mapping[str, MotionSource] = field(default_factory=dict)
 
 
 def open_contents(path: Path, topics: Mapping[str, str] | None = None) -> Contents:
+    """Open a bag, a video or a folder without a rig. `topics` names a bag's topics by their roles."""
     if not path.exists():
-        raise InputError(f"{path}: no such folder or file; {_KINDS}")
+        raise InputError(f"{path}: no such folder or file; {_SOURCE_HINT}")
     if bag_kind(path) is not None:
-        return Contents(bag := Bag(path, topics or {}), True, *bag.describe())
+        bag = Bag(path, topics or {})
+        return Contents(bag, True, *bag.calibration_and_motion())
     if topics:
         raise InputError(f"{path}: it is no bag, so it has no topics; leave --topic out")
     if not path.is_dir():
         if not (video := Video(path)).is_video:
-            raise InputError(f"{path}: not a folder, a bag or a video that can be read; {_KINDS}")
+            raise InputError(f"{path}: not a folder, a bag or a video that can be read; {_SOURCE_HINT}")
         return Contents(video)
     files, times, calibration, right, motion = (
         list_tum(path) or list_kitti_raw(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
     )
     if not files:
-        inner = [file for file in sorted(path.iterdir()) if file.is_file() and bag_kind(file)]
-        raise InputError(f"{path}: no images found; " + (f"for the bag in it, give {inner[0]}" if inner else _KINDS))
+        bags = [file for file in sorted(path.iterdir()) if file.is_file() and bag_kind(file)]
+        raise InputError(
+            f"{path}: no images found; " + (f"for the bag in it, give {bags[0]}" if bags else _SOURCE_HINT)
+        )
     return Contents(ImageFiles(files, times or list(range(len(files))), right), bool(times), calibration, motion)
 
 
 def timestamps_of(path: Path) -> list[float] | None:
-    """Of a dataset's frames, if it has its own. This needs no rig."""
+    """Return the frames' timestamps for a dataset's folder that has them, and otherwise None. It needs no rig."""
     contents = open_contents(path) if path.is_dir() and bag_kind(path) is None else None
-    return [shot.timestamp for shot in contents.footage.shots()] if contents and contents.timed else None
+    return [shot.timestamp for shot in contents.footage.shots()] if contents and contents.has_timestamps else None
 
 
 def open_recording(
     path: Path, rig: RigRequest | Rig | None = None, fps: float | None = None, topics: Mapping[str, str] | None = None
 ) -> Recording:
-    """`fps` times the frames of a source that has no timestamps."""
+    """Open a source, resolve its rig, and check that the rig's image size is that of the first readable image.
+
+    A `Rig` is used as it is. A request without a file takes the `rig.yaml` in the source or beside it. `fps` times the
+    frames of a source that has no timestamps, and `topics` names a bag's topics by their roles.
+    """
     contents = open_contents(path, topics)
-    footage, request = contents.footage, rig if isinstance(rig, RigRequest) else RigRequest()
-    if request.file is None and (own := (path if path.is_dir() else path.parent) / "rig.yaml").exists():
-        request = request._replace(file=own)
-    if isinstance(footage, ImageFiles) and not contents.timed:
-        masks = request.masks()
-        files = (
-            [file for file in footage.files if file.resolve() not in masks]
-            if masks and not footage.right
-            else footage.files
-        )
-        footage = footage._replace(files=files, timestamps=footage.timestamps[: len(files)])
+    footage = contents.footage
+    request = rig if isinstance(rig, RigRequest) else RigRequest()
+    if request.file is None and (default_file := (path if path.is_dir() else path.parent) / "rig.yaml").exists():
+        request = request._replace(file=default_file)
+    if isinstance(footage, ImageFiles) and not contents.has_timestamps:
+        footage = _without_masks(footage, request.masks())
     if (first := first_image(footage)) is None:
-        example = next((f"; check {shot.left.name}" for shot in footage.shots()), f"; {_KINDS}")
+        example = next((f"; check {shot.left.name}" for shot in footage.shots()), f"; {_SOURCE_HINT}")
         raise InputError(f"{path}: none of its {footage.frames} images can be read{example}")
-    name, (height, width) = first[0], first[1].shape
+    name, image = first
+    height, width = image.shape
     rig = rig if isinstance(rig, Rig) else request.resolve(contents.calibration, (width, height), path)
     if (width, height) != rig.camera.size:
         raise InputError(
             f"{name}: the image is {width}x{height} but the calibration is for "
             f"{rig.camera.size[0]}x{rig.camera.size[1]}; pass --rig with a calibration made at this size"
         )
-    if isinstance(footage, ImageFiles) and not contents.timed:
+    if isinstance(footage, ImageFiles) and not contents.has_timestamps:
         fps = rig.fps if fps is None else fps
         if fps is None or not 0 < fps < math.inf:
             raise InputError(f"{path}: its images have no timestamps; pass --fps, or set camera.fps in the rig file")
         footage = footage._replace(timestamps=[index / fps for index in range(footage.frames)])
     return Recording(path, rig, footage, contents.motion)
+
+
+def _without_masks(footage: ImageFiles, masks: set[Path]) -> ImageFiles:
+    """Drop the rig's masks from the images of a single camera that has no timestamps."""
+    if not masks or footage.right:
+        return footage
+    files = [file for file in footage.files if file.resolve() not in masks]
+    return footage._replace(files=files, timestamps=footage.timestamps[: len(files)])

@@ -3,32 +3,43 @@
 import re
 from pathlib import Path
 
-from ptam_robot.io.recordings.listing import Listing, paired, read_index
+from ptam_robot.io.recordings.listing import Listing, pair_by_time, read_index
 from ptam_robot.io.rigs.terms import Values
 from ptam_robot.io.text import read_text
 
-# Sturm et al. 2012. The third camera's images are published undistorted.
-_FREIBURG = {
+# These are the intrinsics and the distortion of the benchmark's three cameras (Sturm et al. 2012). The third camera's
+# images are published undistorted.
+_FREIBURG_LENSES = {
     "1": ([517.306408, 516.469215, 318.643040, 255.313989], [0.262383, -0.953104, -0.005358, 0.002628, 1.163314]),
     "2": ([520.908620, 521.007327, 325.141442, 249.701764], [0.231222, -0.784899, -0.003257, -0.000105, 0.917205]),
     "3": ([535.4, 539.2, 320.1, 247.6], []),
 }
+# The header is a few lines at the top of the list, so only this much is searched for it.
+_HEADER_CHARACTERS = 1000
 
 
 def list_tum(folder: Path) -> Listing | None:
+    """List a recording in the TUM layout, or return None if the folder has another layout."""
     if not (folder / "rgb.txt").is_file():
         return None
     files, timestamps = read_index(folder / "rgb.txt", folder)
-    right = paired(timestamps, *read_index(folder / "right.txt", folder)) if (folder / "right.txt").is_file() else None
+    right = (
+        pair_by_time(timestamps, *read_index(folder / "right.txt", folder))
+        if (folder / "right.txt").is_file()
+        else None
+    )
     return Listing(files, timestamps, _known_camera(folder), right)
 
 
 def _known_camera(folder: Path) -> Values:
-    """By the name of the original bag in the list's header, or else by the folder's."""
-    header = "".join(re.findall(r"(?m)^#.*", read_text(folder / "rgb.txt")[:1000]))
+    """Return the calibration of a Freiburg recording, or an empty one for any other recording.
+
+    The camera is recognised by the name of the original bag in the header of `rgb.txt`, or else by the folder's name.
+    """
+    header = "".join(re.findall(r"(?m)^#.*", read_text(folder / "rgb.txt")[:_HEADER_CHARACTERS]))
     named = re.search(r"(?:freiburg|(?<![a-z])fr)([123])(?!\d)", f"{header} {folder.resolve().name}".lower())
     if named is None:
         return {}
-    intrinsics, distortion = _FREIBURG[named[1]]
+    intrinsics, distortion = _FREIBURG_LENSES[named[1]]
     lens = {"model": "radtan" if distortion else "pinhole", "intrinsics": intrinsics, "distortion": distortion}
     return {"camera": lens | {"size": [640, 480]}}

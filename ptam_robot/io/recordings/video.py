@@ -1,4 +1,4 @@
-"""Video files, with their own timestamps, and turned upright as their metadata says."""
+"""Video files, read with their own timestamps and turned upright as their metadata says."""
 
 import logging
 import os
@@ -11,49 +11,63 @@ import cv2
 from ptam_robot.io.images import check_size
 from ptam_robot.io.recordings.footage import Picture, Shot
 
+# A file may state no frame rate, and the rate is used as a divisor.
+_MIN_FPS = 1
+# A video is reported as truncated if it ends before this share of both its stated frames and its stated duration. The
+# margin is there because a container's frame count may be only an estimate.
+_MIN_COMPLETE_SHARE = 0.9
+
 
 def quiet_ffmpeg() -> None:
-    """Its complaints would come before ours, which name the remedy."""
+    """Silence FFmpeg and OpenCV's warnings, which would come before our own messages that name the remedy."""
     os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
     cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_ERROR)
 
 
 class Video:
+    """The footage of a video file. `is_video` is false if the file does not open as a video."""
+
     has_right = False
 
     def __init__(self, file: Path) -> None:
-        self._file, capture = file, _opened(file)
+        self._file = file
+        capture = _open_capture(file)
+        # FFmpeg opens a text file as a video in its `ansi` codec.
         self.is_video = (
             capture.isOpened()
             and int(capture.get(cv2.CAP_PROP_FOURCC)).to_bytes(8, "little", signed=True)[:4] != b"ansi"
         )
-        self.frames, self._fps = (
-            max(int(capture.get(cv2.CAP_PROP_FRAME_COUNT)), 0),
-            max(capture.get(cv2.CAP_PROP_FPS), 1),
-        )
+        self.frames = max(int(capture.get(cv2.CAP_PROP_FRAME_COUNT)), 0)
+        self._fps = max(capture.get(cv2.CAP_PROP_FPS), _MIN_FPS)
         check_size(int(capture.get(cv2.CAP_PROP_FRAME_WIDTH)), int(capture.get(cv2.CAP_PROP_FRAME_HEIGHT)), file)
         capture.release()
 
     def span(self) -> tuple[float, float]:
+        """Return zero and the duration that the stated frame count and frame rate give."""
         return 0.0, self.frames / self._fps
 
     def shots(self) -> Iterator[Shot]:
-        capture, timestamp, count = _opened(self._file), 0.0, 0
+        """Yield the frames, and warn at the end if the file seems to be truncated."""
+        capture = _open_capture(self._file)
+        timestamp = 0.0
+        count = 0
         try:
             while (result := capture.read())[0]:
                 stated = round(capture.get(cv2.CAP_PROP_POS_MSEC) / 1e3, 6)
-                timestamp, count = stated if stated > 0 or count == 0 else timestamp + 1 / self._fps, count + 1
+                # A frame without a time of its own follows the last one at the stated frame rate.
+                timestamp = stated if stated > 0 or count == 0 else timestamp + 1 / self._fps
+                count += 1
                 grey = partial(cv2.cvtColor, result[1], cv2.COLOR_BGR2GRAY)
                 yield Shot(timestamp, Picture(f"{self._file}, frame {count}", grey))
         finally:
             capture.release()
-        if count < 0.9 * self.frames and timestamp < 0.9 * self.span()[1]:
+        if count < _MIN_COMPLETE_SHARE * self.frames and timestamp < _MIN_COMPLETE_SHARE * self.span()[1]:
             logging.getLogger("ptam_robot").warning(
                 "%s ends after %d of its %d frames; it may be cut short", self._file, count, self.frames
             )
 
 
-def _opened(file: Path) -> cv2.VideoCapture:
+def _open_capture(file: Path) -> cv2.VideoCapture:
     quiet_ffmpeg()
     capture = cv2.VideoCapture(str(file.absolute()), cv2.CAP_FFMPEG, [cv2.CAP_PROP_N_THREADS, 1])
     capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 1)

@@ -1,4 +1,4 @@
-"""Other tools' calibration files, known by their content, in the rig file's terms."""
+"""Recognises another tool's calibration file by its content, and converts it to a rig file's values."""
 
 import re
 from pathlib import Path
@@ -12,19 +12,25 @@ from ptam_robot.support.errors import InputError
 
 
 def read_calibration(file: Path, size: tuple[int, int] | None) -> Values:
-    """A rig file's own values come back as they are. `size` is the images', for a file that does not state it."""
+    """Return a calibration file as a rig file's values. A rig file's own values are returned unchanged.
+
+    `size` is the images' width and height, for a file that does not state it.
+    """
     text = read_text(file, limits.YAML_MB)
     try:
         if text.lstrip().startswith("<"):
-            values = keyed.opencv(plain.xml_mapping(text))
+            values = keyed.convert_opencv(plain.xml_mapping(text))
         elif re.search(r"(?mi)^[ \t]*\[image\]", text):
-            values = plain.ros_ini(text)
+            values = plain.convert_ros_ini(text)
         elif re.search(r"(?m)^[ \t]*Camera\.Parameters[ \t]*=", text):
-            values = plain.ptam(text, size)
+            values = plain.convert_ptam(text, size)
         elif re.search(r"(?m)^[ \t]*P(_rect_0)?[02]:", text) and "opencv-matrix" not in text:
-            values = plain.kitti(file)
-        elif (values := keyed.converted(tree := yaml_mapping(text, file))) is None:  # type: ignore[assignment]
-            return tree
+            values = plain.read_kitti_calibration(file)
+        else:
+            tree = yaml_mapping(text, file)
+            if (converted := keyed.convert_tree(tree)) is None:
+                return tree
+            values = converted
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(str(file)) else f"{file}: {error}") from None
     except KeyError as error:

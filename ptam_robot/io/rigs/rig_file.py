@@ -1,4 +1,4 @@
-"""The rig file, as docs/inputs.md describes it."""
+"""The rig file's schema, as docs/inputs.md describes it, and the conversions between its values and a `Rig`."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -19,6 +19,9 @@ from ptam_robot.support.validation import Section, overlaid, validated
 
 _Pair = tuple[float, float]
 _Triple = tuple[float, float, float]
+
+# A sensor's latency is far below this, so a larger time offset is taken for a mistake, such as milliseconds.
+_MAX_TIME_OFFSET_S = 5
 
 
 class _Lens(Section):
@@ -50,7 +53,7 @@ class _Stereo(Section):
 
 
 class _Odometry(Section):
-    time_offset_s: float = Field(default=0.0, ge=-5, le=5)
+    time_offset_s: float = Field(default=0.0, ge=-_MAX_TIME_OFFSET_S, le=_MAX_TIME_OFFSET_S)
 
 
 class _Gyro(_Odometry):
@@ -69,12 +72,17 @@ class _RigFile(Section):
 SECTIONS = set(_RigFile.model_fields)
 
 
-def rig_from(values: Mapping[str, Any], beneath: Mapping[str, Any], file: Path) -> Rig:
-    """The rig of a `file`'s values, laid over those that a dataset carries."""
-    own, carried = values.get("camera"), beneath.get("camera", {})
-    if isinstance(own, Mapping) and own.get("model", carried.get("model")) != carried.get("model"):
-        beneath = {**beneath, "camera": {**carried, "distortion": ()}}  # they belong to the other model
-    parsed = validated(_RigFile, overlaid(beneath, values), str(file))
+def rig_from(values: Mapping[str, Any], dataset_values: Mapping[str, Any], file: Path) -> Rig:
+    """Validate the `values` of `file`, laid over those that a dataset carries, and build the rig.
+
+    Masks are read from paths relative to `file`.
+    """
+    lens = values.get("camera")
+    dataset_lens = dataset_values.get("camera", {})
+    if isinstance(lens, Mapping) and lens.get("model", dataset_lens.get("model")) != dataset_lens.get("model"):
+        # The dataset's distortion coefficients belong to another lens model.
+        dataset_values = {**dataset_values, "camera": {**dataset_lens, "distortion": ()}}
+    parsed = validated(_RigFile, overlaid(dataset_values, values), str(file))
     mount, target, stereo = parsed.mount, parsed.target, parsed.stereo
     try:
         camera = _camera(parsed.camera, file.parent)
@@ -113,6 +121,7 @@ def save_rig(rig: Rig, file: Path) -> None:
 
 
 def _camera(lens: _Lens, folder: Path) -> Camera:
+    """Build the camera of a lens section, with its mask read from a path relative to `folder`."""
     mask = read_grey(folder / lens.mask) if lens.mask else None
     if lens.mask and mask is None:
         raise InputError(f"cannot read the mask {folder / lens.mask}; give an image's path relative to this file")
@@ -120,13 +129,17 @@ def _camera(lens: _Lens, folder: Path) -> Camera:
 
 
 def _lens_values(camera: Camera, mask_file: Path) -> dict[str, Any]:
+    """Return the camera's lens section, and write its mask, if it has one, to `mask_file`.
+
+    If a different image has that name, as another rig file's mask may, the name is given a number.
+    """
     values = lens_values(camera)
     if camera.mask is not None:
         names = (mask_file.with_stem(f"{mask_file.stem}_{number}") for number in count(2))
         while mask_file.exists() and not (
-            (own := read_grey(mask_file)) is not None and np.array_equal(own > 0, camera.mask > 0)
+            (existing := read_grey(mask_file)) is not None and np.array_equal(existing > 0, camera.mask > 0)
         ):
-            mask_file = next(names)  # another rig file's
+            mask_file = next(names)
         if not mask_file.exists():
             write_image(mask_file, (camera.mask > 0).astype("uint8") * 255)
         values["mask"] = mask_file.name

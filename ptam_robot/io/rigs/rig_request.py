@@ -1,4 +1,4 @@
-"""A rig from all that speaks of it: the source, a rig or calibration file, and the command's options."""
+"""Builds a rig from its three layers: the source's own calibration, a rig or calibration file, and the options."""
 
 import os
 from collections.abc import Mapping
@@ -17,67 +17,75 @@ from ptam_robot.support.validation import overlaid, validated
 
 
 class _Sized(BaseModel):
+    """The image size of a `camera` section, validated without the section's other keys."""
+
     size: tuple[int, int]
 
 
 class RigRequest(NamedTuple):
-    """What the user says of the rig: a rig file or a calibration file, and over it the camera's height and pitch."""
+    """What the user gives of the rig: a rig or calibration file, and a camera height and pitch that override it."""
 
     file: Path | None = None
-    height: float | None = None
-    pitch: float | None = None
+    height: float | None = None  # metres above the floor
+    pitch: float | None = None  # degrees, positive downwards
 
-    def resolve(self, beneath: Values, size: tuple[int, int] | None, source: object) -> Rig:
-        """Laid over what the `source` carries, whose images are of this `size`."""
+    def resolve(self, source_values: Values, size: tuple[int, int] | None, source: object) -> Rig:
+        """Build the rig by laying this request over the `source_values` that a recording or a live source carries.
+
+        `size` is the images' width and height, and `source` names the source in errors. A source whose calibration
+        cannot be used gives the reason under the key `unusable`.
+        """
         values = self.values(size)
-        if "camera" not in values and "camera" not in beneath and set(values) <= SECTIONS:
+        if "camera" not in values and "camera" not in source_values and set(values) <= SECTIONS:
             raise InputError(
-                f"{self.file or source}: {beneath.get('unusable', 'no camera calibration')}; "
+                f"{self.file or source}: {source_values.get('unusable', 'no camera calibration')}; "
                 "put a rig.yaml with a `camera` section in the recording, or pass --rig FILE"
             )
-        beneath = {name: part for name, part in beneath.items() if name != "unusable"}
-        if size and "camera" in beneath:
-            beneath["camera"] = {"size": size, **beneath["camera"]}
-        rig = rig_from(values, beneath, self.file or Path(str(source)))
+        source_values = {name: part for name, part in source_values.items() if name != "unusable"}
+        if size and "camera" in source_values:
+            source_values["camera"] = {"size": size, **source_values["camera"]}
+        rig = rig_from(values, source_values, self.file or Path(str(source)))
         if self.height is None and self.pitch is None:
             return rig
         if self.height is None and rig.mount is None:
             raise InputError("--pitch says nothing without the camera's height; give --height too")
         mount = rig.mount or Mount((0, 0, 1))
-        (x, y, z), (roll, pitch, yaw) = mount.position, mount.rpy_deg
-        return replace(
-            rig, mount=Mount((x, y, self.height or z), (roll, pitch if self.pitch is None else self.pitch, yaw))
-        )
+        x, y, z = mount.position
+        roll, pitch, yaw = mount.rpy_deg
+        if self.pitch is not None:
+            pitch = self.pitch
+        return replace(rig, mount=Mount((x, y, self.height or z), (roll, pitch, yaw)))
 
     def values(self, size: tuple[int, int] | None) -> Values:
+        """Return the file's values, laid over those of the file that its `calibration` key names, if it has one."""
         values = read_calibration(self.file, size) if self.file else {}
-        if self.file is None or (other := values.pop("calibration", None)) is None:
+        if self.file is None or (name := values.pop("calibration", None)) is None:
             return values
-        if not isinstance(other, str):
-            raise InputError(f"{self.file}: calibration has {other!r}; give the path of a calibration file")
-        own = values.get("camera")
-        if isinstance(own, Mapping) and "size" in own:
-            size = validated(_Sized, own, str(self.file)).size
-        pointed = read_calibration(self.file.parent / other, size)
-        if "calibration" in pointed:
-            raise InputError(f"{self.file}: {other} points at a calibration itself; name that one here")
-        for lens in _lenses(pointed):
-            lens |= {"mask": str(Path(other).parent / lens["mask"])} if isinstance(lens.get("mask"), str) else {}
-        return overlaid(pointed, values)
+        if not isinstance(name, str):
+            raise InputError(f"{self.file}: calibration has {name!r}; give the path of a calibration file")
+        camera = values.get("camera")
+        if isinstance(camera, Mapping) and "size" in camera:
+            size = validated(_Sized, camera, str(self.file)).size
+        referenced = read_calibration(self.file.parent / name, size)
+        if "calibration" in referenced:
+            raise InputError(f"{self.file}: {name} points at a calibration itself; name that one here")
+        for lens in _lenses(referenced):
+            if isinstance(lens.get("mask"), str):  # Its path must become relative to this file.
+                lens["mask"] = str(Path(name).parent / lens["mask"])
+        return overlaid(referenced, values)
 
     def masks(self) -> set[Path]:
-        """So that they are not taken for frames."""
+        """Return the resolved paths of the rig's masks, so that they are not taken for frames."""
+        # Any size will do, since only the masks' names are needed.
         names = (lens.get("mask") for lens in _lenses(self.values(size=(1, 1))))
         return {(self.file.parent / name).resolve() for name in names if self.file and isinstance(name, str)}
 
 
 def _lenses(values: Values) -> list[Values]:
+    """Return the lens sections of the left and the right camera, as far as the unvalidated `values` have them."""
     stereo = values.get("stereo")
-    return [
-        lens
-        for lens in (values.get("camera"), isinstance(stereo, dict) and stereo.get("camera"))
-        if isinstance(lens, dict)
-    ]
+    right = stereo.get("camera") if isinstance(stereo, dict) else None
+    return [lens for lens in (values.get("camera"), right) if isinstance(lens, dict)]
 
 
 def load_rig(file: str | os.PathLike[str], size: tuple[int, int] | None = None) -> Rig:

@@ -1,4 +1,4 @@
-"""What ROS's messages hold. rospy's, rclpy's and those read from bags all have the same fields."""
+"""Extracts images, lenses, poses and samples from ROS messages, whether from rospy, rclpy or a bag."""
 
 import math
 import re
@@ -9,13 +9,14 @@ import numpy as np
 
 from ptam_robot.geometry.poses import from_tum
 from ptam_robot.io.images import Depth, check_size, decode_grey
-from ptam_robot.io.rigs.terms import Values, lens, numbers
+from ptam_robot.io.rigs.terms import MAX_MAGNITUDE, Values, lens_section, parse_numbers
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
 Message = Any
 
-_COLOURS = {
+# Each colour encoding has this number of channels and this conversion to grey.
+_COLOUR_ENCODINGS = {
     "rgb": (3, cv2.COLOR_RGB2GRAY),
     "bgr": (3, cv2.COLOR_BGR2GRAY),
     "rgba": (4, cv2.COLOR_RGBA2GRAY),
@@ -26,9 +27,10 @@ _COLOURS = {
     "bayer_gbrg": (1, cv2.COLOR_BayerGBRG2GRAY),
     "bayer_grbg": (1, cv2.COLOR_BayerGRBG2GRAY),
 }
-_GENERIC = {"8uc1": "mono8", "8uc3": "bgr8", "8uc4": "bgra8", "16uc1": "mono16"}
-# The bytes from one luma sample to the next, and the first one's place. Planar forms begin with their luma.
-_LUMA = {
+# An encoding that names only an OpenCV type is read as the usual image of that type.
+_GENERIC_ENCODINGS = {"8uc1": "mono8", "8uc3": "bgr8", "8uc4": "bgra8", "16uc1": "mono16"}
+# Each YUV encoding has this stride and this offset of its luma samples, in bytes. Planar ones begin with their luma.
+_YUV_ENCODINGS = {
     "yuv422": (2, 1),
     "uyvy": (2, 1),
     "yuv422_yuy2": (2, 0),
@@ -37,45 +39,55 @@ _LUMA = {
     "nv21": (1, 0),
     "nv24": (1, 0),
 }
+# A smaller image counts as damaged, since converting a Bayer pattern takes a 3x3 neighbourhood.
+_MIN_SIDE_PX = 3
+# A quaternion that was never filled in is all zeros, while a valid one has a length of 1.
+_MIN_QUATERNION_NORM = 0.5
 
 
 def stamp_of(message: Message) -> float:
-    """To the microsecond, as the text formats have it."""
+    """Return the header's stamp in seconds, rounded to the microsecond as in the text formats."""
     stamp = message.header.stamp
     seconds, nanoseconds = (stamp.secs, stamp.nsecs) if hasattr(stamp, "secs") else (stamp.sec, stamp.nanosec)
     return (int(seconds) * 10**6 + (int(nanoseconds) + 500) // 1000) / 1e6
 
 
 def is_depth(message: Message) -> bool:
+    """Return whether an Image or a CompressedImage has an encoding that depth cameras use."""
     kind = message.format if hasattr(message, "format") else message.encoding
     return bool(re.match(r"(16uc1|32fc1)", kind.lower()))
 
 
 def grey_of(message: Message, name: str, depth: Depth) -> Array | None:
-    """Of an Image or a CompressedImage; None if it is damaged."""
+    """Decode an Image or a CompressedImage to 8-bit grey, or return None if it is damaged.
+
+    `name` identifies the image in errors, and `depth` is the bit depth that all frames of its source share.
+    """
     if hasattr(message, "format"):
         return decode_grey(bytes(message.data), name, depth)
-    encoding, width, height = (
-        _GENERIC.get(message.encoding.lower(), message.encoding.lower()),
-        int(message.width),
-        int(message.height),
-    )
+    encoding = _GENERIC_ENCODINGS.get(message.encoding.lower(), message.encoding.lower())
+    width, height = int(message.width), int(message.height)
     check_size(width, height, name)
     parts = re.fullmatch(r"(\D+)(8|16)", encoding)
-    if encoding in _LUMA:
-        (channels, luma), conversion, size = _LUMA[encoding], None, 1
-    elif parts and parts[1] in _COLOURS:
-        (channels, conversion), luma, size = _COLOURS[parts[1]], 0, int(parts[2]) // 8
+    if encoding in _YUV_ENCODINGS:
+        channels, luma = _YUV_ENCODINGS[encoding]
+        conversion = None
+        sample_bytes = 1
+    elif parts and parts[1] in _COLOUR_ENCODINGS:
+        channels, conversion = _COLOUR_ENCODINGS[parts[1]]
+        luma = 0
+        sample_bytes = int(parts[2]) // 8
     else:
         raise InputError(
             f"{name}: the encoding {message.encoding!r} is not supported; give mono, RGB, Bayer or YUV images"
         )
-    data, row = np.frombuffer(message.data, np.uint8), width * channels * size
-    step = max(int(message.step), row)
-    if min(width, height) < 3 or len(data) < step * height:
+    data = np.frombuffer(message.data, np.uint8)
+    row_bytes = width * channels * sample_bytes
+    step = max(int(message.step), row_bytes)
+    if min(width, height) < _MIN_SIDE_PX or len(data) < step * height:
         return None
-    image = np.ascontiguousarray(data[: step * height].reshape(height, step)[:, :row])
-    if size == 2:
+    image = np.ascontiguousarray(data[: step * height].reshape(height, step)[:, :row_bytes])
+    if sample_bytes == 2:
         image = image.view(">u2" if message.is_bigendian else "<u2").astype(np.uint16)
     image = image.reshape(height, width, channels)
     return depth.reduce(
@@ -84,39 +96,56 @@ def grey_of(message: Message, name: str, depth: Depth) -> Array | None:
 
 
 def matrix_of(info: Message, letter: str) -> Array:
-    """ROS 1 names a CameraInfo's matrices in capitals."""
-    return numbers(list(getattr(info, letter if hasattr(info, letter) else letter.lower())), letter)
+    """Return a CameraInfo's K, D, R or P as a flat array. ROS 1 names them in capitals, and ROS 2 in lower case."""
+    return parse_numbers(list(getattr(info, letter if hasattr(info, letter) else letter.lower())), letter)
 
 
 def is_rectified(topic: str) -> bool:
+    """Return whether an image topic's name marks it as rectified, as `image_rect` does."""
     return "rect" in topic.removesuffix("/compressed").rpartition("/")[2]
 
 
 def lens_of_info(info: Message, rectified: bool) -> Values:
-    """Empty if the camera was never calibrated."""
+    """Convert a CameraInfo to a rig file's lens section, which is empty if the camera was never calibrated.
+
+    The lens of `rectified` images comes from the projection matrix. The region of interest and the binning are applied.
+    """
     matrix = matrix_of(info, "P" if rectified else "K")
     if not matrix[0] > 0:
         return {}
-    values = lens("none" if rectified else info.distortion_model, matrix, matrix_of(info, "D"))
-    (fx, fy, cx, cy), roi = values["intrinsics"], info.roi
+    values = lens_section("none" if rectified else info.distortion_model, matrix, matrix_of(info, "D"))
+    fx, fy, cx, cy = values["intrinsics"]
+    roi = info.roi
     bx, by = max(int(info.binning_x), 1), max(int(info.binning_y), 1)
     cx, cy = (cx - roi.x_offset - (bx - 1) / 2) / bx, (cy - roi.y_offset - (by - 1) / 2) / by
     size = [int(roi.width or info.width) // bx, int(roi.height or info.height) // by]
     return values | {"intrinsics": [fx / bx, fy / by, cx, cy], "size": size}
 
 
-def pose_of(place: Message, turn: Message) -> Array | None:
-    row = np.array([[place.x, place.y, place.z, turn.x, turn.y, turn.z, turn.w]], float)
-    return from_tum(row)[0] if (abs(row) < 1e12).all() and np.linalg.norm(row[0, 3:]) > 0.5 else None
+def pose_of(position: Message, q: Message) -> Array | None:
+    """Return the 4x4 pose of a position and a quaternion, or None if they are not valid."""
+    row = np.array([[position.x, position.y, position.z, q.x, q.y, q.z, q.w]], float)
+    return (
+        from_tum(row)[0]
+        if (abs(row) < MAX_MAGNITUDE).all() and np.linalg.norm(row[0, 3:]) > _MIN_QUATERNION_NORM
+        else None
+    )
 
 
 def odometry_row(message: Message) -> tuple[float, float, float]:
-    place, q = message.pose.pose.position, message.pose.pose.orientation
-    return place.x, place.y, math.atan2(2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z)
+    """Return the x, y and yaw of an Odometry message."""
+    position, q = message.pose.pose.position, message.pose.pose.orientation
+    return (
+        position.x,
+        position.y,
+        math.atan2(2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z),
+    )
 
 
 def gyro_row(message: Message) -> tuple[float, float, float]:
+    """Return the three angular rates of an Imu message."""
     return message.angular_velocity.x, message.angular_velocity.y, message.angular_velocity.z
 
 
+# For each sensor, this gives the values that follow the timestamp in a row of odometry.csv or gyro.csv.
 ROWS = {"odometry": odometry_row, "gyro": gyro_row}
