@@ -1,1 +1,1 @@
-"""Compiling the hot loops: decorators, array types, SIMD vectors and thread limits."""
+"""Support for compiling the hot loops: decorators, array types, SIMD vectors and thread limits."""

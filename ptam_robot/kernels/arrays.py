@@ -1,4 +1,8 @@
-"""Array types. In a kernel's annotations they also fix the compiled signature: all are C-contiguous."""
+"""Array types for annotations.
+
+On a kernel they also fix the compiled signature: the element type and the number of dimensions given here, in
+C-contiguous order. `Array` stands for any array, so a kernel that Python calls cannot use it for an argument.
+"""
 
 from typing import Annotated, Any
 

@@ -1,4 +1,8 @@
-"""Compiled kernels: numba without the GIL, cached on disk, and loaded before the first frame."""
+"""Decorators that compile kernels with numba, cache them on disk, and load them before the first frame.
+
+Python calls functions marked `@kernel` or `@short_kernel`, and those call functions marked `@inner` or `@allocating`.
+None of them checks array indices, and floating-point division by zero gives infinity or NaN, as in numpy.
+"""
 
 import hashlib
 import os
@@ -14,7 +18,7 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Everything but "no NaN, no infinity": kernels mark missing values with both.
+# These fast-math flags leave out "no NaN" and "no infinity", because kernels mark missing values with both.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
 _entry_points: list[Any] = []
@@ -22,32 +26,37 @@ _digests: dict[str, str] = {}
 
 
 def inner(function: Function) -> Function:
-    """Compile a function that only kernels call, and that makes no array.
+    """Compile a function that only kernels call, and that allocates no array.
 
-    It then needs no reference counting, which in an inner loop costs more than the arithmetic.
+    It is inlined and needs no reference counting, which in an inner loop costs more than the arithmetic.
     """
     return _compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def allocating(function: Function) -> Function:
-    """Compile a function that only kernels call, and that makes arrays."""
+    """Compile a function that only kernels call, and that allocates arrays."""
     return _compiled(function, no_cpython_wrapper=True)
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. Its annotations (see `arrays`) are its signature."""
+    """Compile a function that Python calls, and that releases the GIL. Its annotations are its signature.
+
+    The module `arrays` has the types to annotate with.
+    """
     return _entry_point(_compiled(function))
 
 
 def short_kernel(function: Function) -> Function:
-    """A kernel that keeps the GIL, because getting it back from another thread would take longer than it runs."""
+    """Compile like `kernel`, but keep the GIL: getting it back from another thread would take longer than the call."""
     return _entry_point(_compiled(function, nogil=False))
 
 
 def _entry_point(dispatcher: Any) -> Any:
+    """Turn on the disk cache for a kernel, and register it for `load_kernels`."""
     function = dispatcher.py_func
-    # numba watches only a kernel's own file, so name the folder after the files that it calls into, too.
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_cache_root() / _digest(function))
+    # numba notices changes only in a kernel's own file, so the folder's name also depends on the files that it calls.
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(_cache_root() / _digest(function))
     try:
         dispatcher.enable_caching()
     finally:
@@ -65,7 +74,7 @@ def load_kernels() -> None:
 
 @contextmanager
 def on_first_compile(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` once if, inside the block, a kernel is missing from the cache."""
+    """Call `notify` once if a kernel has to be compiled inside the block, because it is missing from the cache."""
     notify_once = cache(notify)
 
     class Listener(event.Listener):
@@ -80,12 +89,13 @@ def on_first_compile(notify: Callable[[], None]) -> Iterator[None]:
 
 
 def _compiled(function: Function, **options: bool) -> Function:
-    _digest(function)
+    _digest(function)  # Modules that import this function build their digests on its module's.
     options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": True, **options}
     return cast(Function, numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)(function))
 
 
 def _numba_type(hint: Any) -> Any:
+    """Return the numba type for an annotation: an array type, a named tuple or a scalar."""
     if hasattr(hint, "__metadata__"):
         dtype, dimensions = hint.__metadata__
         return numba.types.Array(numba.from_dtype(dtype), dimensions, "C")
@@ -96,6 +106,10 @@ def _numba_type(hint: Any) -> Any:
 
 
 def _digest(function: Callable[..., Any]) -> str:
+    """Return a hash of the source of a function's module, of the modules whose kernels it imports, and of the tools.
+
+    The tools are this file and `simd.py`, which shape the machine code of every kernel.
+    """
     module = function.__module__
     if module not in _digests:
         callees = {f.py_func.__module__ for f in function.__globals__.values() if hasattr(f, "py_func")}
@@ -108,6 +122,7 @@ def _digest(function: Callable[..., Any]) -> str:
 
 @cache
 def _cache_root() -> Path:
+    """Return a writable folder for the cache of compiled kernels."""
     chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     try:
         root = (Path(chosen) if chosen else Path.home() / ".cache") / "ptam-robot"
@@ -116,4 +131,4 @@ def _cache_root() -> Path:
             return root
     except (OSError, RuntimeError):
         pass
-    return Path(tempfile.mkdtemp(prefix="ptam-robot-"))  # a read-only home still runs, compiling each time
+    return Path(tempfile.mkdtemp(prefix="ptam-robot-"))  # With a read-only home, every run compiles afresh.

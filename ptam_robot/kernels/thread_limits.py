@@ -11,7 +11,8 @@ from contextlib import ExitStack, contextmanager
 import cv2
 from threadpoolctl import threadpool_limits
 
-_SWITCH_S = 2e-4  # Python's own 5 ms, waited after each kernel, would be most of a frame's time
+# A thread may wait this long for the GIL after each kernel. Python's default of 5 ms would be most of a frame's time.
+_GIL_SWITCH_INTERVAL_S = 2e-4
 _lock = threading.Lock()
 _restore = ExitStack()
 _users = 0
@@ -19,6 +20,7 @@ _users = 0
 
 @contextmanager
 def single_threaded_libraries() -> Iterator[None]:
+    """Apply the limits inside the block. Blocks may overlap, and the last one to end restores the earlier settings."""
     global _users
     with _lock:
         if _users == 0:
@@ -26,7 +28,7 @@ def single_threaded_libraries() -> Iterator[None]:
             _restore.enter_context(threadpool_limits(1))
             cv2.setNumThreads(1)
             _restore.callback(sys.setswitchinterval, sys.getswitchinterval())
-            sys.setswitchinterval(min(_SWITCH_S, sys.getswitchinterval()))
+            sys.setswitchinterval(min(_GIL_SWITCH_INTERVAL_S, sys.getswitchinterval()))
         _users += 1
     try:
         yield

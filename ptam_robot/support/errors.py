@@ -2,4 +2,4 @@
 
 
 class InputError(ValueError):
-    """Bad input. The message is one or two lines that name the file, the cause and the remedy."""
+    """Raised for bad input. The message is one or two lines that name the file, the cause and the remedy."""

@@ -1,4 +1,4 @@
-"""Writing a file so that a kill at any moment leaves the earlier one whole."""
+"""Atomic writes, so that a process that is killed at any moment leaves the earlier file intact."""
 
 import os
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from typing import BinaryIO
 
 @contextmanager
 def replacing(file: Path) -> Iterator[BinaryIO]:
+    """Yield a stream to a temporary file, which replaces `file` only if the block ends without an error."""
     partial = file.with_name(f".{file.name}.partial")
     try:
         with partial.open("wb") as stream:

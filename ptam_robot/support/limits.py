@@ -1,8 +1,12 @@
-"""The most that an input may hold. All are far above real use, and docs/inputs.md states them."""
+"""Upper limits on the size of inputs. All are far above real use, and docs/inputs.md states them."""
 
+# These keep a damaged or oversized file from exhausting memory.
 IMAGE_SIDE_PX = 8192
 TEXT_MB = 256
 YAML_MB = 2
+# A map is measured unpacked, since a small archive can hold huge arrays.
+MAP_MB = 4096
+# The YAML parser is recursive, so deep nesting would overflow the stack.
 YAML_DEPTH = 32
-YAML_NODES = 200_000  # with every alias written out
-MAP_MB = 4096  # unpacked
+# Nodes are counted with every alias written out, since aliases let a small file expand exponentially.
+YAML_NODES = 200_000

@@ -6,7 +6,10 @@ from ptam_robot.kernels.arrays import Array
 
 
 def nearest_times(times: Array, wanted: Array) -> tuple[Array, Array]:
-    """For each wanted time, the index of the nearest of `times` and its distance."""
+    """Return, for each wanted time, the index of the nearest of `times` and the absolute gap to it.
+
+    `times` need not be sorted. If it is empty, every gap is infinite.
+    """
     if len(times) == 0:
         return np.zeros(len(wanted), int), np.full(len(wanted), np.inf)
     order = np.argsort(times)
