@@ -1,4 +1,4 @@
-"""One interface over the five lens models."""
+"""The calibrated camera, which is one interface to the five lens models."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +11,8 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.support import limits
 from ptam_robot.support.errors import InputError
 
-_COEFFICIENTS = {"pinhole": (0,), "radtan": (4, 5, 8), "fisheye": (4,), "fov": (1,), "davison": (1,)}
+# Each lens model accepts these numbers of distortion coefficients.
+_COEFFICIENT_COUNTS = {"pinhole": (0,), "radtan": (4, 5, 8), "fisheye": (4,), "fov": (1,), "davison": (1,)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +30,8 @@ class Camera:
     mask: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if self.model not in _COEFFICIENTS:
-            raise InputError(f"unknown camera model {self.model!r}; use one of {', '.join(_COEFFICIENTS)}")
+        if self.model not in _COEFFICIENT_COUNTS:
+            raise InputError(f"unknown camera model {self.model!r}; use one of {', '.join(_COEFFICIENT_COUNTS)}")
         if len(self.size) != 2 or not all(side >= 1 and float(side).is_integer() for side in self.size):
             raise InputError(f"camera size is {list(self.size)}; give [width, height] in whole pixels")
         if max(self.size) > limits.IMAGE_SIDE_PX:
@@ -52,8 +53,8 @@ class Camera:
             if any(self.distortion):
                 raise InputError("a pinhole camera has no distortion; remove it, or use the model radtan")
             object.__setattr__(self, "distortion", ())
-        if len(self.distortion) not in _COEFFICIENTS[self.model]:
-            wanted = " or ".join(str(count) for count in _COEFFICIENTS[self.model])
+        if len(self.distortion) not in _COEFFICIENT_COUNTS[self.model]:
+            wanted = " or ".join(str(count) for count in _COEFFICIENT_COUNTS[self.model])
             raise InputError(f"{self.model} takes {wanted} distortion coefficients, not {len(self.distortion)}")
 
     @cached_property
@@ -61,33 +62,37 @@ class Camera:
         return pack_lens(self.model, self.intrinsics, self.distortion)
 
     def project(self, points: Array) -> Array:
-        """(N, 3) points in the camera's frame as (N, 2) pixels. NaN behind it or outside the lens's field."""
+        """Project (N, 3) points in the camera's frame to (N, 2) pixels.
+
+        The pixel is NaN for a point behind the camera, or outside the field in which the lens model holds.
+        """
         return project_rays(self._lens, _rays(points))[0]
 
     def jacobian(self, points: Array) -> Array:
-        """The (N, 2, 3) derivative of `project`."""
+        """Return the (N, 2, 3) derivative of `project` with respect to the points."""
         rays = _rays(points)
         by_ray = project_rays(self._lens, rays)[1]
         by_point = np.concatenate([by_ray, -by_ray @ rays[:, :, None]], axis=2)
         return by_point / np.reshape(points, (-1, 3))[:, 2, None, None]
 
     def unproject(self, pixels: Array) -> Array:
-        """(N, 2) pixels as (N, 3) unit bearings. NaN for a pixel outside the lens's field."""
+        """Return the (N, 3) unit bearings of (N, 2) pixels, with NaN for a pixel outside the lens's field."""
         rays = unproject_pixels(self._lens, np.array(pixels, float, order="C").reshape(-1, 2))
         bearings = np.column_stack([rays, np.ones(len(rays))])
         return bearings / np.linalg.norm(bearings, axis=1, keepdims=True)
 
 
 def lens_of(camera: Camera) -> Array:
-    """The camera as kernels take it."""
+    """Return the camera's lens as the flat vector that kernels take (see `lenses`)."""
     return camera._lens
 
 
 def lens_values(camera: Camera) -> dict[str, Any]:
-    """What makes the same camera again, but for its mask."""
+    """Return the keyword arguments that build the same camera again, without its mask."""
     return {name: getattr(camera, name) for name in ("model", "size", "intrinsics", "distortion")}
 
 
 def _rays(points: Array) -> Array:
+    """Return (x / z, y / z) for each point, or NaN if it is not in front of the camera."""
     points = np.asarray(points, float).reshape(-1, 3)
     return np.ascontiguousarray(points[:, :2] / np.where(points[:, 2:] > 0, points[:, 2:], np.nan))

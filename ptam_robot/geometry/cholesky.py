@@ -8,7 +8,10 @@ from ptam_robot.kernels.compiled import allocating
 
 @allocating
 def solve_dense(A: Matrix, b: Vector) -> Vector:
-    """Reads the lower triangle. The result holds NaN if A is not positive definite."""
+    """Solve A x = b for a symmetric A, of which only the lower triangle is read.
+
+    The result holds NaN if A is not positive definite.
+    """
     n, L, x = len(b), A.copy(), b.copy()
     for r in range(n):
         for c in range(r + 1):

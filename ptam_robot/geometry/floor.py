@@ -6,21 +6,27 @@ from ptam_robot.kernels.arrays import Array
 
 
 class Floor(NamedTuple):
+    """The floor plane in the frame of a camera with a known mount. It is the plane z = 0 of the robot's frame."""
+
     T_robot_camera: Array
 
     @property
     def height_m(self) -> float:
+        """The camera's height above the floor."""
         return float(self.T_robot_camera[2, 3])
 
     @property
     def down(self) -> Array:
-        """The floor's normal in the camera's frame."""
+        """The floor's unit normal in the camera's frame, pointing down."""
         return -self.T_robot_camera[2, :3]
 
     def inverse_depth(self, rays: Array) -> Array:
-        """Of the floor along each ray (1 / d_g in Jia et al. 2016, eq. 8); negative above the horizon."""
+        """Return the floor's inverse depth along each ray, which is negative above the horizon.
+
+        This is 1 / d_g in Jia et al. 2016, eq. 8.
+        """
         return (rays @ self.down[:2] + self.down[2]) / self.height_m
 
     def slope(self, rays: Array) -> Array:
-        """The tilt of a floor patch, as `Points.slope` holds it."""
+        """Return the gradient of log(inverse depth) on the floor at each ray, as `Points.slope` holds it."""
         return self.down[:2] / (self.height_m * self.inverse_depth(rays))[:, None]

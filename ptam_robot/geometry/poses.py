@@ -12,26 +12,32 @@ from ptam_robot.kernels.arrays import Array, Matrices, Matrix, Vector
 from ptam_robot.kernels.compiled import allocating, inner, short_kernel
 
 _IDENTITY = np.eye(4)
+# Below this angle, and its square, the closed forms of `log` and `exp` lose precision and their Taylor series are used.
+_SMALL_ANGLE_RAD = 1e-4
+_SMALL_ANGLE_RAD2 = 1e-8
 
 
 def make_pose(rotation: Array, translation: Array) -> Array:
+    """Build a pose from a 3x3 rotation matrix and a translation."""
     T = _IDENTITY.copy()
     T[:3, :3], T[:3, 3] = rotation, np.ravel(translation)
     return T
 
 
 def planar_pose(x: float, y: float, yaw: float) -> Array:
+    """Build the pose at (x, y) on the plane z = 0, turned by `yaw` radians about the z axis."""
     c, s = math.cos(yaw), math.sin(yaw)
     return np.array([[c, -s, 0, x], [s, c, 0, y], [0, 0, 1, 0], [0, 0, 0, 1.0]])
 
 
 def invert(T: Array) -> Array:
-    """The inverse of one pose or of a stack of them."""
+    """Return the inverse of one pose, or of each pose in a stack."""
     return inverses(np.ascontiguousarray(T, float).reshape(-1, 4, 4)).reshape(T.shape)
 
 
 @short_kernel
 def inverses(T: Matrices) -> Matrices:
+    """Invert (N, 4, 4) poses. This is the form of `invert` that kernels can call."""
     inverse = np.zeros(T.shape)
     for n in range(len(T)):
         inverse[n, 3, 3] = 1.0
@@ -43,7 +49,7 @@ def inverses(T: Matrices) -> Matrices:
 
 
 def scaled(T: Array, factor: float) -> Array:
-    """The same pose in a world that is `factor` times as large."""
+    """Return the same pose, or stack of poses, in a world that is `factor` times as large."""
     result = T.copy()
     result[..., :3, 3] *= factor
     return result
@@ -51,7 +57,10 @@ def scaled(T: Array, factor: float) -> Array:
 
 @short_kernel
 def orthonormalised(T: Matrix) -> Matrix:
-    """Remove rounding from the rotation, which `invert` would otherwise amplify frame after frame."""
+    """Remove rounding errors from the rotation, which `invert` would otherwise amplify frame after frame.
+
+    It takes one step of R ← R - (R Rᵀ - I) R / 2, so the rotation must be nearly orthonormal already.
+    """
     result = T.copy()
     for i in range(3):
         for k in range(3):
@@ -62,13 +71,14 @@ def orthonormalised(T: Matrix) -> Matrix:
 
 
 def to_tum(T: Array) -> Array:
-    """(N, 4, 4) poses as (N, 7) rows of tx ty tz qx qy qz qw."""
+    """Convert (N, 4, 4) poses to the (N, 7) rows of the TUM format: tx ty tz qx qy qz qw."""
     if len(T) == 0:
         return np.empty((0, 7))
     return np.hstack([T[:, :3, 3], Rotation.from_matrix(T[:, :3, :3]).as_quat(canonical=True)])
 
 
 def from_tum(rows: Array) -> Array:
+    """Convert (N, 7) rows of tx ty tz qx qy qz qw to (N, 4, 4) poses."""
     T = np.tile(np.eye(4), (len(rows), 1, 1))
     T[:, :3, 3], T[:, :3, :3] = rows[:, :3], Rotation.from_quat(rows[:, 3:]).as_matrix()
     return T
@@ -76,7 +86,7 @@ def from_tum(rows: Array) -> Array:
 
 @allocating
 def compose(A: Matrix, B: Matrix) -> Matrix:
-    """`A @ B` for small matrices, where a call to BLAS costs more than the product."""
+    """Return `A @ B` for small matrices, where a call to BLAS costs more than the product."""
     C = np.zeros((A.shape[0], B.shape[1]))
     for i in range(A.shape[0]):
         for k in range(A.shape[1]):
@@ -87,7 +97,7 @@ def compose(A: Matrix, B: Matrix) -> Matrix:
 
 @inner
 def between(T_a_world: Matrix, T_b_world: Matrix, T_a_b: Matrix) -> None:
-    """Fill the top three rows of `T_a_b`."""
+    """Write the relative pose `T_a_world @ invert(T_b_world)` into the top three rows of `T_a_b`."""
     for i in range(3):
         T_a_b[i, 3] = T_a_world[i, 3]
         for j in range(3):
@@ -99,7 +109,10 @@ def between(T_a_world: Matrix, T_b_world: Matrix, T_a_b: Matrix) -> None:
 
 @inner
 def transform_point(T: Matrix, x: float, y: float, inverse_depth: float) -> tuple[float, float, float]:
-    """Transform the point (x, y, 1) / inverse_depth, up to that scale, so that infinity is allowed."""
+    """Transform the point (x, y, 1) / inverse_depth, and return it multiplied by `inverse_depth`.
+
+    That leaves its projection unchanged, and stays finite for a point at infinity.
+    """
     return (
         T[0, 0] * x + T[0, 1] * y + T[0, 2] + T[0, 3] * inverse_depth,
         T[1, 0] * x + T[1, 1] * y + T[1, 2] + T[1, 3] * inverse_depth,
@@ -109,10 +122,15 @@ def transform_point(T: Matrix, x: float, y: float, inverse_depth: float) -> tupl
 
 @short_kernel
 def exp(twist: Vector) -> Matrix:
+    """Return the pose of a twist (v, ω), by the exponential map of SE(3).
+
+    With K = skew(ω) and θ = |ω|, the rotation is I + a K + b K² and the translation is (I + b K + c K²) v, where a =
+    sin θ / θ, b = (1 - cos θ) / θ² and c = (1 - a) / θ².
+    """
     x, y, z = twist[3], twist[4], twist[5]
     angle2 = x * x + y * y + z * z
     a, b, c = 1 - angle2 / 6, 0.5 - angle2 / 24, 1 / 6
-    if angle2 > 1e-8:
+    if angle2 > _SMALL_ANGLE_RAD2:
         angle = math.sqrt(angle2)
         a, b = math.sin(angle) / angle, (1 - math.cos(angle)) / angle2
         c = (1 - a) / angle2
@@ -130,7 +148,10 @@ def exp(twist: Vector) -> Matrix:
 
 @inner
 def rotation_vector(R: Matrix) -> tuple[float, float, float]:
-    """Of the top left 3x3, by way of the quaternion that divides by its largest part."""
+    """Return the rotation vector of the top left 3x3 block of `R`.
+
+    It goes by way of a quaternion that is scaled by its largest component, which is accurate at every angle.
+    """
     trace, i = R[0, 0] + R[1, 1] + R[2, 2], 0
     for axis in (1, 2):
         i = axis if R[axis, axis] > R[i, i] else i
@@ -146,11 +167,14 @@ def rotation_vector(R: Matrix) -> tuple[float, float, float]:
 
 @short_kernel
 def log(T: Matrix) -> Vector:
-    """The twist whose `exp` is `T`."""
+    """Return the twist whose `exp` is `T`.
+
+    With K = skew(ω) and θ = |ω|, its translation part is (I - K / 2 + c K²) t, where c = (1 - (θ / 2) cot(θ / 2)) / θ².
+    """
     twist = np.empty(6)
     x, y, z = twist[3], twist[4], twist[5] = rotation_vector(T)
     angle = math.sqrt(x * x + y * y + z * z)
-    c = 1 / 12 if angle < 1e-4 else (1 - angle / 2 / math.tan(angle / 2)) / angle**2
+    c = 1 / 12 if angle < _SMALL_ANGLE_RAD else (1 - angle / 2 / math.tan(angle / 2)) / angle**2
     a = (y * T[2, 3] - z * T[1, 3], z * T[0, 3] - x * T[2, 3], x * T[1, 3] - y * T[0, 3])
     b = (y * a[2] - z * a[1], z * a[0] - x * a[2], x * a[1] - y * a[0])
     for i in range(3):
@@ -159,4 +183,5 @@ def log(T: Matrix) -> Vector:
 
 
 def skew(v: Array) -> Array:
+    """Return the matrix of the cross product with `v`, so that `skew(v) @ w` is v × w."""
     return np.array([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0.0]])

@@ -1,4 +1,4 @@
-"""Binary descriptors of stored patches. They are upright, as a wheeled robot's camera is."""
+"""Binary descriptors of stored patches. They are not rotation invariant, as a wheeled robot's camera stays upright."""
 
 import numpy as np
 
@@ -7,16 +7,28 @@ from ptam_robot.kernels.compiled import kernel
 from ptam_robot.kernels.simd import ones_in
 from ptam_robot.vision.patches import PATCH_PX
 
+# A descriptor has 256 bits, held in 64-bit words.
 _WORDS = 4
-# Pairs of 3x3 boxes to compare. Descriptors are never stored, so these may change.
+# Each bit compares two 3x3 boxes, drawn around the patch's centre with this standard deviation. That favours the
+# centre, which changes least with the viewpoint.
+_TEST_SPREAD_PX = 4
+# A row holds the top left (row, column) of both boxes. Descriptors are never stored, so the tests may change.
 _TESTS = (
-    np.random.default_rng(0).normal(PATCH_PX // 2 - 1, 4, (64 * _WORDS, 4)).round().clip(0, PATCH_PX - 3).astype(int)
+    np.random.default_rng(0)
+    .normal(PATCH_PX // 2 - 1, _TEST_SPREAD_PX, (64 * _WORDS, 4))
+    .round()
+    .clip(0, PATCH_PX - 3)
+    .astype(int)
 )
-_MOST_BITS, _RIVAL_RATIO = 55, 0.9
+# A match may differ in this many bits. More would admit unrelated patches, and fewer would lose changed views.
+_MAX_DISTANCE_BITS = 55
+# Its distance must also be below this share of the second nearest one's, which rejects ambiguous matches.
+_MAX_DISTANCE_RATIO = 0.9
 
 
 @kernel
 def describe(patches: Images) -> IndexTable:
+    """Return one row of 64-bit words for each patch, in which each bit says which of two boxes is brighter."""
     bits, boxes = np.zeros((len(patches), _WORDS), np.int64), np.zeros((PATCH_PX, PATCH_PX), np.int32)
     for i in range(len(patches)):
         for r in range(PATCH_PX):
@@ -34,7 +46,7 @@ def describe(patches: Images) -> IndexTable:
 
 @kernel
 def nearest_descriptors(queries: IndexTable, known: IndexTable) -> Indices:
-    """For each query the nearest of `known`, or -1 if it is far or has a close rival."""
+    """Return each query's nearest row of `known` by Hamming distance, or -1 if that is too far or ambiguous."""
     nearest = np.empty(len(queries), np.int64)
     for i in range(len(queries)):
         best, second, index = 256, 256, -1
@@ -44,5 +56,5 @@ def nearest_descriptors(queries: IndexTable, known: IndexTable) -> Indices:
                 distance += ones_in(queries[i, w] ^ known[j, w])
             if distance < second:
                 best, second, index = (distance, best, j) if distance < best else (best, distance, index)
-        nearest[i] = index if best <= _MOST_BITS and best < _RIVAL_RATIO * second else -1
+        nearest[i] = index if best <= _MAX_DISTANCE_BITS and best < _MAX_DISTANCE_RATIO * second else -1
     return nearest

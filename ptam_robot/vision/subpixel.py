@@ -1,4 +1,4 @@
-"""Align a template to a fraction of a pixel, and say how sure that is."""
+"""Aligning a template with an image to a fraction of a pixel, and estimating the uncertainty of the result."""
 
 import math
 
@@ -9,16 +9,37 @@ from ptam_robot.kernels.simd import Lanes, load, store, total, zeros
 from ptam_robot.vision.patches import is_usable
 from ptam_robot.vision.pyramid import Pyramid
 
-# A match is never surer than this, in its level's pixels: patches change with the viewpoint.
-_LEAST_SIGMA_PX = 0.15
+# A match's standard deviation is at least this, in pixels of its level, because patches change with the viewpoint.
+_MIN_SIGMA_PX = 0.15
 # Neighbouring residuals are correlated, so 64 pixels count as fewer independent ones.
 _INDEPENDENT_PIXELS = 12.0
-_ROUNDING = 1 + 1e-6  # of sums in single precision, which must not make a perfect edge's determinant negative
+# The sum of squared residuals gets one grey level of noise for each pixel, so that no fit counts as exact.
+_NOISE_FLOOR_GREY2 = 64
+# The Hessian's diagonal is raised by this factor, so that single-precision rounding cannot make the determinant of a
+# perfect edge negative.
+_ROUNDING_MARGIN = 1 + 1e-6
+# An alignment that has not converged after this many iterations fails, in one further pass of the loop.
+_MAX_ITERATIONS = 8
+_MAX_PASSES = 9
+# It has converged at a step this small, in pixels of its level, which is well below a match's standard deviation.
+_CONVERGED_STEP_PX = 0.03
+# Sharp patches overshoot, so after the first iterations only a share of each step is taken.
+_UNDAMPED_ITERATIONS = 2
+_DAMPED_STEP_SHARE = 0.6
+# An alignment is abandoned as a wrong match if contrast differs threefold, or if the correlation is this weak.
+_MIN_GAIN = 0.33
+_MAX_GAIN = 3
+_MIN_CORRELATION = 0.3
+# It is also abandoned if it moves this far, in pixels of its level, since it may be sliding to another feature.
+_MAX_SHIFT_PX = 2
 
 
 @inner
 def _gradients(template: Array) -> tuple[float, float, float, float]:
-    """Fill in the gradients, less what brightness and contrast can explain. Returns Σt² and Σ g gᵀ."""
+    """Fill in the template's gradients g, less the part that a change of brightness or contrast can explain.
+
+    Return the template's energy Σt², and the xx, xy and yy entries of the Hessian Σ g gᵀ.
+    """
     squares = sum_x = sum_y = with_x = with_y = zeros()
     for at in range(11, 90, 10):
         t = load(template, at)
@@ -44,29 +65,29 @@ def _gradients(template: Array) -> tuple[float, float, float, float]:
         store(template, 100 + at, gx)
         store(template, 200 + at, gy)
         xx, xy, yy = xx + gx * gx, xy + gx * gy, yy + gy * gy
-    return energy, total(xx) * _ROUNDING + 1e-3, total(xy), total(yy) * _ROUNDING + 1e-3
+    return energy, total(xx) * _ROUNDING_MARGIN + 1e-3, total(xy), total(yy) * _ROUNDING_MARGIN + 1e-3
 
 
 @inner
 def row_between(pixels: Image, at: int, share: float) -> Lanes:
-    """Eight pixels from this flat index on, this share of a pixel to the right."""
+    """Interpolate eight pixels from the flat index `at` on, shifted to the right by `share` of a pixel."""
     left = load(pixels, at)
     return left + (load(pixels, at + 1) - left) * share
 
 
 @inner
 def refine(pyramid: Pyramid, level: int, template: Array, u: float, v: float, ray: Vector, weight: Matrix) -> float:
-    """Align the template to sub-pixel accuracy from image pixel (u, v), and return the correlation.
+    """Align the template on `level`, starting at the image pixel (u, v). Return the correlation, or zero on failure.
 
-    Fills in the `ray`, and the `weight` that turns a ray's error into standard deviations. That weight
-    follows the template's gradients, so that an edge constrains only across itself.
+    Fill in the match's `ray`, and the 2x2 `weight` that turns the ray's error into standard deviations. That weight
+    follows the template's gradients, so that an edge constrains the match only across itself.
     """
     pixels, box, size = pyramid.pixels, pyramid.boxes[level], 1 << level
     energy, xx, xy, yy = _gradients(template)
     determinant, stride = xx * yy - xy * xy, pixels.shape[1]
     start_u, start_v, correlation = u, v, 0.0
-    for iteration in range(9):
-        if iteration == 8 or not is_usable(pyramid, level, u, v):
+    for iteration in range(_MAX_PASSES):
+        if iteration == _MAX_ITERATIONS or not is_usable(pyramid, level, u, v):
             return 0.0
         x, y = box[0] + u / size - 3.5, box[1] + v / size - 3.5
         at, fx, fy = int(y) * stride + int(x), x - int(x), y - int(y)
@@ -82,19 +103,21 @@ def refine(pyramid: Pyramid, level: int, template: Array, u: float, v: float, ra
             )
         gain = math.sqrt(energy / max(total(squares) - total(sums) ** 2 / 64, 1e-6))
         correlation, along_x, along_y = total(cross) * gain / energy, total(with_x), total(with_y)
-        if not (0.33 < gain < 3 and correlation > 0.3):
+        if not (_MIN_GAIN < gain < _MAX_GAIN and correlation > _MIN_CORRELATION):
             return 0.0
-        damping = gain / determinant * (1.0 if iteration < 2 else 0.6)  # sharp patches overshoot
+        damping = gain / determinant * (1.0 if iteration < _UNDAMPED_ITERATIONS else _DAMPED_STEP_SHARE)
         dx, dy = damping * (yy * along_x - xy * along_y), damping * (xx * along_y - xy * along_x)
         u, v = u - dx * size, v - dy * size
-        if max(abs(u - start_u), abs(v - start_v)) > 2 * size:
+        if max(abs(u - start_u), abs(v - start_v)) > _MAX_SHIFT_PX * size:
             return 0.0
-        if dx * dx + dy * dy < 0.03**2:
+        if dx * dx + dy * dy < _CONVERGED_STEP_PX**2:
             break
     ray[0], ray[1] = to_ray(pyramid.lens, u, v)
-    noise = (2 * energy * (1 - min(correlation, 1.0)) + 64) / _INDEPENDENT_PIXELS / determinant
-    floor = _LEAST_SIGMA_PX**2
-    # The inverse Cholesky factor of the pixel covariance, carried through the lens.
+    # The pixel's covariance is the residuals' variance times the inverse Hessian, plus a floor. The sum of squared
+    # residuals is 2 Σt² (1 - correlation).
+    noise = (2 * energy * (1 - min(correlation, 1.0)) + _NOISE_FLOOR_GREY2) / _INDEPENDENT_PIXELS / determinant
+    floor = _MIN_SIGMA_PX**2
+    # The weight is L⁻¹ J / size, where L is the Cholesky factor of that covariance and J is the lens's Jacobian.
     l00 = math.sqrt(noise * yy + floor)
     l10 = -noise * xy / l00
     l11 = math.sqrt(noise * xx + floor - l10 * l10)
