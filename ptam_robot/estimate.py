@@ -1,4 +1,4 @@
-"""What an estimator hands back."""
+"""The results that an estimator returns: one estimate for each frame, and whole trajectories."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -10,6 +10,8 @@ from ptam_robot.kernels.arrays import Array
 
 
 class State(StrEnum):
+    """The state of tracking at one frame."""
+
     INITIALIZING = "initializing"
     TRACKING = "tracking"
     COASTING = "coasting"  # a pose from other sensors, without a visual fix
@@ -18,18 +20,18 @@ class State(StrEnum):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reading:
-    """The filter as a virtual sensor (Munguía and Grau 2012, 2.7): an odometer and a range finder."""
+    """The filter's output as a virtual sensor (Munguía and Grau 2012, section 2.7): an odometer and a range finder."""
 
     T_previous_camera: Array
-    """The motion since the last frame that had a pose; the identity after a start."""
+    """The motion since the last frame that had a pose. It is the identity just after initialization."""
     motion_covariance: Array
-    """6x6: translation, then a small rotation, both in the previous camera's axes."""
+    """The 6x6 covariance of that motion: translation, then a small rotation, both in the previous camera's axes."""
     landmarks: Array
-    """(N,) ids, which are never reused."""
+    """The (N,) ids of the landmarks, which are never reused."""
     range_bearing: Array
-    """(N, 3): range, azimuth (to the right) and elevation (up). An unknown range is infinite."""
+    """(N, 3) rows of range, azimuth (to the right) and elevation (up). An unknown range is infinite."""
     covariance: Array
-    """(N, 3, 3), of `range_bearing`."""
+    """The (N, 3, 3) covariances of `range_bearing`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,22 +41,26 @@ class Estimate:
     timestamp: float
     state: State
     T_world_camera: Array | None = None
+    """The camera's pose as a 4x4 matrix, or None if the frame has no pose."""
     covariance: Array | None = None
-    """6x6: position, then a small rotation, both in the world's axes."""
+    """The 6x6 covariance of the pose: position, then a small rotation, both in the world's axes."""
     matches: int = 0
+    """How many map points were matched in the frame."""
     keyframe: bool = False
+    """Whether the frame was chosen as a keyframe."""
     reason: str = ""
-    """Why there is no pose."""
+    """Why the frame has no pose, if it has none."""
     segment: int = 0
-    """Poses of different segments are in different world frames. A restart begins a new one."""
+    """The segment of the map that the pose is in. Each has its own world frame, and a restart begins a new one."""
     reading: Reading | None = None
+    """The filter's output as a virtual sensor. It is None in keyframe mode."""
     track_ms: float = 0.0
-    """From image to pose, without the time that a replay is held for the mapper."""
-    _rays: Array | None = field(default=None, repr=False)  # of the matches, for the viewer
+    """The time from image to pose, without the time that a replay waits for the mapper."""
+    _rays: Array | None = field(default=None, repr=False)  # the matches' rays, for the viewer
 
 
 class Trajectory(NamedTuple):
-    """(N,) timestamps and (N, 4, 4) poses."""
+    """The camera's path, as (N,) timestamps and (N, 4, 4) poses."""
 
     timestamps: Array
     T_world_camera: Array

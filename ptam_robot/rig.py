@@ -1,4 +1,4 @@
-"""The robot's sensors and where they sit."""
+"""The robot's sensors and where they are mounted."""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -10,14 +10,15 @@ from ptam_robot.geometry.poses import make_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
+# This is the orientation of a camera that looks straight ahead: x right, y down, z forward.
 _R_ROBOT_LEVEL_CAMERA = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0.0]])
 
 
 @dataclass(frozen=True)
 class Mount:
-    """The camera on the robot: x forward, y left, z above the floor, in metres.
+    """The camera's pose on the robot. `position` is in metres: x forward, y left, z above the floor.
 
-    Zero `rpy_deg` looks straight ahead, and positive pitch looks down.
+    `rpy_deg` is roll, pitch and yaw. Zero looks straight ahead, and positive pitch looks down.
     """
 
     position: tuple[float, ...]
@@ -34,13 +35,17 @@ class Mount:
 
     @property
     def T_robot_camera(self) -> Array:
+        """The camera's pose in the robot's frame, as a 4x4 matrix."""
         tilt = Rotation.from_euler("xyz", self.rpy_deg, degrees=True).as_matrix()
         return make_pose(tilt @ _R_ROBOT_LEVEL_CAMERA, np.array(self.position))
 
 
 @dataclass(frozen=True)
 class Target:
-    """A known rectangle in the first frame: its size in metres, its pixels clockwise from top left."""
+    """A known rectangle that the first frame shows.
+
+    `size` is its width and height in metres. `corners` are four pixels, clockwise from the top left.
+    """
 
     size: tuple[float, ...]
     corners: tuple[tuple[float, ...], ...] | None = None
@@ -56,7 +61,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Stereo:
-    """The right camera. Its position (metres) and rotation vector are in the left camera's axes."""
+    """The right camera of a stereo pair. Its position (metres) and rotation vector are in the left camera's axes."""
 
     camera: Camera
     position: tuple[float, ...]
@@ -68,13 +73,17 @@ class Stereo:
 
     @property
     def T_left_right(self) -> Array:
+        """The right camera's pose in the left camera's frame, as a 4x4 matrix."""
         rotation = Rotation.from_rotvec(self.rotation_deg, degrees=True).as_matrix()
         return make_pose(rotation, np.array(self.position))
 
 
 @dataclass(frozen=True)
 class Rig:
-    """A camera and, for a map in metres, its mount. `fps` times a source that has no timestamps."""
+    """The calibration of a robot's sensors: a camera and, for a map in metres, its mount.
+
+    `fps` is the frame rate of a source that has no timestamps.
+    """
 
     camera: Camera
     mount: Mount | None = None
@@ -85,23 +94,31 @@ class Rig:
     gyro_rotation_deg: tuple[float, ...] | None = None
     """The gyro's axes in the camera's, as a rotation vector. Without it they are the robot's."""
     odometry_offset_s: float = 0.0
+    """How much later than the camera the wheel odometry stamps the same moment."""
     gyro_offset_s: float = 0.0
-    """How much later than the camera each of the two stamps the same moment."""
+    """How much later than the camera the gyro stamps the same moment."""
 
 
 def mount_at(T_robot_camera: Array) -> Mount:
+    """Return the mount that puts the camera at this pose in the robot's frame."""
     tilt = Rotation.from_matrix(T_robot_camera[:3, :3] @ _R_ROBOT_LEVEL_CAMERA.T)
     return Mount(T_robot_camera[:3, 3].tolist(), tilt.as_euler("xyz", degrees=True).tolist())
 
 
 def T_sensors_camera(rig: Rig) -> Array | None:
-    """The frame in which wheels and gyro are reckoned: the robot's, or without a mount the gyro's own."""
-    if rig.mount or rig.gyro_rotation_deg is None:
-        return rig.mount.T_robot_camera if rig.mount else None
+    """Return the camera's pose in the frame that the wheels' and the gyro's readings are integrated in.
+
+    That is the robot's frame or, without a mount, the gyro's own. Return None if the rig gives neither.
+    """
+    if rig.mount:
+        return rig.mount.T_robot_camera
+    if rig.gyro_rotation_deg is None:
+        return None
     return make_pose(Rotation.from_rotvec(rig.gyro_rotation_deg, degrees=True).as_matrix().T, np.zeros(3))
 
 
 def R_sensors_gyro(rig: Rig) -> Array:
+    """Return the rotation from the gyro's axes to the frame of `T_sensors_camera`."""
     if rig.mount is None or rig.gyro_rotation_deg is None:
         return np.eye(3)
     return rig.mount.T_robot_camera[:3, :3] @ Rotation.from_rotvec(rig.gyro_rotation_deg, degrees=True).as_matrix()

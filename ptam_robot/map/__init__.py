@@ -1,1 +1,1 @@
-"""The one map that the threads share: its tables, snapshots, lock and file."""
+"""The map that the threads share: its tables, snapshots, lock and file format."""

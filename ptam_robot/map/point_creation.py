@@ -1,4 +1,4 @@
-"""Points as they come from an image."""
+"""Creating map points from the pixels of a keyframe's image."""
 
 import numpy as np
 
@@ -8,11 +8,16 @@ from ptam_robot.map.tables import Matches, Points
 from ptam_robot.vision.patches import cut_patches
 from ptam_robot.vision.pyramid import Pyramid
 
+# This is the standard deviation of a point's observation in its anchor, in pixels of the patch's level. It is small
+# because the patch that is cut there defines the point.
 ANCHOR_SIGMA_PX = 0.25
 
 
 def points_at(pyramid: Pyramid, keyframe: int, pixels: Array, levels: Array) -> Points:
-    """Points without a depth yet, each moved to the centre of the nearest pixel of its level."""
+    """Create points anchored in `keyframe` at these image pixels, with patches cut from these pyramid levels.
+
+    Each is moved to the centre of the nearest pixel of its level. The points have no depth and no observations yet.
+    """
     size = 2.0 ** levels[:, None]
     pixels = np.round(pixels / size) * size
     points = Points.blank(len(pixels))._replace(level=levels, patch=cut_patches(pyramid, pixels, levels))
@@ -21,7 +26,7 @@ def points_at(pyramid: Pyramid, keyframe: int, pixels: Array, levels: Array) -> 
 
 
 def anchor_matches(pyramid: Pyramid, points: Points, ids: Array) -> Matches:
-    """Points as their own keyframe sees them."""
+    """Return the observations of the points `ids` in their own anchor keyframe, whose image is `pyramid`."""
     rays = points.xy_rho[ids, :2]
     sigma_px = ANCHOR_SIGMA_PX * 2.0 ** points.level[ids]
     return Matches(ids, rays, project_rays(pyramid.lens, rays)[1] / sigma_px[:, None, None])

@@ -6,16 +6,18 @@ from ptam_robot.map.tables import Snapshot
 
 
 class Map:
-    """One writer commits whole snapshots; readers hold the lock only to take the latest."""
+    """The latest snapshot of the map. One writer commits whole snapshots, and readers lock only to take the latest."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._lock = threading.Lock()
         self._snapshot = snapshot
 
     def snapshot(self) -> Snapshot:
+        """Return the latest snapshot, which stays valid however the map changes afterwards."""
         with self._lock:
             return self._snapshot
 
     def commit(self, snapshot: Snapshot) -> None:
+        """Publish a snapshot to all readers."""
         with self._lock:
             self._snapshot = snapshot
