@@ -1,4 +1,4 @@
-"""Filter mode: start the EKF, run it, and start it again when it is lost."""
+"""Filter mode's front end, which starts the EKF, runs it, and starts it again when it is lost."""
 
 import numpy as np
 
@@ -7,103 +7,139 @@ from filter_frontend.association.update import Association
 from filter_frontend.ekf import Ekf
 from filter_frontend.initialization.initializer import FilterInitializer
 from filter_frontend.map_writer import MapWriter
-from filter_frontend.measurements.constraints import robot_motion
 from filter_frontend.settings import FilterSettings
+from filter_frontend.stages import TRANSITIONS, Event, Stage
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.vector import PREVIOUS
 from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.sensors.odometer import DeadReckoning
-from ptam_robot.geometry.poses import log
+from ptam_robot.estimation.mount import robot_motion
+from ptam_robot.estimation.registry import sensor_names
+from ptam_robot.estimation.state_machine import StateMachine
+from ptam_robot.geometry.poses import invert, log
 from ptam_robot.rig import T_sensors_camera
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 _LOST = "too few landmarks match: go back to a mapped place, or drive on to start anew"
-_PATIENCE_S = 0.5  # after this the ellipses hold too much of the image to trust a match in them
+# After this long without a pose, the search ellipses hold too much of the image to trust a match in them.
+_MAX_RECOVERY_S = 0.5
 
 
 class FilterFrontend:
+    """Runs one filter at a time, and writes its poses and landmarks to the shared map."""
+
     settings_model = FilterSettings
-    sensors = ("camera", "stereo", "odometry", "gyro")
+    sensors = sensor_names()
     continues_maps = False
     waited_s = 0.0
 
     def __init__(self, context: Context, settings: FilterSettings) -> None:
-        self._context, self._publisher, stereo = context, MapWriter(context.shared), context.rig.stereo
+        stereo = context.rig.stereo
+        self._context = context
+        self._machine = StateMachine(Stage.INITIALIZING, TRANSITIONS)
+        self._map_writer = MapWriter(context.shared)
+        self._initializer = FilterInitializer(context, settings, self._map_writer)
         self._right = (PyramidBuilder(stereo.camera), stereo.T_left_right) if stereo else None
-        self._seeder, self._T_robot_camera = (
-            FilterInitializer(context, settings, self._publisher),
-            T_sensors_camera(context.rig),
-        )
-        self._ekf: Ekf | None = None
-        self._posed: DeadReckoning | None = None  # the last frame that had a pose
-        self._tracked = False  # whether the last frame had a visual fix
+        self._T_robot_camera = T_sensors_camera(context.rig)
+        self.ekf: Ekf | None = None
 
     @property
     def inverse_range(self) -> float:
-        return self._ekf.inverse_range if self._ekf else 1.0
+        """The typical inverse range of the landmarks in view."""
+        return self.ekf.inverse_range if self.ekf else 1.0
 
     def track(self, frame: Frame) -> Estimate:
-        cameras = [CameraView(frame.pyramid)]
-        if self._right and frame.right is not None:
-            cameras.append(CameraView(self._right[0].build(frame.right), self._right[1]))
-        association = self._step(frame, cameras)
-        if association is None and (seed := self._seeder.attempt(frame, cameras, anew=self._ekf is None)):
-            if self._ekf:
-                seed[0].state.velocity = self._ekf.state.velocity  # so soon after a loss it is a better guess than rest
-            (self._ekf, association), self._tracked = seed, False
-        if self._ekf is not None and association is not None:
-            return self._conclude(self._ekf, frame, cameras, association)
-        self._tracked = False
-        if self._posed is None:
-            return Estimate(timestamp=frame.timestamp, state=State.INITIALIZING, reason=self._seeder.reason)
-        return Estimate(timestamp=frame.timestamp, state=State.LOST, reason=_LOST, segment=self._publisher.segment)
+        cameras = self._camera_views(frame)
+        association = self._update_filter(frame, cameras) or self._start_filter(frame, cameras)
+        if self.ekf is None or association is None:
+            self._machine.handle(Event.NO_POSE)
+            return self._report_no_pose(frame)
+        self._calibrate_odometry(self.ekf, association)
+        coasting = self.ekf.has_stepped and len(association.found) == 0
+        self._machine.handle(Event.DEAD_RECKONING if coasting else Event.FIX)
+        is_keyframe = self._extend_map(self.ekf, frame, cameras, association)
+        return self._report_pose(self.ekf, frame, association, is_keyframe)
 
     def close(self, finish: bool) -> None:
-        if self._ekf:
-            self._publisher.release(self._ekf.state, np.ones(len(self._ekf.state.landmarks.y), bool))
-            self._publisher.commit()
-            self._ekf = None
+        self._retire_filter()
 
-    def _step(self, frame: Frame, cameras: list[CameraView]) -> Association | None:
-        """None without a pose. With one from the wheels alone, an association that has found nothing."""
-        ekf, posed = self._ekf, self._posed
-        if ekf is None or posed is None:
+    def _camera_views(self, frame: Frame) -> list[CameraView]:
+        cameras = [CameraView(frame.pyramid)]
+        if self._right and frame.right is not None:
+            pyramids, T_left_right = self._right
+            cameras.append(CameraView(pyramids.build(frame.right), T_left_right))
+        return cameras
+
+    def _update_filter(self, frame: Frame, cameras: list[CameraView]) -> Association | None:
+        """Run the filter on a frame, if there is a filter. Return what it matched, or None if it has no pose."""
+        if self.ekf is None:
             return None
-        if ekf.timestamp - posed.timestamp > _PATIENCE_S:
-            self.close(finish=True)
+        if self.ekf.seconds_without_pose > _MAX_RECOVERY_S:
+            self._retire_filter()
+            self._machine.handle(Event.TIMEOUT)
             return None
-        motion = frame.dead_reckoning.since(posed)
         try:
-            association = ekf.step(cameras, frame.timestamp, motion, frame.timestamp - posed.timestamp)
-            if np.isfinite(ekf.state.P.diagonal()).all() and np.isfinite(ekf.state.T_world_camera).all():
-                return association if len(association.found) or (motion.has_travel and ekf.metric) else None
+            return self.ekf.step(frame, cameras)
         except np.linalg.LinAlgError:
-            pass
-        self._ekf = None  # rounding has ruined the covariance; the map still holds what was good
-        return None
+            # The state is worthless now, but the map still holds what was good.
+            self.ekf = None
+            self._machine.handle(Event.DIVERGENCE)
+            return None
 
-    def _conclude(self, ekf: Ekf, frame: Frame, cameras: list[CameraView], association: Association) -> Estimate:
-        state, publisher, found = ekf.state, self._publisher, len(association.found)
-        seen = None
-        if found and self._tracked and self._context.odometer.in_use and self._T_robot_camera is not None:
-            seen = log(robot_motion(state.views[PREVIOUS], state.T_world_camera, self._T_robot_camera)[0])
-        self._context.odometer.learn(seen, ekf.metric)
-        keyframe = publisher.offer(state, frame.pyramid, frame.timestamp, association.matches[0], ekf.floor)
-        ekf.renew(cameras, association, publisher.release)
+    def _start_filter(self, frame: Frame, cameras: list[CameraView]) -> Association | None:
+        """Try to start a new filter, and return its first landmarks. While the old one lives, only the map will do."""
+        new_segment = self._machine.stage in (Stage.INITIALIZING, Stage.REINITIALIZING)
+        started = self._initializer.attempt(frame, cameras, new_segment)
+        if started is None:
+            return None
+        if self.ekf:
+            # So soon after a loss, the old velocity is a better guess than rest.
+            started.ekf.state.velocity = self.ekf.state.velocity
+        self.ekf = started.ekf
+        return started.association
+
+    def _calibrate_odometry(self, ekf: Ekf, association: Association) -> None:
+        """Show the odometer the robot's motion, if one filter has matched landmarks in this frame and in the last."""
+        odometer, twist = self._context.odometer, None
+        measured = self._machine.stage is Stage.TRACKING and ekf.has_stepped and len(association.found) > 0
+        if measured and odometer.in_use and self._T_robot_camera is not None:
+            T_previous_camera = invert(ekf.state.views[PREVIOUS]) @ ekf.state.T_world_camera
+            twist = log(robot_motion(self._T_robot_camera, T_previous_camera))
+        odometer.learn(twist, ekf.metric)
+
+    def _extend_map(self, ekf: Ekf, frame: Frame, cameras: list[CameraView], association: Association) -> bool:
+        """Write proven landmarks to the map, then remove and add landmarks. Return whether a keyframe was made."""
+        left_matches = association.matches[0]
+        is_keyframe = self._map_writer.offer(ekf.state, frame.pyramid, frame.timestamp, left_matches, ekf.floor)
+        ekf.manage_landmarks(cameras, association, self._map_writer.release)
+        return is_keyframe
+
+    def _report_pose(self, ekf: Ekf, frame: Frame, association: Association, is_keyframe: bool) -> Estimate:
+        state, found = ekf.state, len(association.found)
+        self._context.log.add(self._context.shared.snapshot(), frame.timestamp, self._map_writer.relative_pose(state))
         reading = virtual_sensor.read(state)
-        state.remember(PREVIOUS)
-        self._posed, self._tracked = frame.dead_reckoning, found > 0
-        self._context.log.add(self._context.shared.snapshot(), frame.timestamp, publisher.relative_pose(state))
+        ekf.keep_pose(frame)
         return Estimate(
             timestamp=frame.timestamp,
             state=State.TRACKING if found else State.COASTING,
             T_world_camera=state.T_world_camera,
             covariance=state.P[:6, :6].copy(),
             matches=found,
-            keyframe=keyframe,
-            segment=publisher.segment,
+            keyframe=is_keyframe,
+            segment=self._map_writer.segment,
             reading=reading,
             _rays=association.matches[0].ray,
         )
+
+    def _report_no_pose(self, frame: Frame) -> Estimate:
+        if self._machine.stage is Stage.INITIALIZING:
+            return Estimate(timestamp=frame.timestamp, state=State.INITIALIZING, reason=self._initializer.reason)
+        return Estimate(timestamp=frame.timestamp, state=State.LOST, reason=_LOST, segment=self._map_writer.segment)
+
+    def _retire_filter(self) -> None:
+        """Write the filter's landmarks to the map as they were last estimated, and drop the filter."""
+        if self.ekf:
+            self._map_writer.release(self.ekf.state, np.ones(len(self.ekf.state.landmarks.y), bool))
+            self._map_writer.commit()
+            self.ekf = None

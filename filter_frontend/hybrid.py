@@ -1,9 +1,10 @@
 """Hybrid mode: the filter tracks every frame, and the mapping thread adjusts its keyframes and closes their loops.
 
-This is the decoupled global process of Munguía and Grau 2012, 2.7. Nothing flows back into the filter: a pose is
-the filter's motion since a keyframe, laid on that keyframe as the map has it.
+This is the decoupled global process of Munguía and Grau 2012, 2.7. Nothing flows back into the filter. A pose is the
+filter's motion since a keyframe, laid on that keyframe as the adjusted map has it.
 """
 
+from collections import defaultdict, deque
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -21,88 +22,128 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.mapper import Mapper
 from ptam_robot.keyframe.mapping.thread import MAX_PENDING_KEYFRAMES, MappingThread
-from ptam_robot.keyframe.tracking.keyframe_rule import novelty
+from ptam_robot.keyframe.tracking.keyframe_selector import keyframe_distance
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
 
-_RECENT_KEYFRAMES = 10  # the filter's drift makes it no judge of whether an older one is near
+# A frame is compared with only this many keyframes, since the filter's drift hides whether an older one is near.
+_RECENT_KEYFRAMES = 10
+# The mapper wants the inverse depth of the near part of the scene, which is about this multiple of the median.
+_NEAR_SCENE_RATIO = 1.5
 
 
-class _Handed(NamedTuple):
-    keyframe: int
+class _Keyframe(NamedTuple):
+    """A keyframe that has gone to the mapper."""
+
+    number: int
     T_keyframe_world: Array  # in the filter's world
 
     def relative_pose(self, T_camera_world: Array) -> RelativePose:
-        return RelativePose(self.keyframe, T_camera_world @ invert(self.T_keyframe_world), 1.0)
+        """Return one of the filter's poses with this keyframe as its reference."""
+        return RelativePose(self.number, T_camera_world @ invert(self.T_keyframe_world), 1.0)
 
 
 class HybridFrontend:
+    """Runs filter mode on a map and a log of its own, and feeds its keyframes to the mapper of the shared map."""
+
     settings_model = HybridSettings
     sensors = FilterFrontend.sensors
     continues_maps = False
 
     def __init__(self, context: Context, settings: HybridSettings) -> None:
-        self._log, self._settings = context.log, settings
-        self._own = context._replace(shared=Map(Snapshot()), log=FrameLog())
-        self._filter = FilterFrontend(self._own, settings)
+        self._log = context.log
+        self._settings = settings
+        self._filter_context = context._replace(shared=Map(Snapshot()), log=FrameLog())
+        self._filter = FilterFrontend(self._filter_context, settings)
         self._mapper = Mapper(context.shared, context.rig, settings)
         self._thread = MappingThread(context.shared, context.realtime)
-        self._handed: dict[int, list[_Handed]] = {}  # by the filter's segment
-        self._count = 0
-        self._unlogged: list[tuple[float, RelativePose]] = []  # their keyframes are not in the map yet
+        self._keyframes: defaultdict[int, list[_Keyframe]] = defaultdict(list)  # by the filter's segment
+        self._keyframe_count = 0
+        self._unlogged: deque[tuple[float, RelativePose]] = deque()  # frames whose keyframe is not in the map yet
 
     @property
     def waited_s(self) -> float:
         return self._thread.waited_s
 
     def track(self, frame: Frame) -> Estimate:
-        estimate, world = self._filter.track(frame), self._thread.next_frame()
-        if estimate.T_world_camera is None or estimate.covariance is None:
+        estimate = self._filter.track(frame)
+        world = self._thread.next_frame()
+        if estimate.T_world_camera is None:
             return estimate
-        pose, handed = invert(estimate.T_world_camera), self._handed.setdefault(estimate.segment, [])
-        keyframe = self._hand_over(frame, estimate, pose, handed, len(world.keyframes))
-        self._unlogged.append((frame.timestamp, handed[-1].relative_pose(pose)))
-        self._flush(world)
-        joined = next((earlier for earlier in reversed(handed) if earlier.keyframe < len(world.keyframes)), None)
-        if joined is None:
-            state = State.LOST if world.keyframes else State.INITIALIZING
-            return Estimate(timestamp=frame.timestamp, state=state, keyframe=keyframe, reason=BUILDING)
-        relative_pose = joined.relative_pose(pose)
-        T_world_camera = invert(relative_pose.pose_in(world))
-        carry = np.kron(np.diag([relative_pose.scale_change(world), 1]), T_world_camera[:3, :3] @ pose[:3, :3])
-        covariance, segment = carry @ estimate.covariance @ carry.T, int(world.segment[joined.keyframe])
-        return replace(
-            estimate, T_world_camera=T_world_camera, covariance=covariance, keyframe=keyframe, segment=segment
-        )
+        T_camera_world = invert(estimate.T_world_camera)
+        is_keyframe = self._needs_keyframe(world, estimate, T_camera_world)
+        if is_keyframe:
+            self._submit_keyframe(frame, estimate.segment, T_camera_world)
+        self._log_frame(world, estimate, T_camera_world)
+        return self._in_adjusted_map(world, estimate, T_camera_world, is_keyframe)
 
     def close(self, finish: bool) -> None:
         world = self._thread.close(self._mapper.finish if finish else None)
         if finish:
-            self._flush(world)
+            self._flush_log(world)
 
-    def _hand_over(self, frame: Frame, estimate: Estimate, pose: Array, handed: list[_Handed], mapped: int) -> bool:
-        own, rho = self._own.shared.snapshot(), 1.5 * self._filter.inverse_range  # the nearer part of the scene
-        if handed:
-            recent = np.array([earlier.T_keyframe_world for earlier in handed[-_RECENT_KEYFRAMES:]])
-            busy = self._count - mapped >= MAX_PENDING_KEYFRAMES
-            if busy or not estimate.matches or novelty(recent, pose, rho, self._settings.tracking) < 1:
-                return False
-        origin = handed[-1].relative_pose(pose) if handed else pose
-        source, interrupted = own.scale_sources[estimate.segment], self._thread.has_work_waiting
-        job = partial(self._mapper.add_estimated, frame, origin, rho, source, interrupted)
-        self._thread.submit(job, self._settings.mapping.join_frames if handed else 1)
-        handed.append(_Handed(self._count, pose))
-        self._count += 1
-        if len(handed) == 1:  # the frames that the filter spent starting
-            times, poses = next(
-                piece for piece in self._own.log.trajectories(own) if piece.timestamps[-1] == frame.timestamp
-            )
-            self._unlogged += [
-                (time, handed[0].relative_pose(T)) for time, T in zip(times[:-1], invert(poses), strict=False)
-            ]
-        return True
+    @property
+    def _near_inverse_depth(self) -> float:
+        return _NEAR_SCENE_RATIO * self._filter.inverse_range
 
-    def _flush(self, world: Snapshot) -> None:
+    def _needs_keyframe(self, world: Snapshot, estimate: Estimate, T_camera_world: Array) -> bool:
+        keyframes = self._keyframes[estimate.segment]
+        if not keyframes:
+            return True
+        if self._keyframe_count - len(world.keyframes) >= MAX_PENDING_KEYFRAMES or not estimate.matches:
+            return False
+        recent = np.array([keyframe.T_keyframe_world for keyframe in keyframes[-_RECENT_KEYFRAMES:]])
+        return keyframe_distance(recent, T_camera_world, self._near_inverse_depth, self._settings.tracking) >= 1
+
+    def _submit_keyframe(self, frame: Frame, segment: int, T_camera_world: Array) -> None:
+        keyframes, filter_map = self._keyframes[segment], self._filter_context.shared.snapshot()
+        job = partial(
+            self._mapper.add_estimated_keyframe,
+            frame,
+            keyframes[-1].relative_pose(T_camera_world) if keyframes else T_camera_world,
+            self._near_inverse_depth,
+            filter_map.scale_sources[segment],
+            self._thread.has_work_waiting,
+        )
+        # A segment has no pose to report until its first keyframe is in the map, so that one joins at once.
+        self._thread.submit(job, self._settings.mapping.join_frames if keyframes else 1)
+        keyframes.append(_Keyframe(self._keyframe_count, T_camera_world))
+        self._keyframe_count += 1
+        if len(keyframes) == 1:
+            self._queue_initial_frames(filter_map, keyframes[0], frame.timestamp)
+
+    def _queue_initial_frames(self, filter_map: Snapshot, first: _Keyframe, now: float) -> None:
+        """Take over the frames that the filter spent initialising this segment."""
+        pieces = self._filter_context.log.trajectories(filter_map)
+        times, poses = next(piece for piece in pieces if piece.timestamps[-1] == now)
+        self._unlogged += zip(times[:-1], map(first.relative_pose, invert(poses)), strict=False)
+
+    def _log_frame(self, world: Snapshot, estimate: Estimate, T_camera_world: Array) -> None:
+        reference = self._keyframes[estimate.segment][-1]
+        self._unlogged.append((estimate.timestamp, reference.relative_pose(T_camera_world)))
+        self._flush_log(world)
+
+    def _flush_log(self, world: Snapshot) -> None:
         while self._unlogged and self._unlogged[0][1].keyframe < len(world.keyframes):
-            self._log.add(world, *self._unlogged.pop(0))
+            self._log.add(world, *self._unlogged.popleft())
+
+    def _in_adjusted_map(
+        self, world: Snapshot, estimate: Estimate, T_camera_world: Array, is_keyframe: bool
+    ) -> Estimate:
+        """Carry the filter's pose and covariance into the adjusted map, by the newest keyframe that has reached it."""
+        keyframes = reversed(self._keyframes[estimate.segment])
+        reference = next((keyframe for keyframe in keyframes if keyframe.number < len(world.keyframes)), None)
+        if reference is None:
+            state = State.LOST if world.keyframes else State.INITIALIZING
+            return Estimate(timestamp=estimate.timestamp, state=state, keyframe=is_keyframe, reason=BUILDING)
+        relative = reference.relative_pose(T_camera_world)
+        T_map_camera = invert(relative.pose_in(world))
+        J = np.kron(np.diag([relative.scale_change(world), 1]), T_map_camera[:3, :3] @ T_camera_world[:3, :3])
+        return replace(
+            estimate,
+            T_world_camera=T_map_camera,
+            covariance=J @ estimate.covariance @ J.T,
+            keyframe=is_keyframe,
+            segment=int(world.segment[reference.number]),
+        )

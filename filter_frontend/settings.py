@@ -1,14 +1,17 @@
-"""Filter mode's settings."""
+"""The settings of filter mode and hybrid mode. docs/settings.md describes each key."""
 
 from typing import Literal
 
 from pydantic import Field
 
-from ptam_robot.keyframe.settings import KeyframeSettings, StartSettings
+from ptam_robot.estimation.settings import StartSettings
+from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.support.validation import Section
 
 
 class EkfSettings(Section):
+    """The keys under `filter`."""
+
     initialization: Literal["delayed", "undelayed", "concurrent"] = "delayed"
     max_landmarks: int = Field(default=60, ge=15, le=500)
     matching: Literal["patches", "orb", "planes"] = "patches"
@@ -33,9 +36,11 @@ class EkfSettings(Section):
 
 
 class FilterSettings(Section):
+    """All of filter mode's settings."""
+
     start: StartSettings = StartSettings()
     filter: EkfSettings = EkfSettings()
 
 
 class HybridSettings(FilterSettings, KeyframeSettings):
-    pass
+    """Hybrid mode has the settings of both other modes."""

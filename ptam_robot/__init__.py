@@ -8,9 +8,8 @@ from ptam_robot.geometry.camera import Camera
 from ptam_robot.io.rigs.rig_request import load_rig
 from ptam_robot.live.loop import track_live
 from ptam_robot.live.pioneer.driver import Pioneer
-from ptam_robot.map.storage import SavedMap, load_map
 from ptam_robot.rig import Mount, Rig, Stereo, Target
-from ptam_robot.slam import Slam
+from ptam_robot.slam import SavedMap, Slam, load_map
 from ptam_robot.support.errors import InputError
 
 __all__ = [

@@ -17,7 +17,7 @@ from ptam_robot.experiments.calibration.boards import Board
 from ptam_robot.experiments.calibration.floor import fit_floor
 from ptam_robot.experiments.calibration.photographs import survey
 from ptam_robot.io.pipeline.config import parse_topics
-from ptam_robot.io.pipeline.feed import Feed, Frame
+from ptam_robot.io.pipeline.feed import Feed, InputFrame
 from ptam_robot.io.pipeline.inputs import motion_sources
 from ptam_robot.io.recordings.motion_files import read_motion
 from ptam_robot.io.recordings.recording import open_recording
@@ -151,7 +151,7 @@ def mount(
     table = read_motion(wheels, "odometry", recording.footage.span(), height or 2.0)
     prepare_kernels()
 
-    def frames() -> Iterator[Frame]:
+    def frames() -> Iterator[InputFrame]:
         feed = Feed(
             replace(recording, rig=replace(recording.rig, stereo=None)),
             max_frames,

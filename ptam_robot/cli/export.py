@@ -14,7 +14,7 @@ from ptam_robot.io.export.clouds import cleaned_cloud
 from ptam_robot.io.export.grid import occupancy_grid
 from ptam_robot.io.export.trajectories import TRAJECTORY_FORMATS
 from ptam_robot.io.trajectory_file import read_trajectory
-from ptam_robot.map.storage import contents_of, load_map
+from ptam_robot.map.storage import read_map
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
@@ -51,7 +51,7 @@ def export(
     if format in TRAJECTORY_FORMATS:
         contents = [_trajectory(map_file, format, frame).encode()]
     else:
-        world, rig = contents_of(load_map(map_file))
+        _, world, rig = read_map(map_file)
         cloud = world.cloud(world.largest_segment)
         if len(cloud) == 0:
             raise InputError(f"{map_file}: the map has no points with a depth; export a run that drove some way")
@@ -74,7 +74,7 @@ def export(
 def _trajectory(map_file: Path, format: str, frame: str) -> str:
     trajectory = read_trajectory(map_file.with_name("trajectory.txt"))
     if frame == "base":
-        mount = contents_of(load_map(map_file))[1].mount
+        mount = read_map(map_file).rig.mount
         if mount is None:
             raise InputError(f"{map_file}: the run had no mount, so its base is unknown; use --frame camera")
         trajectory = trajectory._replace(T_world_camera=trajectory.T_world_camera @ invert(mount.T_robot_camera))

@@ -17,7 +17,7 @@ from ptam_robot.cli.emulate import EmulatedRobot
 from ptam_robot.cli.reporting import staged
 from ptam_robot.cli.run import check_out
 from ptam_robot.io.pipeline.config import RunConfig
-from ptam_robot.io.pipeline.feed import Feed, Frame
+from ptam_robot.io.pipeline.feed import Feed, InputFrame
 from ptam_robot.io.pipeline.inputs import open_inputs
 from ptam_robot.io.pipeline.session import Session, Watcher
 from ptam_robot.io.recordings.recording_writer import RECORDING_FILES
@@ -27,7 +27,7 @@ from ptam_robot.live.loop import live_frames
 from ptam_robot.live.pioneer import keyboard
 from ptam_robot.live.pioneer.driver import Pioneer
 from ptam_robot.live.writers import json_lines, recorder
-from ptam_robot.map.storage import load_map
+from ptam_robot.map.storage import read_map
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 
@@ -81,7 +81,7 @@ def live(
     else:
         used = emulated.rig if emulated else _device_rig(chosen)
         chosen = with_sensors(chosen, used, {"odometry": bool(pioneer or emulate)})
-        saved = load_map(chosen.options.map) if chosen.options.map else None
+        saved = read_map(chosen.options.map) if chosen.options.map else None
     with staged(options.view_place(view, view_address)) as stage, ExitStack() as stack:
         if emulated:
             camera, pioneer = stack.enter_context(emulated.running(out))
@@ -159,6 +159,6 @@ def _device_rig(config: RunConfig) -> Rig:
     return replace(rig, stereo=None, fps=own.fps or rig.fps)
 
 
-def _then(frames: Iterator[Frame], afterwards: ExitStack) -> Iterator[Frame]:
+def _then(frames: Iterator[InputFrame], afterwards: ExitStack) -> Iterator[InputFrame]:
     with afterwards:
         yield from frames

@@ -12,9 +12,9 @@ from ptam_robot.cli.commentary import Commentary, described
 from ptam_robot.cli.console import fail, note, prepare_kernels, progress_bar
 from ptam_robot.cli.signals import stopping_on_signals
 from ptam_robot.estimate import Estimate
-from ptam_robot.io.pipeline.feed import Frame
+from ptam_robot.estimation.system import System
+from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.io.pipeline.session import Counts, Session, Watcher
-from ptam_robot.slam import Slam, snapshot_of
 
 
 class Stage(NamedTuple):
@@ -25,7 +25,7 @@ class Stage(NamedTuple):
     def track(
         self,
         session: Session,
-        frames: Iterable[Frame],
+        frames: Iterable[InputFrame],
         counts: Counts,
         total: int | None,
         watchers: Sequence[Watcher] = (),
@@ -36,9 +36,9 @@ class Stage(NamedTuple):
         with progress_bar() as bar:
             task = bar.add_task("", total=total)
 
-            def follow(slam: Slam, _: Frame, estimate: Estimate) -> None:
+            def follow(system: System, _: InputFrame, estimate: Estimate) -> None:
                 posed = estimate.T_world_camera is not None
-                commentary.follow(estimate, snapshot_of(slam).scale_sources[estimate.segment] if posed else None)
+                commentary.follow(estimate, system.snapshot().scale_sources[estimate.segment] if posed else None)
                 bar.update(
                     task, completed=counts.done, description=f"{estimate.state} {estimate.reason.partition(':')[0]}"
                 )

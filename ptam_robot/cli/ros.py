@@ -14,9 +14,9 @@ from ptam_robot.cli.console import note
 from ptam_robot.cli.live import check_record, with_sensors
 from ptam_robot.cli.reporting import staged
 from ptam_robot.cli.run import check_out
-from ptam_robot.io.images import Depth
+from ptam_robot.io.images import BitDepth
 from ptam_robot.io.pipeline.session import Session
-from ptam_robot.io.recordings.ros.messages import grey_of, is_rectified, lens_of_info
+from ptam_robot.io.recordings.ros.messages import decode_image_message, is_rectified, lens_from_camera_info
 from ptam_robot.io.recordings.ros.topics import info_topic
 from ptam_robot.io.rigs.rig_request import RigRequest
 from ptam_robot.live.frame_buffer import FrameBuffer
@@ -24,7 +24,7 @@ from ptam_robot.live.ros.adapters import connect
 from ptam_robot.live.ros.inputs import DEFAULT_TOPICS, RosInputs
 from ptam_robot.live.ros.outputs import RosOutputs
 from ptam_robot.live.writers import recorder
-from ptam_robot.map.storage import load_map
+from ptam_robot.map.storage import read_map
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 
@@ -58,7 +58,7 @@ def ros(
     named = DEFAULT_TOPICS | {"camera_info": info_topic((DEFAULT_TOPICS | given)["image"])} | given
     check_out(out, None, overwrite)
     check_record(record)
-    calibrated, saved = "camera" in own.rig_request.values(size=(1, 1)), load_map(own.map) if own.map else None
+    calibrated, saved = "camera" in own.rig_request.values(size=(1, 1)), read_map(own.map) if own.map else None
     with staged(options.view_place(view, view_address)) as stage, ExitStack() as stack:
         adapter = stack.enter_context(closing(connect(version, stage.stop)))
         buffer = FrameBuffer(None, stage.stop, own.max_frames)
@@ -89,7 +89,7 @@ def _rig(inputs: RosInputs, topic: str, request: RigRequest, calibrated: bool) -
     first = {role: inputs.first(role) for role in roles}
     if not all(message is not None for message in first.values()):
         return None
-    image = grey_of(first["image"], topic, Depth())
-    lens = {} if calibrated else lens_of_info(first["camera_info"], is_rectified(topic))
+    image = decode_image_message(first["image"], topic, BitDepth())
+    lens = {} if calibrated else lens_from_camera_info(first["camera_info"], is_rectified(topic))
     size = None if image is None else (image.shape[1], image.shape[0])
     return replace(request.resolve({"camera": lens} if lens else {}, size, topic), stereo=None)

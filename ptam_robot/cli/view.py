@@ -8,7 +8,7 @@ from typer import Argument, Option
 from ptam_robot.cli import options
 from ptam_robot.cli.console import note
 from ptam_robot.live.viewer.desktop import show_map
-from ptam_robot.map.storage import contents_of, load_map
+from ptam_robot.map.storage import read_map
 from ptam_robot.support.errors import InputError
 
 
@@ -19,7 +19,7 @@ def view(
 ) -> None:
     """Open a saved map in a window."""
     file = run / "map.npz" if run.is_dir() else run
-    world, rig = contents_of(load_map(file))
+    _, world, rig = read_map(file)
     if not world.keyframes:
         raise InputError(f"{file}: the map is empty; give the map of a run that tracked")
     if screenshot and (screenshot.suffix.lower() != ".png" or (screenshot.exists() and not overwrite)):

@@ -1,111 +1,151 @@
-"""Measure, from the floor, how many metres lie between two keyframes.
+"""Measure the map's scale from the floor, whose distance below the camera is known from the mount.
 
-Floors have few corners, so a fixed grid of patches is matched instead, each warped as the floor would be.
+Floors have few corners, so a fixed grid of patches is matched between two images, each warped as the floor would be.
+A plane through their depths gives the camera's height in the map's units.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from ptam_robot.estimation.matching.epipolar import search_lines
+from ptam_robot.estimation.scale import ScaleMeasurement, put_in_metres
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import unproject_pixels
-from ptam_robot.geometry.poses import invert, scaled
+from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.robust import tukey_weights
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.draft import Draft
 from ptam_robot.map.point_creation import points_at
-from ptam_robot.map.tables import Constraints
 from ptam_robot.vision.pyramid import Pyramid
 
-# The lane ahead, in camera heights: beside it lie kerbs and furniture, and farther off pitch matters too much.
-_LANE_LENGTH, _LANE_HALF_WIDTH = 10.0, 1.5
-_PROBES = (200, 100)  # at levels 0 and 1
-_FLATNESS = 0.015
-_PITCH_SIGMA, _ROLL_SIGMA = np.radians(0.3), np.radians(1.5)
-_LEAST_PROBES = 15
+# The patches lie in the lane ahead. Beside it are kerbs and furniture, and beyond it the pitch matters too much.
+_LANE_LENGTH_HEIGHTS = 10.0
+_LANE_HALF_WIDTH_HEIGHTS = 1.5
+# This many patches are spread over the lane at pyramid levels 0 and 1, far enough from the border to be cut whole.
+_PATCHES_PER_LEVEL = (200, 100)
+_BORDER_PX = 8
+# Fewer matches cannot tell the floor from what stands on it.
+_MIN_PATCHES = 15
+
+# In a metric map, a patch is searched for between these multiples of the floor's expected inverse depth. In any
+# other, the nearest floor is taken to be at most this many times nearer than the near scene.
+_MIN_SEARCH_RATIO = 0.5
+_MAX_SEARCH_RATIO = 1.8
+_MAX_NEAR_SCENE_RATIO = 8
+# A floor is faint and seen at a flat angle, so its patches may correlate less than corners do. They must still lie
+# on their epipolar line, and have enough parallax for a depth.
+_MIN_CORRELATION = 0.7
+_MAX_OFF_LINE_SIGMAS = 3
+_MAX_DEPTH_SIGMA_SHARE = 0.1
+
+# If the camera's travel leaves the mount's floor by more than this, the robot is not driving on that floor.
+_MAX_TRAVEL_SLOPE_RAD = np.radians(10)
+# A real floor is flat only to this share of the camera's height.
+_FLATNESS_SHARE = 0.015
+# These priors hold the plane's tilt. The pitch is the tighter, because the direction of travel gives it.
+_PITCH_SIGMA_RAD = np.radians(0.3)
+_ROLL_SIGMA_RAD = np.radians(1.5)
+# The first guess of the height is the most likely of about this many of the patches' own.
+_HEIGHT_HYPOTHESES = 40
+# The Tukey window starts wide, so that a poor first guess is not stuck, and narrows to this scale.
+_TUKEY_SIGMAS = 0.7
+_TUKEY_WIDENING = (1.5, 1.2, 1.0, 1.0, 1.0)
+# The patches share their errors, so however many there are, they count as this few against the priors.
+_MAX_INDEPENDENT_PATCHES = 20
+# A plane is the floor if enough of the matches have a high weight in it, and if they span a range of depths. One row
+# of patches on a wall would fit some plane too.
+_MIN_INLIER_WEIGHT = 0.3
+_MIN_INLIER_SHARE = 0.4
+_MIN_DEPTH_RATIO = 1.2
+# No fit is surer than this, since the fit does not see the errors of the calibration.
+_MIN_SCALE_SIGMA = 0.01
 
 
-class ScaleMeasurement(NamedTuple):
-    metres_per_unit: float
-    sigma: float  # relative
-
-
-def distance_constraint(a: int, b: int, T_a_b: Array, measurement: ScaleMeasurement) -> Constraints:
-    """Holds the length of the motion `T_a_b`, once in metres, and nothing else."""
-    measured, weight = scaled(T_a_b, measurement.metres_per_unit), np.zeros((1, 6, 6))
-    travel = measured[:3, 3]
-    weight[0, 0, :3] = travel / (measurement.sigma * travel @ travel)
-    return Constraints(np.array([a]), np.array([b]), measured[None], weight)
+def rescale_by_floor(draft: Draft, segment: int, measurement: ScaleMeasurement) -> None:
+    """Put a segment in metres by a measurement of the floor."""
+    put_in_metres(draft, segment, measurement.metres_per_unit, "floor")
 
 
 class FloorScaleEstimator:
+    """Holds the grid of patches for one camera on one mount."""
+
     def __init__(self, floor: Floor, pyramid: Pyramid) -> None:
         self._floor = floor
-        grids = [self._grid(pyramid, level, count) for level, count in enumerate(_PROBES)]
-        self._pixels, self._levels = np.vstack(grids), np.repeat([0, 1], [len(grid) for grid in grids])
+        grids = [self._grid(pyramid, level, count) for level, count in enumerate(_PATCHES_PER_LEVEL)]
+        self._pixels = np.vstack(grids)
+        self._levels = np.repeat([0, 1], [len(grid) for grid in grids])
 
     def measure(
-        self, pyramid: Pyramid, other: Pyramid, T_other_own: Array, nearest_rho: float | None
+        self, pyramid: Pyramid, other: Pyramid, T_other_own: Array, near_rho: float | None
     ) -> ScaleMeasurement | None:
-        """None if too little floor shows. `nearest_rho` bounds the search while the map is not in metres."""
-        if T_other_own[2, 3] < 0:  # in reverse, the floor near this camera was never seen by the other
+        """Return the scale of the motion between two images, or None if too little floor shows in both.
+
+        `near_rho` is None for a map in metres. For any other it is the inverse depth of the near scene.
+        """
+        if T_other_own[2, 3] < 0:  # In reverse, the floor near this camera was never seen by the other.
             pyramid, other, T_other_own = other, pyramid, invert(T_other_own)
-        probes = points_at(pyramid, 0, self._pixels, self._levels)
-        rays = probes.xy_rho[:, :2]
-        probes.slope[:], expected = self._floor.slope(rays), self._floor.inverse_depth(rays)
-        if len(rays) < _LEAST_PROBES:
+        patches = points_at(pyramid, 0, self._pixels, self._levels)
+        rays = patches.xy_rho[:, :2]
+        if len(rays) < _MIN_PATCHES:
             return None
-        if nearest_rho is None:
-            low, high = 0.5 * expected, 1.8 * expected
+        patches.slope[:] = self._floor.slope(rays)
+        expected = self._floor.inverse_depth(rays)
+        if near_rho is None:
+            low, high = _MIN_SEARCH_RATIO * expected, _MAX_SEARCH_RATIO * expected
         else:
-            low, high = 0 * expected, nearest_rho * expected / expected.max()
-        found = search_lines(other, T_other_own, probes, np.arange(len(rays)), low, high)
-        good = (found.correlation > 0.7) & (found.error < 3) & (found.sigma < 0.1 * found.rho)
-        if good.sum() < _LEAST_PROBES:
+            low, high = 0 * expected, _MAX_NEAR_SCENE_RATIO * near_rho * expected / expected.max()
+        found = search_lines(other, T_other_own, patches, np.arange(len(rays)), low, high)
+        good = (found.correlation > _MIN_CORRELATION) & (found.error < _MAX_OFF_LINE_SIGMAS)
+        good &= found.sigma < _MAX_DEPTH_SIGMA_SHARE * found.rho
+        if good.sum() < _MIN_PATCHES:
             return None
         return self._fit(homogeneous(rays[good]), found.rho[good], found.sigma[good], invert(T_other_own)[:3, 3])
 
     def _fit(self, rays: Array, rho: Array, sigma: Array, travel: Array) -> ScaleMeasurement | None:
-        """Fit the plane rho = (down + tilt) · ray / height, where height is in the map's units."""
+        """Fit the plane rho = n · ray by reweighted least squares. The height in the map's units is 1 / |n|."""
         down, ahead = self._floor.down, travel / np.linalg.norm(travel)
-        # A robot drives along its floor, which tells the pitch better than the rig file does.
-        if abs(ahead @ down) > np.sin(np.radians(10)):
+        if abs(ahead @ down) > np.sin(_MAX_TRAVEL_SLOPE_RAD):
             return None
+        # A robot drives along its floor, which tells the pitch better than the rig file does.
         down = down - (ahead @ down) * ahead
-        basis = np.array([down / np.linalg.norm(down), ahead, np.cross(down, ahead)])
-        A = rays @ basis.T
-        nearness = rho / np.maximum(A[:, 0], 1e-3)
-        spread = np.hypot(sigma / rho, 2 * _FLATNESS)
-        guesses = np.sort(nearness)[:: len(nearness) // 40 + 1]
-        density = np.exp(-0.5 * ((np.log(nearness) - np.log(guesses)[:, None]) / spread) ** 2) @ (1 / spread)
-        plane = np.array([guesses[density.argmax()], 0, 0])
-        sigma = np.hypot(sigma, _FLATNESS * rho)
-        for widen in (1.5, 1.2, 1.0, 1.0, 1.0):
-            weights = tukey_weights((A @ plane - rho) / sigma, 0.7 * widen)
-            # Probes share their errors, so however many there are, they count as this few against the tilt.
-            share = min(1.0, 20 / max(weights.sum(), 1))
+        A = rays @ np.array([down / np.linalg.norm(down), ahead, np.cross(down, ahead)]).T
+        plane = np.array([_likeliest_inverse_height(A[:, 0], rho, sigma), 0, 0])
+        sigma = np.hypot(sigma, _FLATNESS_SHARE * rho)
+        for widening in _TUKEY_WIDENING:
+            weights = tukey_weights((A @ plane - rho) / sigma, _TUKEY_SIGMAS * widening)
+            share = min(1.0, _MAX_INDEPENDENT_PATCHES / max(weights.sum(), 1))
             information = A.T * (share * weights / sigma**2)
-            H = information @ A + np.diag([1e-9, _PITCH_SIGMA**-2, _ROLL_SIGMA**-2]) / plane[0] ** 2
+            H = information @ A + np.diag([1e-9, _PITCH_SIGMA_RAD**-2, _ROLL_SIGMA_RAD**-2]) / plane[0] ** 2
             plane = np.linalg.solve(H, information @ rho)
             if not plane[0] > 0:
                 return None
-        on_floor = weights > 0.3
-        if on_floor.sum() < max(_LEAST_PROBES, 0.4 * len(rho)):
+        inliers = weights > _MIN_INLIER_WEIGHT
+        if inliers.sum() < max(_MIN_PATCHES, _MIN_INLIER_SHARE * len(rho)):
             return None
-        far, near = np.percentile(A[on_floor, 0], [10, 90])
-        if near < 1.2 * far:  # one row of a wall
+        far, near = np.percentile(A[inliers, 0], [10, 90])
+        if near < _MIN_DEPTH_RATIO * far:
             return None
-        relative = np.sqrt(np.linalg.inv(H)[0, 0]) / plane[0]
-        return ScaleMeasurement(self._floor.height_m * float(np.linalg.norm(plane)), float(np.hypot(relative, 0.01)))
+        fit_sigma = np.sqrt(np.linalg.inv(H)[0, 0]) / plane[0]
+        metres_per_unit = self._floor.height_m * float(np.linalg.norm(plane))
+        return ScaleMeasurement(metres_per_unit, float(np.hypot(fit_sigma, _MIN_SCALE_SIGMA)))
 
     def _grid(self, pyramid: Pyramid, level: int, count: int) -> Array:
+        """Return about `count` evenly spaced pixels of one level that lie in the lane and are not masked."""
         left, top, width, height = pyramid.boxes[level]
-        v, u = np.mgrid[8 : height - 8 : 2, 8 : width - 8 : 2]
+        v, u = np.mgrid[_BORDER_PX : height - _BORDER_PX : 2, _BORDER_PX : width - _BORDER_PX : 2]
         pixels = np.column_stack([u.ravel(), v.ravel()]) * float(1 << level)
         rays = homogeneous(unproject_pixels(pyramid.lens, pixels)) @ self._floor.T_robot_camera[:3, :3].T
-        drop = -rays[:, 2]
-        lane = (np.abs(rays[:, 1]) < _LANE_HALF_WIDTH * drop) & (np.abs(rays[:, 0]) < _LANE_LENGTH * drop)
+        ahead, sideways, drop = np.abs(rays[:, 0]), np.abs(rays[:, 1]), -rays[:, 2]
+        lane = (sideways < _LANE_HALF_WIDTH_HEIGHTS * drop) & (ahead < _LANE_LENGTH_HEIGHTS * drop)
         lane &= pyramid.usable[top + v, left + u].ravel() > 0
         step = 2 * max(2, round(np.sqrt(lane.sum() / count)))
         return pixels[lane & (u.ravel() % step == 0) & (v.ravel() % step == 0)]
+
+
+def _likeliest_inverse_height(drop: Array, rho: Array, sigma: Array) -> float:
+    """Return the mode of a kernel density over the inverse heights, rho / drop, that the patches give one by one."""
+    inverse_heights = rho / np.maximum(drop, 1e-3)
+    spread = np.hypot(sigma / rho, 2 * _FLATNESS_SHARE)
+    hypotheses = np.sort(inverse_heights)[:: len(inverse_heights) // _HEIGHT_HYPOTHESES + 1]
+    density = np.exp(-0.5 * ((np.log(inverse_heights) - np.log(hypotheses)[:, None]) / spread) ** 2) @ (1 / spread)
+    return float(hypotheses[density.argmax()])

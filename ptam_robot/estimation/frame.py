@@ -1,17 +1,26 @@
-"""One moment's input."""
+"""Everything that the sensors say at one moment, as a front end receives it."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from ptam_robot.estimation.sensors.odometer import DeadReckoning
+from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.vision.pyramid import Pyramid
 
 
 class Frame(NamedTuple):
+    """Nothing in a frame is written again, so the mapping thread may keep it."""
+
     pyramid: Pyramid
-    right: Array | None  # only keyframes use it, so the mapper builds its pyramid
+    right: Array | None  # Keyframe mode uses the right image at keyframes only, so it has no pyramid yet.
     dead_reckoning: DeadReckoning
+    readings: Mapping[str, Array] = {}  # by name, of the other sensors that have samples at this time
 
     @property
     def timestamp(self) -> float:
         return self.dead_reckoning.timestamp
+
+    @property
+    def reckoning(self) -> DeadReckoning:
+        """The same as `dead_reckoning`. Front ends from other packages may use either name."""
+        return self.dead_reckoning

@@ -1,4 +1,4 @@
-"""Every frame's pose, kept so that it follows the map's later adjustments."""
+"""Every frame's pose, kept relative to a keyframe so that it follows the map's later adjustments."""
 
 from collections import Counter, deque
 
@@ -10,59 +10,60 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Matches, Snapshot
 
-# Matches are the bulk of a frame. After this many more frames, its part of the map has settled.
+# Matches are the bulk of a frame's record. After this many more frames its part of the map has settled, so its pose
+# is solved for the last time and the matches are dropped.
 _FRAMES_WITH_MATCHES = 1000
+# If culling has left a frame fewer inliers than this, its relative pose is surer than a new solution.
+MIN_REFIT_INLIERS = 20
 
 
 class FrameLog:
+    """The poses that a front end has found, from which the final trajectory is made."""
+
     def __init__(self) -> None:
         self._timestamps: list[float] = []
         self._settled: list[RelativePose] = []
         self._recent: deque[tuple[RelativePose, Matches | None]] = deque()
-        self._frames: Counter[int] = Counter()  # by keyframe
+        self._frames_by_keyframe: Counter[int] = Counter()
 
     @property
     def empty(self) -> bool:
         return not self._timestamps
 
-    def add(
-        self, world: Snapshot, timestamp: float, relative_pose: RelativePose, matches: Matches | None = None
-    ) -> None:
-        """A frame that is logged already stays as it is."""
+    def add(self, world: Snapshot, timestamp: float, pose: RelativePose, matches: Matches | None = None) -> None:
+        """Record a frame, unless it or a later one is in the log. With `matches`, its pose is solved again later."""
         if self._timestamps and timestamp <= self._timestamps[-1]:
             return
         self._timestamps.append(timestamp)
-        self._recent.append((relative_pose, matches))
-        self._frames[relative_pose.keyframe] += 1
+        self._recent.append((pose, matches))
+        self._frames_by_keyframe[pose.keyframe] += 1
         if len(self._recent) > _FRAMES_WITH_MATCHES:
-            self._settled.append(_solved_again(world, *self._recent.popleft()))
+            self._settled.append(_refitted(world, *self._recent.popleft()))
 
     def main_segment(self, world: Snapshot) -> int:
-        """The segment that holds most frames."""
-        if not self._frames or len(world.scale_sources) == 1:
+        """Return the segment that holds the most frames."""
+        frames = self._frames_by_keyframe
+        if not frames or len(world.scale_sources) == 1:
             return world.largest_segment
-        return int(np.bincount(world.segment[list(self._frames)], list(self._frames.values())).argmax())
+        return int(np.bincount(world.segment[list(frames)], list(frames.values())).argmax())
 
     def trajectories(self, world: Snapshot) -> list[Trajectory]:
-        """One for each segment, the longest first."""
-        relative_poses = self._settled + [_solved_again(world, *frame) for frame in self._recent]
-        poses = invert(np.array([relative_pose.pose_in(world) for relative_pose in relative_poses]).reshape(-1, 4, 4))
-        times, segments = (
-            np.array(self._timestamps),
-            world.segment[[relative_pose.keyframe for relative_pose in relative_poses]],
-        )
+        """Return one trajectory for each segment, the longest first."""
+        relative = self._settled + [_refitted(world, *frame) for frame in self._recent]
+        poses = invert(np.array([pose.pose_in(world) for pose in relative]).reshape(-1, 4, 4))
+        times = np.array(self._timestamps)
+        segments = world.segment[[pose.keyframe for pose in relative]]
         pieces = [Trajectory(times[segments == s], poses[segments == s]) for s in np.unique(segments)]
         return sorted(pieces, key=lambda piece: -len(piece.timestamps))
 
 
-def _solved_again(world: Snapshot, relative_pose: RelativePose, matches: Matches | None) -> RelativePose:
+def _refitted(world: Snapshot, pose: RelativePose, matches: Matches | None) -> RelativePose:
+    """Solve a frame's pose again from its matches, against the adjusted points and through the refined lens."""
     if matches is None:
-        return relative_pose
+        return pose
     if world.camera and world.former_camera:
         matches = matches.through(world.former_camera, world.camera)
-    fit = solve_pose(world, matches, relative_pose.pose_in(world))
-    return (
-        RelativePose.from_world(world, relative_pose.keyframe, fit.T_camera_world)
-        if len(fit.inliers.point) >= 20
-        else relative_pose
-    )
+    fit = solve_pose(world, matches, pose.pose_in(world))
+    if len(fit.inliers.point) < MIN_REFIT_INLIERS:
+        return pose
+    return RelativePose.from_world(world, pose.keyframe, fit.T_camera_world)

@@ -37,7 +37,7 @@ def list_images(folder: Path) -> list[Path]:
     return sorted((f for f in files if is_image_name(f.name) and not f.name.startswith(".")), key=natural_key)
 
 
-class Depth:
+class BitDepth:
     """The bit depth of one source, by which its 16-bit images are reduced to 8 bits.
 
     Many cameras use only 10 or 12 of the 16 bits, and all frames must be scaled alike. The depth is therefore the
@@ -65,7 +65,7 @@ def check_size(width: int, height: int, name: object) -> None:
         )
 
 
-def read_grey(file: Path, depth: Depth | None = None) -> Array | None:
+def read_grey(file: Path, depth: BitDepth | None = None) -> Array | None:
     """Return the file's image in 8-bit grey, or None if the file is missing or damaged.
 
     Pass one `depth` for all frames of a source, so that its 16-bit images are scaled alike.
@@ -77,7 +77,7 @@ def read_grey(file: Path, depth: Depth | None = None) -> Array | None:
     return decode_grey(data, file, depth)
 
 
-def decode_grey(data: bytes, name: object, depth: Depth | None = None) -> Array | None:
+def decode_grey(data: bytes, name: object, depth: BitDepth | None = None) -> Array | None:
     """Decode an image file's bytes to 8-bit grey, or return None if they are damaged.
 
     An image above the size limit raises `InputError`, in whose message `name` identifies it.
@@ -101,7 +101,7 @@ def decode_grey(data: bytes, name: object, depth: Depth | None = None) -> Array 
     if image is None or image.dtype not in (np.uint8, np.uint16):
         return None
     check_size(image.shape[1], image.shape[0], name)
-    return (depth or Depth()).reduce(image)
+    return (depth or BitDepth()).reduce(image)
 
 
 def write_image(file: Path, image: Array) -> None:

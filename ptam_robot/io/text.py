@@ -92,7 +92,7 @@ def _lines(file: Path) -> Iterator[tuple[Row, bool]]:
             yield Row(file, number, [field.strip("\"' ") for field in _split(line)]), is_comment
 
 
-def read_numbered_rows(file: Path) -> tuple[list[str], list[Row]]:
+def read_numeric_table(file: Path) -> tuple[list[str], list[Row]]:
     """Return the header's fields in lower case, and the rows of numbers below it.
 
     The header is the last line above the numbers, whether it is a comment or not. It is empty if there is none.
@@ -109,7 +109,7 @@ def read_numbered_rows(file: Path) -> tuple[list[str], list[Row]]:
 
 def read_columns(file: Path, indices: Sequence[int], rows: Sequence[Row] | None = None) -> Array:
     """Return the columns `indices` of a table of numbers. Pass its `rows` if they have been read already."""
-    rows = read_numbered_rows(file)[1] if rows is None else rows
+    rows = read_numeric_table(file)[1] if rows is None else rows
     for row in rows:
         if len(row.fields) <= max(indices):
             raise row.error("a value is missing; complete or remove the line")

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from ptam_robot.estimate import NO_POSES, Trajectory
 from ptam_robot.geometry.poses import from_tum, to_tum
 from ptam_robot.io.recordings.clock import in_seconds
-from ptam_robot.io.text import Row, read_columns, read_numbered_rows
+from ptam_robot.io.text import Row, read_columns, read_numeric_table
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
@@ -38,7 +38,7 @@ def read_trajectory(file: Path, frame_times: Sequence[float] | Array | None = No
     A header may name TUM's columns in any order. KITTI's form has no timestamps, so it needs `frame_times`, with one
     for each row.
     """
-    header, rows = read_numbered_rows(file)
+    header, rows = read_numeric_table(file)
     if not rows:
         return NO_POSES
     if len(rows[0].fields) == 12:

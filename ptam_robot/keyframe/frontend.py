@@ -1,104 +1,163 @@
-"""Keyframe mode: a tracking thread and a mapping thread over one map (Jia et al. 2016, Fig. 1)."""
+"""Keyframe mode's front end, which takes each frame through the tracking thread (Jia et al. 2016, Fig. 1)."""
 
 from functools import partial
-
-import numpy as np
 
 from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.matching.localiser import Fix
+from ptam_robot.estimation.initialization.initializer import BUILDING
+from ptam_robot.estimation.matching.localiser import Localiser
+from ptam_robot.estimation.places.relocaliser import Relocaliser
+from ptam_robot.estimation.registry import sensor_names
+from ptam_robot.estimation.sensors.motion_prior import MotionPrior
+from ptam_robot.estimation.state_machine import StateMachine
 from ptam_robot.geometry.poses import invert
 from ptam_robot.keyframe.mapping.mapper import Mapper
-from ptam_robot.keyframe.mapping.thread import MAX_PENDING_KEYFRAMES, MappingThread
+from ptam_robot.keyframe.mapping.thread import MappingThread
 from ptam_robot.keyframe.settings import KeyframeSettings
-from ptam_robot.keyframe.tracking.keyframe_rule import REVISIT_KEYFRAMES, wants_keyframe
+from ptam_robot.keyframe.stages import TRANSITIONS, Event, Stage
+from ptam_robot.keyframe.tracking.keyframe_selector import KeyframeSelector
 from ptam_robot.keyframe.tracking.map_initializer import MapInitializer
-from ptam_robot.keyframe.tracking.tracker import Step, Tracker
-from ptam_robot.map.neighbourhood import RelativePose
+from ptam_robot.keyframe.tracking.tracker import TrackedPose, Tracker, TrackerStart
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.rig import T_sensors_camera
 
 _LOST = "the view matches no part of the map"
-_PATIENCE_FRAMES = 2  # a shorter loss is not worth following corners for
+# A loss of no more frames than this is not worth following corners for.
+_MAX_BRIEF_LOSS_FRAMES = 2
+_BUILDING_STAGES = (Stage.BUILDING_FIRST_MAP, Stage.BUILDING_NEW_MAP)
 
 
 class KeyframeFrontend:
+    """Tracks every frame against the map, and hands some frames to the mapping thread."""
+
     settings_model = KeyframeSettings
-    sensors = ("camera", "stereo", "odometry", "gyro")
+    sensors = sensor_names()
     continues_maps = True
 
     def __init__(self, context: Context, settings: KeyframeSettings) -> None:
-        self._context, self._settings = context, settings
+        self._context = context
+        self._settings = settings
+        self._machine = StateMachine(Stage.INITIALIZING, TRANSITIONS)
         self._mapper = Mapper(context.shared, context.rig, settings)
         self._thread = MappingThread(context.shared, context.realtime)
-        self._restarter = MapInitializer(context, settings, self._mapper, self._thread)
+        self._initializer = MapInitializer(context, settings, self._mapper, self._thread)
+        self._relocaliser = Relocaliser()
+        self._selector = KeyframeSelector(settings.tracking)
         self._tracker: Tracker | None = None
-        self._pending: dict[int, RelativePose] = {}  # keyframes on their way, by their number in the map
 
     @property
     def waited_s(self) -> float:
         return self._thread.waited_s
 
     def track(self, frame: Frame) -> Estimate:
-        world, restarter, mapping = self._thread.next_frame(), self._restarter, not self._context.localize_only
-        self._join(world)
-        step = self._tracker.track(frame) if self._tracker else None
-        # Wheels know better than a look-alike place where the robot is, unless they are all that is left.
-        searching = world.keyframes and not restarter.planting and (step is None or not (step.fix or mapping))
-        if searching and (found := restarter.relocalise(world, frame)):
-            self._tracker, fix = found
-            step = Step(fix.fit.T_camera_world, fix.fit.covariance(), fix, None)
-        tracker, keyframe = self._tracker, False
-        self._context.odometer.learn(step.seen if step else None, metric=tracker is not None and tracker.metric)
-        relative_pose = tracker.relative_pose() if tracker and step else None
-        if restarter.planting or (mapping and (tracker is None or tracker.failures > _PATIENCE_FRAMES)):
-            keyframe = restarter.work(world, frame, relative_pose)
-        elif tracker and relative_pose and step and step.fix:
-            restarter.reset()
-            keyframe = mapping and self._offer_keyframe(tracker, frame, relative_pose, step.fix)
-        if step is None or relative_pose is None:
-            state, reason = (
-                State.LOST if tracker else State.INITIALIZING,
-                _LOST if tracker or not mapping else restarter.reason,
-            )
-            return Estimate(timestamp=frame.timestamp, state=state, keyframe=keyframe, reason=reason)
-        self._context.log.add(world, frame.timestamp, relative_pose, step.fix.fit.inliers if step.fix else None)
-        return Estimate(
-            timestamp=frame.timestamp,
-            state=State.TRACKING if step.fix else State.COASTING,
-            T_world_camera=invert(step.T_camera_world),
-            covariance=step.covariance,
-            matches=step.fix.found if step.fix else 0,
-            _rays=step.fix.fit.inliers.ray if step.fix else None,
-            keyframe=keyframe,
-            segment=int(world.segment[relative_pose.keyframe]),
-        )
+        world = self._thread.next_frame()
+        self._adopt_map(world)
+        pose = self._find_pose(world, frame)
+        self._calibrate_odometry(pose)
+        self._machine.handle(self._tracking_event(pose))
+        is_keyframe = self._extend_map(world, frame, pose)
+        return self._report_pose(world, frame, pose, is_keyframe) if pose else self._report_no_pose(frame, is_keyframe)
 
     def close(self, finish: bool) -> None:
         world = self._thread.close(self._mapper.finish if finish else None)
         if finish:
-            self._join(world)
+            self._adopt_map(world)
 
-    def _join(self, world: Snapshot) -> None:
-        self._tracker = self._restarter.harvest(world) or self._tracker
+    def _adopt_map(self, world: Snapshot) -> None:
+        """Take up what the mapper has done: a new piece of map to track in, or changes to the present one."""
+        if self._machine.stage in _BUILDING_STAGES and not self._thread.backlog:
+            start = self._initializer.finish(world)
+            if start:
+                self._start_tracker(world, start)
+            self._machine.handle(Event.MAP_BUILT if start else Event.MAP_REJECTED)
         if self._tracker and world is not self._tracker.world:
             self._tracker.adopt(world)
-        self._pending = {
-            index: relative_pose for index, relative_pose in self._pending.items() if index >= len(world.keyframes)
-        }
 
-    def _offer_keyframe(self, tracker: Tracker, frame: Frame, relative_pose: RelativePose, fix: Fix) -> bool:
-        world, pending = tracker.world, self._pending
-        if len(pending) >= MAX_PENDING_KEYFRAMES:
+    def _find_pose(self, world: Snapshot, frame: Frame) -> TrackedPose | None:
+        """Track from the last pose, and if that fails, search the whole map."""
+        pose = self._tracker.track(frame) if self._tracker else None
+        # The wheels know better than a look-alike place where the robot is. But a map that must not grow cannot
+        # be rejoined by a loop, so there the search goes on while the robot coasts.
+        is_placed = pose is not None and (pose.fix is not None or not self._context.localize_only)
+        if is_placed or not world.keyframes or self._machine.stage in _BUILDING_STAGES:
+            return pose
+        return self._relocalise(world, frame) or pose
+
+    def _calibrate_odometry(self, pose: TrackedPose | None) -> None:
+        metric = self._tracker is not None and self._tracker.metric
+        self._context.odometer.learn(pose.robot_twist if pose else None, metric)
+
+    def _tracking_event(self, pose: TrackedPose | None) -> Event:
+        if pose and pose.fix:
+            return Event.FIX
+        lasting = self._tracker is not None and self._tracker.frames_without_fix > _MAX_BRIEF_LOSS_FRAMES
+        return Event.LASTING_LOSS if lasting and not self._context.localize_only else Event.NO_FIX
+
+    def _extend_map(self, world: Snapshot, frame: Frame, pose: TrackedPose | None) -> bool:
+        """Give the frame to the part that builds the map at this stage, and return whether it went to the mapper."""
+        if self._context.localize_only:
             return False
-        near = tracker.neighbourhood()
-        poses, revisited = world.T_keyframe_world.take(near, 0), near < len(world.keyframes) - REVISIT_KEYFRAMES
-        if pending:
-            poses = np.concatenate([poses, [other.pose_in(world) for other in pending.values()]])
-            revisited = np.append(revisited, [False] * len(pending))
-        if not wants_keyframe(fix, poses, revisited, self._settings.tracking):
+        dead_reckoned = pose.relative if pose else None
+        match self._machine.stage:
+            case Stage.INITIALIZING | Stage.REINITIALIZING:
+                if self._initializer.add_frame(world, frame, dead_reckoned):
+                    self._machine.handle(Event.VIEWS_FOUND)
+                    return True
+            case Stage.BUILDING_FIRST_MAP | Stage.BUILDING_NEW_MAP:
+                self._initializer.follow(world, frame, dead_reckoned)
+            case Stage.TRACKING:
+                self._initializer.reset()
+                return self._offer_keyframe(frame, pose)
+            case Stage.RECOVERING:
+                pass
+        return False
+
+    def _report_pose(self, world: Snapshot, frame: Frame, pose: TrackedPose, is_keyframe: bool) -> Estimate:
+        inliers = pose.fix.fit.inliers if pose.fix else None
+        self._context.log.add(world, frame.timestamp, pose.relative, inliers)
+        return Estimate(
+            timestamp=frame.timestamp,
+            state=State.TRACKING if inliers else State.COASTING,
+            T_world_camera=invert(pose.T_camera_world),
+            covariance=pose.covariance,
+            matches=len(inliers.point) if inliers else 0,
+            keyframe=is_keyframe,
+            segment=int(world.segment[pose.relative.keyframe]),
+            _rays=inliers.ray if inliers else None,
+        )
+
+    def _report_no_pose(self, frame: Frame, is_keyframe: bool) -> Estimate:
+        match self._machine.stage:
+            case Stage.INITIALIZING:
+                state, reason = State.INITIALIZING, _LOST if self._context.localize_only else self._initializer.reason
+            case Stage.BUILDING_FIRST_MAP:
+                state, reason = State.INITIALIZING, BUILDING
+            case _:
+                state, reason = State.LOST, _LOST
+        return Estimate(timestamp=frame.timestamp, state=state, keyframe=is_keyframe, reason=reason)
+
+    def _relocalise(self, world: Snapshot, frame: Frame) -> TrackedPose | None:
+        # A run on a saved map is taken to begin inside it.
+        inside = self._context.localize_only or self._context.log.empty
+        place = self._relocaliser.attempt(Localiser(world, self._settings.tracking), frame.pyramid, inside)
+        if place is None:
+            return None
+        fit = place.fix.fit
+        prior = MotionPrior(frame.timestamp, fit.T_camera_world)
+        tracker = self._start_tracker(world, TrackerStart(prior, frame.dead_reckoning, place.keyframe))
+        return TrackedPose(fit.T_camera_world, tracker.relative_pose(), fit.covariance(), place.fix, None)
+
+    def _start_tracker(self, world: Snapshot, start: TrackerStart) -> Tracker:
+        self._initializer.reset()
+        self._tracker = Tracker(world, self._settings.tracking, T_sensors_camera(self._context.rig), start)
+        return self._tracker
+
+    def _offer_keyframe(self, frame: Frame, pose: TrackedPose | None) -> bool:
+        assert self._tracker and pose and pose.fix, "every frame in the tracking stage has a fix"
+        if not self._selector.select(self._tracker.world, self._tracker.neighbourhood(), pose.relative, pose.fix):
             return False
-        pending[len(world.keyframes) + len(pending)] = relative_pose
-        job = partial(self._mapper.add, frame, relative_pose, fix.fit.inliers, self._thread.has_work_waiting)
+        inliers = pose.fix.fit.inliers
+        job = partial(self._mapper.add_keyframe, frame, pose.relative, inliers, self._thread.has_work_waiting)
         self._thread.submit(job, self._settings.mapping.join_frames)
         return True

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import cv2
 
-from ptam_robot.io.pipeline.feed import Feed, Frame
+from ptam_robot.io.pipeline.feed import Feed, InputFrame
 from ptam_robot.io.recordings.video import quiet_ffmpeg
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.rig import Rig
@@ -75,7 +75,7 @@ class Device:
             return True
         image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if image.ndim == 3 else image
         buffer.decoding_s += time.thread_time() - began
-        buffer.put(Frame(self._name, image, captured + buffer.clock_offset, None, captured_s=captured))
+        buffer.put(InputFrame(self._name, image, captured + buffer.clock_offset, None, captured_s=captured))
         return True
 
     def _open(self, patience_ms: int) -> cv2.VideoCapture:

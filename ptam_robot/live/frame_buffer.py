@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from ptam_robot.io.pipeline.feed import Frame, Sample
+from ptam_robot.io.pipeline.feed import InputFrame, Sample
 
 _log = logging.getLogger("ptam_robot")
 _SILENCE_S = 2.0
@@ -22,7 +22,7 @@ class FrameBuffer:
     def __init__(self, camera_name: str | None, stop: threading.Event, max_frames: int | None = None) -> None:
         self._name, self.stop, self._max_frames = camera_name, stop, max_frames or math.inf
         self._change = threading.Condition()
-        self._newest: Frame | None = None
+        self._newest: InputFrame | None = None
         self._samples: deque[Sample] = deque(maxlen=100_000)
         self._last: dict[str, float] = {}
         self._warned: set[str] = set()
@@ -30,12 +30,12 @@ class FrameBuffer:
         self.clock_offset = time.time() - time.monotonic()
         """From `time.monotonic` to the frames' clock, which thus never steps."""
         self.before_each: Callable[[], None] = lambda: None
-        self.taps: list[Callable[[Frame | Sample], None]] = []
+        self.taps: list[Callable[[InputFrame | Sample], None]] = []
         """They see everything that comes in, also frames that are then dropped."""
         self.done = self.dropped = self.skipped = 0
         self.decoding_s, self.complete = 0.0, False
 
-    def put(self, frame: Frame) -> None:
+    def put(self, frame: InputFrame) -> None:
         with self._change:
             if self.done >= self._max_frames:
                 return
@@ -69,7 +69,7 @@ class FrameBuffer:
             self.complete, self._failure = self.complete or failure is None, self._failure or failure
             self._change.notify()
 
-    def __iter__(self) -> Iterator[Frame]:
+    def __iter__(self) -> Iterator[InputFrame]:
         heard_s, silent = time.monotonic(), False
         while not self.stop.is_set():
             with self._change:

@@ -9,18 +9,18 @@ from contextlib import closing
 from pathlib import Path
 
 from ptam_robot.estimate import Estimate
-from ptam_robot.io.pipeline.feed import Feed, Frame, Sample, track_frame
+from ptam_robot.io.pipeline.feed import Feed, InputFrame, Sample, naming_errors
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.live.cameras import Camera, Device, Playback, filming, is_device, without_password
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.pioneer.driver import Pioneer, governor_of
-from ptam_robot.slam import Slam, rig_of
+from ptam_robot.slam import Slam
 from ptam_robot.support.errors import InputError
 
 
 def live_frames(
     camera: Camera, buffer: FrameBuffer, robot: Pioneer | None, wheels: bool
-) -> Generator[Frame, None, None]:
+) -> Generator[InputFrame, None, None]:
     """The camera runs while this is iterated, and the robot may move only while frames keep being taken.
 
     Without `wheels` the robot's odometry is only recorded, such as for calibrating the mount.
@@ -57,7 +57,7 @@ def track_live(
     It returns when `stop` is set or the recording ends. Make the `Slam` with `realtime=True`. A `robot` supplies
     odometry, and stands still whenever the tracker has taken no frame for half a second.
     """
-    address, rig = str(camera), rig_of(slam)
+    address, rig = str(camera), slam.rig
     if robot and rig.mount is None:
         raise InputError("the robot's wheels need a mount in the rig; add one")
     source: Camera
@@ -70,7 +70,11 @@ def track_live(
     try:
         with closing(live_frames(source, buffer, robot, wheels=True)) as frames:
             for frame in frames:
-                on_estimate(track_frame(slam, frame))
+                with naming_errors(frame):
+                    for sample in frame.samples:
+                        slam.add_odometry(*sample.row)
+                    estimate = slam.track(frame.image, frame.timestamp, frame.right)
+                on_estimate(estimate)
     finally:
         if robot:
             governor_of(robot).tracked(None)

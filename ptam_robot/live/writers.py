@@ -13,7 +13,7 @@ from typing import Generic, Self, TypeVar
 
 from ptam_robot.estimate import Estimate
 from ptam_robot.geometry.poses import to_tum
-from ptam_robot.io.pipeline.feed import Frame, Sample
+from ptam_robot.io.pipeline.feed import InputFrame, Sample
 from ptam_robot.io.recordings.recording_writer import RecordingWriter
 from ptam_robot.rig import Rig
 
@@ -61,10 +61,10 @@ class BackgroundWriter(Generic[Item]):
                 )
 
 
-def recorder(folder: Path, rig: Rig) -> BackgroundWriter[Frame | Sample]:
+def recorder(folder: Path, rig: Rig) -> BackgroundWriter[InputFrame | Sample]:
     writer = RecordingWriter(folder, rig, "recorded by ptam-robot")
 
-    def write(item: Frame | Sample) -> None:
+    def write(item: InputFrame | Sample) -> None:
         if isinstance(item, Sample):
             writer.add_samples(item.sensor, [item.row])
         elif shutil.disk_usage(folder).free < _RESERVE_MB * 2**20:

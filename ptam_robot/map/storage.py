@@ -1,13 +1,12 @@
-"""`map.npz` and `map.ply`. docs/formats.md describes both."""
+"""Write and read `map.npz` and `map.ply`. docs/formats.md describes both."""
 
 import json
-import os
 import zipfile
 import zlib
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,51 +21,51 @@ from ptam_robot.vision.pyramid import LEVELS
 from ptam_robot.vision.thumbnail import THUMBNAIL_SHAPE
 
 FORMAT_VERSION = 2
+# Points are written this many at a time, so that saving does not double the map in memory.
 _POINTS_AT_ONCE = 10_000
+# The patches are in the pixels of the camera that made the map, so another camera must have about its focal length.
+_MAX_FOCAL_DIFFERENCE_SHARE = 0.1
+# The map's right-camera observations hold only for its own stereo transform, which may differ by rounding alone.
+_MAX_STEREO_DIFFERENCE = 1e-4
 # The file format is a promise, so these columns keep the names that they were first stored under.
 _STORED_NAMES = {"point_xy_rho": "point_psi", "link_dead_reckoned": "link_blind"}
 
 
 class _TooLarge(Exception):
-    pass
+    """The file would unpack to more than the limit."""
 
 
-class SavedMap:
-    """A map read from a file, to give to `Slam`."""
+class StoredMap(NamedTuple):
+    """The contents of a map file, with the rig that the map was made with."""
 
-    def __init__(self, file: Path, world: Snapshot, rig: Rig) -> None:
-        self._file, self._world, self._rig = file, world, rig
+    file: Path
+    world: Snapshot
+    rig: Rig
 
-    def _for(self, rig: Rig) -> Snapshot:
-        """The map, if it can be used with this rig."""
-        ours, theirs = rig.camera, self._rig.camera
-        if not self._world.keyframes:
-            raise InputError(f"{self._file}: the map is empty; give the map of a run that tracked")
-        if not np.allclose(ours.intrinsics[:2], theirs.intrinsics[:2], rtol=0.1):
+    def for_rig(self, rig: Rig) -> Snapshot:
+        """Return the map for a run with this rig, or raise `InputError` if the two do not go together."""
+        ours, theirs = rig.camera, self.rig.camera
+        if not self.world.keyframes:
+            raise InputError(f"{self.file}: the map is empty; give the map of a run that tracked")
+        if not np.allclose(ours.intrinsics[:2], theirs.intrinsics[:2], rtol=_MAX_FOCAL_DIFFERENCE_SHARE):
             raise InputError(
-                f"{self._file}: it was made at a focal length of {theirs.intrinsics[0]:.0f} pixels, and this camera's "
+                f"{self.file}: it was made at a focal length of {theirs.intrinsics[0]:.0f} pixels, and this camera's "
                 f"is {ours.intrinsics[0]:.0f}; use the same lens and image size"
             )
-        stereo = rig.stereo and any(len(keyframe.right.point) for keyframe in self._world.keyframes)
-        if (
-            stereo
-            and rig.stereo
-            and not np.allclose(self._world.T_right_left @ rig.stereo.T_left_right, np.eye(4), atol=1e-4)
-        ):
-            raise InputError(
-                f"{self._file}: it was made with another stereo calibration; use that, or --sensors camera"
-            )
-        # Its refined lens is of use only to the very camera that it was refined from, and without a twin.
-        refined = self._world.camera if lens_values(ours) == lens_values(theirs) and not rig.stereo else None
-        return replace(self._world, camera=refined and replace(refined, mask=ours.mask))
-
-
-def contents_of(saved: SavedMap) -> tuple[Snapshot, Rig]:
-    return saved._world, saved._rig
+        if rig.stereo and any(len(keyframe.right.point) for keyframe in self.world.keyframes):
+            difference = self.world.T_right_left @ rig.stereo.T_left_right
+            if not np.allclose(difference, np.eye(4), atol=_MAX_STEREO_DIFFERENCE):
+                raise InputError(
+                    f"{self.file}: it was made with another stereo calibration; use that, or --sensors camera"
+                )
+        # A refined lens belongs to the very calibration that it was refined from, and not to one half of a stereo pair.
+        if self.world.camera is None or lens_values(ours) != lens_values(theirs) or rig.stereo:
+            return replace(self.world, camera=None)
+        return replace(self.world, camera=replace(self.world.camera, mask=ours.mask))
 
 
 def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
-    """Culled points are left out, so ids change. The camera goes along, since patches are in its pixels."""
+    """Write a map with its camera, in whose pixels the patches are. Culled points are left out, so ids change."""
     alive, keyframes = world.points.views > 0, world.keyframes
     about = {
         "scale_sources": world.scale_sources,
@@ -104,9 +103,8 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
                 _write_array(archive, f"{prefix}_{name}", like, columns, int(counts.sum()))
 
 
-def load_map(file: str | os.PathLike[str]) -> SavedMap:
-    """Read a map.npz. Raises `InputError` if it is missing, damaged or from a newer release."""
-    file = Path(file)
+def read_map(file: Path) -> StoredMap:
+    """Read a map of any released format, or raise `InputError` if it is missing, damaged or newer."""
     if not file.is_file():
         raise InputError(f"{file}: no such file; give the map.npz of a run")
     try:
@@ -115,7 +113,7 @@ def load_map(file: str | os.PathLike[str]) -> SavedMap:
                 raise _TooLarge
             version = int(stored["format_version"])
             if version <= FORMAT_VERSION:
-                return SavedMap(file, *_from_arrays(dict(stored)))
+                return StoredMap(file, *_from_arrays(dict(stored)))
     except (_TooLarge, MemoryError):
         raise InputError(
             f"{file}: unpacked it passes the limit of {limits.MAP_MB} MB, or this machine's memory; restore a copy"
@@ -136,6 +134,7 @@ def load_map(file: str | os.PathLike[str]) -> SavedMap:
 
 
 def save_ply(file: Path, cloud: Array) -> None:
+    """Write (N, 3) positions as a binary PLY file."""
     properties = "".join(f"property float {axis}\n" for axis in "xyz")
     header = f"ply\nformat binary_little_endian 1.0\nelement vertex {len(cloud)}\n{properties}end_header\n"
     with replacing(file) as stream:
@@ -143,8 +142,9 @@ def save_ply(file: Path, cloud: Array) -> None:
 
 
 def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
+    """Rebuild a map from its file's arrays. Kernels check no index and no shape, so all are checked here."""
+
     def table(kind: Any, prefix: str) -> Any:
-        """Kernels check no index and no shape, so all are checked here."""
         columns = [np.ascontiguousarray(arrays[_array_name(prefix, name)]) for name in kind._fields]
         for column, blank in zip(columns, kind.blank(0), strict=True):
             _check(column.dtype == blank.dtype and column.shape == (len(columns[0]), *blank.shape[1:]))
@@ -171,7 +171,7 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
         links=table(Links, "link"),
         T_right_left=np.ascontiguousarray(arrays["T_right_left"], float).reshape(4, 4),
         loops=int(about["loops"]),
-        camera=Camera(**about["refined_camera"]) if about.get("refined_camera") else None,  # since version 2
+        camera=Camera(**about["refined_camera"]) if about.get("refined_camera") else None,  # Format 1 has none.
     )
     keyframe_ids = np.concatenate([points.anchor, *world.constraints[:2], *world.links[:2]])
     _check(_within(keyframe_ids, len(world.keyframes)) and _within(points.level, LEVELS))
@@ -196,8 +196,10 @@ def _check(holds: object) -> None:
 def _write_array(
     archive: zipfile.ZipFile, name: str, like: Array, pieces: Iterable[Array], length: int | None = None
 ) -> None:
-    """As `numpy.savez`, but in pieces, so that saving does not double the map in memory; and with no time of day in
-    the archive, so that a replay repeats byte for byte."""
+    """Add an array to the archive as `numpy.savez` would, but from `pieces` that add up to `length` rows of `like`.
+
+    The entry has no time of day, so that a replay repeats byte for byte.
+    """
     shape = like.shape if length is None else (length, *like.shape[1:])
     with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
         np.lib.format.write_array_header_1_0(member, {"descr": like.dtype.str, "fortran_order": False, "shape": shape})
@@ -206,5 +208,5 @@ def _write_array(
 
 
 def read_ply(file: Path) -> Array:
-    """One that `save_ply` wrote."""
+    """Return the positions in a file that `save_ply` wrote."""
     return np.frombuffer(file.read_bytes().partition(b"end_header\n")[2], "<f4").reshape(-1, 3).astype(float)

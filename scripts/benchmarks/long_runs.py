@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ptam_robot import Trajectory, load_map
+from ptam_robot import Trajectory
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.experiments.simulation.recorder import is_simulated, write_recording
 from ptam_robot.experiments.simulation.simulator import Simulator
@@ -20,7 +20,7 @@ from ptam_robot.kernels.compiled import load_kernels
 from ptam_robot.keyframe.mapping.bundle import schur
 from ptam_robot.keyframe.mapping.bundle.adjustment import adjust_keyframes
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.storage import contents_of
+from ptam_robot.map.storage import read_map
 from scripts.benchmarks.building import building
 from scripts.benchmarks.runs import COMMAND, results
 from scripts.tables import table
@@ -60,7 +60,7 @@ def _replayed(source: Path, frames: int) -> tuple[list[object], list[list[object
         result, truth = results(source, out), read_trajectory(source / "reference.txt").T_world_camera[:frames]
         track_ms, keyframe = np.loadtxt(out / "frames.csv", delimiter=",", skiprows=1, usecols=(2, 4)).T
         load_kernels()
-        draft, began = Draft(contents_of(load_map(out / "map.npz"))[0]), time.perf_counter()
+        draft, began = Draft(read_map(out / "map.npz").world), time.perf_counter()
         adjust_keyframes(draft, np.arange(len(draft.keyframes)), schur.adjust, 5, lambda: True)
         step_s = time.perf_counter() - began
     medians, ends = np.median(track_ms.reshape(10, -1), axis=1), np.arange(1, 11) * frames // 10

@@ -30,17 +30,17 @@ WAYS = {  # the share of frames left out at the start, the step, and the error o
 def played(source: Path, skipped: float, step: int, pitch_deg: float) -> Score | None:
     """Scored on the reference's poses at the frames played. None if there is no mount to be wrong."""
     recording, sign = open_recording(source), np.sign(step)
-    rig, shots = replace(recording.rig, stereo=None), list(recording.footage.shots())
+    rig, lazy_frames = replace(recording.rig, stereo=None), list(recording.footage.lazy_frames())
     if rig.mount:
         rig = replace(rig, mount=Mount(rig.mount.position, np.add(rig.mount.rpy_deg, [0, pitch_deg, 0])))
     elif pitch_deg:
         return None
-    shots = shots[int(skipped * len(shots)) :][::step]
+    lazy_frames = lazy_frames[int(skipped * len(lazy_frames)) :][::step]
     with Slam(rig) as slam:
-        for shot in shots:
+        for shot in lazy_frames:
             slam.track(shot.left.read(), sign * shot.timestamp)
     reference, path = read_trajectory(source / "reference.txt"), slam.trajectory()
-    near = nearest_times(np.array([shot.timestamp for shot in shots]), reference.timestamps)[1] <= 0.005
+    near = nearest_times(np.array([shot.timestamp for shot in lazy_frames]), reference.timestamps)[1] <= 0.005
     return score(rows(reference, near), path._replace(timestamps=sign * path.timestamps))
 
 

@@ -11,7 +11,7 @@ from pkgutil import resolve_name
 from typing import Any
 from unittest.mock import patch
 
-from ptam_robot import Slam
+from ptam_robot.estimation.system import System
 from ptam_robot.io.pipeline.feed import Feed, track_frame
 from ptam_robot.io.recordings.recording import open_recording
 from scripts.tables import table
@@ -22,7 +22,7 @@ STAGES = {  # a stage's time leaves out that of the stages inside it
     "Tracker: match patches": ["tracking.localiser.find"],
     "Tracker: solve the pose": ["tracking.localiser.solve_pose"],
     "Tracker: the start": ["restarter.Restarter.work"],
-    "Tracker: the rest": ["slam.Slam.track"],
+    "Tracker: the rest": ["system.System.track"],
     "Mapper: new points": ["mapping.mapper.find_new_points"],
     "Mapper: adjustment": ["mapping.mapper.adjust_keyframes"],
     "Mapper: the floor": ["mapping.mapper.measure_floor"],
@@ -62,8 +62,8 @@ def _measure(source: Path) -> dict[str, float]:
     with ExitStack() as stack:
         for stage, name in ((stage, f"ptam_robot.{name}") for stage, names in STAGES.items() for name in names):
             stack.enter_context(patch(name, timed(stage, resolve_name(name))))
-        with Slam(recording.rig, realtime=True) as slam:
+        with System(recording.rig, realtime=True) as system:
             frames = sum(
-                bool(track_frame(slam, frame)) for frame in Feed(recording, None, True, threading.Event(), print)
+                bool(track_frame(system, frame)) for frame in Feed(recording, None, True, threading.Event(), print)
             )
     return {stage: 1e3 * spent_s[stage] / frames for stage in STAGES}

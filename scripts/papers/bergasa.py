@@ -8,7 +8,8 @@ import numpy as np
 from filter_frontend.landmarks.xyz import position_jacobian
 from filter_frontend.state.inverse_depth import from_camera
 from filter_frontend.state.vector import landmark_block
-from ptam_robot import Camera, Estimate, Slam, Stereo
+from ptam_robot import Camera, Estimate, Stereo
+from ptam_robot.estimation.system import System
 from ptam_robot.experiments.evaluation.metrics import pair_up
 from ptam_robot.experiments.simulation.drive import bend, straight
 from ptam_robot.experiments.simulation.scenes import Scene, furnished
@@ -46,8 +47,8 @@ def one_case(drive: RenderedDrive, settings: dict[str, Any]) -> list[float]:
     first_depth: dict[int, float] = {}
     last: dict[int, tuple[float, int, int]] = {}
 
-    def watch(slam: Slam, _: Estimate) -> None:
-        if (ekf := slam._frontend._ekf) is None:
+    def watch(system: System, _: Estimate) -> None:
+        if (ekf := system.frontend.ekf) is None:
             return
         state, own = ekf.state, ekf.state.landmarks
         y = np.column_stack([own.y[:, :5], np.maximum(own.y[:, 5], 1e-3)])

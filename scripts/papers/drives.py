@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ptam_robot import Estimate, Slam, Trajectory
+from ptam_robot import Estimate, Trajectory
+from ptam_robot.estimation.system import System
 from ptam_robot.experiments.simulation.simulator import Simulator
-from ptam_robot.io.pipeline.feed import Frame, Samples, track_frame
+from ptam_robot.io.pipeline.feed import InputFrame, Samples, track_frame
 
 
 class RenderedDrive:
@@ -23,15 +24,15 @@ class RenderedDrive:
         mode: str,
         settings: dict[str, Any],
         sensors: Collection[str] = (),
-        watch: Callable[[Slam, Estimate], None] = lambda *_: None,
-    ) -> Slam:
+        watch: Callable[[System, Estimate], None] = lambda *_: None,
+    ) -> System:
         """`sensors` are those beside the left camera. Without `mount` among them, the rig has none."""
         simulator, rig = self.simulator, self.simulator.rig
         rig = replace(rig, **{part: None for part in ("stereo", "mount") if part not in sensors})
-        with Slam(rig, mode, settings=settings) as slam:
+        with System(rig, mode, settings=settings) as system:
             readers = {"odometry": simulator.odometry, "gyro": simulator.gyro}
             samples = Samples({name: read() for name, read in readers.items() if name in sensors}, ahead=True)
             for time, (left, *right) in zip(simulator.timestamps, self._images, strict=True):
-                frame = Frame("simulator", left, time, right[0] if rig.stereo else None, samples.until(time))
-                watch(slam, track_frame(slam, frame))
-        return slam
+                frame = InputFrame("simulator", left, time, right[0] if rig.stereo else None, samples.until(time))
+                watch(system, track_frame(system, frame))
+        return system

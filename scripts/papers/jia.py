@@ -5,13 +5,12 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ptam_robot import Slam
+from ptam_robot.estimation.system import System
 from ptam_robot.experiments.evaluation.metrics import Pairs, align, pair_up, score
 from ptam_robot.experiments.simulation.scenes import distance_to_boxes
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import positions
-from ptam_robot.slam import snapshot_of
 from scripts.papers.drives import RenderedDrive
 from scripts.tables import table
 
@@ -28,10 +27,10 @@ PAPER = {
 WRONG_SHARE = 0.05  # of its range: a point this far from every surface is wrong
 
 
-def points_by_truth(slam: Slam, drive: RenderedDrive) -> tuple[int, int]:
+def points_by_truth(system: System, drive: RenderedDrive) -> tuple[int, int]:
     """How many of the map's points are true, and how many wrong."""
-    world = snapshot_of(slam)
-    ids, alignment = world.cloud_ids(0), align(pair_up(drive.truth, slam.trajectory()), with_scale=True)
+    world = system.snapshot()
+    ids, alignment = world.cloud_ids(0), align(pair_up(drive.truth, system.trajectory()), with_scale=True)
     cloud = alignment.move(positions(world.points, world.T_keyframe_world, ids))
     wrong = distance_to_boxes(cloud, drive.simulator.boxes) * world.points.xy_rho[ids, 2] > WRONG_SHARE
     return int((~wrong).sum()), int(wrong.sum())
@@ -46,11 +45,11 @@ def deviations(pairs: Pairs) -> Array:
 def one_seed(seed: int) -> list[tuple[Array, float, float, int, int]]:
     drive = RenderedDrive(Simulator("room", seed))
     runs = [drive.track("keyframe", settings, ["mount"]) for settings in VARIANTS.values()]
-    paths = [slam.trajectory() for slam in runs]
+    paths = [system.trajectory() for system in runs]
     scores = [score(drive.truth, path) for path in paths]
     return [
-        (deviations(pair_up(paths[-1], path)), result.coverage, result.ate_se3, *points_by_truth(slam, drive))
-        for slam, path, result in zip(runs, paths, scores, strict=True)
+        (deviations(pair_up(paths[-1], path)), result.coverage, result.ate_se3, *points_by_truth(system, drive))
+        for system, path, result in zip(runs, paths, scores, strict=True)
     ]
 
 

@@ -44,7 +44,7 @@ def test_sixteen_bit_frames_scale_alike_whatever_bits_they_use(tmp_path, factor)
     frames, files = [IMAGE, IMAGE // 8], [tmp_path / "1.png", tmp_path / "2.png"]
     for file, frame in zip(files, frames, strict=True):
         write_image(file, frame * np.uint16(factor))
-    assert np.array_equal([shot.left.read() for shot in ImageFiles(files, [0, 1]).shots()], frames)
+    assert np.array_equal([shot.left.read() for shot in ImageFiles(files, [0, 1]).lazy_frames()], frames)
 
 
 def test_a_jpeg_named_png(tmp_path):

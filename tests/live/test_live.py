@@ -15,7 +15,7 @@ import pytest
 from ptam_robot import InputError, Pioneer, Slam, track_live
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.experiments.evaluation.reference import resampled
-from ptam_robot.io.pipeline.feed import Frame, Sample
+from ptam_robot.io.pipeline.feed import InputFrame, Sample
 from ptam_robot.io.recordings import recording_writer
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.io.rigs.rig_file import save_rig
@@ -144,7 +144,7 @@ def test_only_the_newest_frame_is_taken_and_no_sample_is_lost():
     buffer = FrameBuffer("camera", threading.Event())
     for time in (1.0, 2.0, 2.0, 3.0):
         buffer.add_sample(Sample("gyro", (time, 0, 0, 0)))
-        buffer.put(Frame("", None, time, None))
+        buffer.put(InputFrame("", None, time, None))
     buffer.end()
     [frame] = buffer
     assert (frame.timestamp, len(frame.samples), buffer.dropped, buffer.skipped) == (3, 3, 2, 1)
@@ -165,10 +165,10 @@ def test_a_full_disk_ends_the_recording_and_leaves_it_whole(room, drive, tmp_pat
     monkeypatch.setattr(recording_writer, "write_image", filling)
     with outlets.recorder(tmp_path, room.rig) as record:
         for image, time in drive[:6]:
-            record(Frame("", image, time, None))
+            record(InputFrame("", image, time, None))
     assert "tracking goes on" in caplog.text
     assert np.array_equal(
-        [shot.left.read() for shot in open_recording(tmp_path).footage.shots()], [image for image, _ in drive[:3]]
+        [shot.left.read() for shot in open_recording(tmp_path).footage.lazy_frames()], [image for image, _ in drive[:3]]
     )
 
 

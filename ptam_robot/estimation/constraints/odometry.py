@@ -1,47 +1,179 @@
-"""What is known of a wheeled robot's motion between two keyframes, apart from the images."""
+"""What is known of a wheeled robot's motion apart from the images: its wheels, its gyro, and the floor under it.
+
+A robot's twist is (ahead, left, up, roll, pitch, yaw). Lengths that do not come from the wheels are in camera heights,
+so that one model fits a toy and a car.
+"""
 
 import numpy as np
 
-from ptam_robot.estimation.sensors.odometer import Motion
-from ptam_robot.geometry.poses import exp, invert, log, skew
+from ptam_robot.estimation.constraints.base import (
+    FramePair,
+    LinearisedMotion,
+    MotionConstraint,
+    MotionMeasurement,
+    pose_error,
+)
+from ptam_robot.estimation.mount import camera_motion, robot_motion, robot_motion_jacobian
+from ptam_robot.estimation.scale import DISTANCE_WEIGHT_RATIO
+from ptam_robot.estimation.sensors.dead_reckoning import Motion
+from ptam_robot.estimation.sensors.gyro import Gyro
+from ptam_robot.estimation.sensors.wheels import Wheels
+from ptam_robot.geometry.poses import exp, log
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.tables import Constraints
+from ptam_robot.rig import Rig, T_sensors_camera
 
+# A shorter travel is too uncertain to set a map's scale.
+_MIN_SCALE_TRAVEL_HEIGHTS = 0.1
+# Over a longer travel than this, the wheels hold the map's scale as the floor does. They get half the floor's extra
+# weight, because a slip may last for many keyframes.
+_MIN_WEIGHTED_TRAVEL_HEIGHTS = 0.2
+_TRAVEL_WEIGHT_RATIO = DISTANCE_WEIGHT_RATIO / 2
+
+# A robot keeps to the floor and does not slide sideways. These deviations grow with the travel, and are wide enough
+# for the images to overrule them on a ramp.
+_OFF_PATH_SIGMA_HEIGHTS = 0.01
+_SIDEWAYS_SIGMA_SHARE = 0.5
+_VERTICAL_SIGMA_SHARE = 0.05
+_TILT_SIGMA_RAD = 0.01
+_TILT_SIGMA_RAD_PER_HEIGHT = 0.03
+
+# Between keyframes, the sensors' errors have a constant part, and parts that grow with the travel and with the turn.
+_TURN_SIGMA_RAD = 0.005
+_TRAVEL_SIGMA_HEIGHTS = 0.003
+_TRAVEL_SIGMA_SHARE = 0.01
+_TRAVEL_SIGMA_HEIGHTS_PER_RAD = 0.02
+_HEADING_SIGMA_RAD = 0.03  # An error in the direction of travel moves the robot sideways.
+# A sensor that differs from well-tracked images by more than this has slipped. The travel gets a further share,
+# because the map's scale may itself be off, which is what the wheels are there to correct.
 _SLIP_SIGMAS = 4.0
+_MAP_SCALE_ERROR_SHARE = 0.2
+
+# Between frames, the largest error is the image's timestamp against the sensors' clock. It adds to a plain share of
+# the motion.
+_FRAME_TIMESTAMP_SIGMA_S = 0.015
+_FRAME_MOTION_SIGMA_SHARE = 0.05
+# The body shakes by this much whatever the sensors say.
+_FRAME_TURN_SIGMA_RAD_S = 0.1
+# The filter takes successive frames' errors for independent, which they are not, so it widens the odometer's.
+_FRAME_TURN_SIGMA_RATIO = 2
+# An error in a turn also shifts a camera that is off the robot's axis, by a lever arm of about this length.
+_FRAME_LEVER_ARM_HEIGHTS = 0.3
+# Without a gyro the filter must be free to tilt onto a ramp, but not to tumble while it coasts.
+_FRAME_TILT_SIGMA_RAD_PER_HEIGHT = 0.3
 
 
-def through_mount(T_robot_camera: Array, T_a_b: Array) -> Array:
-    """The 6x6 Jacobian of the robot's translation and rotation by those of its camera's motion `T_a_b`."""
-    J = np.zeros((6, 6))
-    J[:3, :3] = J[3:, 3:] = T_robot_camera[:3, :3]
-    J[:3, 3:] = -J[:3, :3] @ skew(T_a_b[:3, :3] @ invert(T_robot_camera)[:3, 3])
-    return J
+class OdometryConstraint(MotionConstraint):
+    """One measurement for the wheels, the gyro and planar motion, whichever of them are at hand."""
+
+    sensors = (Wheels, Gyro)
+    scale_source = "odometry"
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__(rig)
+        self._T_robot_camera = T_sensors_camera(rig)
+
+    def travel_m(self, pair: FramePair) -> float | None:
+        motion, T_robot_camera = _dead_reckoned(pair), self._T_robot_camera
+        if T_robot_camera is None or not motion.has_travel:
+            return None
+        if not motion.distance_m > _MIN_SCALE_TRAVEL_HEIGHTS * T_robot_camera[2, 3]:
+            return None
+        return float(np.linalg.norm(camera_motion(T_robot_camera, motion.T_before_after)[:3, 3]))
+
+    def measure(self, pair: FramePair) -> MotionMeasurement | None:
+        if self._T_robot_camera is None or self.rig.mount is None or not pair.metric:
+            return None
+        return measure_keyframe_motion(
+            pair.T_before_after, _dead_reckoned(pair), self._T_robot_camera, pair.well_tracked
+        )
+
+    def linearise(self, pair: FramePair) -> LinearisedMotion | None:
+        motion = _dead_reckoned(pair)
+        if self._T_robot_camera is None or not motion.has_turn:
+            return None
+        elapsed_s = pair.after.timestamp - pair.before.timestamp
+        return LinearisedMotion(
+            pose_error(motion.T_before_after, robot_motion(self._T_robot_camera, pair.T_before_after)),
+            robot_motion_jacobian(self._T_robot_camera, pair.T_before_after),
+            _frame_sigmas(motion, elapsed_s, self._T_robot_camera[2, 3], pair.metric),
+        )
 
 
-def motion_constraint(a: int, b: int, T_a_b: Array, motion: Motion, T_robot_camera: Array, sure: bool) -> Constraints:
-    """One term for wheels, gyro and floor. Where the images are `sure` of `T_a_b`, sensors that disagree are left out.
+def measure_keyframe_motion(
+    T_before_after: Array, motion: Motion, T_robot_camera: Array, well_tracked: bool
+) -> MotionMeasurement:
+    """Combine planar motion with what the sensors measured, leaving out a sensor that contradicts good images.
 
-    Without sensors it says only that the robot keeps to the floor and does not slide sideways, so loosely that a
-    ramp overrules it. On a turn on the spot, that ties the scale to the camera's lever arm.
+    `T_before_after` is the camera's motion as the map has it. Without sensors the result says only that the robot
+    keeps to the floor and does not slide. In a turn on the spot, that ties the scale to the camera's lever arm.
     """
     height = T_robot_camera[2, 3]
-    seen = log(T_robot_camera @ T_a_b @ invert(T_robot_camera))
-    travel = float(np.linalg.norm(seen[:3]))
-    twist = seen * [1, 0, 0, 0, 0, 1]
-    tilt = 0.01 + 0.03 * travel / height
-    sigma = np.array([np.inf, 0.01 * height + 0.5 * travel, 0.01 * height + 0.05 * travel, tilt, tilt, np.inf])
+    seen = log(robot_motion(T_robot_camera, T_before_after))
     sensed = log(motion.T_before_after)
-    turn_sigma = 0.005 + motion.turn_sigma
-    if motion.has_turn and not (sure and abs(sensed[5] - seen[5]) > _SLIP_SIGMAS * turn_sigma):
-        twist[5], sigma[5] = sensed[5], turn_sigma
-        if motion.has_tilt:
-            twist[3:5], sigma[3:5] = sensed[3:5], turn_sigma
-    travel_sigma = 0.003 * height + 0.01 * motion.distance_m + 0.02 * height * abs(sensed[5])
-    # The map's scale may itself be off, which is what the wheels are here to correct.
-    slipped = np.linalg.norm(sensed[:2] - seen[:2]) > _SLIP_SIGMAS * travel_sigma + 0.2 * travel
-    if motion.has_travel and not (sure and slipped):
-        twist[:2], sigma[:2] = sensed[:2], travel_sigma + motion.distance_m * np.array([0, turn_sigma + 0.03])
-    measured = invert(T_robot_camera) @ exp(twist) @ T_robot_camera
+    travel = float(np.linalg.norm(seen[:3]))
+    twist, sigma = seen * [1, 0, 0, 0, 0, 1], _planar_sigmas(travel, height)
+
+    turn_sigma = _TURN_SIGMA_RAD + motion.turn_sigma
+    turn_slipped = abs(sensed[5] - seen[5]) > _SLIP_SIGMAS * turn_sigma
+    if motion.has_turn and not (well_tracked and turn_slipped):
+        axes = _measured_turn_axes(motion)
+        twist[axes], sigma[axes] = sensed[axes], turn_sigma
+
+    travel_sigma = (
+        _TRAVEL_SIGMA_HEIGHTS * height
+        + _TRAVEL_SIGMA_SHARE * motion.distance_m
+        + _TRAVEL_SIGMA_HEIGHTS_PER_RAD * height * abs(sensed[5])
+    )
+    travel_error = np.linalg.norm(sensed[:2] - seen[:2])
+    travel_slipped = travel_error > _SLIP_SIGMAS * travel_sigma + _MAP_SCALE_ERROR_SHARE * travel
+    if motion.has_travel and not (well_tracked and travel_slipped):
+        twist[:2] = sensed[:2]
+        sigma[:2] = travel_sigma + motion.distance_m * np.array([0, turn_sigma + _HEADING_SIGMA_RAD])
+
+    measured = camera_motion(T_robot_camera, exp(twist))
+    # "Ahead" and "left" are taken halfway through the turn, where the robot points along the chord of its arc.
     halfway = exp(twist * [0, 0, 0, 0, 0, -0.5])
-    to_robot = through_mount(halfway @ T_robot_camera, measured)
-    return Constraints(np.array([a]), np.array([b]), measured[None], (to_robot / sigma[:, None])[None])
+    weight = robot_motion_jacobian(halfway @ T_robot_camera, measured) / sigma[:, None]
+    if well_tracked and motion.distance_m > _MIN_WEIGHTED_TRAVEL_HEIGHTS * height:
+        weight[0] *= _TRAVEL_WEIGHT_RATIO
+    return MotionMeasurement(measured, weight)
+
+
+def _dead_reckoned(pair: FramePair) -> Motion:
+    return pair.after.dead_reckoning.since(pair.before.dead_reckoning)
+
+
+def _measured_turn_axes(motion: Motion) -> slice:
+    """Return where a twist holds the turns that were measured: all three with a gyro, and else the yaw."""
+    return slice(3 if motion.has_tilt else 5, 6)
+
+
+def _planar_sigmas(travel: float, height: float) -> Array:
+    """Return the deviations of a twist about which it is known only that the robot drives on its floor."""
+    sideways = _OFF_PATH_SIGMA_HEIGHTS * height + _SIDEWAYS_SIGMA_SHARE * travel
+    vertical = _OFF_PATH_SIGMA_HEIGHTS * height + _VERTICAL_SIGMA_SHARE * travel
+    tilt = _TILT_SIGMA_RAD + _TILT_SIGMA_RAD_PER_HEIGHT * travel / height
+    return np.array([np.inf, sideways, vertical, tilt, tilt, np.inf])
+
+
+def _frame_sigmas(motion: Motion, elapsed_s: float, height: float, metric: bool) -> Array:
+    """Return the deviations of the robot's motion between two frames (Jesus and Ventura 2012, 2.3).
+
+    What no sensor covers is infinite and so stays at constant velocity. Wheels alone, a gyro alone, a gap and a ramp
+    thus need no case of their own.
+    """
+    sigma = np.full(6, np.inf)
+    turn = float(np.linalg.norm(log(motion.T_before_after)[3:]))
+    share = _FRAME_MOTION_SIGMA_SHARE + _FRAME_TIMESTAMP_SIGMA_S / elapsed_s
+    sigma[_measured_turn_axes(motion)] = (
+        _FRAME_TURN_SIGMA_RAD_S * elapsed_s + _FRAME_TURN_SIGMA_RATIO * motion.turn_sigma + share * turn
+    )
+    if motion.has_travel and metric:
+        sigma[:3] = (
+            _TRAVEL_SIGMA_HEIGHTS * height
+            + np.array([share, _FRAME_MOTION_SIGMA_SHARE, _FRAME_MOTION_SIGMA_SHARE]) * motion.distance_m
+            + _FRAME_LEVER_ARM_HEIGHTS * share * height * turn
+        )
+        tilt = _TILT_SIGMA_RAD + _FRAME_TILT_SIGMA_RAD_PER_HEIGHT * motion.distance_m / height
+        sigma[3:5] = np.minimum(sigma[3:5], tilt)
+    return sigma

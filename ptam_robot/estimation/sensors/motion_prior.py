@@ -1,43 +1,54 @@
-"""Where the camera is expected to be: constant velocity, with what wheels and gyro know put in its place."""
+"""Where the camera is expected to be: at constant velocity, except for what the wheels and the gyro have measured."""
 
 import math
 
 import numpy as np
 
-from ptam_robot.estimation.sensors.odometer import Motion
+from ptam_robot.estimation.mount import camera_motion
+from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.kernels.arrays import Array
 
-_SMOOTHING_S = 0.03  # jitter in the timestamps must not become velocity
-_TRUSTED_S = 0.6  # how far a velocity is carried into a gap
+# The velocity is low-pass filtered with this time constant, so that jitter in the timestamps does not enter it.
+_VELOCITY_SMOOTHING_S = 0.03
+# A velocity is carried no further than this into a gap, since the robot may have stopped or turned.
+_MAX_EXTRAPOLATION_S = 0.6
 
 
 class MotionPrior:
+    """The latest pose and velocity, which predict T(t + dt) = exp(velocity dt) T(t) for T = `T_camera_world`."""
+
     def __init__(self, timestamp: float, T_camera_world: Array) -> None:
-        self.timestamp, self.T_camera_world = timestamp, T_camera_world
-        self.velocity = np.zeros(6)  # a twist on the left of T_camera_world, each second
+        self.timestamp = timestamp
+        self.T_camera_world = T_camera_world
+        self.velocity = np.zeros(6)
 
     def predict(self, timestamp: float) -> Array:
-        return self._coasted(timestamp) @ self.T_camera_world
+        """Return `T_camera_world` at this time, at constant velocity."""
+        return self._extrapolate(timestamp) @ self.T_camera_world
 
     def predict_sensed(self, timestamp: float, motion: Motion, T_robot_camera: Array, metric: bool) -> Array:
-        """`motion` is the robot's since the latest pose. In a map without metres only its turn is of use."""
-        T_camera_robot, coasted = invert(T_robot_camera), self._coasted(timestamp)
-        sensed = T_camera_robot @ invert(motion.T_before_after) @ T_robot_camera
+        """Return `T_camera_world` after the robot's `motion` since the latest pose.
+
+        Without wheels, or in a map that is not in metres, the translation is that of constant velocity.
+        """
+        T_after_before = camera_motion(T_robot_camera, invert(motion.T_before_after))
         if not (motion.has_travel and metric):
-            sensed[:3, 3] = coasted[:3, 3]
-        return sensed @ self.T_camera_world
+            T_after_before[:3, 3] = self._extrapolate(timestamp)[:3, 3]
+        return T_after_before @ self.T_camera_world
 
     def update(self, timestamp: float, T_camera_world: Array) -> None:
-        elapsed = timestamp - self.timestamp
-        measured = log(T_camera_world @ invert(self.T_camera_world)) / elapsed
-        self.velocity += (1 - math.exp(-elapsed / _SMOOTHING_S)) * (measured - self.velocity)
-        self.timestamp, self.T_camera_world = timestamp, T_camera_world
-
-    def move(self, T_camera_world: Array, growth: float) -> None:
-        """Follow an adjustment of the map, which is no motion of the camera."""
+        """Take the pose of a later frame."""
+        elapsed_s = timestamp - self.timestamp
+        measured = log(T_camera_world @ invert(self.T_camera_world)) / elapsed_s
+        self.velocity += (1 - math.exp(-elapsed_s / _VELOCITY_SMOOTHING_S)) * (measured - self.velocity)
+        self.timestamp = timestamp
         self.T_camera_world = T_camera_world
-        self.velocity[:3] *= growth
 
-    def _coasted(self, timestamp: float) -> Array:
-        return exp(self.velocity * min(timestamp - self.timestamp, _TRUSTED_S))
+    def follow_map(self, T_camera_world: Array, scale_change: float) -> None:
+        """Move the latest pose with an adjustment of the map, which is no motion of the camera."""
+        self.T_camera_world = T_camera_world
+        self.velocity[:3] *= scale_change
+
+    def _extrapolate(self, timestamp: float) -> Array:
+        return exp(self.velocity * min(timestamp - self.timestamp, _MAX_EXTRAPOLATION_S))

@@ -1,136 +1,157 @@
-"""Dead reckoning from wheels and gyro, either of which may be missing at any time."""
+"""Dead reckoning from the wheels and the gyro, either of which may be missing at any time."""
 
 import logging
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
 from ptam_robot.estimation.sensors.calibration import LinearErrors
-from ptam_robot.estimation.sensors.streams import GyroStream, WheelStream
-from ptam_robot.geometry.poses import exp, invert, orthonormalised
+from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.estimation.sensors.gyro import Gyro
+from ptam_robot.estimation.sensors.wheels import Wheels
+from ptam_robot.geometry.poses import exp, orthonormalised
 from ptam_robot.kernels.arrays import Array
 
 _log = logging.getLogger("ptam_robot")
-_LESSON_S = 0.7  # long enough for jitter in the timestamps not to matter
-_TIMING_S = 0.02
-_STILL_RAD_S = 0.02
 
+# The priors allow for a cheap gyro and for wheels that were never calibrated. Each error drifts by a share of its
+# prior in each square root of a second.
+_GYRO_BIAS_SIGMA_RAD_S = 0.04
+_GYRO_BIAS_DRIFT_SHARE = 0.003
+_WHEEL_TURN_GAIN_SIGMA = 0.1
+_WHEEL_CURVATURE_SIGMA_RAD_M = 0.05
+_WHEEL_DRIFT_SHARE = 0.01
+# These errors remain however well the sensors are calibrated. The wheels' is a share of the turn, and also radians
+# for each metre driven.
+_WHEEL_NOISE_SHARE = 0.02
+_GYRO_GAIN_SIGMA = 0.01
+_GYRO_NOISE_RAD_S = 0.01
+# While the wheels stand, a rate below this, plus a few deviations of the bias, is bias and not a turn.
+_MAX_STILL_RATE_RAD_S = 0.02
+_STILL_BIAS_SIGMAS = 3
 
-class Motion(NamedTuple):
-    """The robot's motion between two frames."""
+# The sensors are compared with the camera over windows long enough for jitter in the timestamps not to matter.
+_CALIBRATION_WINDOW_S = 0.7
+# The camera's turn over a window is uncertain by itself, and because the window's ends are.
+_CAMERA_TURN_SIGMA_RAD = 0.002
+_TIMESTAMP_SIGMA_S = 0.02
 
-    T_before_after: Array
-    distance_m: float
-    turn_sigma: float
-    has_travel: bool  # the wheels covered it
-    has_turn: bool  # wheels or gyro did
-    has_tilt: bool  # the gyro did
-
-    @property
-    def still(self) -> bool:
-        return self.has_travel and self.distance_m == 0 and self.turn_sigma == 0
-
-
-class DeadReckoning(NamedTuple):
-    """Running totals at a frame, so that the motion between any two frames is their difference."""
-
-    timestamp: float
-    T_start_robot: Array
-    distance_m: float
-    turn_sigma: float
-    gaps: Array  # steps without travel, without a turn, and without tilt
-
-    def since(self, earlier: "DeadReckoning") -> Motion:
-        T, (travel, turn, tilt) = invert(earlier.T_start_robot) @ self.T_start_robot, self.gaps == earlier.gaps
-        return Motion(T, self.distance_m - earlier.distance_m, self.turn_sigma - earlier.turn_sigma, travel, turn, tilt)
+# Over a shorter travel, the ratio of the wheels' distance to the camera's is mostly noise.
+_MIN_COMPARED_TRAVEL_M = 0.05
+# Wheels whose ratio lies outside these bounds have wrong units or a wrong clock, which no slip explains.
+_MIN_TRAVEL_RATIO = 0.6
+_MAX_TRAVEL_RATIO = 1.6
+# The wheels are left out after this many such windows in a row, and are used again after a few good ones.
+_WINDOWS_TO_REJECT_WHEELS = 8
+_WINDOWS_TO_ACCEPT_WHEELS = 3
 
 
 class Odometer:
-    def __init__(self) -> None:
-        self.wheels, self.gyro = WheelStream(), GyroStream()
-        self.gyro_bias = LinearErrors((0.04, 0.04, 0.04), 0.003)  # rad/s
-        self.wheel_errors = LinearErrors((0.1, 0.05), 0.01)  # on a turn's size, and turn per metre driven
-        self._now: DeadReckoning | None = None
-        self._lesson_start: float | None = None
-        self._seen = np.zeros(6)
-        self._ratios: deque[float] = deque(maxlen=8)
-        self._wheels_fit = True
-        self._warned: dict[str, bool] = {}  # for each sensor that has worked
+    """Integrates both sensors from frame to frame, and calibrates them against the camera as it goes."""
+
+    def __init__(self, wheels: Wheels, gyro: Gyro) -> None:
+        self.wheels = wheels
+        self.gyro = gyro
+        self.gyro_bias = LinearErrors((_GYRO_BIAS_SIGMA_RAD_S,) * 3, _GYRO_BIAS_DRIFT_SHARE)
+        self.wheel_errors = LinearErrors((_WHEEL_TURN_GAIN_SIGMA, _WHEEL_CURVATURE_SIGMA_RAD_M), _WHEEL_DRIFT_SHARE)
+        self._latest: DeadReckoning | None = None
+        self._window_start: float | None = None
+        self._window_twist = np.zeros(6)  # the robot's motion in the window, as the camera saw it
+        self._travel_ratios: deque[float] = deque(maxlen=_WINDOWS_TO_REJECT_WHEELS)
+        self._wheels_trusted = True
+        self._warned: dict[str, bool] = {}  # for each sensor that has worked, whether a gap in it was reported
 
     @property
     def in_use(self) -> bool:
+        """Whether either sensor has ever given a sample."""
         return not (self.wheels.empty and self.gyro.empty)
 
     def advance(self, timestamp: float) -> DeadReckoning:
-        before = self._now or DeadReckoning(timestamp, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))
+        """Integrate up to the next frame. The wheels give the travel, and the gyro gives the turn where it can."""
+        before = self._latest or DeadReckoning(timestamp, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))
         if not self.in_use:
-            self._now = DeadReckoning(timestamp, before.T_start_robot, 0.0, 0.0, before.gaps + 1)
-            return self._now
-        elapsed, twist, sigma = timestamp - before.timestamp, np.zeros(6), 0.0
-        wheels = self.wheels.over(before.timestamp, timestamp) if self._wheels_fit else None
+            self._latest = DeadReckoning(timestamp, before.T_start_robot, 0.0, 0.0, before.gaps + 1)
+            return self._latest
+        wheels = self.wheels.over(before.timestamp, timestamp) if self._wheels_trusted else None
         gyro = self.gyro.over(before.timestamp, timestamp)
-        for stream, reading in ((self.wheels, wheels), (self.gyro, gyro)):
-            self._note_gap(stream.name, reading is not None, timestamp)
-        if wheels is not None:
-            twist[:2], twist[5] = wheels[:2], wheels[2] + self.wheel_errors.x @ wheels[[2, 0]]
-            sigma = float((self.wheel_errors.sigmas + 0.02) @ np.abs(wheels[[2, 0]]))
-        if gyro is not None:
-            turn, bias_sigma = gyro - self.gyro_bias.x * elapsed, self.gyro_bias.sigmas.max()
-            if (
-                wheels is not None
-                and not wheels.any()
-                and np.abs(turn).max() <= (_STILL_RAD_S + 3 * bias_sigma) * elapsed
-            ):
-                self.gyro_bias.learn(elapsed * np.eye(3), gyro, 0.01 * elapsed + 1e-9, elapsed)
-            else:
-                twist[3:], sigma = turn, bias_sigma * elapsed + 0.01 * float(np.linalg.norm(turn))
-        self._now = DeadReckoning(
+        if self._wheels_trusted:
+            self._warn_of_first_gap(self.wheels.name, wheels is not None, timestamp)
+        self._warn_of_first_gap(self.gyro.name, gyro is not None, timestamp)
+        twist, turn_sigma = self._fuse(wheels, gyro, timestamp - before.timestamp)
+        self._latest = DeadReckoning(
             timestamp,
             orthonormalised(before.T_start_robot @ exp(twist)),
             before.distance_m + float(np.hypot(*twist[:2])),
-            before.turn_sigma + sigma,
+            before.turn_sigma + turn_sigma,
             before.gaps + np.array([wheels is None, wheels is None and gyro is None, gyro is None]),
         )
-        return self._now
+        return self._latest
 
     def learn(self, seen: Array | None, metric: bool) -> None:
-        """Compare the sensors with the robot's twist since the last frame as the camera saw it, if it did."""
-        assert self._now is not None
-        now, start = self._now.timestamp, self._lesson_start
-        if seen is None or start is None:
-            self._lesson_start, self._seen = now, np.zeros(6)
-            return
-        self._seen += seen
-        if (elapsed := now - start) < _LESSON_S:
-            return
-        turn, travel = self._seen[3:], self._seen[0]
-        sigma = 0.002 + float(np.linalg.norm(turn)) * _TIMING_S / elapsed
-        if (gyro := self.gyro.over(start, now)) is not None:
-            self.gyro_bias.learn(elapsed * np.eye(3), gyro - turn, sigma, elapsed)
-        if (wheels := self.wheels.over(start, now)) is not None:
-            self.wheel_errors.learn(wheels[None, [2, 0]], turn[2:] - wheels[2], sigma, elapsed)
-            if metric and abs(travel) > 0.05:
-                self._check_units(wheels[0] / travel)
-        self._lesson_start, self._seen = now, np.zeros(6)
+        """Calibrate the sensors against the robot's twist since the last frame, as the camera has `seen` it.
 
-    def _note_gap(self, sensor: str, covered: bool, timestamp: float) -> None:
+        Call this once a frame, with None if the camera did not measure that twist.
+        """
+        assert self._latest is not None
+        now, start = self._latest.timestamp, self._window_start
+        if seen is not None and start is not None:
+            self._window_twist += seen
+            if now - start < _CALIBRATION_WINDOW_S:
+                return
+            self._calibrate(start, now, metric)
+        self._window_start = now
+        self._window_twist = np.zeros(6)
+
+    def _fuse(self, wheels: Array | None, gyro: Array | None, elapsed_s: float) -> tuple[Array, float]:
+        """Return the robot's twist from the calibrated increments of both sensors, and the deviation of its turn."""
+        twist, sigma = np.zeros(6), 0.0
+        if wheels is not None:
+            turn_and_travel = wheels[[2, 0]]
+            twist[:2] = wheels[:2]
+            twist[5] = wheels[2] + self.wheel_errors.x @ turn_and_travel
+            sigma = float((self.wheel_errors.sigmas + _WHEEL_NOISE_SHARE) @ np.abs(turn_and_travel))
+        if gyro is not None:
+            turn = gyro - self.gyro_bias.x * elapsed_s
+            bias_sigma = self.gyro_bias.sigmas.max()
+            standing = wheels is not None and not wheels.any()
+            if standing and np.abs(turn).max() <= (_MAX_STILL_RATE_RAD_S + _STILL_BIAS_SIGMAS * bias_sigma) * elapsed_s:
+                # This is a zero-velocity update: all that the gyro reads is its bias.
+                self.gyro_bias.update(elapsed_s * np.eye(3), gyro, _GYRO_NOISE_RAD_S * elapsed_s + 1e-9, elapsed_s)
+            else:
+                twist[3:] = turn
+                sigma = bias_sigma * elapsed_s + _GYRO_GAIN_SIGMA * float(np.linalg.norm(turn))
+        return twist, sigma
+
+    def _calibrate(self, start: float, end: float, metric: bool) -> None:
+        """Update both error models from the window that has just ended."""
+        elapsed_s = end - start
+        turn, travel = self._window_twist[3:], self._window_twist[0]
+        sigma = _CAMERA_TURN_SIGMA_RAD + float(np.linalg.norm(turn)) * _TIMESTAMP_SIGMA_S / elapsed_s
+        if (gyro := self.gyro.over(start, end)) is not None:
+            self.gyro_bias.update(elapsed_s * np.eye(3), gyro - turn, sigma, elapsed_s)
+        if (wheels := self.wheels.over(start, end)) is not None:
+            self.wheel_errors.update(wheels[None, [2, 0]], turn[2:] - wheels[2], sigma, elapsed_s)
+            if metric and abs(travel) > _MIN_COMPARED_TRAVEL_M:
+                self._compare_travel(wheels[0] / travel)
+
+    def _warn_of_first_gap(self, sensor: str, covered: bool, timestamp: float) -> None:
         if covered:
             self._warned.setdefault(sensor, False)
-        elif self._warned.get(sensor) is False and (sensor == "gyro" or self._wheels_fit):
+        elif self._warned.get(sensor) is False:
             self._warned[sensor] = True
             _log.warning(
                 "the %s has a gap or a jump at %.3f s; constant velocity stands in for it there", sensor, timestamp
             )
 
-    def _check_units(self, ratio: float) -> None:
-        self._ratios.append(ratio)
-        fitting = [0.6 < ratio < 1.6 for ratio in self._ratios]
-        if len(fitting) == self._ratios.maxlen and self._wheels_fit and not any(fitting):
+    def _compare_travel(self, ratio: float) -> None:
+        """Decide whether to trust the wheels, given one more ratio of their travel to the camera's."""
+        self._travel_ratios.append(ratio)
+        plausible = [_MIN_TRAVEL_RATIO < ratio < _MAX_TRAVEL_RATIO for ratio in self._travel_ratios]
+        if len(plausible) == _WINDOWS_TO_REJECT_WHEELS and self._wheels_trusted and not any(plausible):
             _log.warning(
                 "the wheels report %.2f times the travel that the camera sees, and are left out until they agree; "
                 "check the odometry's units and clock, and the mount's height",
-                np.median(self._ratios),
+                np.median(self._travel_ratios),
             )
-            self._wheels_fit = False
-        self._wheels_fit |= all(fitting[-3:])
+            self._wheels_trusted = False
+        self._wheels_trusted |= all(plausible[-_WINDOWS_TO_ACCEPT_WHEELS:])

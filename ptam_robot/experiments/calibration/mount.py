@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptam_robot.estimation.system import System
 from ptam_robot.experiments.calibration.hand_eye import HandEye, fit_hand_eye
-from ptam_robot.io.pipeline.feed import Frame, track_frame
+from ptam_robot.io.pipeline.feed import InputFrame, track_frame
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import Rig, mount_at
-from ptam_robot.slam import Slam, main_segment_of, snapshot_of
 from ptam_robot.support.errors import InputError
 
 _LEAST_FLOOR_POINTS = 30
@@ -23,33 +23,35 @@ class MountFit(NamedTuple):
     heights: Array  # of the map's points near the robot, above the floor
 
 
-def fit_mount(rig: Rig, frames: Callable[[], Iterable[Frame]], odometry: Array, height_m: float | None) -> MountFit:
+def fit_mount(
+    rig: Rig, frames: Callable[[], Iterable[InputFrame]], odometry: Array, height_m: float | None
+) -> MountFit:
     """Two passes by the camera alone. The first finds the mount, and the floor roughly, among the map's points.
 
     The second takes its scale from that floor, so the wheels then say by how much its height is off.
     """
-    slam = _tracked(replace(rig, mount=None, stereo=None), frames())
-    motion = fit_hand_eye(slam.trajectory(), odometry)
-    drops = _drops(slam, motion)
+    system = _tracked(replace(rig, mount=None, stereo=None), frames())
+    motion = fit_hand_eye(system.trajectory(), odometry)
+    drops = _drops(system, motion)
     if height_m is None:
         height_m = _lowest_layer(drops)
-        slam = _tracked(replace(_mounted(rig, motion, height_m), stereo=None), frames())
-        if slam.scale_source == "floor":
-            again = fit_hand_eye(slam.trajectory(), odometry)
+        system = _tracked(replace(_mounted(rig, motion, height_m), stereo=None), frames())
+        if system.scale_source == "floor":
+            again = fit_hand_eye(system.trajectory(), odometry)
             if abs(np.log(again.metres_per_unit)) < 0.2:  # else it took something else for the floor
-                motion, height_m, drops = again, height_m * again.metres_per_unit, _drops(slam, again)
+                motion, height_m, drops = again, height_m * again.metres_per_unit, _drops(system, again)
     return MountFit(_mounted(rig, motion, height_m), motion, height_m - drops)
 
 
-def _tracked(rig: Rig, frames: Iterable[Frame]) -> Slam:
-    with Slam(rig) as slam:
+def _tracked(rig: Rig, frames: Iterable[InputFrame]) -> System:
+    with System(rig) as system:
         for frame in frames:
-            track_frame(slam, frame._replace(right=None))
-    if len(slam.trajectory().timestamps) < 20:
+            track_frame(system, frame._replace(right=None))
+    if len(system.trajectory().timestamps) < 20:
         raise InputError(
             "the camera tracked too little of it; drive slowly where there is texture, straight ahead at first"
         )
-    return slam
+    return system
 
 
 def _mounted(rig: Rig, motion: HandEye, height_m: float) -> Rig:
@@ -58,10 +60,10 @@ def _mounted(rig: Rig, motion: HandEye, height_m: float) -> Rig:
     return replace(rig, mount=mount_at(T), odometry_offset_s=round(motion.offset_s, 4))
 
 
-def _drops(slam: Slam, motion: HandEye) -> Array:
+def _drops(system: System, motion: HandEye) -> Array:
     """How far each point lies below the camera that first saw it, for those that it looked down on."""
-    world = snapshot_of(slam)
-    x, y, rho = world.points.xy_rho[world.cloud_ids(main_segment_of(slam))].T
+    world = system.snapshot()
+    x, y, rho = world.points.xy_rho[world.cloud_ids(system.main_segment())].T
     slope = -motion.T_robot_camera[2, :3] @ [x, y, np.ones_like(x)]
     return (motion.metres_per_unit * slope / rho)[slope > 0.08]
 

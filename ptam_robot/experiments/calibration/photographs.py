@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ptam_robot.experiments.calibration.boards import Board, Sighting
 from ptam_robot.io.images import is_image_name
-from ptam_robot.io.recordings.footage import Footage, ImageFiles, Picture
+from ptam_robot.io.recordings.footage import Footage, ImageFiles, LazyImage
 from ptam_robot.io.recordings.recording import open_contents
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
@@ -56,7 +56,7 @@ def survey(board: Board, left: Sequence[str], right: Sequence[str] | None, topic
 
 def _moments(
     left: Sequence[str], right: Sequence[str] | None, topics: Mapping[str, str] | None
-) -> Iterator[list[Picture | None]]:
+) -> Iterator[list[LazyImage | None]]:
     footage, other = _footage(left, topics), _footage(right, None) if right else None
     if isinstance(footage, ImageFiles) and not other:  # one folder may hold left01 and right01
         twins = {
@@ -68,8 +68,8 @@ def _moments(
         raise InputError(
             f"{(right or left)[0]}: {other.frames} right images for {footage.frames} left ones; give them in pairs"
         )
-    step, rights = max(-(-footage.frames // _MOST_TRIED), 1), other.shots() if other else None
-    for index, shot in enumerate(footage.shots()):
+    step, rights = max(-(-footage.frames // _MOST_TRIED), 1), other.lazy_frames() if other else None
+    for index, shot in enumerate(footage.lazy_frames()):
         twin = next((own.left for own in rights), None) if rights else shot.right
         if index % step == 0:
             yield [shot.left, twin] if other or (footage.has_right and right is not None) else [shot.left]

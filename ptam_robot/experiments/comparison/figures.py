@@ -22,7 +22,7 @@ from ptam_robot.experiments.evaluation.metrics import (
     turn_between_worlds,
 )
 from ptam_robot.geometry.poses import make_pose
-from ptam_robot.io.export.overview import without_strays
+from ptam_robot.io.export.overview import without_outliers
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import read_ply
 
@@ -120,7 +120,7 @@ class TrialFigures:
             first = figure.axes[0] if index else None
             axes, cloud = (
                 figure.add_subplot(math.ceil(len(lines) / columns), columns, index + 1, sharex=first, sharey=first),
-                without_strays(line.cloud, _MOST_POINTS),
+                without_outliers(line.cloud, _MOST_POINTS),
             )
             x, y, z = self._T_plan_world.move(line.alignment.move(cloud)).T
             axes.scatter(x, y, c=z, s=2, linewidths=0, rasterized=True)

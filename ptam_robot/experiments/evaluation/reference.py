@@ -64,7 +64,7 @@ def _kitti(source: Path) -> Trajectory | None:
     if file is None or not (source / "times.txt").is_file():
         return None
     times, T_world_grey = read_trajectory(file, kitti.read_times(source / "times.txt"))
-    return Trajectory(times, T_world_grey @ kitti.T_grey_used(source))
+    return Trajectory(times, T_world_grey @ kitti.T_grey_camera(source))
 
 
 def _kitti_raw(source: Path) -> Trajectory | None:

@@ -30,7 +30,7 @@ def draw_overview(
     if not z_up:
         path, cloud = (points[:, [0, 2, 1]] * [1, 1, -1] for points in (path, cloud))
         names = ("x (right of the first view)", "z (ahead)", "-y (up)")
-    cloud = without_strays(cloud, _MAX_DRAWN_POINTS)
+    cloud = without_outliers(cloud, _MAX_DRAWN_POINTS)
     figure = Figure(figsize=(10, 10), dpi=110, layout="constrained")
     figure.suptitle(title, parse_math=False)
     above, side = figure.subplots(2, 1, height_ratios=[3, 1])
@@ -46,7 +46,7 @@ def draw_overview(
     figure.savefig(file)
 
 
-def without_strays(cloud: Array, max_points: int) -> Array:
+def without_outliers(cloud: Array, max_points: int) -> Array:
     """Return at most `max_points` of the cloud, without the far outliers that would shrink the rest in a view."""
     if len(cloud) == 0:
         return cloud

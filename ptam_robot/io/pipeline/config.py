@@ -9,13 +9,13 @@ from pydantic import BaseModel, Field, NonNegativeInt, PositiveFloat, PositiveIn
 from pydantic_core import PydanticCustomError
 
 from ptam_robot.estimation.frontend import find_frontend
+from ptam_robot.estimation.registry import sensor_names
 from ptam_robot.io.recordings.ros.topics import ROLES
 from ptam_robot.io.rigs.rig_request import RigRequest
 from ptam_robot.io.yaml_file import parse_yaml, read_yaml
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.validation import Section, nested, overlaid, validated
 
-SENSORS = ("camera", "stereo", "odometry", "gyro")
 _FILES = ("rig", "odometry", "gyro", "map")
 
 
@@ -58,9 +58,9 @@ class RunConfig(NamedTuple):
 def parse_sensors(names: str | Sequence[str]) -> tuple[str, ...]:
     given = [name.strip().lower() for name in (names.split(",") if isinstance(names, str) else names)]
     for name in given:
-        if name not in SENSORS:
-            raise InputError(f"unknown sensor {name!r}; choose from {', '.join(SENSORS)}")
-    return tuple(name for name in SENSORS if name in given or name == "camera")
+        if name not in sensor_names():
+            raise InputError(f"unknown sensor {name!r}; choose from {', '.join(sensor_names())}")
+    return tuple(name for name in sensor_names() if name in given or name == "camera")
 
 
 def parse_topics(assignments: Sequence[str] | None) -> dict[str, str] | None:

@@ -5,16 +5,18 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from ptam_robot.estimate import Estimate
-from ptam_robot.io.recordings.footage import Picture, Shot
+from ptam_robot.estimation.registry import sampled_sensors
+from ptam_robot.estimation.system import System
+from ptam_robot.io.recordings.footage import LazyFrame, LazyImage
 from ptam_robot.io.recordings.recording import Recording
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.slam import Slam
 from ptam_robot.support.errors import InputError
 
 
@@ -23,7 +25,7 @@ class Sample(NamedTuple):
     row: tuple[float, ...]  # as odometry.csv or gyro.csv has it
 
 
-class Frame(NamedTuple):
+class InputFrame(NamedTuple):
     name: str
     image: Array
     timestamp: float
@@ -32,11 +34,19 @@ class Frame(NamedTuple):
     captured_s: float | None = None  # by `time.monotonic`, in real time
 
 
-def track_frame(slam: Slam, frame: Frame) -> Estimate:
-    try:
+def track_frame(system: System, frame: InputFrame) -> Estimate:
+    """Give the system a frame's samples, and then its images."""
+    with naming_errors(frame):
         for sensor, row in frame.samples:
-            (slam.add_odometry if sensor == "odometry" else slam.add_gyro)(*row)
-        return slam.track(frame.image, frame.timestamp, frame.right)
+            system.add_sample(sensor, *row)
+        return system.track(frame.image, frame.timestamp, frame.right)
+
+
+@contextmanager
+def naming_errors(frame: InputFrame) -> Iterator[None]:
+    """Put the frame's name in front of any `InputError` from inside the block."""
+    try:
+        yield
     except InputError as error:
         raise InputError(f"{frame.name}: {error}") from None
 
@@ -73,9 +83,9 @@ class Feed:
         self.done = self.skipped = self.dropped = 0
         self.decoding_s, self.complete = 0.0, False
 
-    def __iter__(self) -> Iterator[Frame]:
+    def __iter__(self) -> Iterator[InputFrame]:
         last, clock_offset, rig = -math.inf, None, self._recording.rig
-        lead_s = max(rig.odometry_offset_s, rig.gyro_offset_s, 0)
+        lead_s = max(0, *(sensor.time_offset_s(rig) for sensor in sampled_sensors().values()))
         for (timestamp, left, right), following in self._looking_ahead():
             if self._stop.is_set():
                 return
@@ -90,7 +100,7 @@ class Feed:
             elif (image := self._decode(left)) is None:
                 self._skip(f"{left.name}: not a readable image")
             else:
-                frame = Frame(
+                frame = InputFrame(
                     left.name,
                     image,
                     timestamp,
@@ -105,18 +115,18 @@ class Feed:
                 yield frame
         self.complete = True
 
-    def _looking_ahead(self) -> Iterator[tuple[Shot, list[float]]]:
+    def _looking_ahead(self) -> Iterator[tuple[LazyFrame, list[float]]]:
         """Each shot, with the timestamps of the two after it."""
-        window: deque[Shot | None] = deque([None] * 3, maxlen=3)
+        window: deque[LazyFrame | None] = deque([None] * 3, maxlen=3)
         began = time.thread_time()
-        for shot in chain(islice(self._recording.footage.shots(), self._max_frames), [None, None]):
+        for shot in chain(islice(self._recording.footage.lazy_frames(), self._max_frames), [None, None]):
             self.decoding_s += time.thread_time() - began  # a video is decoded as it is read
             window.append(shot)
             if window[0]:
                 yield window[0], [later.timestamp for later in (window[1], window[2]) if later]
             began = time.thread_time()
 
-    def _decode(self, picture: Picture) -> Array | None:
+    def _decode(self, picture: LazyImage) -> Array | None:
         began = time.thread_time()
         image = picture.read()
         if image is not None and self._noise:  # replays repeat, so only other images show how much is chance
@@ -124,7 +134,7 @@ class Feed:
         self.decoding_s += time.thread_time() - began
         return image
 
-    def _decode_right(self, left: Picture, right: Picture | None) -> Array | None:
+    def _decode_right(self, left: LazyImage, right: LazyImage | None) -> Array | None:
         if self._recording.rig.stereo is None:
             return None
         if (image := self._decode(right) if right else None) is None:

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ptam_robot.estimation.frontend import find_frontend
+from ptam_robot.estimation.registry import sampled_sensors
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.recordings.listing import MotionSource
-from ptam_robot.io.recordings.motion_files import COLUMNS, motion_file, read_motion
+from ptam_robot.io.recordings.motion_files import motion_file, read_motion
 from ptam_robot.io.recordings.recording import Recording, open_recording
 from ptam_robot.io.recordings.ros.bag import Bag
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.storage import SavedMap, load_map
+from ptam_robot.map.storage import StoredMap, read_map
 from ptam_robot.support.errors import InputError
 
 _log = logging.getLogger("ptam_robot")
@@ -24,7 +25,7 @@ class Inputs(NamedTuple):
     recording: Recording
     config: RunConfig  # with the sensors in use named
     motion: dict[str, Array]  # by sensor
-    map: SavedMap | None
+    map: StoredMap | None
 
 
 def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False) -> Inputs:
@@ -33,7 +34,7 @@ def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False)
     recording = open_recording(source, options.rig_request, options.fps, options.topics)
     rig, chosen = recording.rig, {"odometry": options.odometry, "gyro": options.gyro}
     files = motion_sources(recording, chosen)
-    lacks = {name: _lack(name, recording, files) for name in ("stereo", *COLUMNS)}
+    lacks = {name: _lack(name, recording, files) for name in ("stereo", *sampled_sensors())}
     if wheels_elsewhere:
         if options.odometry:
             raise InputError(f"{options.odometry}: the robot supplies the odometry; drop --odometry or --pioneer")
@@ -61,14 +62,14 @@ def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False)
         name: read_motion(files[name], name, recording.footage.span(), height_m) for name in files if name in sensors
     }
     config = config._replace(options=options.model_copy(update={"sensors": sensors}))
-    return Inputs(recording, config, motion, load_map(options.map) if options.map else None)
+    return Inputs(recording, config, motion, read_map(options.map) if options.map else None)
 
 
 def motion_sources(recording: Recording, chosen: Mapping[str, Path | None]) -> dict[str, MotionSource]:
     """By sensor: the chosen file, else its CSV file in the recording, else the dataset's own. It may not exist."""
-    files = {name: motion_file(chosen[name] or recording.path / f"{name}.csv", name) for name in COLUMNS}
+    files = {name: motion_file(chosen.get(name) or recording.path / f"{name}.csv", name) for name in sampled_sensors()}
     return files | {
-        name: own for name, own in recording.motion.items() if not (chosen[name] or files[name].path.exists())
+        name: own for name, own in recording.motion.items() if not (chosen.get(name) or files[name].path.exists())
     }
 
 
@@ -84,5 +85,4 @@ def _lack(sensor: str, recording: Recording, files: dict[str, MotionSource]) -> 
         return f"{found}; give the file with --{sensor}" + f", or --topic {sensor}=NAME" * isinstance(
             recording.footage, Bag
         )
-    placed = recording.rig.mount or (sensor == "gyro" and recording.rig.gyro_rotation_deg is not None)
-    return "" if placed else _NO_MOUNT
+    return "" if sampled_sensors()[sensor].is_placed(recording.rig) else _NO_MOUNT

@@ -9,11 +9,11 @@ from typing import Any, Self, TextIO
 import numpy as np
 
 from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
+from ptam_robot.estimation.system import System
 from ptam_robot.io.export.overview import draw_overview
 from ptam_robot.io.trajectory_file import trajectory_text, write_trajectory
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import save_ply
-from ptam_robot.slam import Slam, rig_of, snapshot_of
 from ptam_robot.support.errors import InputError
 
 RUN_FILES = (
@@ -73,17 +73,17 @@ class RunFolder:
             self._covariances.write(_COVARIANCE_ROW % (e.timestamp, *e.covariance[_UPPER].tolist()))
 
     def save_results(
-        self, slam: Slam, segments: list[Trajectory], cloud: Array, name: str, truth: Array | None
+        self, system: System, segments: list[Trajectory], cloud: Array, name: str, truth: Array | None
     ) -> None:
         trajectory, *others = segments or [NO_POSES]
         write_trajectory(self._folder / "trajectory.txt", trajectory)
         for number, piece in enumerate(others, 1):
             write_trajectory(self._folder / f"trajectory_segment_{number}.txt", piece)
-        slam.save_map(self._folder / "map.npz")
+        system.save_map(self._folder / "map.npz")
         path = trajectory.T_world_camera[:, :3, 3]
         save_ply(self._folder / "map.ply", cloud)
-        title = f"{name}: {len(path)} poses, {len(snapshot_of(slam).keyframes)} keyframes, {len(cloud)} points"
-        z_up, metric = rig_of(slam).mount is not None, slam.scale_source is not None
+        title = f"{name}: {len(path)} poses, {len(system.snapshot().keyframes)} keyframes, {len(cloud)} points"
+        z_up, metric = system.rig.mount is not None, system.scale_source is not None
         draw_overview(self._folder / "overview.png", title, path, cloud, z_up=z_up, metric=metric, truth=truth)
 
     def save_summary(self, summary: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Frames from anywhere, through `Slam` and into a run's folder."""
+"""Frames from anywhere, through `System` and into a run's folder."""
 
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from ptam_robot.estimate import Estimate
+from ptam_robot.estimation.system import System
 from ptam_robot.geometry.camera import lens_values
 from ptam_robot.io.pipeline.config import RunConfig
-from ptam_robot.io.pipeline.feed import Frame, track_frame
+from ptam_robot.io.pipeline.feed import InputFrame, track_frame
 from ptam_robot.io.pipeline.run_folder import RunFolder
 from ptam_robot.io.pipeline.statistics import RunStatistics, peak_rss_mb
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.storage import SavedMap
+from ptam_robot.map.storage import StoredMap
 from ptam_robot.rig import Rig
-from ptam_robot.slam import Slam, snapshot_of
 
-Watcher = Callable[[Slam, Frame, Estimate], None]
+Watcher = Callable[[System, InputFrame, Estimate], None]
 
 
 class Counts(Protocol):
@@ -34,14 +34,14 @@ class Session(NamedTuple):
     name: str
     rig: Rig
     config: RunConfig
-    map: SavedMap | None
+    map: StoredMap | None
     out: Path
     truth: Array | None = None  # only drawn
 
-    def track(self, frames: Iterable[Frame], counts: Counts, watchers: Sequence[Watcher]) -> dict[str, Any]:
+    def track(self, frames: Iterable[InputFrame], counts: Counts, watchers: Sequence[Watcher]) -> dict[str, Any]:
         """Returns the summary. However the run ends, the frames' source is closed, and then all so far is saved."""
         options, statistics = self.config.options, RunStatistics()
-        slam = Slam(
+        system = System(
             self.rig,
             options.mode,
             settings=self.config.settings,
@@ -49,29 +49,29 @@ class Session(NamedTuple):
             map=self.map,
             localize_only=options.localize_only,
         )
-        with slam, RunFolder(self.out, self.config.text()) as folder:
+        with system, RunFolder(self.out, self.config.text()) as folder:
             began_s, source = time.process_time(), iter(frames)
             try:
                 with closing(source):  # type: ignore[type-var]  # a generator
                     for frame in source:
-                        estimate = track_frame(slam, frame)
+                        estimate = track_frame(system, frame)
                         statistics.add(estimate, frame.captured_s)
                         for watcher in watchers:
-                            watcher(slam, frame, estimate)
+                            watcher(system, frame, estimate)
                         folder.add(estimate)
             finally:
                 try:
-                    slam.close()
+                    system.close()
                 finally:
-                    summary = self._save(slam, folder, statistics, counts, began_s)
+                    summary = self._save(system, folder, statistics, counts, began_s)
         return summary
 
     def _save(
-        self, slam: Slam, folder: RunFolder, statistics: RunStatistics, counts: Counts, began_s: float
+        self, system: System, folder: RunFolder, statistics: RunStatistics, counts: Counts, began_s: float
     ) -> dict[str, Any]:
-        segments, world = slam.segments(), snapshot_of(slam)
-        cpu_s, cloud = time.process_time() - began_s - counts.decoding_s, slam.points()
-        folder.save_results(slam, segments, cloud, self.name, self.truth)
+        segments, world = system.segments(), system.snapshot()
+        cpu_s, cloud = time.process_time() - began_s - counts.decoding_s, system.points()
+        folder.save_results(system, segments, cloud, self.name, self.truth)
         summary = {
             "mode": self.config.options.mode,
             "sensors": self.config.options.sensors,
@@ -83,7 +83,7 @@ class Session(NamedTuple):
             "keyframes": len(world.keyframes),
             "points": len(cloud),
             "loops": world.loops,
-            "scale_source": slam.scale_source,
+            "scale_source": system.scale_source,
             "refined_camera": world.camera and lens_values(world.camera),
             "complete": counts.complete,
             "peak_rss_mb": peak_rss_mb(),

@@ -47,7 +47,7 @@ def in_seconds(times: Array, sparse: bool = False) -> Array:
     return _to_seconds(times, next(fitting, _UNITS_PER_SECOND[-1]))
 
 
-def on_clock(times: Array, start: float, end: float) -> Array | None:
+def to_image_clock(times: Array, start: float, end: float) -> Array | None:
     """Convert a sensor's timestamps to seconds on the clock of images that run from `start` to `end`.
 
     The unit must put some samples within that span, at a plausible rate. Return None if no unit does.

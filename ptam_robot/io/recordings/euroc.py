@@ -7,7 +7,7 @@ import numpy as np
 from ptam_robot.geometry.poses import invert
 from ptam_robot.io.recordings.listing import Listing, MotionSource, pair_by_time, read_index
 from ptam_robot.io.rigs.calibration_file import read_calibration
-from ptam_robot.io.rigs.terms import Values, parse_pose, rotation_deg, stereo_section
+from ptam_robot.io.rigs.sections import Values, parse_pose, rotation_deg, stereo_section
 from ptam_robot.io.text import read_columns
 from ptam_robot.io.yaml_file import read_yaml
 from ptam_robot.kernels.arrays import Array

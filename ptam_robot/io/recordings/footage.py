@@ -5,23 +5,23 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from ptam_robot.io.images import Depth, read_grey
+from ptam_robot.io.images import BitDepth, read_grey
 from ptam_robot.kernels.arrays import Array
 
 
-class Picture(NamedTuple):
+class LazyImage(NamedTuple):
     """One image that has not been decoded yet."""
 
     name: str  # its file or its place in the source, for messages
     read: Callable[[], Array | None]  # the decoder, which gives 8-bit grey, or None for a damaged image
 
 
-class Shot(NamedTuple):
+class LazyFrame(NamedTuple):
     """The images of one frame: the left camera's, and the right camera's if there is one."""
 
     timestamp: float
-    left: Picture
-    right: Picture | None = None
+    left: LazyImage
+    right: LazyImage | None = None
 
 
 class Footage(Protocol):
@@ -36,7 +36,7 @@ class Footage(Protocol):
     def span(self) -> tuple[float, float]:
         """Return the approximate first and last timestamps, in seconds."""
 
-    def shots(self) -> Iterator[Shot]:
+    def lazy_frames(self) -> Iterator[LazyFrame]:
         """Yield the frames in the source's order. Each call begins again at the first."""
 
 
@@ -58,15 +58,17 @@ class ImageFiles(NamedTuple):
     def span(self) -> tuple[float, float]:
         return min(self.timestamps), max(self.timestamps)
 
-    def shots(self) -> Iterator[Shot]:
-        def picture(file: Path) -> Picture:
-            return Picture(str(file), partial(read_grey, file, depth))
+    def lazy_frames(self) -> Iterator[LazyFrame]:
+        def picture(file: Path) -> LazyImage:
+            return LazyImage(str(file), partial(read_grey, file, depth))
 
-        depth = Depth()
+        depth = BitDepth()
         for timestamp, left, right in zip(self.timestamps, self.files, self.right or [None] * self.frames, strict=True):
-            yield Shot(timestamp, picture(left), picture(right) if right else None)
+            yield LazyFrame(timestamp, picture(left), picture(right) if right else None)
 
 
 def first_image(footage: Footage) -> tuple[str, Array] | None:
     """Return the name and the pixels of the first left image that can be decoded, or None if none can."""
-    return next(((left.name, image) for _, left, _ in footage.shots() if (image := left.read()) is not None), None)
+    return next(
+        ((left.name, image) for _, left, _ in footage.lazy_frames() if (image := left.read()) is not None), None
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from ptam_robot.io.images import list_images
 from ptam_robot.io.recordings.clock import in_seconds
 from ptam_robot.io.recordings.listing import Listing
-from ptam_robot.io.rigs.plain import kitti_entry, read_kitti_calibration, read_kitti_table
+from ptam_robot.io.rigs.text_formats import kitti_entry, read_kitti_calibration, read_kitti_table
 from ptam_robot.io.text import read_columns
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
@@ -33,7 +33,7 @@ def read_times(file: Path) -> list[float]:
     return in_seconds(read_columns(file, [0])[:, 0]).tolist()
 
 
-def T_grey_used(folder: Path) -> Array:
+def T_grey_camera(folder: Path) -> Array:
     """Return the pose of the camera in use in the axes of the left grey camera, which the ground truth describes."""
     T = np.eye(4)
     file = folder / "calib.txt"

@@ -10,7 +10,7 @@ import numpy as np
 from ptam_robot.geometry.poses import invert, make_pose
 from ptam_robot.io.images import list_images
 from ptam_robot.io.recordings.listing import Listing, MotionSource
-from ptam_robot.io.rigs.plain import kitti_entry, read_kitti_calibration, read_kitti_table
+from ptam_robot.io.rigs.text_formats import kitti_entry, read_kitti_calibration, read_kitti_table
 from ptam_robot.io.text import read_rows
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import mount_at

@@ -16,7 +16,7 @@ from ptam_robot.io.recordings.ros.bag_file import bag_kind
 from ptam_robot.io.recordings.tum import list_tum
 from ptam_robot.io.recordings.video import Video
 from ptam_robot.io.rigs.rig_request import RigRequest
-from ptam_robot.io.rigs.terms import Values
+from ptam_robot.io.rigs.sections import Values
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 
@@ -70,7 +70,7 @@ def open_contents(path: Path, topics: Mapping[str, str] | None = None) -> Conten
 def timestamps_of(path: Path) -> list[float] | None:
     """Return the frames' timestamps for a dataset's folder that has them, and otherwise None. It needs no rig."""
     contents = open_contents(path) if path.is_dir() and bag_kind(path) is None else None
-    return [shot.timestamp for shot in contents.footage.shots()] if contents and contents.has_timestamps else None
+    return [shot.timestamp for shot in contents.footage.lazy_frames()] if contents and contents.has_timestamps else None
 
 
 def open_recording(
@@ -89,7 +89,7 @@ def open_recording(
     if isinstance(footage, ImageFiles) and not contents.has_timestamps:
         footage = _without_masks(footage, request.masks())
     if (first := first_image(footage)) is None:
-        example = next((f"; check {shot.left.name}" for shot in footage.shots()), f"; {_SOURCE_HINT}")
+        example = next((f"; check {shot.left.name}" for shot in footage.lazy_frames()), f"; {_SOURCE_HINT}")
         raise InputError(f"{path}: none of its {footage.frames} images can be read{example}")
     name, image = first
     height, width = image.shape

@@ -4,13 +4,22 @@ import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from ptam_robot.estimation.registry import sampled_sensors
 from ptam_robot.io.images import write_image
-from ptam_robot.io.recordings.motion_files import COLUMNS
+from ptam_robot.io.recordings.motion_files import sample_columns
 from ptam_robot.io.rigs.rig_file import save_rig
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import Rig
 
-RECORDING_FILES = ("rgb.txt", "right.txt", "rgb", "right", "rig.yaml", "reference.txt", "odometry.csv", "gyro.csv")
+RECORDING_FILES = (
+    "rgb.txt",
+    "right.txt",
+    "rgb",
+    "right",
+    "rig.yaml",
+    "reference.txt",
+    *(f"{sensor}.csv" for sensor in sampled_sensors()),
+)
 
 
 def remove_recording(folder: Path) -> None:
@@ -38,7 +47,7 @@ class RecordingWriter:
         self._frames += 1
 
     def add_samples(self, sensor: str, samples: Iterable[Sequence[float]]) -> None:
-        header = [] if (self._folder / f"{sensor}.csv").exists() else [",".join(COLUMNS[sensor])]
+        header = [] if (self._folder / f"{sensor}.csv").exists() else [",".join(sample_columns(sensor))]
         lines = (*header, *(",".join(f"{value:.6f}" for value in row) for row in samples))
         self._append(f"{sensor}.csv", "".join(f"{line}\n" for line in lines))
 

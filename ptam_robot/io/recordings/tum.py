@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from ptam_robot.io.recordings.listing import Listing, pair_by_time, read_index
-from ptam_robot.io.rigs.terms import Values
+from ptam_robot.io.rigs.sections import Values
 from ptam_robot.io.text import read_text
 
 # These are the intrinsics and the distortion of the benchmark's three cameras (Sturm et al. 2012). The third camera's

@@ -9,7 +9,7 @@ from pathlib import Path
 import cv2
 
 from ptam_robot.io.images import check_size
-from ptam_robot.io.recordings.footage import Picture, Shot
+from ptam_robot.io.recordings.footage import LazyFrame, LazyImage
 
 # A file may state no frame rate, and the rate is used as a divisor.
 _MIN_FPS = 1
@@ -46,7 +46,7 @@ class Video:
         """Return zero and the duration that the stated frame count and frame rate give."""
         return 0.0, self.frames / self._fps
 
-    def shots(self) -> Iterator[Shot]:
+    def lazy_frames(self) -> Iterator[LazyFrame]:
         """Yield the frames, and warn at the end if the file seems to be truncated."""
         capture = _open_capture(self._file)
         timestamp = 0.0
@@ -58,7 +58,7 @@ class Video:
                 timestamp = stated if stated > 0 or count == 0 else timestamp + 1 / self._fps
                 count += 1
                 grey = partial(cv2.cvtColor, result[1], cv2.COLOR_BGR2GRAY)
-                yield Shot(timestamp, Picture(f"{self._file}, frame {count}", grey))
+                yield LazyFrame(timestamp, LazyImage(f"{self._file}, frame {count}", grey))
         finally:
             capture.release()
         if count < _MIN_COMPLETE_SHARE * self.frames and timestamp < _MIN_COMPLETE_SHARE * self.span()[1]:

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from ptam_robot.io.rigs import keyed, plain
-from ptam_robot.io.rigs.terms import Values
+from ptam_robot.io.rigs import text_formats, yaml_formats
+from ptam_robot.io.rigs.sections import Values
 from ptam_robot.io.text import read_text
 from ptam_robot.io.yaml_file import yaml_mapping
 from ptam_robot.support import limits
@@ -19,16 +19,16 @@ def read_calibration(file: Path, size: tuple[int, int] | None) -> Values:
     text = read_text(file, limits.YAML_MB)
     try:
         if text.lstrip().startswith("<"):
-            values = keyed.convert_opencv(plain.xml_mapping(text))
+            values = yaml_formats.convert_opencv(text_formats.xml_mapping(text))
         elif re.search(r"(?mi)^[ \t]*\[image\]", text):
-            values = plain.convert_ros_ini(text)
+            values = text_formats.convert_ros_ini(text)
         elif re.search(r"(?m)^[ \t]*Camera\.Parameters[ \t]*=", text):
-            values = plain.convert_ptam(text, size)
+            values = text_formats.convert_ptam(text, size)
         elif re.search(r"(?m)^[ \t]*P(_rect_0)?[02]:", text) and "opencv-matrix" not in text:
-            values = plain.read_kitti_calibration(file)
+            values = text_formats.read_kitti_calibration(file)
         else:
             tree = yaml_mapping(text, file)
-            if (converted := keyed.convert_tree(tree)) is None:
+            if (converted := yaml_formats.convert_tree(tree)) is None:
                 return tree
             values = converted
     except InputError as error:

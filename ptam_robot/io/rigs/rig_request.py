@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from ptam_robot.io.rigs.calibration_file import read_calibration
 from ptam_robot.io.rigs.rig_file import SECTIONS, rig_from
-from ptam_robot.io.rigs.terms import Values
+from ptam_robot.io.rigs.sections import Values
 from ptam_robot.rig import Mount, Rig
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.validation import overlaid, validated

@@ -1,7 +1,4 @@
-"""What the mapping thread does with each keyframe (Jia et al. 2016, 2.4)."""
-
-from collections import OrderedDict
-from collections.abc import Callable
+"""The mapping thread's jobs, and the loop that it runs for each keyframe (Jia et al. 2016, 2.4 and 2.5)."""
 
 import numpy as np
 
@@ -9,243 +6,240 @@ from ptam_robot.estimation.floor_scale import FloorScaleEstimator
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.initialization.initial_map import add_initial_map
 from ptam_robot.estimation.initialization.initializer import InitialViews
-from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
+from ptam_robot.estimation.matching.localiser import near_inverse_depth
 from ptam_robot.estimation.matching.matcher import Predictions, predict
-from ptam_robot.estimation.matching.pose_solver import solve_pose
+from ptam_robot.estimation.mount import mounted_floor
 from ptam_robot.estimation.places.relocaliser import Relocaliser
-from ptam_robot.estimation.sensors.odometer import DeadReckoning
-from ptam_robot.geometry.floor import Floor
+from ptam_robot.estimation.registry import CONSTRAINTS
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.keyframe.mapping import insertion
 from ptam_robot.keyframe.mapping.bundle import schur
 from ptam_robot.keyframe.mapping.bundle.adjustment import Solver, adjust_keyframes
+from ptam_robot.keyframe.mapping.bundle.problem import Interrupt, never_interrupt
+from ptam_robot.keyframe.mapping.constraints import KeyframeInput, add_floor_distance, add_measured_motions
+from ptam_robot.keyframe.mapping.global_adjustment import GlobalAdjustment
+from ptam_robot.keyframe.mapping.keyframe_images import KeyframeImages, Neighbours
 from ptam_robot.keyframe.mapping.lens import refine_lens
 from ptam_robot.keyframe.mapping.loops import close_loop, find_loop
 from ptam_robot.keyframe.mapping.new_points import View, find_new_points, insert_points
 from ptam_robot.keyframe.mapping.rejection import off_the_floor
-from ptam_robot.keyframe.mapping.reobservation import find_all, observe_across_loop, observe_right
-from ptam_robot.keyframe.mapping.scale import constrain_motion, hold_motion, measure_floor
+from ptam_robot.keyframe.mapping.reobservation import observe_across_loop, observe_right
 from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import RelativePose, anchors_of, around, nearest_keyframes, points_seen_by
+from ptam_robot.map.neighbourhood import RelativePose, around, nearest_keyframes, points_seen_by
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Matches, Snapshot
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
-from ptam_robot.vision.pyramid import Pyramid, PyramidBuilder
-from ptam_robot.vision.thumbnail import make_thumbnail
+from ptam_robot.vision.pyramid import PyramidBuilder
 
-_IMAGES_KEPT = 24  # points carry their own patches; images serve only to find new points again
-_NEIGHBOURS = 4
-_GLOBAL_GROWTH = 1.5  # adjusting everything each time the map has grown by this keeps the mean cost flat
-_LEAST_STEREO_POINTS = 60
+# A first map starts from a rough motion and needs the most steps. A keyframe is in several local adjustments, so each
+# needs few. The last adjustment has no later one to finish its work.
+_INITIAL_ITERATIONS = 10
+_LOCAL_ITERATIONS = 4
+_GLOBAL_ITERATIONS = 5
+_FINAL_ITERATIONS = 7
+# A stereo pair gives a map its scale if it has this many points, each with its depth known to this share.
+_MIN_STEREO_POINTS = 60
+_MAX_STEREO_DEPTH_SIGMA_SHARE = 0.2
+# A false loop ruins the map, so a loop needs more inliers than relocalising does.
+_MIN_LOOP_INLIERS = 80
+# Only the nearest keyframes share much of the floor that lies just ahead.
+_FLOOR_NEIGHBOURS = 2
 
 Origin = RelativePose | Array
-"""Where a start's first camera is: coasted to from a keyframe, or `T_camera_world` in a new segment."""
+"""Where a piece of map begins: relative to a keyframe that it was reached from, or `T_camera_world` in a new world."""
 
 
 class Mapper:
-    """The map's only writer. Each method commits its result, and returns what it committed."""
+    """The map's only writer. Each public method is one job, which commits its result and returns that snapshot."""
 
     def __init__(self, shared: Map, rig: Rig, settings: KeyframeSettings) -> None:
-        self._shared, self._settings, self._draft = shared, settings, Draft(shared.snapshot())
-        self._camera = self._draft.camera or rig.camera
-        self._floor = Floor(rig.mount.T_robot_camera) if rig.mount else None
         if settings.mapping.ground_only and rig.mount is None:
             raise InputError("mapping.ground_only needs to know the floor; add a mount to the rig")
-        self._right_pyramids = PyramidBuilder(rig.stereo.camera) if rig.stereo else None
+        self._shared = shared
+        self._settings = settings
+        self._draft = Draft(shared.snapshot())
         if rig.stereo:
             self._draft.T_right_left = invert(rig.stereo.T_left_right)
-        self._images: OrderedDict[int, Pyramid] = OrderedDict()
-        self._relocaliser = Relocaliser(least_found=80)
-        self._gauge: FloorScaleEstimator | None = None
-        self._previous: tuple[int, DeadReckoning] | None = None
-        self._next_global = _GLOBAL_GROWTH * len(self._draft.keyframes)
-        self._steps_taken = 0  # of the global adjustment that is due
-        self._solver: Solver = schur.adjust
-        if settings.mapping.solver == "g2o":
-            from ptam_robot.keyframe.mapping.bundle import g2o_solver
+        self._camera = self._draft.camera or rig.camera
+        self._floor = mounted_floor(rig)
+        self._floor_scale: FloorScaleEstimator | None = None
+        self._constraints = [constraint(rig) for constraint in CONSTRAINTS]
+        self._right_pyramids = PyramidBuilder(rig.stereo.camera) if rig.stereo else None
+        self._images = KeyframeImages()
+        self._relocaliser = Relocaliser(_MIN_LOOP_INLIERS)
+        self._solver = _find_solver(settings.mapping.solver)
+        self._global_adjustment = GlobalAdjustment(self._draft, self._solver)
+        self._previous: KeyframeInput | None = None
 
-            self._solver = g2o_solver.adjust
-
-    def begin(self, start: InitialViews, origin: Origin) -> Snapshot:
-        """Plant a first map from two views. If its patches do not bear the start out, nothing changes."""
-        draft, first = self._draft, len(self._draft.keyframes)
-        if not add_initial_map(draft, start, self._floor, *self._placed(origin)):
+    def initialize(self, views: InitialViews, origin: Origin) -> Snapshot:
+        """Start a piece of map from two views. If their patches do not confirm the motion, nothing changes."""
+        first = len(self._draft.keyframes)
+        if not add_initial_map(self._draft, views, self._floor, *self._pose_and_segment(origin)):
             return self._shared.snapshot()
-        self._images[first], self._images[first + 1] = (frame.pyramid for frame in start.frames)
-        self._bridge(first, start.frames[0], origin)
-        adjust_keyframes(draft, np.array([first, first + 1]), self._solver, 10)
-        return self._grow(first + 1, start.frames[1], bool)
+        self._connect_to_origin(first, views.frames[0], origin)
+        adjust_keyframes(self._draft, np.array([first, first + 1]), self._solver, _INITIAL_ITERATIONS)
+        return self._process_keyframe(first + 1, views.frames[1], never_interrupt)
 
-    def begin_stereo(self, frame: Frame, origin: Origin) -> Snapshot:
-        """Plant a first map from one stereo pair, if it matches well enough."""
-        draft, keyframe, views = self._draft, len(self._draft.keyframes), self._right_view(frame)
-        new = find_new_points(frame.pyramid, keyframe, None, views, self._floor, self._settings, 1.0)
-        if (new.points.sigma < 0.2 * new.points.xy_rho[:, 2]).sum() < _LEAST_STEREO_POINTS:
+    def initialize_from_stereo(self, frame: Frame, origin: Origin) -> Snapshot:
+        """Start a piece of map from one stereo pair. If too few points get a depth, nothing changes."""
+        draft, keyframe = self._draft, len(self._draft.keyframes)
+        new = find_new_points(frame.pyramid, keyframe, None, self._right_view(frame), self._floor, self._settings, 1.0)
+        if (new.points.sigma < _MAX_STEREO_DEPTH_SIGMA_SHARE * new.points.xy_rho[:, 2]).sum() < _MIN_STEREO_POINTS:
             return self._shared.snapshot()
-        pose, segment = self._placed(origin)
-        self._add_keyframe(frame, pose, draft.add_segment("stereo") if segment is None else segment)
+        pose, segment = self._pose_and_segment(origin)
+        insertion.insert_bare_keyframe(draft, frame, pose, draft.add_segment("stereo") if segment is None else segment)
         insert_points(draft, keyframe, frame.pyramid, new)
-        self._bridge(keyframe, frame, origin)
+        self._connect_to_origin(keyframe, frame, origin)
         return self._commit()
 
-    def add(
-        self, frame: Frame, relative_pose: RelativePose, matches: Matches, interrupted: Callable[[], bool]
-    ) -> Snapshot:
-        draft, pyramid = self._draft, frame.pyramid
-        pose = solve_pose(draft, matches, relative_pose.pose_in(draft)).T_camera_world
-        rho = near_inverse_depth(predict(pyramid, draft.points, draft.T_keyframe_world, pose, matches.point))
-        near = nearest_keyframes(draft, around(draft, anchors_of(draft, matches), with_newest=True), pose, rho)
-        # The tracker looked for only some of the points, in an older map.
-        seen, found = find_all(draft, pyramid, pose, points_seen_by(draft, near[: self._settings.mapping.window]), 2.0)
-        fit = solve_pose(draft, found, pose)
-        keyframe = self._add_keyframe(frame, fit.T_camera_world, draft.segment[near[0]])
-        draft.observe(keyframe, fit.inliers)
-        draft.link(keyframe, near[:_NEIGHBOURS])
-        draft.points.misses[np.setdiff1d(seen.point, fit.inliers.point, assume_unique=True)] += 1
-        return self._grow(keyframe, frame, interrupted)
+    def add_keyframe(self, frame: Frame, pose: RelativePose, matches: Matches, interrupted: Interrupt) -> Snapshot:
+        """Add a frame that was tracked in this map."""
+        keyframe = insertion.insert_tracked_keyframe(self._draft, frame, pose, matches, self._settings.mapping.window)
+        return self._process_keyframe(keyframe, frame, interrupted)
 
-    def add_estimated(
-        self, frame: Frame, origin: Origin, rho: float, scale_source: str | None, interrupted: Callable[[], bool]
+    def add_estimated_keyframe(
+        self, frame: Frame, origin: Origin, rho: float, scale_source: str | None, interrupted: Interrupt
     ) -> Snapshot:
-        """Add a keyframe that another estimator has posed, and whose near scene it puts at inverse depth `rho`.
+        """Add a frame that another estimator has posed, and whose near scene it puts at the inverse depth `rho`.
 
-        A keyframe's stretch is then the map's length for one of that estimator's.
+        The keyframe's local scale becomes the map's length for one unit of that estimator's.
         """
-        draft, (guess, segment) = self._draft, self._placed(origin)
-        if segment is None or not isinstance(origin, RelativePose):
-            return self._grow(
-                self._add_keyframe(frame, guess, draft.add_segment(scale_source)), frame, interrupted, rho
-            )
-        before, growth = np.array([origin.keyframe]), origin.scale_change(draft)
-        fix = Localiser(draft, self._settings.tracking).locate(
-            frame.pyramid, around(draft, before), guess, rho / growth
-        )
-        if not fix.good:
-            keyframe = self._add_keyframe(frame, guess, segment)
-            draft.local_scale[keyframe] = growth
-            draft.link(keyframe, before, dead_reckoned=len(draft.keyframes[origin.keyframe].matches.point) > 0)
-            hold_motion(draft, keyframe, origin.keyframe, rho / growth)
-            return self._grow(keyframe, frame, interrupted, rho / growth)
-        self.add(
-            frame, RelativePose.from_world(draft, origin.keyframe, fix.fit.T_camera_world), fix.fit.inliers, interrupted
-        )
-        T = draft.T_keyframe_world[-1] @ invert(draft.T_keyframe_world[origin.keyframe])
-        ours, theirs = (float(np.linalg.norm(pose[:3, 3])) for pose in (T, origin.T_camera_keyframe))
-        draft.local_scale[-1] = ours / theirs if theirs * rho > 0.05 else growth
+        draft = self._draft
+        if not isinstance(origin, RelativePose):
+            keyframe = insertion.insert_bare_keyframe(draft, frame, origin, draft.add_segment(scale_source))
+            return self._process_keyframe(keyframe, frame, interrupted, rho)
+        scale = origin.scale_change(draft)
+        located = insertion.locate_estimated_pose(draft, frame, origin, rho / scale, self._settings.tracking)
+        if located is None:
+            keyframe = insertion.insert_estimated_keyframe(draft, frame, origin, rho / scale)
+            return self._process_keyframe(keyframe, frame, interrupted, rho / scale)
+        self.add_keyframe(frame, *located, interrupted)
+        measured_scale = insertion.length_ratio(draft, len(draft.keyframes) - 1, origin, rho)
+        draft.local_scale[-1] = scale if measured_scale is None else measured_scale
         return self._commit()
 
     def finish(self) -> Snapshot:
-        if self._previous is None:  # nothing was added
+        """Adjust the whole map and refine the lens, unless this run has added nothing."""
+        if self._previous is None:
             return self._shared.snapshot()
-        self._steps_taken = 0
-        self._adjust_all(7, bool)
+        self._global_adjustment.request()
+        self._global_adjustment.run(_FINAL_ITERATIONS)
         if self._settings.mapping.refine_lens and refine_lens(self._draft, self._camera, self._solver):
-            self._adjust_all(5, bool)
+            self._global_adjustment.run(_GLOBAL_ITERATIONS)
         return self._commit()
 
-    def _grow(self, keyframe: int, frame: Frame, interrupted: Callable[[], bool], rho: float = 1.0) -> Snapshot:
-        """`rho` stands in for the near scene's inverse depth if the keyframe sees no point yet."""
-        draft, pyramid, settings = self._draft, frame.pyramid, self._settings
-        if self._floor and self._previous:
-            constrain_motion(
-                draft, self._previous[0], keyframe, frame.dead_reckoning.since(self._previous[1]), self._floor
-            )
-        self._previous = keyframe, frame.dead_reckoning
-        seen, pose = self._view(keyframe), draft.T_keyframe_world[keyframe]
-        order = nearest_keyframes(draft, around(draft, np.array([keyframe])), pose, near_inverse_depth(seen))
-        neighbours = self._neighbours(keyframe, order)
-        segment = draft.segment[keyframe]
-        views = self._right_view(frame) if draft.scale_sources[segment] else []
-        for right in views:
-            observe_right(draft, keyframe, right.pyramid)
-        views += [View(k, image, draft.T_keyframe_world[k] @ invert(pose)) for k, image in neighbours]
-        new = find_new_points(pyramid, keyframe, seen, views, self._floor, settings, rho)
-        insert_points(draft, keyframe, pyramid, new)
-        adjust_keyframes(draft, order[: settings.mapping.window], self._solver, 4)
-        if self._floor and settings.mapping.ground_only and draft.scale_sources[segment]:
-            ids = points_seen_by(draft, order[: settings.mapping.window])
-            draft.cull(ids[off_the_floor(draft.points.xy_rho[ids], self._floor)], range(len(draft.keyframes)))
-        in_stereo = len(draft.keyframes[keyframe].right.point) >= _LEAST_STEREO_POINTS
-        if self._floor and settings.mapping.floor_scale and not in_stereo:
-            self._gauge, rho = (
-                self._gauge or FloorScaleEstimator(self._floor, pyramid),
-                near_inverse_depth(self._view(keyframe)),
-            )
-            measure_floor(draft, self._gauge, keyframe, pyramid, neighbours[:2], rho)
-        self._commit()  # a tracker in real time need not wait for the rest
-        closure = settings.mapping.loops and find_loop(draft, keyframe, pyramid, self._relocaliser, settings.tracking)
-        if closure:
-            close_loop(draft, closure)
-            observe_across_loop(draft, (keyframe, closure.loop.earlier), neighbours)
-            self._next_global = self._steps_taken = 0
-        if len(draft.keyframes) < self._next_global or interrupted():
-            return self._shared.snapshot()
-        self._adjust_all(5, interrupted)
-        return self._commit()
-
-    def _add_keyframe(self, frame: Frame, T_camera_world: Array, segment: int) -> int:
-        keyframe = self._draft.add_keyframe(frame.timestamp, make_thumbnail(frame.pyramid), T_camera_world, segment)
+    def _process_keyframe(self, keyframe: int, frame: Frame, interrupted: Interrupt, rho: float = 1.0) -> Snapshot:
+        """Run the mapping loop. `rho` stands in for the near scene's inverse depth if the keyframe sees no point."""
         self._images[keyframe] = frame.pyramid
-        return keyframe
+        self._constrain_motion(keyframe, frame)
+        seen = self._observed_points(keyframe)
+        nearest = self._nearest_keyframes(keyframe, seen)
+        neighbours = self._images.neighbours(keyframe, nearest, insertion.NEIGHBOUR_KEYFRAMES)
+        self._triangulate_new_points(keyframe, frame, seen, neighbours, rho)
+        self._adjust_locally(keyframe, nearest[: self._settings.mapping.window])
+        self._measure_floor(keyframe, neighbours)
+        self._commit()  # A tracker in real time need not wait for the rest.
+        self._close_loop(keyframe, neighbours)
+        self._adjust_globally(interrupted)
+        return self._shared.snapshot()
 
-    def _placed(self, origin: Origin) -> tuple[Array, int | None]:
-        if isinstance(origin, RelativePose):
-            return origin.pose_in(self._draft), int(self._draft.segment[origin.keyframe])
-        return origin, None
+    def _constrain_motion(self, keyframe: int, frame: Frame, dead_reckoned: bool = False) -> None:
+        """Add what the registered constraints have measured since the previous keyframe."""
+        latest = KeyframeInput(keyframe, frame)
+        if self._previous:
+            add_measured_motions(self._draft, self._constraints, self._previous, latest, dead_reckoned)
+        self._previous = latest
 
-    def _bridge(self, keyframe: int, frame: Frame, origin: Origin) -> None:
-        """Tie a start's first keyframe to the map that the robot coasted from."""
-        if isinstance(origin, RelativePose):
-            self._draft.link(keyframe, np.array([origin.keyframe]), dead_reckoned=True)
-            if self._floor and self._previous:
-                before, dead_reckoning = self._previous
-                constrain_motion(
-                    self._draft,
-                    before,
-                    keyframe,
-                    frame.dead_reckoning.since(dead_reckoning),
-                    self._floor,
-                    dead_reckoned=True,
-                )
-        self._previous = keyframe, frame.dead_reckoning
-
-    def _neighbours(self, keyframe: int, order: Array) -> list[tuple[int, Pyramid]]:
-        neighbours = [(int(k), self._images[k]) for k in order if k != keyframe and k in self._images][:_NEIGHBOURS]
-        for k in [*(k for k, _ in neighbours), keyframe]:
-            self._images.move_to_end(k)
-        while len(self._images) > _IMAGES_KEPT:
-            self._images.popitem(last=False)
-        return neighbours
-
-    def _right_view(self, frame: Frame) -> list[View]:
-        if frame.right is None or self._right_pyramids is None:
-            return []
-        return [View(None, self._right_pyramids.build(frame.right), self._draft.T_right_left)]
-
-    def _view(self, keyframe: int) -> Predictions:
+    def _observed_points(self, keyframe: int) -> Predictions:
         draft = self._draft
         poses, ids = draft.T_keyframe_world, draft.keyframes[keyframe].matches.point
         return predict(self._images[keyframe], draft.points, poses, poses[keyframe], ids)
 
-    def _adjust_all(self, iterations: int, interrupted: Callable[[], bool]) -> None:
-        """A waiting keyframe comes first. The steps that it cuts off are taken after a later one."""
-        count, was_cut = len(self._draft.keyframes), False
+    def _nearest_keyframes(self, keyframe: int, seen: Predictions) -> Array:
+        connected = around(self._draft, np.array([keyframe]))
+        pose = self._draft.T_keyframe_world[keyframe]
+        return nearest_keyframes(self._draft, connected, pose, near_inverse_depth(seen))
 
-        def after_step() -> bool:
-            nonlocal was_cut
-            self._steps_taken += 1
-            was_cut = interrupted() and self._steps_taken < iterations
-            return was_cut
+    def _triangulate_new_points(
+        self, keyframe: int, frame: Frame, seen: Predictions, neighbours: Neighbours, rho: float
+    ) -> None:
+        """Match the keyframe's free corners along their epipolar lines, reject outliers, and add the rest."""
+        draft = self._draft
+        # The stereo baseline is in metres, so a map that is not cannot use the right image.
+        views = self._right_view(frame) if self._is_metric(keyframe) else []
+        for right in views:
+            observe_right(draft, keyframe, right.pyramid)
+        T_world_keyframe = invert(draft.T_keyframe_world[keyframe])
+        views += [View(k, image, draft.T_keyframe_world[k] @ T_world_keyframe) for k, image in neighbours]
+        new = find_new_points(frame.pyramid, keyframe, seen, views, self._floor, self._settings, rho)
+        insert_points(draft, keyframe, frame.pyramid, new)
 
-        adjust_keyframes(
-            self._draft, np.arange(count), self._solver, max(iterations - self._steps_taken, 1), after_step
-        )
-        if not was_cut:
-            self._next_global, self._steps_taken = _GLOBAL_GROWTH * count, 0
+    def _adjust_locally(self, keyframe: int, window: Array) -> None:
+        draft = self._draft
+        adjust_keyframes(draft, window, self._solver, _LOCAL_ITERATIONS)
+        if self._floor and self._settings.mapping.ground_only and self._is_metric(keyframe):
+            ids = points_seen_by(draft, window)
+            draft.cull(ids[off_the_floor(draft.points.xy_rho[ids], self._floor)], range(len(draft.keyframes)))
+
+    def _measure_floor(self, keyframe: int, neighbours: Neighbours) -> None:
+        """Take the scale from the floor, unless the stereo pair gives it."""
+        has_stereo = len(self._draft.keyframes[keyframe].right.point) >= _MIN_STEREO_POINTS
+        if self._floor is None or not self._settings.mapping.floor_scale or has_stereo:
+            return
+        pyramid = self._images[keyframe]
+        self._floor_scale = self._floor_scale or FloorScaleEstimator(self._floor, pyramid)
+        rho = near_inverse_depth(self._observed_points(keyframe))
+        add_floor_distance(self._draft, self._floor_scale, keyframe, pyramid, neighbours[:_FLOOR_NEIGHBOURS], rho)
+
+    def _close_loop(self, keyframe: int, neighbours: Neighbours) -> None:
+        if not self._settings.mapping.loops:
+            return
+        closure = find_loop(self._draft, keyframe, self._images[keyframe], self._relocaliser, self._settings.tracking)
+        if closure:
+            close_loop(self._draft, closure)
+            observe_across_loop(self._draft, (keyframe, closure.loop.earlier), neighbours)
+            self._global_adjustment.request()
+
+    def _adjust_globally(self, interrupted: Interrupt) -> None:
+        """Adjust and commit the whole map if that is due. A waiting keyframe comes first."""
+        if self._global_adjustment.due and not interrupted():
+            self._global_adjustment.run(_GLOBAL_ITERATIONS, interrupted)
+            self._commit()
+
+    def _pose_and_segment(self, origin: Origin) -> tuple[Array, int | None]:
+        """Return an origin's `T_camera_world` and its segment, which is None if it begins a new one."""
+        if isinstance(origin, RelativePose):
+            return origin.pose_in(self._draft), int(self._draft.segment[origin.keyframe])
+        return origin, None
+
+    def _connect_to_origin(self, keyframe: int, frame: Frame, origin: Origin) -> None:
+        """Take up a piece's first keyframe, and tie it to the map that the robot has coasted from, if it has."""
+        self._images[keyframe] = frame.pyramid
+        if isinstance(origin, RelativePose):
+            self._draft.link(keyframe, np.array([origin.keyframe]), dead_reckoned=True)
+        self._constrain_motion(keyframe, frame, dead_reckoned=True)
+
+    def _right_view(self, frame: Frame) -> list[View]:
+        """Return the frame's right image as a list of one view, or of none."""
+        if frame.right is None or self._right_pyramids is None:
+            return []
+        return [View(None, self._right_pyramids.build(frame.right), self._draft.T_right_left)]
+
+    def _is_metric(self, keyframe: int) -> bool:
+        return self._draft.scale_sources[self._draft.segment[keyframe]] is not None
 
     def _commit(self) -> Snapshot:
         snapshot = self._draft.snapshot()
         self._shared.commit(snapshot)
         return snapshot
+
+
+def _find_solver(name: str) -> Solver:
+    if name == "g2o":
+        from ptam_robot.keyframe.mapping.bundle import g2o_solver
+
+        return g2o_solver.adjust
+    return schur.adjust

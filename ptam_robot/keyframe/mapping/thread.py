@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
 
+# A mapper that is this many keyframes behind gets no more, so that the map never lags far behind the camera.
 MAX_PENDING_KEYFRAMES = 2
 
 
@@ -19,23 +20,26 @@ class MappingThread:
     """
 
     def __init__(self, shared: Map, realtime: bool) -> None:
-        self._shared, self._realtime = shared, realtime
+        self._shared = shared
+        self._realtime = realtime
         self._executor = ThreadPoolExecutor(1, thread_name_prefix="mapper")
-        self._jobs: deque[tuple[int, Future[Snapshot]]] = deque()
+        self._jobs: deque[tuple[int, Future[Snapshot]]] = deque()  # each with the frame at which it is due
         self._joined = shared.snapshot()
         self._frame = self._submitted = self._started = 0
         self.waited_s = 0.0
 
     @property
     def backlog(self) -> int:
-        """Jobs whose results have not joined."""
+        """The number of jobs whose results have not reached the tracker."""
         return len(self._jobs)
 
     def has_work_waiting(self) -> bool:
-        """Whether the running job should cut its optional work short. Never in replay, which must repeat."""
+        """Return whether the running job should cut its optional work short. In replay it never should."""
         return self._realtime and self._submitted > self._started
 
     def submit(self, job: Callable[[], Snapshot], join_frames: int) -> None:
+        """Queue a job. In replay its result reaches the tracker `join_frames` frames from now."""
+
         def run() -> Snapshot:
             self._started += 1
             return job()
@@ -44,16 +48,16 @@ class MappingThread:
         self._jobs.append((self._frame + join_frames, self._executor.submit(run)))
 
     def next_frame(self) -> Snapshot:
-        """The map to track the next frame against."""
+        """Return the map to track the next frame against, waiting for it in replay."""
         self._frame += 1
         began = time.perf_counter()
-        while self._jobs and (self._jobs[0][1].done() if self._realtime else self._jobs[0][0] <= self._frame):
+        while self._jobs and self._is_due(*self._jobs[0]):
             self._joined = self._jobs.popleft()[1].result()
         self.waited_s = time.perf_counter() - began
         return self._shared.snapshot() if self._realtime else self._joined
 
     def close(self, last_job: Callable[[], Snapshot] | None) -> Snapshot:
-        """Stop the thread: after all its jobs and a `last_job`, or without one, after the job that is running."""
+        """Stop the thread after all its jobs and then a `last_job`. Without one, stop after the job that is running."""
         try:
             if last_job:
                 self.submit(last_job, 0)
@@ -63,3 +67,6 @@ class MappingThread:
         finally:
             self._executor.shutdown(cancel_futures=True)
             self._jobs.clear()
+
+    def _is_due(self, due_frame: int, job: Future[Snapshot]) -> bool:
+        return job.done() if self._realtime else due_frame <= self._frame

@@ -1,122 +1,118 @@
-"""Keyframe mode without a fix: find the map again, or plant a new piece of it."""
+"""The tracking thread's part in starting a piece of map: choose its first views, and say where in the world it lies."""
 
-from collections.abc import Callable
 from functools import partial
-
-import numpy as np
+from typing import NamedTuple
 
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initial_map import log_initial_frames
-from ptam_robot.estimation.initialization.initializer import BUILDING, TOO_FEW_CORNERS, Initializer
-from ptam_robot.estimation.matching.localiser import Fix, Localiser
-from ptam_robot.estimation.places.relocaliser import Relocaliser
-from ptam_robot.estimation.sensors.motion_prior import MotionPrior
-from ptam_robot.estimation.sensors.odometer import DeadReckoning
-from ptam_robot.geometry.floor import Floor
-from ptam_robot.geometry.poses import invert
+from ptam_robot.estimation.initialization.initializer import TOO_FEW_CORNERS, Initializer
+from ptam_robot.estimation.mount import camera_motion, first_camera_pose, mounted_floor
+from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.mapper import Mapper, Origin
 from ptam_robot.keyframe.mapping.thread import MappingThread
 from ptam_robot.keyframe.settings import KeyframeSettings
-from ptam_robot.keyframe.tracking.tracker import Tracker
+from ptam_robot.keyframe.tracking.tracker import TrackerStart
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Snapshot
-from ptam_robot.rig import T_sensors_camera
+
+
+class _Candidate(NamedTuple):
+    """A frame that may yet become the first keyframe of the new piece."""
+
+    origin: Origin
+    dead_reckoning: DeadReckoning
 
 
 class MapInitializer:
-    def __init__(self, context: Context, settings: KeyframeSettings, mapper: Mapper, thread: MappingThread) -> None:
-        self._context, self._settings, self._mapper, self._thread = context, settings, mapper, thread
-        self._T_robot_camera = context.rig.mount.T_robot_camera if context.rig.mount else None
-        floor = None if self._T_robot_camera is None else Floor(self._T_robot_camera)
-        self._starter = Initializer(floor, settings.start, settings.tracking.fast_threshold, turning=True)
-        self._origins: dict[float, Origin] = {}  # of the frames that a start may yet be made from
-        self._unmapped: list[DeadReckoning] = []  # the frames before the first map, for as long as wheels cover them
-        self._planting: tuple[int, Frame | None] | None = None  # its first keyframe, and its stereo frame
-        self._reckonings: dict[float, DeadReckoning] = {}
-        self._relocaliser = Relocaliser()
+    """Feeds frames to the `Initializer`, sends its result to the mapper, and picks up what the mapper makes of it."""
 
-    @property
-    def planting(self) -> bool:
-        return self._planting is not None
+    def __init__(self, context: Context, settings: KeyframeSettings, mapper: Mapper, thread: MappingThread) -> None:
+        self._log = context.log
+        self._mapper = mapper
+        self._thread = thread
+        self._floor = mounted_floor(context.rig)
+        self._initializer = Initializer(self._floor, settings.start, settings.tracking.fast_threshold, turning=True)
+        self._candidates: dict[float, _Candidate] = {}  # by timestamp, the oldest first
+        self._before_map: list[DeadReckoning] = []  # the frames before the first map, as far back as the wheels reach
+        self._first_keyframe = 0  # the number that the first keyframe of the requested piece will have
+        self._from_stereo = False
 
     @property
     def reason(self) -> str:
-        return BUILDING if self.planting else self._starter.reason
+        """Why no views have been found yet, in words for the user."""
+        return self._initializer.reason
 
     def reset(self) -> None:
-        self._starter.reset()
-        self._origins, self._reckonings, self._unmapped = {}, {}, []
+        """Forget the frames so far."""
+        self._initializer.reset()
+        self._candidates = {}
+        self._before_map = []
 
-    def relocalise(self, world: Snapshot, frame: Frame) -> tuple[Tracker, Fix] | None:
-        inside = self._context.localize_only or self._context.log.empty  # a run on a saved map starts in it
-        place = self._relocaliser.attempt(Localiser(world, self._settings.tracking), frame.pyramid, inside)
-        if place is None:
-            return None
-        prior = MotionPrior(frame.timestamp, place.fix.fit.T_camera_world)
-        return self._tracker(world, prior, frame.dead_reckoning, place.keyframe), place.fix
+    def add_frame(self, world: Snapshot, frame: Frame, dead_reckoned: RelativePose | None) -> bool:
+        """Take a frame, and return whether it completed views that have now gone to the mapper.
 
-    def work(self, world: Snapshot, frame: Frame, coasted: RelativePose | None) -> bool:
-        """Take a frame towards a start, which is in the same world frame if the robot has `coasted` here.
-
-        Returns whether the frame went to the mapper.
+        If the wheels have `dead_reckoned` the frame's pose from the map, the new piece joins that map's world.
         """
-        self._origins[frame.timestamp] = coasted or self._fresh_origin(world, frame)
-        self._reckonings[frame.timestamp] = frame.dead_reckoning
-        if self.planting:
-            self._starter.follow(frame)
-            return False
-        start = self._starter.add(frame)
-        oldest = self._starter.history[0][0] if self._starter.history else frame.timestamp
-        while (timestamp := next(iter(self._origins))) < oldest:
-            del self._origins[timestamp], self._reckonings[timestamp]
+        self._add_candidate(world, frame, dead_reckoned)
+        views = self._initializer.add(frame)
+        history = self._initializer.history
+        self._drop_candidates_before(history[0][0] if history else frame.timestamp)
         if self._thread.backlog:
             return False
-        if start:
-            return self._plant(
-                world, partial(self._mapper.begin, start, self._origins[start.frames[0].timestamp]), None
-            )
-        if frame.right is not None and self._starter.reason != TOO_FEW_CORNERS:
-            return self._plant(world, partial(self._mapper.begin_stereo, frame, self._origins[frame.timestamp]), frame)
-        return False
-
-    def harvest(self, world: Snapshot) -> Tracker | None:
-        """A tracker in the new piece, once the mapper has planted it."""
-        if self._planting is None or self._thread.backlog:
-            return None
-        (first, stereo), self._planting = self._planting, None
-        if len(world.keyframes) == first:
-            return None
-        log, began = self._context.log, world.keyframes[first].timestamp
-        if self._T_robot_camera is not None:
-            for dead_reckoning in (r for r in self._unmapped if r.timestamp < began):
-                T_camera_first = (
-                    invert(self._T_robot_camera) @ self._reckonings[began].since(dead_reckoning).T_before_after
-                )
-                log.add(
-                    world,
-                    dead_reckoning.timestamp,
-                    RelativePose(first, T_camera_first @ self._T_robot_camera, world.local_scale[first]),
-                )
-        prior = log_initial_frames(world, first, [(began, None)] if stereo else self._starter.history, log)
-        return self._tracker(world, prior, self._reckonings[prior.timestamp], len(world.keyframes) - 1)
-
-    def _fresh_origin(self, world: Snapshot, frame: Frame) -> Origin:
-        """The world starts under the robot: where it was first seen, if the wheels have followed it since."""
-        if self._T_robot_camera is None:
-            return np.eye(4)
-        if world.keyframes or (self._unmapped and not frame.dead_reckoning.since(self._unmapped[-1]).has_travel):
-            self._unmapped = []
-        self._unmapped.append(frame.dead_reckoning)
-        return invert(frame.dead_reckoning.since(self._unmapped[0]).T_before_after @ self._T_robot_camera)
-
-    def _plant(self, world: Snapshot, job: Callable[[], Snapshot], stereo: Frame | None) -> bool:
-        self._planting = len(world.keyframes), stereo
+        if views:
+            job = partial(self._mapper.initialize, views, self._candidates[views.frames[0].timestamp].origin)
+        elif frame.right is not None and self.reason != TOO_FEW_CORNERS:
+            job = partial(self._mapper.initialize_from_stereo, frame, self._candidates[frame.timestamp].origin)
+        else:
+            return False
+        self._first_keyframe = len(world.keyframes)
+        self._from_stereo = views is None
         self._thread.submit(job, join_frames=1)
         return True
 
-    def _tracker(self, world: Snapshot, prior: MotionPrior, dead_reckoning: DeadReckoning, keyframe: int) -> Tracker:
-        self.reset()
-        return Tracker(
-            world, self._settings.tracking, T_sensors_camera(self._context.rig), prior, dead_reckoning, keyframe
-        )
+    def follow(self, world: Snapshot, frame: Frame, dead_reckoned: RelativePose | None) -> None:
+        """Keep the corners tracked while the mapper works, so that this frame gets a pose afterwards too."""
+        self._add_candidate(world, frame, dead_reckoned)
+        self._initializer.follow(frame)
+
+    def finish(self, world: Snapshot) -> TrackerStart | None:
+        """Log the frames that led to the new piece, and return where tracking starts in it.
+
+        Call this once the mapper is done. It returns None if the mapper has rejected the views.
+        """
+        first = self._first_keyframe
+        if len(world.keyframes) == first:
+            return None
+        self._log_frames_before_map(world, first)
+        history = [(world.keyframes[first].timestamp, None)] if self._from_stereo else self._initializer.history
+        prior = log_initial_frames(world, first, history, self._log)
+        return TrackerStart(prior, self._candidates[prior.timestamp].dead_reckoning, len(world.keyframes) - 1)
+
+    def _add_candidate(self, world: Snapshot, frame: Frame, dead_reckoned: RelativePose | None) -> None:
+        origin = dead_reckoned or self._pose_in_new_world(world, frame.dead_reckoning)
+        self._candidates[frame.timestamp] = _Candidate(origin, frame.dead_reckoning)
+
+    def _drop_candidates_before(self, oldest: float) -> None:
+        while (timestamp := next(iter(self._candidates))) < oldest:
+            del self._candidates[timestamp]
+
+    def _pose_in_new_world(self, world: Snapshot, now: DeadReckoning) -> Array:
+        """Return `T_camera_world` in a world that starts where the robot first stood, if the wheels have kept count."""
+        if self._floor is None:
+            return first_camera_pose(None)
+        if world.keyframes or (self._before_map and not now.since(self._before_map[-1]).has_travel):
+            self._before_map = []
+        self._before_map.append(now)
+        return first_camera_pose(self._floor, now.since(self._before_map[0]).T_before_after)
+
+    def _log_frames_before_map(self, world: Snapshot, first: int) -> None:
+        """Give the frames before the first keyframe the poses that the wheels measured."""
+        if self._floor is None:
+            return
+        at_keyframe = self._candidates[world.keyframes[first].timestamp].dead_reckoning
+        for earlier in self._before_map:
+            if earlier.timestamp < at_keyframe.timestamp:
+                T_camera_first = camera_motion(self._floor.T_robot_camera, at_keyframe.since(earlier).T_before_after)
+                self._log.add(world, earlier.timestamp, RelativePose(first, T_camera_first, world.local_scale[first]))

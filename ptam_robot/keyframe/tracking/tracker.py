@@ -1,145 +1,199 @@
-"""The camera's pose, frame after frame, against one snapshot of the map at a time."""
+"""The camera's pose, frame after frame, against one snapshot of the map at a time (Jia et al. 2016, 2.3)."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame_log import MIN_REFIT_INLIERS
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.matching.pose_solver import solve_pose
+from ptam_robot.estimation.mount import lever_arm_jacobian, robot_motion
+from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Motion
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
-from ptam_robot.estimation.sensors.odometer import DeadReckoning, Motion
-from ptam_robot.geometry.poses import invert, log, make_pose, skew
+from ptam_robot.estimation.settings import TrackingSettings
+from ptam_robot.geometry.poses import invert, log, make_pose
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.settings import TrackingSettings
 from ptam_robot.map.neighbourhood import RelativePose, anchors_of, around, nearest_keyframes, view_changes
 from ptam_robot.map.tables import Matches, Snapshot
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
-_PATIENCE_FRAMES = 3
-_REACH_DEPTHS = 0.5
+# If the share of points found falls below this multiple of the last frame's, the prediction may have been wrong, and
+# a wide search follows.
+_MIN_FOUND_SHARE_RATIO = 0.7
+# For this many frames after a fix, every prediction is tried and a weak fix will do. Later the predictions are too
+# old to support one.
+_RECENT_FIX_FRAMES = 3
+# RANSAC can land anywhere, also in a look-alike place, and only the relocaliser checks for those. So a fix must lie
+# within this share of the scene's depth from one of the predictions.
+_MAX_JUMP_DEPTHS = 0.5
+
+# A fix agrees with the wheels if it differs by less than a tolerance, in scene depths and in radians. The tolerance
+# grows with the travel. It is tight while the wheels stand, so that a passer-by cannot move a standing robot.
+_STANDING_TOLERANCE = 0.001
+_DRIVING_TOLERANCE = 0.02
+_TOLERANCE_TRAVEL_SHARE = 0.2
+# A fix this strong overrules the wheels, since wheels slip and robots are pushed.
+_STRONG_FIX_INLIERS = 60
+_STRONG_FIX_SHARE = 0.4
+# While the robot coasts, its position becomes uncertain by this share of the distance driven.
+_COASTING_SIGMA_SHARE = 0.03
 
 
-class Step(NamedTuple):
-    """A frame that has a pose."""
+class TrackerStart(NamedTuple):
+    """A known pose to start tracking from."""
+
+    prior: MotionPrior
+    dead_reckoning: DeadReckoning  # at the time of that pose
+    keyframe: int  # one that is near it
+
+
+class TrackedPose(NamedTuple):
+    """The tracker's result for a frame that has a pose."""
 
     T_camera_world: Array
+    relative: RelativePose  # the same pose, relative to its reference keyframe
     covariance: Array
-    fix: Fix | None  # None while coasting
-    seen: Array | None  # the robot's twist since the last frame, if both have a fix
+    fix: Fix | None  # None for a pose from dead reckoning
+    robot_twist: Array | None  # the robot's motion since the last frame, if both frames have a fix
 
 
 class Tracker:
-    """Starts from a known pose in a keyframe's neighbourhood, and goes on for as long as it can."""
+    """Follows the camera from a known pose for as long as it can, on the wheels where the images fail."""
 
     def __init__(
-        self,
-        world: Snapshot,
-        settings: TrackingSettings,
-        T_robot_camera: Array | None,
-        prior: MotionPrior,
-        dead_reckoning: DeadReckoning,
-        keyframe: int,
+        self, world: Snapshot, settings: TrackingSettings, T_robot_camera: Array | None, start: TrackerStart
     ) -> None:
-        self.world, self._settings, self._T_robot_camera = world, settings, T_robot_camera
-        self._localiser, self._prior, self._reckoning = Localiser(world, settings), prior, dead_reckoning
-        self._anchors = np.array([keyframe])
-        self._around: Array | None = None
-        rho = world.points.xy_rho[world.keyframes[keyframe].matches.point, 2]
-        self._inverse_depth = max(float(np.median(rho)), 1e-6) if len(rho) else 1.0
+        self.world = world
+        self.frames_without_fix = 0
+        self._settings = settings
+        self._T_robot_camera = T_robot_camera
+        self._localiser = Localiser(world, settings)
+        self._neighbourhood: Array | None = None
+        # These describe the last frame that had a pose.
+        self._prior = start.prior
+        self._dead_reckoning = start.dead_reckoning
+        self._covariance = np.zeros((6, 6))
+        self._matches = Matches.blank(0)
+        # These describe the last frame that had a fix.
         self._pyramid: Pyramid | None = None
-        self._matches, self._covariance, self._share = Matches.blank(0), np.zeros((6, 6)), 0.0
-        self.failures = 0
-        """Frames in a row without a visual fix."""
+        self._found_share = 0.0
+        self._anchors = np.array([start.keyframe])
+        rho = world.points.xy_rho[world.keyframes[start.keyframe].matches.point, 2]
+        self._inverse_depth = max(float(np.median(rho)), 1e-6) if len(rho) else 1.0
 
     @property
     def metric(self) -> bool:
+        """Whether the segment that the camera is in has metres."""
         return self.world.scale_sources[self.world.segment[self._anchors[0]]] is not None
 
+    def track(self, frame: Frame) -> TrackedPose | None:
+        """Return the frame's pose from the image or else from the wheels, or None if neither gives one."""
+        motion = frame.dead_reckoning.since(self._dead_reckoning)
+        sensed = self._predict_from_sensors(frame, motion)
+        fix = self._match_map(frame, sensed)
+        can_coast = motion.has_travel and self.metric
+        if sensed is not None and can_coast and not self._outweighs_wheels(fix, motion, sensed):
+            return self._coast(frame, motion, sensed)
+        if fix:
+            return self._accept(frame, motion, fix)
+        self.frames_without_fix += 1
+        return None
+
     def neighbourhood(self) -> Array:
-        """The keyframes that the camera is connected to. Others may be near only because the map has drifted."""
-        if self._around is None:
-            self._around = around(self.world, self._anchors, with_newest=True)
-        return self._around
+        """Return the keyframes that the camera is connected to. Others may be near only because the map has drifted."""
+        if self._neighbourhood is None:
+            self._neighbourhood = around(self.world, self._anchors, with_newest=True)
+        return self._neighbourhood
 
     def relative_pose(self) -> RelativePose:
-        """The latest pose."""
+        """Return the latest pose relative to its reference keyframe, which is the nearest that it is connected to."""
         pose = self._prior.T_camera_world
-        return RelativePose.from_world(
-            self.world, int(nearest_keyframes(self.world, self.neighbourhood(), pose, self._inverse_depth)[0]), pose
-        )
+        reference = nearest_keyframes(self.world, self.neighbourhood(), pose, self._inverse_depth)[0]
+        return RelativePose.from_world(self.world, int(reference), pose)
 
     def adopt(self, world: Snapshot) -> None:
-        """Move to a newer snapshot, in which the latest pose may have shifted."""
-        relative_pose = self.relative_pose()
-        pose, growth = relative_pose.pose_in(world), relative_pose.scale_change(world)
+        """Move to a newer snapshot, in which the adjustment may have shifted and rescaled the latest pose."""
+        relative = self.relative_pose()
+        pose, scale_change = relative.pose_in(world), relative.scale_change(world)
         fit = solve_pose(world, self._matches, pose)
-        self._prior.move(fit.T_camera_world if len(fit.inliers.point) >= 20 else pose, growth)
-        self._inverse_depth /= growth
-        self.world, self._localiser, self._around = world, Localiser(world, self._settings), None
+        if len(fit.inliers.point) >= MIN_REFIT_INLIERS:
+            pose = fit.T_camera_world
+        self._prior.follow_map(pose, scale_change)
+        self._inverse_depth /= scale_change
+        self.world = world
+        self._localiser = Localiser(world, self._settings)
+        self._neighbourhood = None
 
-    def track(self, frame: Frame) -> Step | None:
-        motion, sensed = frame.dead_reckoning.since(self._reckoning), None
-        if motion.has_turn and self._T_robot_camera is not None:
-            sensed = self._prior.predict_sensed(frame.timestamp, motion, self._T_robot_camera, self.metric)
-        fix = self._follow(frame, sensed)
-        if sensed is not None and motion.has_travel and self.metric and not self._outweighs_wheels(fix, motion, sensed):
-            step = Step(sensed, self._coasted_covariance(motion, sensed), None, None)
-            self._matches, self.failures = Matches.blank(0), self.failures + 1
-        elif fix is None:
-            self.failures += 1
+    def _predict_from_sensors(self, frame: Frame, motion: Motion) -> Array | None:
+        if not motion.has_turn or self._T_robot_camera is None:
             return None
-        else:
-            step = Step(
-                fix.fit.T_camera_world, fix.fit.covariance(), fix, self._robot_twist(fix) if motion.has_turn else None
-            )
-            self._pyramid, self._matches, self.failures = frame.pyramid, fix.fit.inliers, 0
-            self._inverse_depth, self._share = fix.inverse_depth, fix.share
-            self._anchors, self._around = anchors_of(self.world, fix.fit.inliers), None
-        self._prior.update(frame.timestamp, step.T_camera_world)
-        self._reckoning, self._covariance = frame.dead_reckoning, step.covariance
-        return step
+        return self._prior.predict_sensed(frame.timestamp, motion, self._T_robot_camera, self.metric)
 
-    def _follow(self, frame: Frame, sensed: Array | None) -> Fix | None:
-        def locate(guess: Array, wide: bool = False) -> Fix:
-            return self._localiser.locate(frame.pyramid, among, guess, self._inverse_depth, wide)
-
-        among, guesses = self.neighbourhood(), [self._prior.predict(frame.timestamp)]
+    def _match_map(self, frame: Frame, sensed: Array | None) -> Fix | None:
+        """Search narrowly around the best prediction, and if that goes badly, widely around each prediction."""
+        # Constant velocity stays as a second prediction, since wheels slip.
+        predictions = [self._prior.predict(frame.timestamp)]
         if sensed is not None:
-            guesses.insert(0, sensed)  # constant velocity stays as a second guess, since wheels slip
-        fix = locate(guesses[0])
-        if fix.good and fix.share > 0.7 * self._share:
+            predictions.insert(0, sensed)
+        fix = self._locate(frame, predictions[0], wide=False)
+        if fix.good and fix.share > _MIN_FOUND_SHARE_RATIO * self._found_share:
             return fix
-        if self._pyramid is not None and self.failures == 0:  # after a jolt, the images know the turn best
+        if self._pyramid is not None and self.frames_without_fix == 0:
+            # After a jolt, the thumbnails know the turn best.
             turn = rotation_between(frame.pyramid, make_thumbnail(frame.pyramid), make_thumbnail(self._pyramid))
-            guesses.append(make_pose(turn, np.zeros(3)) @ self._prior.T_camera_world)
-        patient = self.failures < _PATIENCE_FRAMES
-        fix = max(
-            [fix, *(locate(guess, True) for guess in (guesses if patient else guesses[:1]))], key=lambda fix: fix.found
-        )
-        # RANSAC can land anywhere, also in a look-alike place, and only the relocaliser checks for those.
-        strayed = view_changes(np.array(guesses), fix.fit.T_camera_world, fix.inverse_depth)[0].min() > _REACH_DEPTHS
-        return fix if (fix.usable if patient else fix.good) and not strayed else None
+            predictions.append(make_pose(turn, np.zeros(3)) @ self._prior.T_camera_world)
+        recent = self.frames_without_fix < _RECENT_FIX_FRAMES
+        wide_fixes = [self._locate(frame, pose, wide=True) for pose in (predictions if recent else predictions[:1])]
+        fix = max([fix, *wide_fixes], key=lambda fix: fix.found)
+        jump = view_changes(np.array(predictions), fix.fit.T_camera_world, fix.inverse_depth)[0].min()
+        enough = fix.usable if recent else fix.good
+        return fix if enough and not jump > _MAX_JUMP_DEPTHS else None
+
+    def _locate(self, frame: Frame, prediction: Array, wide: bool) -> Fix:
+        return self._localiser.locate(frame.pyramid, self.neighbourhood(), prediction, self._inverse_depth, wide)
 
     def _outweighs_wheels(self, fix: Fix | None, motion: Motion, sensed: Array) -> bool:
-        """A fix that agrees with the wheels does, and so does a strong one: wheels slip, and robots are pushed."""
+        """Return whether there is a fix that either agrees with the wheels or is strong enough to overrule them."""
         if fix is None:
             return False
         baseline, angle = view_changes(sensed[None], fix.fit.T_camera_world, fix.inverse_depth)
-        slack = 0.001 if motion.still else 0.02 + 0.2 * motion.distance_m * fix.inverse_depth
-        return bool(max(baseline[0], angle[0]) < slack) or (fix.found >= 60 and fix.share > 0.4)
+        tolerance = _DRIVING_TOLERANCE + _TOLERANCE_TRAVEL_SHARE * motion.distance_m * fix.inverse_depth
+        agrees = max(baseline[0], angle[0]) < (_STANDING_TOLERANCE if motion.still else tolerance)
+        return bool(agrees) or (fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE)
 
-    def _robot_twist(self, fix: Fix) -> Array | None:
-        if self.failures or self._T_robot_camera is None:
-            return None
-        T_before_after = self._prior.T_camera_world @ invert(fix.fit.T_camera_world)
-        return log(self._T_robot_camera @ T_before_after @ invert(self._T_robot_camera))
+    def _accept(self, frame: Frame, motion: Motion, fix: Fix) -> TrackedPose:
+        """Take the pose of a visual fix."""
+        robot_twist = self._robot_twist(fix) if motion.has_turn else None
+        self.frames_without_fix = 0
+        self._pyramid = frame.pyramid
+        self._matches = fix.fit.inliers
+        self._found_share = fix.share
+        self._inverse_depth = fix.inverse_depth
+        self._anchors = anchors_of(self.world, fix.fit.inliers)
+        self._neighbourhood = None
+        self._move_to(frame, fix.fit.T_camera_world, fix.fit.covariance())
+        return TrackedPose(fix.fit.T_camera_world, self.relative_pose(), self._covariance, fix, robot_twist)
 
-    def _coasted_covariance(self, motion: Motion, pose: Array) -> Array:
-        F = np.eye(6)
-        F[:3, 3:] = -skew(invert(pose)[:3, 3] - invert(self._prior.T_camera_world)[:3, 3])
+    def _coast(self, frame: Frame, motion: Motion, sensed: Array) -> TrackedPose:
+        """Take the pose from dead reckoning, and propagate the covariance with it."""
+        F = lever_arm_jacobian(invert(sensed)[:3, 3] - invert(self._prior.T_camera_world)[:3, 3])
         P = F @ self._covariance @ F.T + 1e-12 * np.eye(6)
         # The sensors' errors repeat from step to step, so their deviations add, and not their variances.
-        added = np.repeat([0.03 * motion.distance_m, motion.turn_sigma], 3)
-        return P + np.diag(added * (2 * np.sqrt(P.diagonal()) + added))
+        added = np.repeat([_COASTING_SIGMA_SHARE * motion.distance_m, motion.turn_sigma], 3)
+        self.frames_without_fix += 1
+        self._matches = Matches.blank(0)
+        self._move_to(frame, sensed, P + np.diag(added * (2 * np.sqrt(P.diagonal()) + added)))
+        return TrackedPose(sensed, self.relative_pose(), self._covariance, None, None)
+
+    def _move_to(self, frame: Frame, T_camera_world: Array, covariance: Array) -> None:
+        self._prior.update(frame.timestamp, T_camera_world)
+        self._dead_reckoning = frame.dead_reckoning
+        self._covariance = covariance
+
+    def _robot_twist(self, fix: Fix) -> Array | None:
+        """Return the robot's motion from the last frame to this fix, if the last frame had a fix too."""
+        if self.frames_without_fix or self._T_robot_camera is None:
+            return None
+        return log(robot_motion(self._T_robot_camera, self._prior.T_camera_world @ invert(fix.fit.T_camera_world)))

@@ -9,9 +9,9 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 
 from ptam_robot.geometry.poses import exp, invert, log
-from ptam_robot.io.images import Depth
-from ptam_robot.io.pipeline.feed import Frame, Sample
-from ptam_robot.io.recordings.ros.messages import ROWS, Message, grey_of, pose_of, stamp_of
+from ptam_robot.io.images import BitDepth
+from ptam_robot.io.pipeline.feed import InputFrame, Sample
+from ptam_robot.io.recordings.ros.messages import SAMPLE_READERS, Message, decode_image_message, pose_of, stamp_of
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.ros.adapters import Adapter
@@ -32,7 +32,7 @@ class RosInputs:
         for topic in topics.values():
             if not re.fullmatch(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", topic, re.ASCII):
                 raise InputError(f"--topic {topic}: this is no ROS topic's name; write it as /camera/image_raw")
-        self._adapter, self._topics, self._mailbox, self._depth = adapter, topics, buffer, Depth()
+        self._adapter, self._topics, self._mailbox, self._depth = adapter, topics, buffer, BitDepth()
         self.latest: dict[str, Message] = {}
         self._heard_s: dict[str, float] = {}
         self._silent: set[str] = set()
@@ -44,7 +44,9 @@ class RosInputs:
         topic = self._topics[role]
         image = "sensor_msgs/CompressedImage" if topic.endswith("/compressed") else "sensor_msgs/Image"
         self._heard_s[role] = time.monotonic()
-        self._adapter.subscribe(_KINDS.get(role, image), topic, partial(self._take, role), 200 if role in ROWS else 1)
+        self._adapter.subscribe(
+            _KINDS.get(role, image), topic, partial(self._take, role), 200 if role in SAMPLE_READERS else 1
+        )
 
     def first(self, role: str) -> Message | None:
         """Waits for it; None if the run is stopped before."""
@@ -54,7 +56,7 @@ class RosInputs:
             del self._heard_s[role]  # once is enough
         return self.latest.get(role)
 
-    def frames(self, sensors: Collection[str]) -> Iterator[Frame]:
+    def frames(self, sensors: Collection[str]) -> Iterator[InputFrame]:
         """With these sensors' samples. Nothing counts before the first is asked for."""
         self._sensors = sensors
         try:
@@ -89,12 +91,12 @@ class RosInputs:
         if not self._sensors:
             return
         arrived, began, topic = time.monotonic(), time.thread_time(), self._topics[role]
-        image = grey_of(message, topic, self._depth)
+        image = decode_image_message(message, topic, self._depth)
         self._mailbox.decoding_s += time.thread_time() - began
         if image is None:
             self._mailbox.count_missed(0, 1)
         else:
-            self._mailbox.put(Frame(topic, image, stamp_of(message), None, captured_s=arrived))
+            self._mailbox.put(InputFrame(topic, image, stamp_of(message), None, captured_s=arrived))
 
     def _motion(self, role: str, message: Message) -> None:
         timestamp = stamp_of(message)
@@ -102,7 +104,7 @@ class RosInputs:
             T = pose_of(message.pose.pose.position, message.pose.pose.orientation)
             self._wheels.extend([] if T is None else [(timestamp, T)])
         if role in self._sensors:
-            self._mailbox.add_sample(Sample(role, (timestamp, *ROWS[role](message))))
+            self._mailbox.add_sample(Sample(role, (timestamp, *SAMPLE_READERS[role](message))))
 
     def _watch(self) -> None:
         while not self._mailbox.stop.wait(0.5):

@@ -8,14 +8,15 @@ from typing import Self
 import numpy as np
 
 from ptam_robot.estimate import Estimate
-from ptam_robot.geometry.poses import invert, skew, to_tum
-from ptam_robot.io.pipeline.feed import Frame
+from ptam_robot.estimation.mount import lever_arm_jacobian
+from ptam_robot.estimation.system import System
+from ptam_robot.geometry.poses import invert, to_tum
+from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.io.recordings.ros.messages import Message
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.live.ros.adapters import Adapter, message_class
 from ptam_robot.live.ros.inputs import RosInputs
 from ptam_robot.rig import Rig
-from ptam_robot.slam import Slam, snapshot_of
 
 _log = logging.getLogger("ptam_robot")
 _POSE, _TRANSFORM, _TF = (
@@ -52,7 +53,7 @@ class RosOutputs:
         except ImportError:
             _log.warning("tf2_msgs is not installed, so map to odom is on ~/map_to_odom only, and not on /tf")
         self._T_map_odom: Array | None = None
-        self._latest: tuple[Slam, Estimate] | None = None
+        self._latest: tuple[System, Estimate] | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._publish_maps, name="ros map", daemon=True)
         self._thread.start()
@@ -64,16 +65,17 @@ class RosOutputs:
         self._closing.set()
         self._thread.join()
 
-    def __call__(self, slam: Slam, _: Frame, estimate: Estimate) -> None:
+    def __call__(self, system: System, _: InputFrame, estimate: Estimate) -> None:
         self._publish[_STATE](message_class(_STATE)(data=str(estimate.state)))
         if estimate.T_world_camera is not None and estimate.covariance is not None:
-            self._latest, T_map_base, J = (slam, estimate), estimate.T_world_camera @ self._T_camera_base, np.eye(6)
-            J[:3, 3:] = -skew(T_map_base[:3, 3] - estimate.T_world_camera[:3, 3])
+            self._latest = system, estimate
+            T_map_base = estimate.T_world_camera @ self._T_camera_base
+            J = lever_arm_jacobian(T_map_base[:3, 3] - estimate.T_world_camera[:3, 3])
             message = self._stamped(_POSE, estimate.timestamp)
             _fill(message.pose.pose.position, message.pose.pose.orientation, T_map_base)
             message.pose.covariance = (J @ estimate.covariance @ J.T).ravel().tolist()
             self._publish[_POSE](message)
-            metric = self._mounted and snapshot_of(slam).scale_sources[estimate.segment]
+            metric = self._mounted and system.snapshot().scale_sources[estimate.segment]
             if (
                 metric
                 and (T_odom_base := self._inputs.T_odom_base(estimate.timestamp + self._wheels_offset_s)) is not None
@@ -90,7 +92,7 @@ class RosOutputs:
     def _publish_maps(self) -> None:
         published = None
         while not self._closing.wait(_MAP_REFRESH_S):
-            if self._latest and (world := snapshot_of(self._latest[0])) is not published:
+            if self._latest and (world := self._latest[0].snapshot()) is not published:
                 published, estimate = world, self._latest[1]
                 own, path = np.flatnonzero(world.segment == estimate.segment), self._stamped(_PATH, estimate.timestamp)
                 for keyframe in own[::-1][:: len(own) // _MOST_PATH_POSES + 1][::-1]:

@@ -13,13 +13,13 @@ import cv2
 import numpy as np
 
 from ptam_robot.estimate import Estimate
+from ptam_robot.estimation.system import System
 from ptam_robot.geometry.two_view import homogeneous
-from ptam_robot.io.pipeline.feed import Frame
+from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.live.viewer import shapes
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.rig import Rig
-from ptam_robot.slam import Slam, rig_of, snapshot_of
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.extras import needing_extra
 
@@ -43,7 +43,7 @@ class BrowserView:
         self._status = self._server.gui.add_markdown("Waiting for the first frame.")
         self._image = self._server.gui.add_image(np.zeros((3, 4, 3), np.uint8), format="jpeg", jpeg_quality=70)
         self._follow = self._server.gui.add_checkbox("Follow", True)
-        self._latest: tuple[Slam, Array, Estimate] | None = None
+        self._latest: tuple[System, Array, Estimate] | None = None
         self._arrivals: deque[float] = deque(maxlen=30)
         self._mapped: tuple[Snapshot | None, int, float] = (None, 0, 0.0)  # what is drawn of the map, and when
         self._depth, self._points = 1.0, 0
@@ -51,8 +51,8 @@ class BrowserView:
         self._thread = threading.Thread(target=self._work, name="viewer", daemon=True)
         self._thread.start()
 
-    def __call__(self, slam: Slam, frame: Frame, estimate: Estimate) -> None:
-        self._latest = slam, frame.image, estimate
+    def __call__(self, system: System, frame: InputFrame, estimate: Estimate) -> None:
+        self._latest = system, frame.image, estimate
         self._arrivals.append(time.monotonic())
 
     def __enter__(self) -> Self:
@@ -75,8 +75,8 @@ class BrowserView:
         except Exception as error:  # a picture is not worth a run
             logging.getLogger("ptam_robot").warning("the viewer has stopped: %r", error)
 
-    def _draw_map(self, slam: Slam, estimate: Estimate) -> None:
-        world, rig, (before, segment, drawn_s) = snapshot_of(slam), rig_of(slam), self._mapped
+    def _draw_map(self, system: System, estimate: Estimate) -> None:
+        world, rig, (before, segment, drawn_s) = system.snapshot(), system.rig, self._mapped
         wanted = segment if estimate.T_world_camera is None else estimate.segment
         if (
             (world is before and wanted == segment)
@@ -97,13 +97,13 @@ class BrowserView:
         self._lines("keyframes", shapes.frustums(poses[-_MOST_KEYFRAMES:], rig.camera, 0.04 * self._depth))
         self._lines("path", shapes.polyline(poses[:, :3, 3]), 3)
 
-    def _draw_frame(self, slam: Slam, image: Array, estimate: Estimate) -> None:
-        rig, pose, times = rig_of(slam), estimate.T_world_camera, list(self._arrivals)
+    def _draw_frame(self, system: System, image: Array, estimate: Estimate) -> None:
+        rig, pose, times = system.rig, estimate.T_world_camera, list(self._arrivals)
         rate = (len(times) - 1) / max(times[-1] - times[0], 1e-6) if times else 0
-        source = slam.scale_source if pose is not None else None
+        source = system.scale_source if pose is not None else None
         self._status.content = (
             f"**{estimate.state}** {estimate.reason}\n\n{rate:.0f} frames a second, {estimate.track_ms:.1f} ms each\n\n"
-            f"{estimate.matches} matches, {len(snapshot_of(slam).keyframes)} keyframes, {self._points} points\n\n"
+            f"{estimate.matches} matches, {len(system.snapshot().keyframes)} keyframes, {self._points} points\n\n"
             + (f"in metres, from {source}" if source else "scale unknown")
         )
         self._image.image = _with_matches(image, estimate, rig)

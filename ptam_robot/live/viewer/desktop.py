@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ptam_robot.io.export.overview import without_strays
+from ptam_robot.io.export.overview import without_outliers
 from ptam_robot.io.images import write_image
 from ptam_robot.live.viewer import shapes
 from ptam_robot.map.tables import Snapshot
@@ -27,7 +27,7 @@ def show_map(title: str, world: Snapshot, rig: Rig, screenshot: Path | None) -> 
         cloud, colours = shapes.coloured_cloud(world, world.largest_segment, up, 2_000_000)
         points = open3d.geometry.PointCloud(vectors(cloud))
         points.colors = vectors(colours / 255)
-        bulk = open3d.geometry.PointCloud(vectors(np.vstack([without_strays(cloud, 50_000), poses[:, :3, 3]])))
+        bulk = open3d.geometry.PointCloud(vectors(np.vstack([without_outliers(cloud, 50_000), poses[:, :3, 3]])))
         window.add_geometry(bulk)  # only to frame the view
         window.remove_geometry(bulk, False)
         window.add_geometry(points, False)

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from ptam_robot import Camera, InputError, Mount
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.geometry.poses import exp, invert, planar_pose
-from ptam_robot.io.images import Depth
+from ptam_robot.io.images import BitDepth
 from ptam_robot.io.pipeline.config import resolve_config
 from ptam_robot.io.pipeline.inputs import open_inputs
 from ptam_robot.io.recordings.recording import open_contents, open_recording
-from ptam_robot.io.recordings.ros.messages import grey_of
+from ptam_robot.io.recordings.ros.messages import decode_image_message
 from ptam_robot.io.trajectory_file import read_trajectory
 from tests.io.recordings.bags import named, writing
 from tests.support import assert_refused, command
@@ -48,16 +48,16 @@ def test_a_bag_gives_frames_calibration_mount_and_sensors(tmp_path, kind):
     file = robot_bag(tmp_path / ("my drivé.BAG" if kind == "bag" else "drive"), kind)
     for source in {file, file if kind == "bag" else file.parent}:
         recording, config, motion, _ = open_inputs(source, resolve_config(None, [], {}))
-        rig, shots = recording.rig, list(recording.footage.shots())
+        rig, lazy_frames = recording.rig, list(recording.footage.lazy_frames())
         assert config.options.sensors == ("camera", "stereo", "odometry", "gyro")
         assert rig.camera.intrinsics == CAMERA.intrinsics and rig.stereo.position == pytest.approx((0.12, 0, 0))
         assert rig.mount.T_robot_camera == pytest.approx(MOUNT.T_robot_camera)
         R_robot_gyro = MOUNT.T_robot_camera[:3, :3] @ cv2.Rodrigues(np.radians(rig.gyro_rotation_deg))[0]
         assert R_robot_gyro @ motion["gyro"][0, 1:] == pytest.approx([0, 0, -0.25])
         assert motion["odometry"][3] == pytest.approx([100.3, 10.03, 0, 0.1])
-        assert [shot.timestamp for shot in shots] == pytest.approx(100 + np.arange(20) / 10)
-        assert [index for index, shot in enumerate(shots) if shot.right is None] == [5]
-        assert (shots[6].left.read() == IMAGE).all() and (shots[6].right.read() == ~IMAGE).all()
+        assert [shot.timestamp for shot in lazy_frames] == pytest.approx(100 + np.arange(20) / 10)
+        assert [index for index, shot in enumerate(lazy_frames) if shot.right is None] == [5]
+        assert (lazy_frames[6].left.read() == IMAGE).all() and (lazy_frames[6].right.read() == ~IMAGE).all()
 
 
 def test_several_cameras_must_be_told_apart(tmp_path):
@@ -71,7 +71,7 @@ def test_several_cameras_must_be_told_apart(tmp_path):
     ):
         with pytest.raises(InputError, match=words):
             open_contents(tmp_path / "two.bag", topics)
-    [shot] = open_contents(tmp_path / "two.bag", {"image": "rear/image/compressed"}).footage.shots()
+    [shot] = open_contents(tmp_path / "two.bag", {"image": "rear/image/compressed"}).footage.lazy_frames()
     assert (shot.left.read() == ~IMAGE).all()
 
 
@@ -106,9 +106,9 @@ def test_every_encoding_gives_the_same_grey_with_padded_rows():
         forms[f"bayer_{pattern}8"] = np.take_along_axis(bgr, channel[:, :, None], 2)
     for encoding, pixels in forms.items():
         message = image_message(encoding, pixels, big_endian=encoding == "16UC1")
-        assert np.abs(grey_of(message, "", Depth()).astype(int) - grey).max() <= 1 + ("bayer" in encoding), encoding
+        assert np.abs(decode_image_message(message, "", BitDepth()).astype(int) - grey).max() <= 1 + ("bayer" in encoding), encoding
     with pytest.raises(InputError, match="32FC1"):
-        grey_of(image_message("32FC1", grey), "", Depth())
+        decode_image_message(image_message("32FC1", grey), "", BitDepth())
 
 
 @given(
@@ -119,7 +119,7 @@ def test_every_encoding_gives_the_same_grey_with_padded_rows():
 def test_any_image_message_is_read_skipped_or_refused(encoding, width, height, step, data):
     message = SimpleNamespace(encoding=encoding, width=width, height=height, step=step, is_bigendian=0, data=data)
     try:
-        image = grey_of(message, "/topic", Depth())
+        image = decode_image_message(message, "/topic", BitDepth())
     except InputError as error:
         assert "/topic" in str(error)
     else:
@@ -132,7 +132,7 @@ def test_a_truncated_bag_gives_a_part_or_asks_for_reindexing(tmp_path, caplog, k
     data = robot_bag(tmp_path / "whole", kind).read_bytes()
     (tmp_path / f"cut.{kind}").write_bytes(data[: int(share * len(data))])
     try:
-        count = sum(1 for _ in open_recording(tmp_path / f"cut.{kind}").footage.shots())
+        count = sum(1 for _ in open_recording(tmp_path / f"cut.{kind}").footage.lazy_frames())
     except InputError as error:
         assert "needs reindexing" in str(error)
     else:
@@ -146,14 +146,14 @@ def test_memory_does_not_grow_with_the_bag(tmp_path, kind):
             bag.image("/image", 1 + frame, np.tile(IMAGE, (5, 5)))
     footage = open_contents(tmp_path / "long").footage
     tracemalloc.start()
-    count, peak = sum(shot.left.read() is not None for shot in footage.shots()), tracemalloc.get_traced_memory()[1]
+    count, peak = sum(shot.left.read() is not None for shot in footage.lazy_frames()), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert count == 150 and peak < 10e6  # of 46 MB
 
 
 def test_real_bags(formats, tmp_path):
     recording = open_recording(formats / "ros1_one_image.bag")
-    [shot] = recording.footage.shots()
+    [shot] = recording.footage.lazy_frames()
     assert shot.left.read().shape[::-1] == recording.rig.camera.size and shot.left.read().std() > 20
     assert_refused(
         command("run", formats / "ros2_odometry_no_images.mcap", "--out", tmp_path),
@@ -175,7 +175,7 @@ def turtlebot(data, tmp_path_factory):
 def test_the_turtlebot_as_a_bag_gives_the_folders_trajectory(turtlebot, tmp_path, kind):
     recording, expected = turtlebot
     with writing(tmp_path / "drive", kind) as bag:
-        for shot in recording.footage.shots():
+        for shot in recording.footage.lazy_frames():
             bag.image("/camera/image_raw", shot.timestamp, shot.left.read())
         for time, *pose in np.loadtxt(recording.path / "odometry.csv", delimiter=",", skiprows=1):
             bag.write(
@@ -197,7 +197,7 @@ def write_video(file, images):
 
 def test_the_turtlebot_as_a_video_still_tracks(turtlebot, tmp_path):
     recording, expected = turtlebot
-    write_video(tmp_path / "drivé 1.MP4", [shot.left.read() for shot in recording.footage.shots()])
+    write_video(tmp_path / "drivé 1.MP4", [shot.left.read() for shot in recording.footage.lazy_frames()])
     done = command("run", tmp_path / "drivé 1.MP4", "--rig", recording.path / "rig.yaml", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     path, times = read_trajectory(tmp_path / "trajectory.txt"), np.array(recording.footage.timestamps)
@@ -214,9 +214,9 @@ def test_a_video_is_turned_upright_and_keeps_its_own_clock(tmp_path):
     data[matrix : matrix + 20] = struct.pack(">5i", 0, 2**16, 0, -(2**16), 0)  # a quarter turn clockwise
     data[steps : steps + 4] = struct.pack(">i", struct.unpack_from(">i", data, steps)[0] // 2)
     (tmp_path / "phone.mp4").write_bytes(data)
-    shots = list(open_contents(tmp_path / "phone.mp4").footage.shots())
-    assert [shot.timestamp for shot in shots] == pytest.approx(np.arange(6) / 40)
-    assert np.abs(shots[0].left.read().astype(int) - np.rot90(image, -1)).mean() < 3
+    lazy_frames = list(open_contents(tmp_path / "phone.mp4").footage.lazy_frames())
+    assert [shot.timestamp for shot in lazy_frames] == pytest.approx(np.arange(6) / 40)
+    assert np.abs(lazy_frames[0].left.read().astype(int) - np.rot90(image, -1)).mean() < 3
 
 
 @pytest.mark.parametrize("name", ["notes.txt", "cut.mp4", "empty.bag"])

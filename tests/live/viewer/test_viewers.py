@@ -7,7 +7,7 @@ import pytest
 
 from ptam_robot import InputError, Reading, Slam
 from ptam_robot.geometry.poses import exp
-from ptam_robot.io.pipeline.feed import Frame
+from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.live.viewer import shapes
 from ptam_robot.live.viewer.browser import BrowserView
 from tests.support import COMMAND, command, free_port, lacking, numeric_jacobian, program, until
@@ -26,7 +26,7 @@ def test_the_page_shows_matches_map_and_ellipsoids(room, drive, page, tmp_path):
 
     with BrowserView(str(free_port())) as view, Slam(room.rig, "hybrid") as slam:
         for image, time in drive[:80]:
-            view(slam, Frame("", image, time, None), slam.track(image, time))
+            view(slam, InputFrame("", image, time, None), slam.track(image, time))
         assert view.url.startswith("http://127.0.0.1:")
         page.goto(view.url)
         page.get_by_text("frames a second").wait_for()

@@ -9,22 +9,22 @@ from pathlib import Path
 import numpy as np
 
 from ptam_robot.geometry.poses import invert, make_pose
-from ptam_robot.io.images import Depth
-from ptam_robot.io.recordings.footage import Picture, Shot
+from ptam_robot.io.images import BitDepth
+from ptam_robot.io.recordings.footage import LazyFrame, LazyImage
 from ptam_robot.io.recordings.listing import MAX_STEREO_GAP_S, MotionSource
 from ptam_robot.io.recordings.ros.bag_file import BagFile
 from ptam_robot.io.recordings.ros.frames import StaticTransforms
 from ptam_robot.io.recordings.ros.messages import (
-    ROWS,
+    SAMPLE_READERS,
     Message,
-    grey_of,
+    decode_image_message,
     is_rectified,
-    lens_of_info,
+    lens_from_camera_info,
     matrix_of,
     stamp_of,
 )
 from ptam_robot.io.recordings.ros.topics import choose_topics, info_beside
-from ptam_robot.io.rigs.terms import ROTATION_TOLERANCE, Values, rotation_deg, stereo_section
+from ptam_robot.io.rigs.sections import ROTATION_TOLERANCE, Values, rotation_deg, stereo_section
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
@@ -46,24 +46,24 @@ class Bag:
 
     def span(self) -> tuple[float, float]:
         """Return the first image's timestamp, and that timestamp plus the bag's duration."""
-        first = next((shot.timestamp for shot in self.shots()), 0.0)
+        first = next((shot.timestamp for shot in self.lazy_frames()), 0.0)
         return first, first + self._file.duration_s
 
-    def shots(self) -> Iterator[Shot]:
+    def lazy_frames(self) -> Iterator[LazyFrame]:
         """Yield the left images in the bag's order, each with the right image of the same moment if there is one."""
-        lefts: deque[Shot] = deque()
-        rights: deque[Shot] = deque(maxlen=2 * _MAX_WAITING_FRAMES)
-        depth = Depth()
+        lefts: deque[LazyFrame] = deque()
+        rights: deque[LazyFrame] = deque(maxlen=2 * _MAX_WAITING_FRAMES)
+        depth = BitDepth()
         left_topic = self._topics["image"]
 
-        def right_of(shot: Shot) -> Picture | None:
+        def right_of(shot: LazyFrame) -> LazyImage | None:
             return next((r.left for r in rights if abs(r.timestamp - shot.timestamp) < MAX_STEREO_GAP_S), None)
 
         for topic, recorded_s, message in self._file.messages({left_topic, self._topics.get("right", left_topic)}):
             timestamp = _timestamp(message, recorded_s)
             name = f"{self._file.path}, {topic} at {timestamp:.3f}"
             queue = lefts if topic == left_topic else rights
-            queue.append(Shot(timestamp, Picture(name, partial(grey_of, message, name, depth))))
+            queue.append(LazyFrame(timestamp, LazyImage(name, partial(decode_image_message, message, name, depth))))
             while lefts and (not self.has_right or right_of(lefts[0]) or len(lefts) > _MAX_WAITING_FRAMES):
                 shot = lefts.popleft()
                 yield shot._replace(right=right_of(shot))
@@ -83,7 +83,7 @@ class Bag:
         values: Values = {}
         try:
             if first.get("camera_info") and (
-                lens := lens_of_info(first["camera_info"], is_rectified(self._topics["image"]))
+                lens := lens_from_camera_info(first["camera_info"], is_rectified(self._topics["image"]))
             ):
                 T_left_right = tf.between(camera, frame_ids.get("right", ""))
                 values = {"camera": lens} | self._stereo(first["camera_info"], T_left_right)
@@ -91,7 +91,11 @@ class Bag:
             values = {"unusable": f"its CameraInfo will not do, since {error}"}
         if mount := tf.mount(camera, base):
             values["mount"] = {"position": mount.position, "rpy_deg": mount.rpy_deg}
-        motion = {role: MotionSource(self._file.path, partial(self._rows, role)) for role in ROWS if role in frame_ids}
+        motion = {
+            role: MotionSource(self._file.path, partial(self._rows, role))
+            for role in SAMPLE_READERS
+            if role in frame_ids
+        }
         if "gyro" in frame_ids and (T_gyro_camera := tf.optical(frame_ids["gyro"], camera, base)) is not None:
             values["gyro"] = {"rotation_deg": rotation_deg(invert(T_gyro_camera))}
         elif "gyro" in frame_ids and frame_ids["gyro"] not in ("", base):
@@ -107,7 +111,7 @@ class Bag:
         topic = info_beside(self._file, self._topics["right"]) if self.has_right else None
         right = self._file.first(topic) if topic else None
         rectified = is_rectified(self._topics["image"])
-        if right is None or not (lens := lens_of_info(right, rectified)):
+        if right is None or not (lens := lens_from_camera_info(right, rectified)):
             return {}
         if (P := matrix_of(right, "P"))[3] and P[0]:
             # P[3] is -fx times the baseline between the rectified frames, and each R rotates a camera into its own.
@@ -123,7 +127,7 @@ class Bag:
     def _rows(self, role: str) -> Array:
         """Return the (N, 4) samples of the wheels or the gyro, without those that are not finite."""
         rows = (
-            (_timestamp(message, recorded_s), *ROWS[role](message))
+            (_timestamp(message, recorded_s), *SAMPLE_READERS[role](message))
             for _, recorded_s, message in self._file.messages([self._topics[role]])
         )
         return np.fromiter((row for row in rows if all(map(math.isfinite, row))), np.dtype((float, 4)))

@@ -8,8 +8,8 @@ import cv2
 import numpy as np
 
 from ptam_robot.geometry.poses import from_tum
-from ptam_robot.io.images import Depth, check_size, decode_grey
-from ptam_robot.io.rigs.terms import MAX_MAGNITUDE, Values, lens_section, parse_numbers
+from ptam_robot.io.images import BitDepth, check_size, decode_grey
+from ptam_robot.io.rigs.sections import MAX_MAGNITUDE, Values, lens_section, parse_numbers
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
@@ -58,7 +58,7 @@ def is_depth(message: Message) -> bool:
     return bool(re.match(r"(16uc1|32fc1)", kind.lower()))
 
 
-def grey_of(message: Message, name: str, depth: Depth) -> Array | None:
+def decode_image_message(message: Message, name: str, depth: BitDepth) -> Array | None:
     """Decode an Image or a CompressedImage to 8-bit grey, or return None if it is damaged.
 
     `name` identifies the image in errors, and `depth` is the bit depth that all frames of its source share.
@@ -105,7 +105,7 @@ def is_rectified(topic: str) -> bool:
     return "rect" in topic.removesuffix("/compressed").rpartition("/")[2]
 
 
-def lens_of_info(info: Message, rectified: bool) -> Values:
+def lens_from_camera_info(info: Message, rectified: bool) -> Values:
     """Convert a CameraInfo to a rig file's lens section, which is empty if the camera was never calibrated.
 
     The lens of `rectified` images comes from the projection matrix. The region of interest and the binning are applied.
@@ -148,4 +148,4 @@ def gyro_row(message: Message) -> tuple[float, float, float]:
 
 
 # For each sensor, this gives the values that follow the timestamp in a row of odometry.csv or gyro.csv.
-ROWS = {"odometry": odometry_row, "gyro": gyro_row}
+SAMPLE_READERS = {"odometry": odometry_row, "gyro": gyro_row}

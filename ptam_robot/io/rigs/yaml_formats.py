@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ptam_robot.geometry.poses import invert
-from ptam_robot.io.rigs.terms import (
+from ptam_robot.io.rigs.sections import (
     Values,
     lens_section,
     parse_numbers,

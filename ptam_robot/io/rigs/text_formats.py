@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ptam_robot.io.rigs.terms import Values, lens_section, parse_numbers, rectified_stereo_section
+from ptam_robot.io.rigs.sections import Values, lens_section, parse_numbers, rectified_stereo_section
 from ptam_robot.io.text import is_number, read_rows
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError

@@ -1,0 +1,1 @@
+"""Checks on each frame's images, which run before any front end sees them."""

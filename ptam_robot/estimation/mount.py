@@ -1,0 +1,53 @@
+"""The camera is fixed to the robot, so the motion of either gives that of the other (Jia et al. 2016, eq. 5)."""
+
+import numpy as np
+
+from ptam_robot.geometry.floor import Floor
+from ptam_robot.geometry.poses import invert, skew
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.rig import Rig
+
+
+def mounted_floor(rig: Rig) -> Floor | None:
+    """Return the floor as the rig's camera sees it, or None if the rig has no mount."""
+    return Floor(rig.mount.T_robot_camera) if rig.mount else None
+
+
+def first_camera_pose(floor: Floor | None, T_world_robot: Array | None = None) -> Array:
+    """Return `T_camera_world` for the first camera of a segment, which defines that segment's world.
+
+    With a mount the world is the floor, with its origin under the robot unless the robot is known to stand at
+    `T_world_robot`. Without a mount the world is the camera's own frame.
+    """
+    if floor is None:
+        return np.eye(4)
+    return invert(floor.T_robot_camera if T_world_robot is None else T_world_robot @ floor.T_robot_camera)
+
+
+def camera_motion(T_robot_camera: Array, T_robot_motion: Array) -> Array:
+    """Return the camera's relative pose for a relative pose of the robot."""
+    return invert(T_robot_camera) @ T_robot_motion @ T_robot_camera
+
+
+def robot_motion(T_robot_camera: Array, T_camera_motion: Array) -> Array:
+    """Return the robot's relative pose for a relative pose of the camera."""
+    return T_robot_camera @ T_camera_motion @ invert(T_robot_camera)
+
+
+def robot_motion_jacobian(T_robot_camera: Array, T_camera_motion: Array) -> Array:
+    """Return the 6x6 Jacobian of `robot_motion` by the camera's motion, each as translation and then rotation."""
+    R_robot_camera = T_robot_camera[:3, :3]
+    J = lever_arm_jacobian(T_camera_motion[:3, :3] @ invert(T_robot_camera)[:3, 3])
+    J[:3, 3:] = R_robot_camera @ J[:3, 3:]
+    J[:3, :3] = J[3:, 3:] = R_robot_camera
+    return J
+
+
+def lever_arm_jacobian(offset: Array) -> Array:
+    """Return the 6x6 Jacobian of a pose by that of a frame to which it is rigidly attached at this `offset`.
+
+    Both poses are a position and a small rotation in the axes of `offset`, so the Jacobian is [I, -[offset]×; 0, I].
+    """
+    J = np.eye(6)
+    J[:3, 3:] = -skew(offset)
+    return J

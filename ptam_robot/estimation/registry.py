@@ -1,0 +1,20 @@
+"""The constraints and checks that every mode applies. To add one, write its file and list it here."""
+
+from ptam_robot.estimation.checks.base import FrameCheck
+from ptam_robot.estimation.checks.stereo_order import StereoOrderCheck
+from ptam_robot.estimation.constraints.base import MotionConstraint
+from ptam_robot.estimation.constraints.odometry import OdometryConstraint
+from ptam_robot.estimation.sensors.base import Sensor
+
+CONSTRAINTS: list[type[MotionConstraint]] = [OdometryConstraint]
+CHECKS: list[type[FrameCheck]] = [StereoOrderCheck]
+
+
+def sampled_sensors() -> dict[str, type[Sensor]]:
+    """Return, by name, the sensors that the constraints read."""
+    return {sensor.name: sensor for constraint in CONSTRAINTS for sensor in constraint.sensors}
+
+
+def sensor_names() -> tuple[str, ...]:
+    """Return every name that `--sensors` takes."""
+    return ("camera", "stereo", *sampled_sensors())

@@ -1,0 +1,39 @@
+"""Measurements of the map's scale, and the two things that they do: set it, and hold it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ptam_robot.geometry.poses import scaled
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.tables import Constraints
+
+# A lens that is slightly off biases every keyframe's scale alike, while the adjustment takes those errors for
+# independent, and the lens is refined only at the end. To make up for that, measured distances count this much more.
+DISTANCE_WEIGHT_RATIO = 100.0
+
+
+class ScaleMeasurement(NamedTuple):
+    """How many metres one unit of the map is."""
+
+    metres_per_unit: float
+    sigma: float  # as a share of it
+
+
+def put_in_metres(draft: Draft, segment: int, metres_per_unit: float, source: str) -> None:
+    """Rescale a segment about its first camera, and record which `source` its metres come from."""
+    draft.rescale(segment, metres_per_unit)
+    draft.scale_sources[segment] = source
+
+
+def distance_constraint(a: int, b: int, T_a_b: Array, measurement: ScaleMeasurement) -> Constraints:
+    """Return a constraint that holds the distance between two keyframes at its measured length, and nothing else.
+
+    With t the measured translation, the residual is t · (estimate - t) / (sigma |t|²).
+    """
+    measured = scaled(T_a_b, measurement.metres_per_unit)
+    travel = measured[:3, 3]
+    weight = np.zeros((1, 6, 6))
+    weight[0, 0, :3] = travel / (measurement.sigma * travel @ travel)
+    return Constraints(np.array([a]), np.array([b]), measured[None], weight)

@@ -1,0 +1,124 @@
+"""What a sensor that delivers timestamped samples must offer, and the buffer that all such sensors share."""
+
+import math
+from abc import ABC, abstractmethod
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.rig import Rig
+from ptam_robot.support.errors import InputError
+
+# Between two samples that are further apart than this, a robot may have done anything.
+MAX_GAP_S = 0.6
+# Live, an image may be newer than the newest sample, so the samples are extended this far past their ends.
+_MAX_EXTRAPOLATION_S = 0.15
+# At least this many samples stay in memory, which is 100 s of a sensor at 200 Hz.
+_KEPT_SAMPLES = 20_000
+
+
+class Sensor:
+    """Buffers one sensor's samples, and interpolates them at the time of a frame.
+
+    A new sensor needs only a `name` and its `columns`. A recording then supplies it as `<name>.csv`.
+    """
+
+    name: ClassVar[str]
+    columns: ClassVar[tuple[str, ...]]  # the values of a sample, which follow its timestamp
+    rig_requirement: ClassVar[str] = ""  # what `is_placed` asks of the rig, in words for an error message
+
+    def __init__(self, rig: Rig) -> None:
+        self._offset_s = self.time_offset_s(rig)
+        self._times: list[float] = []
+        self._values: list[Array] = []
+
+    @staticmethod
+    def is_placed(rig: Rig) -> bool:
+        """Return whether the rig says enough about where the sensor sits for it to be used."""
+        return True
+
+    @staticmethod
+    def time_offset_s(rig: Rig) -> float:
+        """Return how much later than the camera this sensor stamps the same moment."""
+        return 0.0
+
+    @staticmethod
+    def check_units(table: Array, height_m: float) -> None:
+        """Raise `InputError` if a file's rows are implausible for a robot whose camera is `height_m` high."""
+
+    @property
+    def empty(self) -> bool:
+        return not self._times
+
+    def add(self, timestamp: float, values: Sequence[float]) -> None:
+        """Take a sample that is stamped on the sensor's own clock. A bad one is refused and changes nothing."""
+        timestamp = timestamp - self._offset_s
+        sample = np.array(values, float)
+        if not (np.isfinite(sample).all() and math.isfinite(timestamp)):
+            raise InputError(f"the {self.name} sample at {timestamp} is {list(values)}; give finite numbers")
+        if self._times and timestamp <= self._times[-1]:
+            raise InputError(
+                f"{self.name} timestamp {timestamp} does not follow {self._times[-1]}; give seconds that rise"
+            )
+        self._values.append(self._value_to_store(timestamp, sample))
+        self._times.append(float(timestamp))
+        if len(self._times) > 2 * _KEPT_SAMPLES:
+            del self._times[:_KEPT_SAMPLES], self._values[:_KEPT_SAMPLES]
+
+    def reading(self, timestamp: float) -> Array | None:
+        """Return what a frame of this time carries in `Frame.readings`, or None if no samples are near it."""
+        if not self._covers(timestamp, timestamp):
+            return None
+        later = self._next_sample(timestamp)
+        return self._interpolate(timestamp) if self._times[later] - self._times[later - 1] <= MAX_GAP_S else None
+
+    def _value_to_store(self, timestamp: float, sample: Array) -> Array:
+        return sample
+
+    def _covers(self, start: float, end: float) -> bool:
+        times = self._times
+        return len(times) >= 2 and start >= times[0] - _MAX_EXTRAPOLATION_S and end <= times[-1] + _MAX_EXTRAPOLATION_S
+
+    def _next_sample(self, time: float) -> int:
+        """Return the index of the later of the two samples that a value at this time is interpolated from."""
+        return min(max(bisect_right(self._times, time), 1), len(self._times) - 1)
+
+    def _interpolate(self, time: float) -> Array:
+        later = self._next_sample(time)
+        t0, t1 = self._times[later - 1 : later + 1]
+        before, after = self._values[later - 1 : later + 1]
+        return before + (time - t0) / (t1 - t0) * (after - before)
+
+
+class IntegratingSensor(Sensor, ABC):
+    """A sensor whose samples add up to a motion in three axes, which the odometer reads over any interval.
+
+    It stores running totals of the three increments, and a fourth total that counts the breaks in the data.
+    """
+
+    _last_sample: Array | None = None
+
+    def reading(self, timestamp: float) -> None:
+        """Return nothing, because frames carry this sensor as part of their dead reckoning."""
+
+    def over(self, start: float, end: float) -> Array | None:
+        """Return the change in the three totals, or None if the samples do not cover the interval without a break."""
+        if not self._covers(start, end):
+            return None
+        change = self._interpolate(end) - self._interpolate(start)
+        return None if change[3] > 1e-9 else change[:3]
+
+    def _value_to_store(self, timestamp: float, sample: Array) -> Array:
+        totals = np.zeros(4)
+        if self._last_sample is not None:
+            increment = self._increment(self._last_sample, sample, timestamp - self._times[-1])
+            totals = self._values[-1] + ([0, 0, 0, 1] if increment is None else [*increment, 0])
+        self._last_sample = sample
+        return totals
+
+    @abstractmethod
+    def _increment(self, before: Array, after: Array, elapsed_s: float) -> Array | None:
+        """Return the motion between two successive samples, or None if there is a break between them."""

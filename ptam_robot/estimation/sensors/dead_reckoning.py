@@ -1,0 +1,44 @@
+"""What the wheels and the gyro say of the robot's motion: as running totals, and between two frames."""
+
+from typing import NamedTuple
+
+from ptam_robot.geometry.poses import invert
+from ptam_robot.kernels.arrays import Array
+
+
+class Motion(NamedTuple):
+    """The robot's motion between two frames, by dead reckoning. The flags say which parts of it were measured."""
+
+    T_before_after: Array
+    distance_m: float  # along the path
+    turn_sigma: float  # in radians
+    has_travel: bool  # The wheels covered the whole interval.
+    has_turn: bool  # The wheels or the gyro covered it.
+    has_tilt: bool  # The gyro covered it.
+
+    @property
+    def still(self) -> bool:
+        """Whether the wheels say that the robot stood."""
+        return self.has_travel and self.distance_m == 0 and self.turn_sigma == 0
+
+
+class DeadReckoning(NamedTuple):
+    """Running totals at one frame, so that the motion between any two frames is the difference of theirs."""
+
+    timestamp: float
+    T_start_robot: Array
+    distance_m: float
+    turn_sigma: float
+    gaps: Array  # the numbers of frames so far without a measured travel, turn and tilt
+
+    def since(self, earlier: "DeadReckoning") -> Motion:
+        """Return the motion from an earlier frame to this one."""
+        has_travel, has_turn, has_tilt = self.gaps == earlier.gaps
+        return Motion(
+            invert(earlier.T_start_robot) @ self.T_start_robot,
+            self.distance_m - earlier.distance_m,
+            self.turn_sigma - earlier.turn_sigma,
+            has_travel,
+            has_turn,
+            has_tilt,
+        )

@@ -1,0 +1,168 @@
+"""One run of the estimator: its map, its sensors and its front end.
+
+This is the internal interface. Commands, viewers and experiments use it directly, and `Slam` is its public face.
+"""
+
+import math
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self, cast
+
+import cv2
+import numpy as np
+
+from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame_log import FrameLog
+from ptam_robot.estimation.frontend import Context, find_frontend, settings_for
+from ptam_robot.estimation.registry import CHECKS, sampled_sensors
+from ptam_robot.estimation.sensors.gyro import Gyro
+from ptam_robot.estimation.sensors.odometer import Odometer
+from ptam_robot.estimation.sensors.wheels import Wheels
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.kernels.compiled import load_kernels
+from ptam_robot.kernels.thread_limits import single_threaded_libraries
+from ptam_robot.map.shared import Map
+from ptam_robot.map.storage import StoredMap, save_map
+from ptam_robot.map.tables import Snapshot
+from ptam_robot.rig import Rig
+from ptam_robot.support.errors import InputError
+from ptam_robot.vision.pyramid import PyramidBuilder
+
+
+class System:
+    """Takes the arguments of `Slam`. One thread drives it, and any thread may read its `rig` and its `snapshot`."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        mode: str = "keyframe",
+        *,
+        settings: Mapping[str, Any] | None = None,
+        realtime: bool = False,
+        map: StoredMap | None = None,
+        localize_only: bool = False,
+    ) -> None:
+        frontend = find_frontend(mode)
+        checked_settings = settings_for(mode, settings or {})
+        if localize_only and map is None:
+            raise InputError("there is no map to localise in; give one with --map")
+        if map is not None and not frontend.continues_maps:
+            raise InputError(f"{mode} mode cannot use a saved map; use keyframe mode")
+        load_kernels()
+        self.rig = rig
+        self._mode = mode
+        self._shared = Map(map.for_rig(rig) if map else Snapshot())
+        self._log = FrameLog()
+        self._pyramids = PyramidBuilder(self.snapshot().camera or rig.camera)
+        self._checks = [check(rig) for check in CHECKS]
+        self._sensors = {name: sensor(rig) for name, sensor in sampled_sensors().items()}
+        self.odometer = Odometer(cast(Wheels, self._sensors[Wheels.name]), cast(Gyro, self._sensors[Gyro.name]))
+        context = Context(rig, self._shared, self._log, self.odometer, realtime, localize_only)
+        self.frontend = frontend(context, checked_settings)
+        self._timestamp = -math.inf
+        self._closed = False
+        self._thread_limits = ExitStack()
+        self._thread_limits.enter_context(single_threaded_libraries())
+
+    def track(self, image: Array, timestamp: float, right: Array | None = None) -> Estimate:
+        """Check one frame, and have the front end track it. A frame that is refused changes nothing."""
+        if self._closed:
+            raise RuntimeError("this Slam is closed; make a new one")
+        began = time.perf_counter()
+        estimate = self.frontend.track(self._make_frame(image, timestamp, right))
+        return replace(estimate, track_ms=1e3 * (time.perf_counter() - began - self.frontend.waited_s))
+
+    def add_sample(self, name: str, timestamp: float, *values: float) -> None:
+        """Take one sample of the sensor with this name."""
+        sensor = self._sensors[name]
+        self._require(name, sensor.is_placed(self.rig), sensor.rig_requirement)
+        sensor.add(timestamp, values)
+
+    def snapshot(self) -> Snapshot:
+        """Return the whole map as it was last committed."""
+        return self._shared.snapshot()
+
+    def main_segment(self) -> int:
+        """Return the segment of the map that `trajectory` and `points` belong to."""
+        return self._log.main_segment(self.snapshot())
+
+    def trajectory(self) -> Trajectory:
+        return next(iter(self.segments()), NO_POSES)
+
+    def segments(self) -> list[Trajectory]:
+        return self._log.trajectories(self.snapshot())
+
+    def points(self) -> Array:
+        world = self.snapshot()
+        return world.cloud(self._log.main_segment(world))
+
+    @property
+    def scale_source(self) -> str | None:
+        world = self.snapshot()
+        return world.scale_sources[self._log.main_segment(world)] if world.keyframes else None
+
+    def save_map(self, file: Path) -> None:
+        save_map(file, self.snapshot(), self.rig)
+
+    def close(self, finish: bool = True) -> None:
+        """Stop the threads, unless that is done. With `finish`, complete the map first."""
+        if not self._closed:
+            self._closed = True
+            with self._thread_limits:
+                self.frontend.close(finish)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        self.close(finish=error_type is None)
+
+    def _make_frame(self, image: Array, timestamp: float, right: Array | None) -> Frame:
+        grey = _grey(image, self.rig.camera.size)
+        if right is not None:
+            stereo = self.rig.stereo
+            self._require("stereo", stereo is not None, "a stereo section")
+            assert stereo is not None
+            # The mapper reads this image later, when the caller may have reused its buffer.
+            right = _grey(right, stereo.camera.size).copy()
+        if not self._timestamp < timestamp < math.inf:
+            raise InputError(f"timestamp {timestamp} does not follow {self._timestamp}; give seconds that rise")
+        timestamp = float(timestamp)
+        pyramid = self._pyramids.build(grey)
+        for check in self._checks:
+            check.inspect(timestamp, pyramid, right)
+        self._timestamp = timestamp
+        readings = {
+            name: reading
+            for name, sensor in self._sensors.items()
+            if (reading := sensor.reading(timestamp)) is not None
+        }
+        return Frame(pyramid, right, self.odometer.advance(timestamp), readings)
+
+    def _require(self, sensor: str, is_placed: bool, rig_requirement: str) -> None:
+        """Refuse a sensor that the mode cannot use, or that the rig does not place."""
+        if sensor not in self.frontend.sensors:
+            raise InputError(f"{self._mode} mode cannot use the sensor {sensor}; leave it out")
+        if not is_placed:
+            raise InputError(f"the sensor {sensor} needs {rig_requirement} in the rig; add it, or leave the sensor out")
+
+
+def _grey(image: Array, size: tuple[int, int]) -> Array:
+    """Return the image in grey, or refuse it if its type or its size is not the camera's."""
+    if not isinstance(image, np.ndarray) or image.dtype != np.uint8:
+        kind = image.dtype if isinstance(image, np.ndarray) else type(image).__name__
+        raise InputError(f"the image is {kind}; give a numpy array of uint8")
+    if image.ndim < 2 or image.shape[2:] not in ((), (1,), (3,), (4,)):
+        raise InputError(f"the image has shape {image.shape}; give a grey or a BGR image")
+    if image.shape[1::-1] != size:
+        raise InputError(
+            f"the image is {image.shape[1]}x{image.shape[0]} but the calibration is for {size[0]}x{size[1]}; "
+            "use a calibration made at this size"
+        )
+    if image.shape[2:] in ((3,), (4,)):
+        return cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
+    return image.reshape(image.shape[:2])

@@ -1,0 +1,79 @@
+"""Put a frame into the map as a keyframe, with its observations of the points that are there already."""
+
+import numpy as np
+
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
+from ptam_robot.estimation.matching.matcher import predict
+from ptam_robot.estimation.matching.pose_solver import solve_pose
+from ptam_robot.estimation.settings import TrackingSettings
+from ptam_robot.geometry.poses import invert
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.keyframe.mapping.constraints import hold_relative_pose
+from ptam_robot.keyframe.mapping.reobservation import find_all
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.neighbourhood import RelativePose, anchors_of, around, nearest_keyframes, points_seen_by
+from ptam_robot.map.tables import Matches
+from ptam_robot.vision.thumbnail import make_thumbnail
+
+# A keyframe is linked to this many of its nearest neighbours, and its new points are matched in as many.
+NEIGHBOUR_KEYFRAMES = 4
+# The pose is known well by now, so the map's points are searched for only this far from their prediction.
+_SEARCH_PX = 2.0
+# Over a shorter baseline, the ratio of the map's length to another estimator's is mostly noise.
+_MIN_SCALE_BASELINE_DEPTHS = 0.05
+
+
+def insert_bare_keyframe(draft: Draft, frame: Frame, T_camera_world: Array, segment: int) -> int:
+    """Add a keyframe that has no observations yet, and return its number."""
+    return draft.add_keyframe(frame.timestamp, make_thumbnail(frame.pyramid), T_camera_world, segment)
+
+
+def insert_tracked_keyframe(draft: Draft, frame: Frame, relative: RelativePose, matches: Matches, window: int) -> int:
+    """Add a keyframe that the tracker has posed, and return its number.
+
+    The tracker searched for only some of the points, and in an older map. So the pose is solved again, and all the
+    points of the nearest `window` keyframes are searched for.
+    """
+    pose = solve_pose(draft, matches, relative.pose_in(draft)).T_camera_world
+    rho = near_inverse_depth(predict(frame.pyramid, draft.points, draft.T_keyframe_world, pose, matches.point))
+    nearest = nearest_keyframes(draft, around(draft, anchors_of(draft, matches), with_newest=True), pose, rho)
+    seen, found = find_all(draft, frame.pyramid, pose, points_seen_by(draft, nearest[:window]), _SEARCH_PX)
+    fit = solve_pose(draft, found, pose)
+    keyframe = insert_bare_keyframe(draft, frame, fit.T_camera_world, draft.segment[nearest[0]])
+    draft.observe(keyframe, fit.inliers)
+    draft.link(keyframe, nearest[:NEIGHBOUR_KEYFRAMES])
+    draft.points.misses[np.setdiff1d(seen.point, fit.inliers.point, assume_unique=True)] += 1
+    return keyframe
+
+
+def locate_estimated_pose(
+    draft: Draft, frame: Frame, estimated: RelativePose, rho: float, settings: TrackingSettings
+) -> tuple[RelativePose, Matches] | None:
+    """Track a frame in the map from another estimator's pose, and return its pose and inliers if that goes well."""
+    among = around(draft, np.array([estimated.keyframe]))
+    fix = Localiser(draft, settings).locate(frame.pyramid, among, estimated.pose_in(draft), rho)
+    if not fix.good:
+        return None
+    return RelativePose.from_world(draft, estimated.keyframe, fix.fit.T_camera_world), fix.fit.inliers
+
+
+def insert_estimated_keyframe(draft: Draft, frame: Frame, estimated: RelativePose, rho: float) -> int:
+    """Add a keyframe that matches no points where another estimator puts it, and return its number."""
+    reference = estimated.keyframe
+    keyframe = insert_bare_keyframe(draft, frame, estimated.pose_in(draft), int(draft.segment[reference]))
+    draft.local_scale[keyframe] = estimated.scale_change(draft)
+    # A reference without points is a segment's first keyframe, and this one's new points will be matched in it.
+    draft.link(keyframe, np.array([reference]), dead_reckoned=len(draft.keyframes[reference].matches.point) > 0)
+    hold_relative_pose(draft, keyframe, reference, rho)
+    return keyframe
+
+
+def length_ratio(draft: Draft, keyframe: int, estimated: RelativePose, rho: float) -> float | None:
+    """Return the map's length for one unit of another estimator's, from the keyframe's baseline to its reference.
+
+    `rho` is the scene's inverse depth in that estimator's units. The result is None if the baseline is too short.
+    """
+    T = draft.T_keyframe_world[keyframe] @ invert(draft.T_keyframe_world[estimated.keyframe])
+    ours, theirs = (float(np.linalg.norm(pose[:3, 3])) for pose in (T, estimated.T_camera_keyframe))
+    return ours / theirs if theirs * rho > _MIN_SCALE_BASELINE_DEPTHS else None

@@ -1,0 +1,74 @@
+"""Decide when a frame should join the map as a keyframe."""
+
+import numpy as np
+
+from ptam_robot.estimation.matching.localiser import Fix
+from ptam_robot.estimation.settings import TrackingSettings
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.keyframe.mapping.thread import MAX_PENDING_KEYFRAMES
+from ptam_robot.map.neighbourhood import RelativePose, view_changes
+from ptam_robot.map.tables import Snapshot
+
+# A frame with fewer inliers has too poor a pose to build on.
+_MIN_INLIERS = 30
+# Tracking is weak if it finds less than a fifth of `tracking.max_points`, or less than this share of the points that
+# it searched for. Keyframes then come at a shorter spacing, while there still is a pose to make one from.
+_WEAK_BUDGET_DIVISOR = 5
+_WEAK_FOUND_SHARE = 0.4
+_WEAK_SPACING_RATIO = 0.4
+# Tracking is strong if it finds more than half of `tracking.max_points`. The keyframes of an earlier visit, which are
+# those this far back, then cover a wider area, so that the map grows with the area and not with the time.
+_STRONG_BUDGET_DIVISOR = 2
+_REVISIT_KEYFRAMES = 50
+_REVISIT_SPACING_RATIO = 2.5
+
+
+def keyframe_distance(
+    T_keyframe_world: Array,
+    T_camera_world: Array,
+    inverse_depth: float,
+    settings: TrackingSettings,
+    spacing: Array | float = 1.0,
+) -> float:
+    """Return the distance to the nearest of these keyframes, in units of the spacing that keyframes should have.
+
+    The distance is hypot(baseline * inverse_depth / keyframe_baseline, angle / keyframe_angle_deg) / spacing, so
+    driving and turning both count. `inverse_depth` is that of the near part of the scene.
+    """
+    baseline, angle = view_changes(T_keyframe_world, T_camera_world, inverse_depth)
+    distances = np.hypot(baseline / settings.keyframe_baseline, np.degrees(angle) / settings.keyframe_angle_deg)
+    return float((distances / spacing).min())
+
+
+class KeyframeSelector:
+    """Remembers the frames that it has selected until they are in the map, since they cover their view already."""
+
+    def __init__(self, settings: TrackingSettings) -> None:
+        self._settings = settings
+        self._pending: dict[int, RelativePose] = {}  # by the number that each will have in the map
+
+    def select(self, world: Snapshot, neighbourhood: Array, pose: RelativePose, fix: Fix) -> bool:
+        """Return whether the frame is far enough from the keyframes of its `neighbourhood` to become one."""
+        count = len(world.keyframes)
+        pending = self._pending = {number: other for number, other in self._pending.items() if number >= count}
+        if len(pending) >= MAX_PENDING_KEYFRAMES or fix.found < _MIN_INLIERS:
+            return False
+        poses = world.T_keyframe_world.take(neighbourhood, 0)
+        revisited = neighbourhood < count - _REVISIT_KEYFRAMES
+        if pending:
+            poses = np.concatenate([poses, [other.pose_in(world) for other in pending.values()]])
+            revisited = np.append(revisited, [False] * len(pending))
+        spacing = self._spacing(fix, revisited)
+        selected = keyframe_distance(poses, fix.fit.T_camera_world, fix.inverse_depth, self._settings, spacing) > 1
+        if selected:
+            pending[count + len(pending)] = pose
+        return selected
+
+    def _spacing(self, fix: Fix, revisited: Array) -> Array | float:
+        """Return how far each keyframe's cover reaches, as a multiple of the usual spacing."""
+        budget = self._settings.max_points
+        if fix.found < budget / _WEAK_BUDGET_DIVISOR or fix.share < _WEAK_FOUND_SHARE:
+            return _WEAK_SPACING_RATIO
+        if fix.found > budget / _STRONG_BUDGET_DIVISOR:
+            return np.where(revisited, _REVISIT_SPACING_RATIO, 1.0)
+        return 1.0
