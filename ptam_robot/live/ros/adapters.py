@@ -59,7 +59,7 @@ class Ros1:
         self._rospy.Subscriber(topic, message_class(kind), take, queue_size=depth, buff_size=2**24, tcp_nodelay=True)
 
     def publisher(self, kind: str, topic: str, latched: bool = False) -> Callable[[Message], None]:
-        publisher = self._rospy.MapWriter(topic.replace("~/", "~"), message_class(kind), queue_size=10, latch=latched)
+        publisher = self._rospy.Publisher(topic.replace("~/", "~"), message_class(kind), queue_size=10, latch=latched)
         return lambda message: None if self._rospy.is_shutdown() else publisher.publish(message)
 
     def set_stamp(self, header: Message, seconds: int, nanoseconds: int) -> None:

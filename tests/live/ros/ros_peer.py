@@ -23,7 +23,7 @@ if first:
     rospy.Subscriber("/tf", TFMessage, lambda message: heard.update(map_to_odom=message.transforms[0]))
     for name, kind in outputs.items():
         rospy.Subscriber(f"/ptam_robot/{name}", kind, lambda message, name=name: heard.update({name: message}))
-    publishers, spin = [rospy.MapWriter(*pair, queue_size=100) for pair in inputs.items()], lambda: time.sleep(0.005)
+    publishers, spin = [rospy.Publisher(*pair, queue_size=100) for pair in inputs.items()], lambda: time.sleep(0.005)
 else:
     import rclpy
     from rclpy.qos import qos_profile_sensor_data
