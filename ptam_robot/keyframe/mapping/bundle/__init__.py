@@ -1,1 +1,1 @@
-"""Bundle adjustment: the problem, its two solvers, and their use on the map."""
+"""Bundle adjustment refines keyframes and points together, with either of two solvers."""

@@ -1,119 +1,180 @@
-"""Bundle adjustment over some of a map's keyframes, and the culling that follows it."""
+"""Run bundle adjustment on some of a map's keyframes, then remove outlying observations and bad points."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ptam_robot.geometry.robust import image_sigma
 from ptam_robot.kernels.arrays import Array, Indices
 from ptam_robot.kernels.compiled import kernel
-from ptam_robot.keyframe.mapping.bundle.problem import Problem, reprojection_errors
+from ptam_robot.keyframe.mapping.bundle.problem import Interrupt, Problem, never_interrupt, reprojection_errors
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import joined, rows
+from ptam_robot.map.tables import Matches, joined, rows
 
-Solver = Callable[[Problem, int, Callable[[], bool]], Problem]
+# A solver takes a problem, the most iterations that it may use and an interrupt, and returns the adjusted problem.
+Solver = Callable[[Problem, int, Interrupt], Problem]
 
+# An observation with a larger error than this after the adjustment is taken for a wrong match.
 _OUTLIER_SIGMAS = 4.0
-_PROBATION_KEYFRAMES = 3
-# Past this a share of the points is adjusted, and the rest follow their anchors. It bounds a step's time and memory.
-_MOST_OBSERVATIONS, _FEW_POINTS = 400_000, 30
+# That gate scales with the measured spread of the errors, within these bounds. A close fit must not reject good
+# observations, and a poor fit must not accept wrong ones.
+_MIN_SPREAD_SIGMAS = 0.7
+_MAX_SPREAD_SIGMAS = 2.0
+# A point needs two views to have a depth.
+_MIN_VIEWS = 2
+# A wrong match on the epipolar line also fits two views. So a point that has been missed is culled unless it has
+# gained a third view by the time that this many more keyframes exist.
+_CONFIRMED_VIEWS = 3
+_CONFIRMATION_KEYFRAMES = 3
+# A point is unreliable once its misses outnumber its views by more than this.
+_MAX_EXCESS_MISSES = 1
+# Noise can make a distant point's inverse depth slightly negative. Beyond this, the point is behind the camera.
+_BEHIND_CAMERA_SIGMAS = 3
+# With more observations than this, only a sample of the points is adjusted, and the rest follow their anchors.
+# This bounds the time and the memory of a step.
+_MOST_OBSERVATIONS = 400_000
+# A keyframe that anchors no more points than this keeps them all in the sample, so that its pose stays constrained.
+_SPARSE_KEYFRAME_POINTS = 30
+# Multiples of the golden ratio spread evenly modulo one, which gives an even sample without random draws.
+_GOLDEN_FRACTION = 0.6180339887
+# The prior on inverse depth is as wide as this percentile of the points' inverse depths, so it fits the map's scale.
+_PRIOR_PERCENTILE = 90
+# A point shows a change of scale only if its inverse depth is this many standard deviations above zero.
+_KNOWN_DEPTH_SIGMAS = 10
+
+
+class _Selection(NamedTuple):
+    """A problem, and where its keyframes and points are in the map."""
+
+    problem: Problem
+    keyframes: Array  # the map's id for each keyframe of the problem
+    points: Array  # the map's id for each point of the problem
+    left_out: Array  # the ids of the points that sampling left out
 
 
 def adjust_keyframes(
-    draft: Draft, free: Array, solver: Solver, iterations: int, interrupted: Callable[[], bool] = bool
+    draft: Draft, free: Array, solver: Solver, iterations: int, interrupted: Interrupt = never_interrupt
 ) -> None:
-    """Adjust the `free` keyframes and their points. Other observers, and each segment's first, hold still."""
-    if (gathered := _gather(draft, free, _MOST_OBSERVATIONS)) is None:
+    """Adjust the `free` keyframes and the points that they see, then remove outliers from the map.
+
+    Other keyframes that see those points stay fixed, and so does the first keyframe of each segment.
+    """
+    if (selection := _select(draft, free, _MOST_OBSERVATIONS)) is None:
         return
-    keyframes, ids, left_out, problem = gathered
+    problem, keyframes, ids, left_out = selection
     adjusted = solver(problem, iterations, interrupted)
     errors, sigma = reprojection_errors(adjusted)
-    growth = np.ones(len(draft.keyframes))
-    growth[keyframes] = np.where(problem.free, _growth(problem, adjusted, sigma), 1.0)
-    draft.local_scale *= growth
-    draft.points.xy_rho[left_out, 2] /= growth[draft.points.anchor[left_out]]
+    scale_change = np.ones(len(draft.keyframes))
+    scale_change[keyframes] = np.where(problem.free, _scale_changes(problem, adjusted, sigma), 1.0)
+    draft.local_scale *= scale_change
+    draft.points.xy_rho[left_out, 2] /= scale_change[draft.points.anchor[left_out]]
     draft.T_keyframe_world[keyframes] = adjusted.T_keyframe_world
     draft.points.xy_rho[ids], draft.points.sigma[ids] = adjusted.xy_rho, sigma
 
-    wrong = errors > _OUTLIER_SIGMAS * min(image_sigma(errors, 0.7), 2.0)
-    row = problem.observed_points()
-    observed, image = ids[row[wrong]], 2 * problem.keyframe[wrong] + problem.right[wrong]
-    for k in np.unique(image):
-        draft.forget(keyframes[k // 2], observed[image == k], right=bool(k % 2))
-    points = draft.points
-    views, age = points.views[ids], len(draft.keyframes) - 1 - points.anchor[ids]
-    unconfirmed = (views < 3) & (age >= _PROBATION_KEYFRAMES) & (points.misses[ids] > 0)
-    behind = adjusted.xy_rho[:, 2] < -3 * sigma
-    culled = (views < 2) | (points.misses[ids] > views + 1) | unconfirmed | behind
-    draft.cull(ids[culled], keyframes[np.unique(problem.keyframe[culled[row]])])
+    point_rows = problem.observed_points()
+    _remove_outliers(draft, selection, point_rows, errors)
+    culled = _is_bad_point(draft, ids, adjusted.xy_rho[:, 2], sigma)
+    draft.cull(ids[culled], keyframes[np.unique(problem.keyframe[culled[point_rows]])])
 
 
-def whole_problem(draft: Draft, most_observations: int) -> Problem | None:
-    gathered = _gather(draft, np.arange(len(draft.keyframes)), most_observations)
-    return gathered and gathered[-1]
+def whole_problem(draft: Draft, max_observations: int) -> Problem | None:
+    """Return the problem of the whole map, sampled down to about `max_observations`, or None if it has no points."""
+    selection = _select(draft, np.arange(len(draft.keyframes)), max_observations)
+    return None if selection is None else selection.problem
 
 
-def _gather(draft: Draft, free: Array, most_observations: int) -> tuple[Array, Array, Array, Problem] | None:
-    """The keyframes and the points that take part, the points left out, and the problem in their order."""
+def _remove_outliers(draft: Draft, selection: _Selection, point_rows: Array, errors: Array) -> None:
+    """Remove the observations whose `errors` are too large. `point_rows` is the problem's `observed_points()`."""
+    problem = selection.problem
+    outlier = errors > _OUTLIER_SIGMAS * min(image_sigma(errors, _MIN_SPREAD_SIGMAS), _MAX_SPREAD_SIGMAS)
+    ids = selection.points[point_rows[outlier]]
+    cameras = 2 * problem.keyframe[outlier] + problem.right[outlier]
+    for camera in np.unique(cameras):
+        draft.forget(selection.keyframes[camera // 2], ids[cameras == camera], right=bool(camera % 2))
+
+
+def _is_bad_point(draft: Draft, ids: Array, rho: Array, sigma: Array) -> Array:
+    """Return which of the points `ids` have too few views, are missed too often or lie behind the camera."""
+    views, misses = draft.points.views[ids], draft.points.misses[ids]
+    age = len(draft.keyframes) - 1 - draft.points.anchor[ids]
+    unconfirmed = (views < _CONFIRMED_VIEWS) & (age >= _CONFIRMATION_KEYFRAMES) & (misses > 0)
+    behind = rho < -_BEHIND_CAMERA_SIGMAS * sigma
+    return (views < _MIN_VIEWS) | (misses > views + _MAX_EXCESS_MISSES) | unconfirmed | behind
+
+
+def _select(draft: Draft, free: Array, max_observations: int) -> _Selection | None:
+    """Build the problem of the `free` keyframes and the points that they see. Return None if they see no point."""
     wanted = np.zeros(len(draft.points.anchor), bool)
     for k in free:
         wanted[draft.keyframes[k].matches.point] = True
-    every = np.flatnonzero(wanted)
-    if len(every) == 0:
+    seen = np.flatnonzero(wanted)
+    if len(seen) == 0:
         return None
-    share = min(most_observations / draft.points.views[every].sum(), 1.0)
-    left_out = every[:0]
-    if share < 1:  # evenly, by the golden ratio, but for keyframes that have few
-        anchors = draft.points.anchor[every]
-        left_out = every[(every * 0.6180339887 % 1 > share) & (np.bincount(anchors)[anchors] > _FEW_POINTS)]
-        wanted[left_out] = False
+    share = min(max_observations / draft.points.views[seen].sum(), 1.0)
+    left_out = _left_out_of_sample(draft, seen, share) if share < 1 else seen[:0]
+    wanted[left_out] = False
     ids = np.flatnonzero(wanted)
-    views, missing = {}, int(draft.points.views[ids].sum())
-    for k in reversed(range(len(draft.keyframes))):
-        for right, matches in enumerate((draft.keyframes[k].matches, draft.keyframes[k].right)):
-            if len(matches.point) and (shared := wanted[matches.point]).any():
-                views[k, right], missing = rows(matches, shared), missing - int(shared.sum())
-        if missing == 0:
-            break
+
+    views = _observations_of(draft, wanted, int(draft.points.views[ids].sum()))
     observers, sides = np.array(list(views)).T
     constraints = draft.constraints
     constraints = rows(constraints, np.isin(constraints.a, free) | np.isin(constraints.b, free))
     keyframes = np.unique(np.concatenate([observers, free, draft.points.anchor[ids], constraints.a, constraints.b]))
     is_free = np.isin(keyframes, free) & ~np.isin(keyframes, np.unique(draft.segment, return_index=True)[1])
     if is_free.all():
-        is_free[0] = False
+        is_free[0] = False  # One fixed keyframe is needed to hold the world frame.
+
     matches = joined(list(views.values()))
     counts = [len(view.point) for view in views.values()]
-    order, first_observation = _by_point(np.cumsum(wanted)[matches.point] - 1, len(ids))
+    order, first_observation = _sort_by_point(np.cumsum(wanted)[matches.point] - 1, len(ids))
     xy_rho = draft.points.xy_rho[ids]
-    return (
-        keyframes,
-        ids,
-        left_out,
-        Problem(
-            T_keyframe_world=draft.T_keyframe_world[keyframes],
-            free=is_free,
-            xy_rho=xy_rho,
-            anchor=np.searchsorted(keyframes, draft.points.anchor[ids]),
-            first_observation=first_observation,
-            keyframe=np.searchsorted(keyframes, observers).repeat(counts)[order],
-            right=sides.astype(bool).repeat(counts)[order],
-            ray=matches.ray.take(order, 0),
-            weight=matches.weight.take(order, 0),
-            constraints=constraints._replace(
-                a=np.searchsorted(keyframes, constraints.a),
-                b=np.searchsorted(keyframes, constraints.b),
-                weight=constraints.weight * share**0.5,
-            ),
-            T_right_left=draft.T_right_left,
-            rho_sigma=max(float(np.percentile(xy_rho[:, 2], 90)), 1e-6),
+    problem = Problem(
+        T_keyframe_world=draft.T_keyframe_world[keyframes],
+        free=is_free,
+        xy_rho=xy_rho,
+        anchor=np.searchsorted(keyframes, draft.points.anchor[ids]),
+        first_observation=first_observation,
+        keyframe=np.searchsorted(keyframes, observers).repeat(counts)[order],
+        right=sides.astype(bool).repeat(counts)[order],
+        ray=matches.ray.take(order, 0),
+        weight=matches.weight.take(order, 0),
+        constraints=constraints._replace(
+            a=np.searchsorted(keyframes, constraints.a),
+            b=np.searchsorted(keyframes, constraints.b),
+            weight=constraints.weight * share**0.5,  # This keeps their balance with the sampled observations.
         ),
+        T_right_left=draft.T_right_left,
+        rho_sigma=max(float(np.percentile(xy_rho[:, 2], _PRIOR_PERCENTILE)), 1e-6),
     )
+    return _Selection(problem, keyframes, ids, left_out)
+
+
+def _left_out_of_sample(draft: Draft, ids: Array, share: float) -> Array:
+    """Return the points to leave out so that about this `share` of `ids` remains."""
+    anchors = draft.points.anchor[ids]
+    return ids[(ids * _GOLDEN_FRACTION % 1 > share) & (np.bincount(anchors)[anchors] > _SPARSE_KEYFRAME_POINTS)]
+
+
+def _observations_of(draft: Draft, wanted: Array, total: int) -> dict[tuple[int, int], Matches]:
+    """Return the observations of the `wanted` points by keyframe and side, where side 1 is the right camera.
+
+    The newest keyframes are read first, so a local adjustment has usually found the `total` after only a few.
+    """
+    views, missing = {}, total
+    for k in reversed(range(len(draft.keyframes))):
+        for side, matches in enumerate((draft.keyframes[k].matches, draft.keyframes[k].right)):
+            if len(matches.point) and (shared := wanted[matches.point]).any():
+                views[k, side] = rows(matches, shared)
+                missing -= int(shared.sum())
+        if missing == 0:
+            break
+    return views
 
 
 @kernel
-def _by_point(point: Indices, count: int) -> tuple[Indices, Indices]:
-    """A stable counting sort, and where each point's run starts."""
+def _sort_by_point(point: Indices, count: int) -> tuple[Indices, Indices]:
+    """Sort observations by `point` with a stable counting sort. Return their order and `first_observation`."""
     start, order = np.zeros(count + 2, np.int64), np.empty(len(point), np.int64)
     for p in point:
         start[p + 2] += 1
@@ -125,14 +186,12 @@ def _by_point(point: Indices, count: int) -> tuple[Indices, Indices]:
     return order, start[:-1]
 
 
-def _growth(before: Problem, after: Problem, sigma: Array) -> Array:
-    """For each keyframe, the mean factor by which the well-known depths that it sees have grown."""
+def _scale_changes(before: Problem, after: Problem, sigma: Array) -> Array:
+    """Return for each keyframe the geometric mean of the factors by which its well-known depths have grown."""
     old, new = before.xy_rho[:, 2], after.xy_rho[:, 2]
-    known = np.minimum(old, new) > 10 * sigma
+    known = np.minimum(old, new) > _KNOWN_DEPTH_SIGMAS * sigma
     change = np.log(np.where(known, old, 1.0) / np.where(known, new, 1.0))
     points, count = before.observed_points(), len(before.free)
-    total, votes = (
-        np.bincount(before.keyframe, change[points], count),
-        np.bincount(before.keyframe, known[points], count),
-    )
-    return np.exp(total / np.maximum(votes, 1))
+    total = np.bincount(before.keyframe, change[points], count)
+    known_count = np.bincount(before.keyframe, known[points], count)
+    return np.exp(total / np.maximum(known_count, 1))

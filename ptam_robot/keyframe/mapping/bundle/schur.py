@@ -1,12 +1,19 @@
-"""The compiled bundle adjuster: Levenberg-Marquardt, with the points eliminated by the Schur complement.
+"""Solve the bundle adjustment by Levenberg-Marquardt, with the points eliminated by the Schur complement.
 
 The unknowns are twists in the world's axes, `T_keyframe_world @ exp(twist)`. An observation then depends only on its
-keyframe's twist less its anchor's. So the points of one anchor form a small dense system in those differences, in
-which all fixed observers are one.
+keyframe's twist minus its anchor's. So the points of one anchor, called a group, form a small dense system in those
+differences. The differences of all fixed observers are equal, so they share slot 0, and each free observer has a slot.
+
+The kernels use these arrays, whose rows are padded to whole SIMD vectors where they are loaded as such:
+
+- `J` (2, 12) holds an observation's Jacobians and residuals.
+- `L` (3, 4) holds a point's 3x3 block of the normal equations, and its gradient in the last column.
+- `E` (slots, 3, 8) holds the blocks that couple that point to each slot.
+- `G` (slots², 6, 8) holds a group's system. Its diagonal blocks carry the gradient in their seventh column.
+- `S` (blocks, 6, 8) and `g` (free keyframes, 6) hold the reduced system of all keyframes, S twists = g.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -16,32 +23,45 @@ from ptam_robot.kernels.compiled import allocating, inner, kernel
 from ptam_robot.kernels.simd import load, store
 from ptam_robot.keyframe.mapping.bundle.problem import (
     HUBER_SIGMAS,
+    Interrupt,
     Problem,
     camera_poses,
     constraint_terms,
     cost,
+    never_interrupt,
     seen_from,
     world_point,
 )
-from ptam_robot.keyframe.mapping.bundle.sparse_blocks import Outline, add_block, connect, outline_of, solve_blocks
+from ptam_robot.keyframe.mapping.bundle.sparse_blocks import Sparsity, add_block, connect, outline_of, solve_blocks
 
-_CONVERGED = 1e-4
+# The adjustment has converged once a step lowers the cost by no more than this share of it.
+_CONVERGED_SHARE = 1e-4
+# The map is usually near its optimum, so the first step is almost a pure Gauss-Newton step.
+_INITIAL_DAMPING = 1e-7
+# The damping never falls below this, so that a few rejected steps can raise it to where it has an effect.
+_MIN_DAMPING = 1e-9
+# The damping falls after an accepted step. It rises faster after a rejected one, because iterations are few.
+_DAMPING_FALL_RATIO = 10
+_DAMPING_RISE_RATIO = 100
 
 
-def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = bool) -> Problem:
-    """The problem with better poses and points."""
-    best, damping, outline = cost(problem), 1e-7, _outline(problem)
+def adjust(problem: Problem, iterations: int, interrupted: Interrupt = never_interrupt) -> Problem:
+    """Return the problem with adjusted poses and points. `interrupted` is asked after each step until convergence."""
+    best_cost = cost(problem)
+    damping = _INITIAL_DAMPING
+    sparsity = _sparsity(problem)
     for _ in range(iterations):
-        poses, xy_rho = _step(problem, outline, *constraint_terms(problem), damping)
+        poses, xy_rho = _step(problem, sparsity, *constraint_terms(problem), damping)
         trial = problem._replace(T_keyframe_world=poses, xy_rho=xy_rho)
         trial_cost = cost(trial) if np.isfinite(poses).all() else math.inf
-        if trial_cost <= best:
-            converged = best - trial_cost <= _CONVERGED * best
-            problem, best, damping = trial, trial_cost, max(damping / 10, 1e-9)
+        if trial_cost <= best_cost:
+            converged = best_cost - trial_cost <= _CONVERGED_SHARE * best_cost
+            problem, best_cost = trial, trial_cost
+            damping = max(damping / _DAMPING_FALL_RATIO, _MIN_DAMPING)
             if converged:
                 break
         else:
-            damping *= 100
+            damping *= _DAMPING_RISE_RATIO
         if interrupted():
             break
     return problem
@@ -49,9 +69,10 @@ def adjust(problem: Problem, iterations: int, interrupted: Callable[[], bool] = 
 
 @inner
 def _group(problem: Problem, first: int, slot: Indices, members: Indices) -> tuple[int, int]:
-    """Where the run of points with one anchor ends, and how many `members` it has: the anchor, then its free observers.
+    """Find the group of points that begins at point `first`. Return where it ends, and its number of members.
 
-    `slot` gets each one's place among them. It must come as zeros, which it is for the fixed ones.
+    `members` is filled with the anchor and then the free observers, and `slot` with each one's index in `members`.
+    `slot` must be all zeros on entry, and stays zero for the fixed observers.
     """
     anchor, end, count = problem.anchor[first], first, 1
     while end < len(problem.anchor) and problem.anchor[end] == anchor:
@@ -64,7 +85,8 @@ def _group(problem: Problem, first: int, slot: Indices, members: Indices) -> tup
 
 
 @kernel
-def _outline(problem: Problem) -> Outline:
+def _sparsity(problem: Problem) -> Sparsity:
+    """Return the sparsity of the reduced system, in which a group or a constraint couples its free keyframes."""
     free, first = problem.free, 0
     graph = np.zeros((len(free), len(free) // 64 + 1), np.int64)
     slot, members = np.zeros(len(free), np.int64), np.empty(len(free), np.int64)
@@ -85,19 +107,20 @@ def _outline(problem: Problem) -> Outline:
 
 @inner
 def _linearise(problem: Problem, cameras: Matrices, A: Matrix, P: tuple[float, ...], o: int, J: Matrix) -> bool:
-    """Fill two Huber-weighted rows: by the twist (6), the residual, a zero, and by psi (3).
+    """Fill `J` with observation `o`'s two Huber-weighted rows. Return False if the point is behind the camera.
 
-    `A` is the anchor's pose in the world, and `P` the homogeneous point.
+    A row holds the derivatives by the twist (0 to 5), the residual (6), a zero, and the derivatives by the point's
+    x, y and rho (8 to 10). `A` is `T_world_anchor`, and `P` is the homogeneous point in the world.
     """
     T, W, (px, py, pz, rho) = cameras[2 * problem.keyframe[o] + problem.right[o]], problem.weight, P
-    x, y, near, e0, e1 = seen_from(problem, T, P, o)
-    if not near > 0:
+    x, y, inverse_z, e0, e1 = seen_from(problem, T, P, o)
+    if not inverse_z > 0:
         return False
     error2 = e0 * e0 + e1 * e1
-    root = 1.0 if error2 <= HUBER_SIGMAS**2 else math.sqrt(HUBER_SIGMAS / math.sqrt(error2))
-    J[0, 6], J[1, 6] = root * e0, root * e1
+    root_weight = 1.0 if error2 <= HUBER_SIGMAS**2 else math.sqrt(HUBER_SIGMAS / math.sqrt(error2))
+    J[0, 6], J[1, 6] = root_weight * e0, root_weight * e1
     for r in range(2):
-        gx, gy = root * W[o, r, 0] * near, root * W[o, r, 1] * near
+        gx, gy = root_weight * W[o, r, 0] * inverse_z, root_weight * W[o, r, 1] * inverse_z
         gz = -gx * x - gy * y
         hx = gx * T[0, 0] + gy * T[1, 0] + gz * T[2, 0]
         hy = gx * T[0, 1] + gy * T[1, 1] + gz * T[2, 1]
@@ -111,7 +134,7 @@ def _linearise(problem: Problem, cameras: Matrices, A: Matrix, P: tuple[float, .
 
 @inner
 def _add_to_point(L: Matrix, J: Matrix) -> None:
-    """`L` is the point's 3x3 block, with its gradient beside it."""
+    """Add the observation in `J` to the lower triangle of the point's block in `L`, and to its gradient."""
     for i in range(3):
         for j in range(i + 1):
             L[i, j] += J[0, 8 + i] * J[0, 8 + j] + J[1, 8 + i] * J[1, 8 + j]
@@ -120,7 +143,10 @@ def _add_to_point(L: Matrix, J: Matrix) -> None:
 
 @inner
 def _factor_point(L: Matrix, rho_sigma: float, damping: float) -> None:
-    """Into its Cholesky factor, with the inverses on the diagonal, and L⁻¹ times the gradient."""
+    """Add the damping and the prior on rho to the point's block, and replace it with its Cholesky factor.
+
+    The diagonal is stored inverted, and the gradient is replaced with L⁻¹ times the gradient.
+    """
     a = L[0, 0] = 1 / math.sqrt(L[0, 0] * (1 + damping) + 1e-9)
     L[1, 0], L[2, 0] = a * L[1, 0], a * L[2, 0]
     b = L[1, 1] = 1 / math.sqrt(L[1, 1] * (1 + damping) + 1e-9 - L[1, 0] ** 2)
@@ -133,7 +159,10 @@ def _factor_point(L: Matrix, rho_sigma: float, damping: float) -> None:
 
 @inner
 def _eliminate(G: Matrices, count: int, L: Matrix, E: Matrices, used: Indices) -> None:
-    """Take a point out of its group's system. `E` holds its blocks with the `used` slots, and is left as zeros."""
+    """Eliminate a point from its group's system: subtract (L⁻¹ E)ᵀ (L⁻¹ E) from `G`, and likewise for the gradient.
+
+    Only the `used` slots, of `count` in all, observe the point. Their blocks in `E` are reset to zero afterwards.
+    """
     for m in used:
         e0 = load(E, 24 * m) * L[0, 0]
         e1 = (load(E, 24 * m + 8) - e0 * L[1, 0]) * L[1, 1]
@@ -153,35 +182,39 @@ def _eliminate(G: Matrices, count: int, L: Matrix, E: Matrices, used: Indices) -
 
 
 @inner
-def _spread(G: Matrices, members: Indices, outline: Outline, S: Matrices, g: Matrix, sums: Matrices) -> None:
-    """Add a group's system, whose diagonal blocks have the gradient as their seventh column, to the keyframes'."""
+def _add_group(G: Matrices, members: Indices, sparsity: Sparsity, S: Matrices, g: Matrix, sums: Matrices) -> None:
+    """Add a group's system `G`, which is in differences of twists, to the keyframes' system `S` and `g`.
+
+    Every difference includes minus the anchor's twist, so the anchor's blocks are sums of G's, gathered in `sums`.
+    """
     count, anchor = len(members), members[0]
     sums[: count + 1] = 0.0
     for m in range(count):
         for n in range(m, count):
             block = G[m * count + n]
             if m > 0:
-                add_block(outline, S, members[m], members[n], block, 1.0)
+                add_block(sparsity, S, members[m], members[n], block, 1.0)
             for i in range(6):
                 for j in range(6):
                     sums[m, i, j] += block[i, j]
                     sums[n, i, j] += block[j, i] * (m != n)
         for i in range(6):
             if m > 0:
-                g[outline.row[members[m]], i] -= G[m * count + m, i, 6]
-            if outline.row[anchor] >= 0:
-                g[outline.row[anchor], i] += G[m * count + m, i, 6]
+                g[sparsity.row[members[m]], i] -= G[m * count + m, i, 6]
+            if sparsity.row[anchor] >= 0:
+                g[sparsity.row[anchor], i] += G[m * count + m, i, 6]
             for j in range(6):
                 sums[count, i, j] += sums[m, i, j]
         if m > 0:
-            add_block(outline, S, members[m], anchor, sums[m], -1.0)
-    add_block(outline, S, anchor, anchor, sums[count], 1.0)
+            add_block(sparsity, S, members[m], anchor, sums[m], -1.0)
+    add_block(sparsity, S, anchor, anchor, sums[count], 1.0)
 
 
 @allocating
-def _reduced_system(problem: Problem, outline: Outline, damping: float) -> tuple[Matrices, Matrix]:
+def _reduced_system(problem: Problem, sparsity: Sparsity, damping: float) -> tuple[Matrices, Matrix]:
+    """Return the keyframes' system `S` and `g` from all observations, with the points eliminated group by group."""
     keyframes, cameras, T_world_keyframe = len(problem.free), camera_poses(problem), inverses(problem.T_keyframe_world)
-    S, g = np.zeros((len(outline.column), 6, 8)), np.zeros((len(outline.start) - 1, 6))
+    S, g = np.zeros((len(sparsity.column), 6, 8)), np.zeros((len(sparsity.start) - 1, 6))
     slot, members, used = np.zeros(keyframes, np.int64), np.empty(keyframes, np.int64), np.empty(keyframes, np.int64)
     J, L, E, sums = np.zeros((2, 12)), np.empty((3, 4)), np.zeros((keyframes, 3, 8)), np.empty((keyframes + 1, 6, 6))
     last_use, end = np.full(keyframes, -1, np.int64), 0
@@ -191,7 +224,7 @@ def _reduced_system(problem: Problem, outline: Outline, damping: float) -> tuple
         _add_points(
             problem, cameras, T_world_keyframe[members[0]], first, end, slot, count, damping, G, J, L, E, used, last_use
         )
-        _spread(G, members[:count], outline, S, g, sums)
+        _add_group(G, members[:count], sparsity, S, g, sums)
         for m in range(count):
             slot[members[m]] = 0
     return S, g
@@ -214,7 +247,10 @@ def _add_points(
     used: Indices,
     last_use: Indices,
 ) -> None:
-    """Those from `first` to `end`, to their group's system `G`. What follows that is room to work."""
+    """Add the points from `first` up to `end` to their group's system `G`, eliminating each in turn.
+
+    `A` is `T_world_anchor`. The arguments after `G` are workspace; `last_use` holds each slot's latest point.
+    """
     anchor = problem.anchor[first]
     for p in range(first, end):
         P, size = world_point(A, problem.xy_rho, p), 0
@@ -239,7 +275,7 @@ def _add_points(
 
 @allocating
 def _adjoint(T: Matrix) -> Matrix:
-    """From a twist on the right of T to the same motion on its left."""
+    """Return the adjoint of T, which turns a twist on the right of T into the same motion on its left."""
     A = np.zeros((6, 6))
     for i in range(3):
         for j in range(3):
@@ -250,9 +286,12 @@ def _adjoint(T: Matrix) -> Matrix:
 
 @allocating
 def _add_constraints(
-    problem: Problem, outline: Outline, residuals: Matrix, J: Matrices, S: Matrices, g: Matrix
+    problem: Problem, sparsity: Sparsity, residuals: Matrix, J: Matrices, S: Matrices, g: Matrix
 ) -> None:
-    """A constraint too depends only on the difference of its two twists."""
+    """Add the Huber-weighted constraints to `S` and `g`. `residuals` and `J` come from `constraint_terms`.
+
+    A constraint too depends only on the difference of its two twists, so the Jacobian by keyframe a serves for both.
+    """
     for c in range(len(residuals)):
         a, b, error2 = problem.constraints.a[c], problem.constraints.b[c], 0.0
         for residual in residuals[c]:
@@ -260,30 +299,34 @@ def _add_constraints(
         weight = HUBER_SIGMAS / max(math.sqrt(error2), HUBER_SIGMAS)
         by_a = compose(J[c, :, :6], _adjoint(problem.T_keyframe_world[a]))
         H = compose(by_a.T, by_a)
-        add_block(outline, S, a, b, H, -weight)
+        add_block(sparsity, S, a, b, H, -weight)
         for k, sign in ((a, 1.0), (b, -1.0)):
-            add_block(outline, S, k, k, H, weight)
-            for i in range(6 if outline.row[k] >= 0 else 0):
+            add_block(sparsity, S, k, k, H, weight)
+            for i in range(6 if sparsity.row[k] >= 0 else 0):
                 for r in range(6):
-                    g[outline.row[k], i] -= sign * weight * by_a[r, i] * residuals[c, r]
+                    g[sparsity.row[k], i] -= sign * weight * by_a[r, i] * residuals[c, r]
 
 
 @allocating
-def _damp(poses: Matrices, outline: Outline, S: Matrices, damping: float) -> None:
-    """Along each keyframe's own axes, so that it does not matter where the world's origin is."""
+def _damp(poses: Matrices, sparsity: Sparsity, S: Matrices, damping: float) -> None:
+    """Damp `S` along each keyframe's own axes, so that the step does not depend on where the world's origin is."""
     T_world_keyframe = inverses(poses)
     for k in range(len(poses)):
-        if outline.row[k] >= 0:
-            own, into, back = S[outline.start[outline.row[k]]], _adjoint(poses[k]), _adjoint(T_world_keyframe[k])
-            local = compose(back.T, compose(own[:, :6], back))
+        if sparsity.row[k] >= 0:
+            own, to_local, to_world = (
+                S[sparsity.start[sparsity.row[k]]],
+                _adjoint(poses[k]),
+                _adjoint(T_world_keyframe[k]),
+            )
+            local = compose(to_world.T, compose(own[:, :6], to_world))
             for r in range(6):
                 for i in range(6):
                     for j in range(6):
-                        own[i, j] += (damping * local[r, r] + 1e-6) * into[r, i] * into[r, j]
+                        own[i, j] += (damping * local[r, r] + 1e-6) * to_local[r, i] * to_local[r, j]
 
 
 @inner
-def _move_points(
+def _update_points(
     problem: Problem,
     cameras: Matrices,
     anchors: Matrices,
@@ -293,7 +336,10 @@ def _move_points(
     J: Matrix,
     L: Matrix,
 ) -> None:
-    """Linearising again costs less than keeping every observation's block would, and no memory."""
+    """Update `xy_rho` by back-substitution, given the keyframes' `twists`. `J` and `L` are workspace.
+
+    Linearising each observation again is faster than keeping its blocks, and takes no memory.
+    """
     for p in range(len(xy_rho)):
         anchor = problem.anchor[p]
         P = world_point(anchors[anchor], problem.xy_rho, p)
@@ -314,21 +360,24 @@ def _move_points(
 
 @kernel
 def _step(
-    problem: Problem, outline: Outline, residuals: Matrix, J: Matrices, damping: float
+    problem: Problem, sparsity: Sparsity, residuals: Matrix, J: Matrices, damping: float
 ) -> tuple[Matrices, Matrix]:
+    """Return the poses and points after one damped step. `residuals` and `J` come from `constraint_terms`."""
     poses, xy_rho = problem.T_keyframe_world.copy(), problem.xy_rho.copy()
-    S, g = _reduced_system(problem, outline, damping)
-    _add_constraints(problem, outline, residuals, J, S, g)
-    _damp(poses, outline, S, damping)
-    solve_blocks(outline, S, g)
+    S, g = _reduced_system(problem, sparsity, damping)
+    _add_constraints(problem, sparsity, residuals, J, S, g)
+    _damp(poses, sparsity, S, damping)
+    solve_blocks(sparsity, S, g)
     twists, anchors = np.zeros((len(poses), 6)), inverses(poses)
     for k in range(len(poses)):
-        if outline.row[k] >= 0:
+        if sparsity.row[k] >= 0:
             for i in range(6):
-                twists[k, i] = g[outline.row[k], i]
+                twists[k, i] = g[sparsity.row[k], i]
             moved = compose(poses[k], exp(twists[k]))
             for i in range(3):
                 for j in range(4):
                     poses[k, i, j] = moved[i, j]
-    _move_points(problem, camera_poses(problem), anchors, twists, damping, xy_rho, np.zeros((2, 12)), np.empty((3, 4)))
+    _update_points(
+        problem, camera_poses(problem), anchors, twists, damping, xy_rho, np.zeros((2, 12)), np.empty((3, 4))
+    )
     return poses, xy_rho

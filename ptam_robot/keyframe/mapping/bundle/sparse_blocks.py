@@ -1,6 +1,7 @@
-"""A sparse symmetric system of 6x6 blocks, one row for each free keyframe, and its Cholesky solve.
+"""Solve a sparse symmetric system of 6x6 blocks, with a block row for each free keyframe, by Cholesky factorisation.
 
-Rows are ordered by least degree, so that loops and revisits add little fill. A block's rows are 8 lanes wide.
+The rows are in minimum-degree order, so that loops and revisits add little fill-in. A block is stored as 6x8, so that
+each of its rows is one SIMD vector: row i of block b begins at element 48 b + 8 i.
 """
 
 import math
@@ -13,24 +14,27 @@ from ptam_robot.kernels.compiled import allocating, inner
 from ptam_robot.kernels.simd import load, lowest_one, ones_in, store
 
 
-class Outline(NamedTuple):
-    """The factor's upper triangle. A row's blocks are in column order, from its diagonal on."""
+class Sparsity(NamedTuple):
+    """The blocks of the Cholesky factor's upper triangle. Each row's are in column order, from the diagonal on."""
 
-    row: Indices  # of each keyframe; -1 if it is fixed
-    start: Indices  # each row's first block, and one past the last
-    column: Indices
+    row: Indices  # each keyframe's block row, or -1 for a fixed keyframe
+    start: Indices  # each row's first block, then the number of blocks
+    column: Indices  # each block's column
 
 
 @inner
 def connect(graph: IndexTable, a: int, b: int) -> None:
-    """A graph is a row of bits for each keyframe."""
+    """Add an edge between keyframes a and b to `graph`, an adjacency matrix with one bit for each entry."""
     graph[a, b >> 6] |= 1 << (b & 63)
     graph[b, a >> 6] |= 1 << (a & 63)
 
 
 @allocating
-def outline_of(graph: IndexTable) -> Outline:
-    """Of the keyframes that are connected to themselves. It overwrites the graph."""
+def outline_of(graph: IndexTable) -> Sparsity:
+    """Order the keyframes by minimum degree, and return the sparsity of the factor. This overwrites `graph`.
+
+    Connect each free keyframe to itself, and leave the fixed ones unconnected, so that they get no row.
+    """
     count, words = graph.shape
     degree, row = np.zeros(count, np.int64), np.full(count, -1, np.int64)
     for k in range(count):
@@ -45,7 +49,7 @@ def outline_of(graph: IndexTable) -> Outline:
         if best < 0:
             break
         row[best], rows, blocks = rows, rows + 1, blocks + degree[best]
-        for k in range(count):  # its neighbours now depend on each other
+        for k in range(count):  # Eliminating a keyframe connects all its neighbours to each other.
             if row[k] < 0 and graph[best, k >> 6] >> (k & 63) & 1:
                 degree[k] = -1
                 for w in range(words):
@@ -58,7 +62,7 @@ def outline_of(graph: IndexTable) -> Outline:
             start[row[k] + 1] = degree[k]
     for r in range(rows):
         start[r + 1] += start[r]
-    for k in range(count):
+    for k in range(count):  # Each row's columns are put in order by insertion.
         end = start[row[k]]
         for w in range(words if row[k] >= 0 else 0):
             bits = graph[k, w]
@@ -67,41 +71,47 @@ def outline_of(graph: IndexTable) -> Outline:
                 while at > start[row[k]] and column[at - 1] > new:
                     column[at], at = column[at - 1], at - 1
                 column[at], end = new, end + 1
-    return Outline(row, start, column)
+    return Sparsity(row, start, column)
 
 
 @inner
-def add_block(outline: Outline, S: Matrices, a: int, b: int, block: Matrix, factor: float) -> None:
-    """To the block of keyframes a and b, and so its transpose to that of b and a. Nothing if either is fixed."""
-    first, second = min(outline.row[a], outline.row[b]), max(outline.row[a], outline.row[b])
+def add_block(sparsity: Sparsity, S: Matrices, a: int, b: int, block: Matrix, factor: float) -> None:
+    """Add `factor * block` to S at keyframes (a, b), and thereby its transpose at (b, a).
+
+    Nothing is added if either keyframe is fixed.
+    """
+    first, second = min(sparsity.row[a], sparsity.row[b]), max(sparsity.row[a], sparsity.row[b])
     if first < 0:
         return
-    at, end = outline.start[first], outline.start[first + 1]
+    at, end = sparsity.start[first], sparsity.start[first + 1]
     while end - at > 1:
         middle = (at + end) >> 1
-        at, end = (middle, end) if outline.column[middle] <= second else (at, middle)
+        at, end = (middle, end) if sparsity.column[middle] <= second else (at, middle)
     for i in range(6):
         for j in range(6):
-            S[at, i, j] += factor * (block[i, j] if first == outline.row[a] else block[j, i])
+            S[at, i, j] += factor * (block[i, j] if first == sparsity.row[a] else block[j, i])
 
 
 @inner
-def solve_blocks(outline: Outline, S: Matrices, x: Matrix) -> None:
-    """Solve S x = `x` in place. It overwrites S, and gives NaN if S is not positive definite."""
-    start, column = outline.start, outline.column
-    for r in range(len(x)):
-        own, end = start[r], start[r + 1]
+def solve_blocks(sparsity: Sparsity, S: Matrices, x: Matrix) -> None:
+    """Replace the right-hand side `x` with the solution of the system S, and S with its Cholesky factor.
+
+    The solution has NaN in it if S is not positive definite.
+    """
+    start, column = sparsity.start, sparsity.column
+    for r in range(len(x)):  # Factorise, and substitute forwards in the same pass.
+        diagonal, end = start[r], start[r + 1]
         for i in range(6):
-            inverse = 1 / math.sqrt(S[own, i, i])
+            inverse = 1 / math.sqrt(S[diagonal, i, i])
             x[r, i] *= inverse
-            for block in range(own, end):
+            for block in range(diagonal, end):
                 store(S, 48 * block + 8 * i, load(S, 48 * block + 8 * i) * inverse)
             for j in range(i + 1, 6):
-                factor = S[own, i, j]
+                factor = S[diagonal, i, j]
                 x[r, j] -= factor * x[r, i]
-                for block in range(own, end):
+                for block in range(diagonal, end):
                     store(S, 48 * block + 8 * j, load(S, 48 * block + 8 * j) - load(S, 48 * block + 8 * i) * factor)
-        for left in range(own + 1, end):
+        for left in range(diagonal + 1, end):
             target = start[column[left]]
             for right in range(left, end):
                 while column[target] != column[right]:
@@ -114,7 +124,7 @@ def solve_blocks(outline: Outline, S: Matrices, x: Matrix) -> None:
             for i in range(6):
                 for j in range(6):
                     x[column[left], i] -= S[left, j, i] * x[r, j]
-    for r in range(len(x) - 1, -1, -1):
+    for r in range(len(x) - 1, -1, -1):  # Substitute backwards.
         for i in range(5, -1, -1):
             for block in range(start[r], start[r + 1]):
                 for j in range(i + 1 if block == start[r] else 0, 6):
