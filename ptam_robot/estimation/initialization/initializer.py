@@ -1,4 +1,4 @@
-"""Follows features until the ground start, or else two views, can begin a map."""
+"""Follow features from a reference frame until they give the relative pose for a first map."""
 
 from typing import NamedTuple
 
@@ -18,98 +18,133 @@ from ptam_robot.keyframe.settings import StartSettings
 from ptam_robot.map.tables import Matches
 from ptam_robot.support.errors import InputError
 
+# These tell the user why there is no map yet.
 TOO_FEW_CORNERS = "too few corners: the view is dark, blurred or blank"
 NO_MOTION = "no motion: drive forward"
 NO_FLOOR = "no floor: too few features move as the floor under this mount would"
 AMBIGUOUS = "no single motion explains the view yet: keep moving"
 BUILDING = "building the first map"
 
-_LEAST_TRACKS = 40
+# Fewer tracks than this give neither a reliable motion nor enough points to track against.
+_MIN_TRACKS = 40
+# A blurred or dark frame may be followed by good ones, so the reference is replaced only after this many failures.
+_MAX_FAILED_FRAMES = 3
+# The reference is also replaced once its corners outnumber the live tracks by this ratio, as the view has moved on.
+_MAX_CORNERS_TO_TRACKS_RATIO = 5
+# A frame whose tracks have moved less than this shares the previous frame's matches. That saves memory, since a robot
+# may stand still for hours.
 _STILL_PX = 0.2
-_PATIENCE_FRAMES = 3
+# Less parallax than this may be noise, so no motion is fitted to it.
+_MIN_PARALLAX_PX = 1.0
+# Two views need this much parallax even if `start.parallax_deg` comes to less, as it may at a low resolution.
+_MIN_TWO_VIEW_PARALLAX_PX = 4
+# A flat scene stays ambiguous however far the camera moves. So at this many times the required parallax, the best
+# motion is taken anyway.
+_ACCEPT_AMBIGUOUS_PARALLAX_RATIO = 3
+# The rotation is fitted this many times, each time to the half of the tracks that the previous fit suited best.
+_ROTATION_ITERATIONS = 4
 
 
 class InitialViews(NamedTuple):
     """Two views to build the first map from. Its point ids are the rows of `corners`."""
 
-    frames: tuple[Frame, Frame]
-    corners: Array
-    tracks: Array  # the rows of `corners` that `motion` and `matches` speak of
-    matches: Matches  # in the second view
+    frames: tuple[Frame, Frame]  # the reference frame and the latest
+    corners: Array  # the pixels of all corners in the reference frame
+    tracks: Array  # the rows of `corners` that are still tracked, in the order of `matches` and `motion`
+    matches: Matches  # the tracks in the second view
     motion: FirstMotion
 
 
 class Initializer:
+    """Takes frames until two of them can initialize a map, and meanwhile gives the `reason` why none can yet.
+
+    It tries the floor first, then two-view geometry. With `turning`, a turn on the spot is accepted as the last resort.
+    """
+
     def __init__(
         self, floor: Floor | None, settings: StartSettings, fast_threshold: int, turning: bool = False
     ) -> None:
-        """With `turning`, a turn on the spot is enough to start from."""
         if settings.method == "ground" and floor is None:
             raise InputError("start.method=ground needs the camera's height; add a mount to the rig")
         self._floor, self._settings, self._fast_threshold = floor, settings, fast_threshold
         self._tracks: FeatureTracks | None = None
         self._reference: Frame | None = None
-        self._turning, self._failures = turning, 0
-        self._pixels = np.empty((0, 2))
+        self._turning = turning
+        self._failures = 0
+        self._recorded_pixels = np.empty((0, 2))
         self.history: list[tuple[float, Matches | None]] = []
-        """Each frame since the reference, so that the map can give it a pose afterwards."""
+        """The timestamp and the matches of each frame since the reference, from which the map later gives it a pose."""
         self.reason = TOO_FEW_CORNERS
 
     def reset(self) -> None:
-        self._tracks, self.history = None, []
+        """Forget the tracks, so that the next frame becomes the reference."""
+        self._tracks = None
+        self.history = []
 
     def add(self, frame: Frame) -> InitialViews | None:
+        """Take the next frame. Return it with the reference frame if the two can initialize a map."""
         if not self.follow(frame):
             self.reason = TOO_FEW_CORNERS
             self._failures += 1
-            if self._tracks is None or self._failures >= _PATIENCE_FRAMES or len(self.history) < 2:
+            never_followed = len(self.history) < 2  # Then the reference itself may be the bad frame.
+            if self._tracks is None or self._failures >= _MAX_FAILED_FRAMES or never_followed:
                 self._restart(frame)
             return None
-        self._failures, tracks = 0, self._tracks
+        self._failures = 0
+        tracks = self._tracks
         assert tracks is not None and self._reference is not None
         motion = self._solve(*tracks.rays(), focal_px=float(frame.pyramid.lens[1:3].mean()))
         if motion is None:
-            if len(tracks.alive) < len(tracks.corners) / 5:
+            if len(tracks.alive) < len(tracks.corners) / _MAX_CORNERS_TO_TRACKS_RATIO:
                 self._restart(frame)
             return None
-        return InitialViews((self._reference, frame), tracks.corners, tracks.alive, self._latest(tracks), motion)
+        return InitialViews(
+            (self._reference, frame), tracks.corners, tracks.alive, self._latest_matches(tracks), motion
+        )
 
     def follow(self, frame: Frame) -> bool:
-        if self._tracks is None or not self._tracks.follow(frame.pyramid, _LEAST_TRACKS):
+        """Follow the tracks into this frame and add it to `history`, without solving. Return whether that worked."""
+        if self._tracks is None or not self._tracks.follow(frame.pyramid, _MIN_TRACKS):
             return False
         self._record(self._tracks, frame.timestamp)
         return True
 
     def _restart(self, frame: Frame) -> None:
-        self._tracks, self._reference = FeatureTracks(frame.pyramid, self._fast_threshold), frame
-        self.history, self._failures = [], 0
-        self.reason = NO_MOTION if len(self._tracks.alive) >= _LEAST_TRACKS else TOO_FEW_CORNERS
+        """Make this frame the reference."""
+        self._tracks = FeatureTracks(frame.pyramid, self._fast_threshold)
+        self._reference = frame
+        self.history = []
+        self._failures = 0
+        self.reason = NO_MOTION if len(self._tracks.alive) >= _MIN_TRACKS else TOO_FEW_CORNERS
         self._record(self._tracks, frame.timestamp)
 
     def _record(self, tracks: FeatureTracks, timestamp: float) -> None:
-        if self.history and np.median(np.abs(tracks.pixels - self._pixels[tracks.alive])) < _STILL_PX:
-            self.history.append((timestamp, self.history[-1][1]))  # a robot may stand for hours
+        """Add the latest frame to `history`."""
+        if self.history and np.median(np.abs(tracks.pixels - self._recorded_pixels[tracks.alive])) < _STILL_PX:
+            self.history.append((timestamp, self.history[-1][1]))
             return
-        self._pixels = tracks.corners.copy()
-        self._pixels[tracks.alive] = tracks.pixels
-        self.history.append((timestamp, self._latest(tracks)))
+        self._recorded_pixels = tracks.corners.copy()
+        self._recorded_pixels[tracks.alive] = tracks.pixels
+        self.history.append((timestamp, self._latest_matches(tracks)))
 
     @staticmethod
-    def _latest(tracks: FeatureTracks) -> Matches:
+    def _latest_matches(tracks: FeatureTracks) -> Matches:
         rays = tracks.rays()[1]
         return Matches(tracks.alive, rays, project_rays(tracks.reference.lens, rays)[1] / TRACK_SIGMA_PX)
 
     def _solve(self, first: Array, second: Array, focal_px: float) -> FirstMotion | None:
-        R, moved = _turn_and_parallax(first, second)
-        motion = self._from_travel(first, second, focal_px, moved)
+        """Return the motion between the tracks' `first` and `second` rays, from travel or else from a turn."""
+        R, parallax_rad = _rotation_and_parallax(first, second)
+        motion = self._from_travel(first, second, focal_px, parallax_rad)
         if motion is None and self._turning and self._settings.method == "auto":
             return motion_from_rotation(first, second, R, focal_px, self._floor)
         return motion
 
-    def _from_travel(self, first: Array, second: Array, focal_px: float, moved: float) -> FirstMotion | None:
+    def _from_travel(self, first: Array, second: Array, focal_px: float, parallax_rad: float) -> FirstMotion | None:
+        """Return the motion from the floor or from two views if the camera has travelled enough, and set `reason`."""
         method, floor = self._settings.method, self._floor
         self.reason = NO_MOTION
-        if moved * focal_px < 1.0:
+        if parallax_rad * focal_px < _MIN_PARALLAX_PX:
             return None
         if floor is not None and method != "two_view":
             motion = motion_from_floor(first, second, floor, focal_px)
@@ -119,21 +154,24 @@ class Initializer:
                 return motion
             if method == "ground":
                 return None
-        wanted = max(np.radians(self._settings.parallax_deg), 4 / focal_px)
-        if moved < wanted:
+        required_rad = max(np.radians(self._settings.parallax_deg), _MIN_TWO_VIEW_PARALLAX_PX / focal_px)
+        if parallax_rad < required_rad:
             return None
         self.reason = AMBIGUOUS
-        return motion_from_two_views(first, second, focal_px, floor.down if floor else None, insist=moved > 3 * wanted)
+        insist = parallax_rad > _ACCEPT_AMBIGUOUS_PARALLAX_RATIO * required_rad
+        return motion_from_two_views(first, second, focal_px, floor.down if floor else None, insist)
 
 
-def _turn_and_parallax(first: Array, second: Array) -> tuple[Array, float]:
-    """The rotation that suits the stiller half of the tracks, and the median of the motion that it leaves.
+def _rotation_and_parallax(first: Array, second: Array) -> tuple[Array, float]:
+    """Return the rotation that fits half of the tracks best, and the median angle that it leaves unexplained.
 
-    The median, so that a person who walks past a standing camera is not taken for its motion.
+    With the median, a person who walks past a standing camera is not taken for the camera's motion.
     """
-    before, after, still = bearings(first), bearings(second), np.ones(len(first), bool)
-    for _ in range(4):
-        R = rotation_of(after.T * still @ before)
+    before, after = bearings(first), bearings(second)
+    best_half = np.ones(len(first), bool)
+    for _ in range(_ROTATION_ITERATIONS):
+        R = rotation_of(after.T * best_half @ before)
         cosines = np.einsum("ni,ni->n", before @ R.T, after)
-        still = cosines >= (median := np.partition(cosines, len(cosines) // 2)[len(cosines) // 2])
+        median = np.partition(cosines, len(cosines) // 2)[len(cosines) // 2]
+        best_half = cosines >= median
     return R, float(np.arccos(min(median, 1)))
