@@ -1,4 +1,4 @@
-"""Depth from the right camera, and a check that it is the right one."""
+"""Measure depths with the right camera of a stereo pair, and check that the two cameras are not swapped."""
 
 import numpy as np
 
@@ -11,36 +11,63 @@ from ptam_robot.support.errors import InputError
 from ptam_robot.vision.corners import spread_corners
 from ptam_robot.vision.pyramid import Pyramid
 
-_WIDEST_DISPARITY = 0.25  # of the focal length
-_ENOUGH = 20
+# The search reaches a disparity of this share of the focal length, which is a depth of four baselines. Nearer
+# points would need longer lines, and look too different in the two images.
+_MAX_DISPARITY_SHARE = 0.25
+# A whole epipolar line offers many wrong matches, so a patch must correlate better here than in tracking.
+_MIN_CORRELATION = 0.85
+# A match that is further than this off the epipolar line contradicts the stereo calibration.
+_MAX_OFF_LINE_SIGMAS = 4
+# Noise can make a distant point's inverse depth slightly negative. Beyond this, the match is behind the cameras.
+_BEHIND_CAMERA_SIGMAS = 2
+# The check for swapped cameras needs only a sample, so it takes corners from a coarse grid at half resolution.
+_CHECK_LEVEL = 1
+_CHECK_CELLS = 200
+_CHECK_FAST_THRESHOLD = 7
+# A distant point matches either way round, so a match counts only if its inverse depth is this far above zero.
+_MIN_DISPARITY_SIGMAS = 3
+# Some wrong matches occur either way round. So it takes more than this many to confirm the sides. The cameras count
+# as swapped only if the reversed pair has the ratio times as many matches, and this many on top.
+_DECISIVE_MATCHES = 20
+_SWAPPED_RATIO = 2
 
 
 def nearest_inverse_depth(T_right_left: Array) -> float:
-    return _WIDEST_DISPARITY / float(np.linalg.norm(T_right_left[:3, 3]))
+    """Return the largest inverse depth that stereo matching searches for."""
+    return _MAX_DISPARITY_SHARE / float(np.linalg.norm(T_right_left[:3, 3]))
 
 
 def match_right(
     points: Points, right: Pyramid, T_right_left: Array, between: tuple[Array, Array] | None = None
 ) -> tuple[Array, Array, Array]:
-    """Which points were found, their inverse depths, and the deviations of those."""
+    """Search the right image for the left image's `points`. Return which were found, their rho, and its sigma.
+
+    `between` gives each point's lowest and highest inverse depth. By default the whole range is searched.
+    """
     count = len(points.xy_rho)
     low, high = between or (np.zeros(count), np.full(count, nearest_inverse_depth(T_right_left)))
     found = search_lines(right, T_right_left, points, np.arange(count), low, high)
-    return (
-        (found.correlation > 0.85) & (found.error < 4) & (found.rho > -2 * found.sigma),
-        found.rho.clip(0),
-        found.sigma,
+    matched = (
+        (found.correlation > _MIN_CORRELATION)
+        & (found.error < _MAX_OFF_LINE_SIGMAS)
+        & (found.rho > -_BEHIND_CAMERA_SIGMAS * found.sigma)
     )
+    return matched, found.rho.clip(0), found.sigma
 
 
 def confirm_sides(left: Pyramid, right: Pyramid, T_right_left: Array) -> bool:
-    """Whether this pair shows enough to tell. Raises `InputError` if it matches far better the other way round."""
-    pixels = spread_corners(left, 1, 200, 7)
-    corners = points_at(left, 0, pixels, np.ones(len(pixels), np.int64))
-    counts = []
-    for T in (T_right_left, invert(T_right_left)):
+    """Return True if this pair confirms that the cameras are the right way round, and False if it shows too little.
+
+    Raise `InputError` if the images match far better the other way round.
+    """
+    pixels = spread_corners(left, _CHECK_LEVEL, _CHECK_CELLS, _CHECK_FAST_THRESHOLD)
+    corners = points_at(left, 0, pixels, np.full(len(pixels), _CHECK_LEVEL, np.int64))
+
+    def count_matches(T: Array) -> int:
         found, rho, sigma = match_right(corners, right, T)
-        counts.append(int((found & (rho > 3 * sigma)).sum()))
-    if counts[1] > _ENOUGH + 2 * counts[0]:
+        return int((found & (rho > _MIN_DISPARITY_SIGMAS * sigma)).sum())
+
+    as_given, swapped = count_matches(T_right_left), count_matches(invert(T_right_left))
+    if swapped > _DECISIVE_MATCHES + _SWAPPED_RATIO * as_given:
         raise InputError("the stereo cameras are swapped; exchange the images, or the sign of stereo.position")
-    return counts[0] > _ENOUGH
+    return as_given > _DECISIVE_MATCHES

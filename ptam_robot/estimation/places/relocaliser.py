@@ -1,4 +1,4 @@
-"""Find the camera again, anywhere in the map, and never in a place that only looks like its own."""
+"""Find the camera's pose anywhere in the map, and refuse places that only look like the right one."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -7,43 +7,65 @@ import numpy as np
 
 from ptam_robot.estimation.matching.localiser import Fix, Localiser, near_inverse_depth
 from ptam_robot.estimation.matching.matcher import predict
-from ptam_robot.estimation.places.recognition import KEYFRAMES_AT_ONCE, Recogniser, by_likeness
+from ptam_robot.estimation.places.recognition import BATCH_KEYFRAMES, Recogniser, rank_by_similarity
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import around, nearest_keyframes, view_changes
+from ptam_robot.map.tables import Snapshot
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
-_LEAST_SHARE = 0.4
-_CONVINCING = 0.8  # of the share of its points that a place usually shows
-_ELSEWHERE_DEPTHS, _ELSEWHERE_RAD = 0.2, np.radians(15)
-_RIVAL_FACTOR, _RIVAL_MARGIN = 2.0, 0.15  # on the share of points missed
+# No motion prior backs a relocalised pose, so it must find more points, and a larger share of those searched for,
+# than tracking needs.
+_MIN_FOUND_POINTS = 50
+_MIN_FOUND_SHARE = 0.4
+# A convincing fix finds at least this ratio of the share of points that the place's own keyframes found.
+_CONVINCING_RATIO = 0.8
+# Two poses that are further apart than this, in scene depths or in angle, are different hypotheses, and not one pose
+# found twice.
+_DISTINCT_DEPTHS = 0.2
+_DISTINCT_RAD = np.radians(15)
+# The best hypothesis wins only if every other misses a clearly larger share of its points: more than this ratio
+# times the best one's share, plus the margin.
+_AMBIGUITY_RATIO = 2.0
+_AMBIGUITY_MARGIN_SHARE = 0.15
 
 
 class Place(NamedTuple):
-    keyframe: int
+    """A verified pose in the map."""
+
+    keyframe: int  # the keyframe nearest to the pose
     fix: Fix
 
 
 class Relocaliser:
-    """Remembers where places could not be told apart, since a rival that is found once may be missed the next time."""
+    """Proposes and verifies places. A place must show at least `min_found` of the map's points.
 
-    def __init__(self, least_found: int = 50) -> None:
-        self._least_found, self._attempts = least_found, 0
-        self._doubtful: set[int] = set()
+    It remembers the keyframes whose places it could not tell apart, because a look-alike that was found once may be
+    missed the next time.
+    """
+
+    def __init__(self, min_found: int = _MIN_FOUND_POINTS) -> None:
+        self._min_found = min_found
+        self._attempts = 0
+        self._ambiguous_keyframes: set[int] = set()
 
     def attempt(self, localiser: Localiser, pyramid: Pyramid, inside: bool) -> Place | None:
-        """Every other attempt tries the keyframes that look likest; those between work through the rest.
+        """Try to locate an image in the map, among one batch of keyframes.
 
-        A camera known to be `inside` the map need only fit one place best. Any other must fit it convincingly.
+        Every other attempt takes the most similar keyframes, and the attempts between work through the rest. For a
+        camera that is known to be `inside` the map, the best place is enough. Otherwise it must also be convincing.
         """
-        world, thumbnail = localiser.world, make_thumbnail(pyramid)
+        world = localiser.world
+        thumbnail = make_thumbnail(pyramid)
         if not thumbnail.any():
             return None
-        order = by_likeness(world, thumbnail, np.arange(len(world.keyframes)))
-        chosen = np.roll(order, -KEYFRAMES_AT_ONCE * ((self._attempts + 1) // 2) * (self._attempts % 2))
+        order = rank_by_similarity(world, thumbnail, np.arange(len(world.keyframes)))
+        batch = (self._attempts + 1) // 2 if self._attempts % 2 else 0
+        chosen = np.roll(order, -BATCH_KEYFRAMES * batch)
         self._attempts += 1
-        # A blurred image has no descriptors worth the name, but its thumbnail still gives a turn.
+        # A blurred image has no useful descriptors, but its thumbnail still gives the rotation from a keyframe.
         turn = make_pose(rotation_between(pyramid, thumbnail, world.keyframes[chosen[0]].thumbnail), np.zeros(3))
         guess = int(chosen[0]), turn @ world.T_keyframe_world[chosen[0]]
         place = self.search(localiser, pyramid, order, chosen, [guess], lambda _: True)
@@ -62,32 +84,52 @@ class Relocaliser:
         plausible: Callable[[Place], bool],
         allowed: Array | None = None,
     ) -> Place | None:
-        """The best place by the `guesses` and the first `chosen` keyframes, unless one of `order` rivals it."""
+        """Return the best `plausible` place, or None if there is none or another fits nearly as well.
+
+        The hypotheses are the `guesses`, each a keyframe with a `T_camera_world`, and those recognised among the first
+        batch of `chosen` keyframes. Look-alikes are then sought in `order`, which ranks the keyframes by similarity.
+        `allowed` is a mask of the keyframes whose points may be used.
+        """
         world = localiser.world
         recogniser = Recogniser(world, pyramid, localiser.settings.fast_threshold)
 
-        def borne_out(guesses: Iterable[tuple[int, Array]]) -> list[Place]:
-            places = (self._verified(localiser, pyramid, *guess, allowed) for guess in guesses)
+        def verified(hypotheses: Iterable[tuple[int, Array]]) -> list[Place]:
+            places = (self._verify(localiser, pyramid, *hypothesis, allowed) for hypothesis in hypotheses)
             return [place for place in places if place and plausible(place)]
 
-        places = borne_out([*guesses, *recogniser.places(chosen[:KEYFRAMES_AT_ONCE])])
+        places = verified([*guesses, *recogniser.hypotheses(chosen[:BATCH_KEYFRAMES])])
         if not places:
             return None
         rest = order[~np.isin(order, around(world, np.array([place.keyframe for place in places])))]
-        places += borne_out(recogniser.places(rest[:KEYFRAMES_AT_ONCE]))
-        best = max(places, key=lambda place: place.fix.share)
-        rivals = [
-            p for p in places if world.segment[p.keyframe] == world.segment[best.keyframe] and _apart(p.fix, best.fix)
-        ]
-        close = [p.keyframe for p in rivals if 1 - p.fix.share <= _RIVAL_FACTOR * (1 - best.fix.share) + _RIVAL_MARGIN]
-        if close:
-            self._doubtful.update(around(world, np.array([best.keyframe, *close])).tolist())
-        return None if close or (best.keyframe in self._doubtful and not rivals) else best
+        places += verified(recogniser.hypotheses(rest[:BATCH_KEYFRAMES]))
+        return self._unambiguous_best(world, places)
 
-    def _verified(
+    def _unambiguous_best(self, world: Snapshot | Draft, places: list[Place]) -> Place | None:
+        """Return the place that finds the largest share of its points, unless it may be mistaken for another."""
+        best = max(places, key=lambda place: place.fix.share)
+        # Poses in different segments cannot be compared, and two segments may well have mapped the same place.
+        others = [
+            place
+            for place in places
+            if world.segment[place.keyframe] == world.segment[best.keyframe] and _are_distinct(place.fix, best.fix)
+        ]
+        ambiguous_missed_share = _AMBIGUITY_RATIO * (1 - best.fix.share) + _AMBIGUITY_MARGIN_SHARE
+        look_alikes = [place.keyframe for place in others if 1 - place.fix.share <= ambiguous_missed_share]
+        if look_alikes:
+            self._ambiguous_keyframes.update(around(world, np.array([best.keyframe, *look_alikes])).tolist())
+            return None
+        # A place that is known to have a look-alike counts only if it has just beaten another hypothesis.
+        if best.keyframe in self._ambiguous_keyframes and not others:
+            return None
+        return best
+
+    def _verify(
         self, localiser: Localiser, pyramid: Pyramid, keyframe: int, guess: Array, allowed: Array | None
     ) -> Place | None:
-        """The pose near a guess, if the points around the keyframe bear it out. Only `allowed` keyframes count."""
+        """Refine a guessed pose against the points around `keyframe`. Return None if too few of them are found.
+
+        A wide search comes first, and then a narrow one around the keyframe that is nearest to its result.
+        """
         world = localiser.world
         seen = predict(pyramid, world.points, world.T_keyframe_world, guess, world.keyframes[keyframe].matches.point)
         rho = near_inverse_depth(seen)
@@ -99,16 +141,20 @@ class Relocaliser:
                 return None
             guess, rho = fix.fit.T_camera_world, fix.inverse_depth
             keyframe = int(nearest_keyframes(world, among, guess, rho)[0])
-        return Place(keyframe, fix) if fix.found >= self._least_found and fix.share >= _LEAST_SHARE else None
+        return Place(keyframe, fix) if fix.found >= self._min_found and fix.share >= _MIN_FOUND_SHARE else None
 
 
 def is_convincing(localiser: Localiser, place: Place) -> bool:
-    """A look-alike shares the floor and the walls, but misses more points than the place itself ever did."""
-    points, ids = localiser.world.points, localiser.world.keyframes[place.keyframe].matches.point
-    usual = np.mean(points.views[ids] / (points.views[ids] + points.misses[ids])) if len(ids) else 1.0
-    return bool(place.fix.share >= _CONVINCING * usual)
+    """Return whether the fix finds nearly as large a share of the points as the place's own keyframes did.
+
+    A look-alike may share the floor and the walls, but it misses more points than the place itself usually does.
+    """
+    points = localiser.world.points
+    ids = localiser.world.keyframes[place.keyframe].matches.point
+    usual_share = np.mean(points.views[ids] / (points.views[ids] + points.misses[ids])) if len(ids) else 1.0
+    return bool(place.fix.share >= _CONVINCING_RATIO * usual_share)
 
 
-def _apart(one: Fix, other: Fix) -> bool:
+def _are_distinct(one: Fix, other: Fix) -> bool:
     baseline, angle = view_changes(one.fit.T_camera_world[None], other.fit.T_camera_world, other.inverse_depth)
-    return bool(baseline[0] > _ELSEWHERE_DEPTHS or angle[0] > _ELSEWHERE_RAD)
+    return bool(baseline[0] > _DISTINCT_DEPTHS or angle[0] > _DISTINCT_RAD)

@@ -1,4 +1,4 @@
-"""Notice that a keyframe is back at a mapped place, and join the two ends."""
+"""Detect that a keyframe is back at a mapped place, and close the loop or join the two segments."""
 
 from typing import NamedTuple
 
@@ -9,67 +9,93 @@ from scipy.spatial import KDTree
 
 from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
 from ptam_robot.estimation.matching.matcher import Predictions, predict
-from ptam_robot.estimation.places.recognition import by_likeness
+from ptam_robot.estimation.places.recognition import rank_by_similarity
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser, is_convincing
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.mapping.pose_graph import Loop, distribute, drift_allowances
+from ptam_robot.keyframe.mapping.pose_graph import Loop, distribute, drift_bounds
 from ptam_robot.keyframe.settings import TrackingSettings
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import anchors_of, around, nearest_keyframes, view_changes
 from ptam_robot.map.tables import Matches, rows
 from ptam_robot.vision.pyramid import Pyramid
 
-_OVERLAP_DEPTHS, _OVERLAP_RAD = 0.7, np.radians(35)  # views further apart share too few patches
-_SLACK_DEPTHS, _SLACK_RAD = 0.05, np.radians(2)
+# Two views that are further apart than this, in scene depths or in angle, share too few patches to be matched.
+_OVERLAP_DEPTHS = 0.7
+_OVERLAP_RAD = np.radians(35)
+# A correction may exceed the bound on the drift by this much, because the two poses have errors of their own.
+_CORRECTION_MARGIN_DEPTHS = 0.05
+_CORRECTION_MARGIN_RAD = np.radians(2)
+# The scales at a loop's two ends are compared only on points whose sigma is under this share of their inverse depth.
+_MAX_DEPTH_SIGMA_SHARE = 0.2
+# Two points that project this close together are assumed to lie on one surface, at the same depth.
+_MAX_PAIR_DISTANCE_PX = 8
+# Some pairs straddle an edge in depth, so the median of their ratios is trusted only with this many.
+_MIN_DEPTH_PAIRS = 15
 
 
 class Closure(NamedTuple):
+    """A verified loop, with the observations that tie its two ends together."""
+
     loop: Loop
-    matches: Matches
+    matches: Matches  # the keyframe's new observations of the earlier place's points
 
 
 def find_loop(
     draft: Draft, keyframe: int, pyramid: Pyramid, relocaliser: Relocaliser, settings: TrackingSettings
 ) -> Closure | None:
-    """Places that look alike are told apart by the drift that the way between them could have gathered."""
+    """Search for an earlier visit to the place that `keyframe` sees in its image `pyramid`.
+
+    A place that only looks the same is rejected if the path from it could not have drifted that far.
+    """
     own, poses = draft.keyframes[keyframe], draft.T_keyframe_world
+    # The covisible keyframes and their neighbours are connected to this one already, so they make no loop.
     allowed = np.ones(len(poses), bool)
     allowed[around(draft, around(draft, np.append(anchors_of(draft, own.matches), keyframe)))] = False
     if not allowed.any() or len(own.matches.point) == 0:
         return None
     seen = predict(pyramid, draft.points, poses, poses[keyframe], own.matches.point)
-    rho, (far, wide) = near_inverse_depth(seen), _drift_from(draft, keyframe)
+    rho = near_inverse_depth(seen)
+    drift, drift_rad = _drift_from(draft, keyframe)
     baseline, angle = view_changes(poses, poses[keyframe], rho)
-    candidates = np.flatnonzero(allowed & (baseline < far * rho + _OVERLAP_DEPTHS) & (angle < wide + _OVERLAP_RAD))
+    in_reach = (baseline < drift * rho + _OVERLAP_DEPTHS) & (angle < drift_rad + _OVERLAP_RAD)
+    candidates = np.flatnonzero(allowed & in_reach)
     if len(candidates) == 0:
         return None
-    order, connected = by_likeness(draft, own.thumbnail, candidates), candidates[np.isfinite(far[candidates])]
+
+    order = rank_by_similarity(draft, own.thumbnail, candidates)
+    connected = candidates[np.isfinite(drift[candidates])]
     # With little drift, the keyframe's own pose is the best guess.
     guesses = [(int(k), poses[keyframe]) for k in nearest_keyframes(draft, connected, poses[keyframe], rho)[:1]]
     localiser = Localiser(draft, settings)
 
-    def plausible(place: Place) -> bool:
+    def is_within_drift(place: Place) -> bool:
         shift, turn = view_changes(place.fix.fit.T_camera_world[None], poses[keyframe], rho)
         return bool(
-            shift[0] < far[place.keyframe] * rho + _SLACK_DEPTHS and turn[0] < wide[place.keyframe] + _SLACK_RAD
+            shift[0] < drift[place.keyframe] * rho + _CORRECTION_MARGIN_DEPTHS
+            and turn[0] < drift_rad[place.keyframe] + _CORRECTION_MARGIN_RAD
         )
 
-    place = relocaliser.search(localiser, pyramid, order, order, guesses, plausible, allowed)
+    place = relocaliser.search(localiser, pyramid, order, order, guesses, is_within_drift, allowed)
     if place is None:
         return None
-    (earlier, fix), pose = place, place.fix.fit.T_camera_world
-    moves_far = np.isinf(far[earlier]) or view_changes(pose[None], poses[keyframe], rho)[0][0] > _OVERLAP_DEPTHS
+
+    # A false loop does most harm when it joins segments or moves the keyframe far, so those need stronger evidence.
+    earlier, fix = place
+    pose = fix.fit.T_camera_world
+    moves_far = np.isinf(drift[earlier]) or view_changes(pose[None], poses[keyframe], rho)[0][0] > _OVERLAP_DEPTHS
     if moves_far and not is_convincing(localiser, place):
         return None
     scale = _depth_ratio(seen, predict(pyramid, draft.points, poses, pose, fix.fit.inliers.point), draft)
-    if scale is None and None in (draft.scale_sources[draft.segment[k]] for k in (keyframe, earlier)):
+    # Without a measured ratio, the scales are known to agree only if both ends are in metres.
+    if scale is None and any(draft.scale_sources[draft.segment[k]] is None for k in (keyframe, earlier)):
         return None
     matches = rows(fix.fit.inliers, ~np.isin(fix.fit.inliers.point, own.matches.point))
     return Closure(Loop(keyframe, earlier, pose, scale or 1.0), matches)
 
 
 def close_loop(draft: Draft, closure: Closure) -> None:
+    """Correct the map so that the loop's two ends agree, and add the observations and the link between them."""
     loop = closure.loop
     if draft.segment[loop.keyframe] == draft.segment[loop.earlier]:
         distribute(draft, loop)
@@ -81,29 +107,37 @@ def close_loop(draft: Draft, closure: Closure) -> None:
 
 
 def _drift_from(draft: Draft, keyframe: int) -> list[Array]:
-    """The most error in length and in angle on the way to each keyframe; infinite in other segments."""
-    links, shape = draft.links, (len(draft.keyframes),) * 2
-    graphs = (coo_array((cost + 1e-12, (links.a, links.b)), shape).tocsr() for cost in drift_allowances(draft, links))
+    """Return two arrays that bound the drift from `keyframe` to each keyframe, in length and in angle.
+
+    A bound is the smallest sum of the links' bounds along any path, and is infinite for another segment.
+    """
+    links = draft.links
+    shape = (len(draft.keyframes),) * 2
+    graphs = (coo_array((cost + 1e-12, (links.a, links.b)), shape).tocsr() for cost in drift_bounds(draft, links))
     return [dijkstra(graph, directed=False, indices=keyframe) for graph in graphs]
 
 
 def _depth_ratio(own: Predictions, earlier: Predictions, draft: Draft) -> float | None:
-    """Own depths over the earlier ones, at about the same pixels."""
+    """Return the median ratio of `own` to `earlier` depths at nearly the same pixels, or None if too few pair up."""
     points = draft.points
-    own, earlier = (rows(s, points.sigma[s.point] < 0.2 * points.xy_rho[s.point, 2]) for s in (own, earlier))
+    own, earlier = (
+        rows(seen, points.sigma[seen.point] < _MAX_DEPTH_SIGMA_SHARE * points.xy_rho[seen.point, 2])
+        for seen in (own, earlier)
+    )
     if min(len(own.point), len(earlier.point)) == 0:
         return None
-    apart_px, nearest = KDTree(own.pixel).query(earlier.pixel)
-    pairs = apart_px < 8
-    return (
-        float(np.median(earlier.inverse_depth[pairs] / own.inverse_depth[nearest[pairs]]))
-        if pairs.sum() >= 15
-        else None
-    )
+    distance_px, nearest = KDTree(own.pixel).query(earlier.pixel)
+    paired = distance_px < _MAX_PAIR_DISTANCE_PX
+    if paired.sum() < _MIN_DEPTH_PAIRS:
+        return None
+    return float(np.median(earlier.inverse_depth[paired] / own.inverse_depth[nearest[paired]]))
 
 
 def _join_segments(draft: Draft, loop: Loop) -> None:
-    """The older world frame stays, and the scale of the one that is in metres."""
+    """Merge the loop's two segments into one, in the world frame of the older.
+
+    The scale is that of the earlier keyframe's segment, unless only the other segment is in metres.
+    """
     own, other = (int(draft.segment[k]) for k in (loop.keyframe, loop.earlier))
     T_keyframe_earlier = loop.T_keyframe_world @ invert(draft.T_keyframe_world[loop.earlier])
     sources = draft.scale_sources
@@ -117,4 +151,5 @@ def _join_segments(draft: Draft, loop: Loop) -> None:
     older, newer = sorted((own, other))
     moved = draft.segment == newer
     poses[moved] = poses[moved] @ (T_own_other if newer == own else invert(T_own_other))
-    draft.segment[moved], sources[older] = older, sources[older] or sources[newer]
+    draft.segment[moved] = older
+    sources[older] = sources[older] or sources[newer]
