@@ -1,4 +1,4 @@
-"""New map points from a keyframe's free corners (Jia et al. 2016, 2.4)."""
+"""Create map points from a keyframe's unmapped corners by epipolar search (Jia et al. 2016, section 2.4)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,9 +19,32 @@ from ptam_robot.map.tables import Matches, Points, joined, rows
 from ptam_robot.vision.corners import spread_corners
 from ptam_robot.vision.pyramid import LEVELS, Pyramid
 
+# A whole epipolar line offers many wrong matches, so a patch must correlate better here than in tracking.
 _MIN_CORRELATION = 0.85
-_OFF_LINE_SIGMAS = 4.0
-_LEVEL_SHARES = (1.0, 0.4, 0.16, 0.06)  # of `mapping.cells`
+# A match that sub-pixel alignment has moved further than this off the epipolar line contradicts the two poses.
+_MAX_OFF_LINE_SIGMAS = 4.0
+# Noise can make a distant point's inverse depth slightly negative. Beyond this, the match is behind the camera.
+_BEHIND_CAMERA_SIGMAS = 3
+# Each pyramid level gets this share of `mapping.cells`, since coarser levels have fewer corners.
+_LEVEL_SHARES = (1.0, 0.4, 0.16, 0.06)
+# Only the first few views are searched along the whole line. Further views have longer lines, which cost more time
+# and offer more wrong matches.
+_FULL_SEARCH_VIEWS = 2
+# The search reaches this many times the inverse depth of the nearest mapped points, so that it also finds nearer
+# things. A percentile stands for the nearest points, so that outliers do not lengthen the lines.
+_SEARCH_RANGE_RATIO = 2.5
+_NEAREST_PERCENTILE = 95
+# Without mapped points in view the scene's inverse depth is only a guess, so the search reaches further.
+_GUESSED_SEARCH_RANGE_RATIO = 4
+# The prior on a new point's inverse depth is wide: the searched range spans this many of its standard deviations.
+_PRIOR_RANGE_SIGMAS = 2.5
+# A corner is also tried as a floor patch if the floor's inverse depth there, times the camera's height, exceeds this.
+# That leaves out the rays near the horizon, where the floor's warp is extreme.
+_MIN_FLOOR_HEIGHT_TO_DEPTH_RATIO = 0.03
+# Once a point has a depth, further views are searched this far around it, and a match there must agree with that
+# depth to within the gate.
+_NARROW_SEARCH_SIGMAS = 3
+_DEPTH_GATE_SIGMAS = 4
 
 
 class View(NamedTuple):
@@ -33,8 +56,10 @@ class View(NamedTuple):
 
 
 class NewPoints(NamedTuple):
+    """Points that are not yet in the map, with their matches in each view."""
+
     points: Points
-    observations: list[tuple[View, Matches]]
+    observations: list[tuple[View, Matches]]  # with rows of `points` as the point ids
 
 
 def find_new_points(
@@ -46,19 +71,55 @@ def find_new_points(
     settings: KeyframeSettings,
     rho: float,
 ) -> NewPoints:
-    """Match in the first views, where a line is shortest; then narrow the depth in the others.
+    """Triangulate new points at the corners of the keyframe's image `pyramid` where the map has none.
 
-    `seen` is what the keyframe sees of the map. Without it, the first view must be the right camera's.
-    If it is empty, `rho` stands in for the scene's inverse depth.
+    Corners are matched in the first `views`, whose epipolar lines are shortest, and the others refine their depths.
+    `seen` holds the map's points in the keyframe. If it is None, the first view must be the right camera's. If it is
+    empty, `rho` stands in for the scene's inverse depth.
     """
     if seen is None:
         known, taken, taken_levels = np.zeros((0, 3)), np.zeros((0, 2)), np.zeros(0)
-        nearest_rho = nearest_inverse_depth(views[0].T_view_keyframe)
+        max_rho = nearest_inverse_depth(views[0].T_view_keyframe)
     else:
         known = np.column_stack([unproject_pixels(pyramid.lens, seen.pixel), seen.inverse_depth])
         taken, taken_levels = seen.pixel, seen.level
-        nearest_rho = 2.5 * max(float(np.percentile(seen.inverse_depth, 95)), 1e-6) if len(known) else 4 * rho
-    # More points than the tracker looks for only cost memory. Larger cells still reach what is bare.
+        if len(known):
+            max_rho = _SEARCH_RANGE_RATIO * max(float(np.percentile(seen.inverse_depth, _NEAREST_PERCENTILE)), 1e-6)
+        else:
+            max_rho = _GUESSED_SEARCH_RANGE_RATIO * rho
+    new = _candidates(pyramid, keyframe, taken, taken_levels, settings)
+    observations = []
+    for rank, view in enumerate(views):
+        found = [_find_again(new, view.pyramid, view.T_view_keyframe)]
+        if rank < _FULL_SEARCH_VIEWS:
+            rejection = settings.mapping.rejection
+            found.append(_find_first(new, view.pyramid, view.T_view_keyframe, max_rho, floor, known, rejection))
+        observations.append((view, joined(found)))
+    kept = (new.views > 0) & (new.misses <= new.views)
+    new.xy_rho[:, 2] = np.maximum(new.xy_rho[:, 2], 0)
+    new.views[:], new.misses[:] = 0, 0  # The map counts the views itself when the observations are inserted.
+    ids = np.cumsum(kept) - 1
+    return NewPoints(
+        rows(new, kept), [(view, rows(m._replace(point=ids[m.point]), kept[m.point])) for view, m in observations]
+    )
+
+
+def insert_points(draft: Draft, keyframe: int, pyramid: Pyramid, new: NewPoints) -> None:
+    """Add the new points to the map, with their observations in `keyframe` and in the other views."""
+    ids = draft.add_points(new.points)
+    draft.observe(keyframe, anchor_matches(pyramid, draft.points, ids))
+    for view, matches in new.observations:
+        right = view.keyframe is None
+        observer = keyframe if view.keyframe is None else view.keyframe
+        draft.observe(observer, matches._replace(point=ids[matches.point]), right)
+
+
+def _candidates(
+    pyramid: Pyramid, keyframe: int, taken: Array, taken_levels: Array, settings: KeyframeSettings
+) -> Points:
+    """Return a point without a depth at the best corner of each grid cell that has no `taken` pixel on its level."""
+    # More points than the tracker searches for only cost memory, so a view that is rich in points gets larger cells.
+    # Those still cover the parts of the image that have no points.
     cells = settings.mapping.cells * min(settings.tracking.max_points / max(len(taken), 1), 1) ** 2
     corners = [
         spread_corners(
@@ -71,80 +132,66 @@ def find_new_points(
         for level in range(LEVELS)
     ]
     levels = np.repeat(np.arange(LEVELS), [len(found) for found in corners])
-    new = points_at(pyramid, keyframe, np.vstack(corners), levels)
-    observations = []
-    for rank, view in enumerate(views):
-        found = [_find_again(new, view.pyramid, view.T_view_keyframe)]
-        if rank < 2:
-            rejection = settings.mapping.rejection
-            found.append(_find_first(new, view.pyramid, view.T_view_keyframe, nearest_rho, floor, known, rejection))
-        observations.append((view, joined(found)))
-    kept = (new.views > 0) & (new.misses <= new.views)
-    new.xy_rho[:, 2], new.views[:], new.misses[:] = np.maximum(new.xy_rho[:, 2], 0), 0, 0
-    ids = np.cumsum(kept) - 1
-    return NewPoints(
-        rows(new, kept), [(view, rows(m._replace(point=ids[m.point]), kept[m.point])) for view, m in observations]
-    )
-
-
-def insert_points(draft: Draft, keyframe: int, pyramid: Pyramid, new: NewPoints) -> None:
-    ids = draft.add_points(new.points)
-    draft.observe(keyframe, anchor_matches(pyramid, draft.points, ids))
-    for view, matches in new.observations:
-        right = view.keyframe is None
-        draft.observe(
-            keyframe if view.keyframe is None else view.keyframe, matches._replace(point=ids[matches.point]), right
-        )
+    return points_at(pyramid, keyframe, np.vstack(corners), levels)
 
 
 def _is_match(found: EpipolarMatches) -> Array:
-    return (found.correlation >= _MIN_CORRELATION) & (found.error < _OFF_LINE_SIGMAS)
+    return (found.correlation >= _MIN_CORRELATION) & (found.error < _MAX_OFF_LINE_SIGMAS)
 
 
 def _find_first(
-    new: Points, image: Pyramid, T: Array, nearest_rho: float, floor: Floor | None, known: Array, rejection: str
+    new: Points, image: Pyramid, T: Array, max_rho: float, floor: Floor | None, known: Array, rejection: str
 ) -> Matches:
-    """Search the whole line for each point that has no match yet."""
+    """Search the line from infinity to `max_rho` for each point that has no match yet, and give the matched a depth.
+
+    `T` is `T_view_keyframe`, and `known` holds the (x, y, rho) of the map's points in the keyframe.
+    """
     ids = np.flatnonzero(new.views == 0)
-    low, high = np.zeros(len(ids)), np.full(len(ids), nearest_rho)
+    low, high = np.zeros(len(ids)), np.full(len(ids), max_rho)
     found = search_lines(image, T, new, ids, low, high)
-    if floor is not None:  # the floor is seen at so flat an angle that an upright patch does not match it
-        below = np.flatnonzero(floor.inverse_depth(new.xy_rho[ids, :2]) * floor.height_m > 0.03)
+    if floor is not None:
+        # The floor is seen at so flat an angle that an upright patch does not match it. So search again below the
+        # horizon with the floor's tilt, and keep the better match.
+        height_to_depth = floor.inverse_depth(new.xy_rho[ids, :2]) * floor.height_m
+        below = np.flatnonzero(height_to_depth > _MIN_FLOOR_HEIGHT_TO_DEPTH_RATIO)
         tilted = new._replace(slope=new.slope.copy())
         tilted.slope[ids[below]] = floor.slope(new.xy_rho[ids[below], :2])
-        flat = search_lines(image, T, tilted, ids[below], low[below], high[below])
-        better = _is_match(flat) & ~(found.correlation[below] >= flat.correlation)
-        for column, values in zip(found, flat, strict=True):
+        as_floor = search_lines(image, T, tilted, ids[below], low[below], high[below])
+        better = _is_match(as_floor) & ~(found.correlation[below] >= as_floor.correlation)
+        for column, values in zip(found, as_floor, strict=True):
             column[below[better]] = values[better]
         new.slope[ids[below[better]]] = tilted.slope[ids[below[better]]]
-    kept = _is_match(found) & (found.rho > -3 * found.sigma)
+    kept = _is_match(found) & (found.rho > -_BEHIND_CAMERA_SIGMAS * found.sigma)
     if rejection != "off":
-        first, levels, focal_px = new.xy_rho[ids[kept], :2], new.level[ids[kept]], image.lens[1]
+        first, levels = new.xy_rho[ids[kept], :2], new.level[ids[kept]]
+        focal_px = image.lens[1]
         if rejection == "single":
             kept[kept] = on_dominant_plane(first, found.ray[kept], levels, focal_px)
         else:
             kept[kept] = on_local_plane(first, found.rho[kept], levels, known, T, focal_px)
     new.slope[ids[~kept]] = 0
     ids, found = ids[kept], rows(found, kept)
-    # Without parallax the line says nothing, and the scene's typical depth stands in.
-    new.xy_rho[ids, 2], new.sigma[ids] = np.median(known[:, 2]) if len(known) else 0, nearest_rho / 2.5
+    # A match without parallax says nothing about depth, so it is fused with a wide prior at the scene's median.
+    new.xy_rho[ids, 2] = np.median(known[:, 2]) if len(known) else 0
+    new.sigma[ids] = max_rho / _PRIOR_RANGE_SIGMAS
     _fuse(new, ids, found)
     return Matches(ids, found.ray, found.weight)
 
 
 def _find_again(new: Points, image: Pyramid, T: Array) -> Matches:
-    """Search for each matched point as far as its depth is in doubt."""
+    """Search for each point that has a match already, within the uncertainty of its depth, and refine that depth."""
     ids = np.flatnonzero(new.views > 0)
-    rho, reach = new.xy_rho[ids, 2], 3 * new.sigma[ids]
+    rho, reach = new.xy_rho[ids, 2], _NARROW_SEARCH_SIGMAS * new.sigma[ids]
     found = search_lines(image, T, new, ids, np.maximum(rho - reach, 0), np.maximum(rho + reach, 0))
-    kept = _is_match(found) & (abs(found.rho - rho) < 4 * np.hypot(found.sigma, new.sigma[ids]))
-    new.misses[ids[~kept & ~np.isnan(found.correlation)]] += 1
+    kept = _is_match(found) & (abs(found.rho - rho) < _DEPTH_GATE_SIGMAS * np.hypot(found.sigma, new.sigma[ids]))
+    new.misses[ids[~kept & ~np.isnan(found.correlation)]] += 1  # A point that is out of view is no miss.
     ids, found = ids[kept], rows(found, kept)
     _fuse(new, ids, found)
     return Matches(ids, found.ray, found.weight)
 
 
 def _fuse(new: Points, ids: Array, found: EpipolarMatches) -> None:
+    """Update the inverse depths of the points `ids` with their matches by a scalar Kalman step, and count the view."""
     gain = new.sigma[ids] ** 2 / (new.sigma[ids] ** 2 + found.sigma**2)
     new.xy_rho[ids, 2] += gain * (found.rho - new.xy_rho[ids, 2])
     new.sigma[ids] *= np.sqrt(np.maximum(1 - gain, 1e-12))
