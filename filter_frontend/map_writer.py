@@ -1,4 +1,4 @@
-"""Keep the shared map up with the filter: its poses as keyframes, and its landmarks as points."""
+"""Write the filter's estimates into the shared map: some of its poses as keyframes, and its landmarks as points."""
 
 import numpy as np
 
@@ -17,70 +17,86 @@ from ptam_robot.map.tables import Matches, rows
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail
 
-_PROVEN_FRAMES = 3
-_NEW_SHARE = 0.2
+# A landmark may become a map point once it has been matched in this many frames, which keeps short-lived ones out.
+_MIN_MATCHED_FRAMES = 3
+# A frame becomes a keyframe when more than this share of its matches would be new points. A smaller share makes more
+# keyframes, and a larger one lets more landmarks leave the state before they are mapped.
+_MIN_NEW_POINTS_SHARE = 0.2
+# A point's depth in its keyframe is held above this share of the landmark's range, so that it is safe to divide by.
+_MIN_DEPTH_SHARE = 1e-3
 
 
 class MapWriter:
+    """Edits a `draft` of the map as the filter runs, and commits it to the shared map."""
+
     def __init__(self, shared: Map) -> None:
-        self._shared, self.draft = shared, Draft()
-        self._points: dict[int, int] = {}  # by landmark id, for those in the state
-        self._keyframe = 0
+        self._shared = shared
+        self.draft = Draft()
+        self._point_of_landmark: dict[int, int] = {}  # point ids by landmark id, for the mapped landmarks in the state
+        self._keyframe = 0  # the reference keyframe
 
     def resume(self, keyframe: int, landmark_ids: Array, point_ids: Array) -> None:
-        """Go on from a keyframe, with a state whose landmarks may be points of the map already."""
-        self._keyframe, self._points = keyframe, dict(zip(landmark_ids.tolist(), point_ids.tolist(), strict=True))
+        """Continue from `keyframe` with a new state, whose `landmark_ids` are already in the map as `point_ids`."""
+        self._keyframe = keyframe
+        self._point_of_landmark = dict(zip(landmark_ids.tolist(), point_ids.tolist(), strict=True))
 
     @property
     def segment(self) -> int:
+        """The segment of the map that the reference keyframe is in."""
         return int(self.draft.segment[self._keyframe])
 
     def relative_pose(self, state: State) -> RelativePose:
+        """Return the camera's pose relative to the reference keyframe."""
         return RelativePose.from_world(self.draft, self._keyframe, invert(state.T_world_camera))
 
     def offer(self, state: State, pyramid: Pyramid, timestamp: float, matches: Matches, floor: Floor | None) -> bool:
-        """Make this frame a keyframe if enough of what it matched is not in the map yet."""
+        """Make this frame a keyframe if enough of its `matches` are not in the map yet. Return whether it is one."""
         landmarks, draft = state.landmarks, self.draft
         ids = self._point_ids(landmarks.id[matches.point])
-        new = (ids < 0) & (landmarks.found[matches.point] >= _PROVEN_FRAMES)
-        if new.sum() <= _NEW_SHARE * len(ids):
+        new = (ids < 0) & (landmarks.found[matches.point] >= _MIN_MATCHED_FRAMES)
+        if new.sum() <= _MIN_NEW_POINTS_SHARE * len(ids):
             return False
-        pose = invert(state.T_world_camera)
-        before, self._keyframe = (
-            self._keyframe,
-            draft.add_keyframe(timestamp, make_thumbnail(pyramid), pose, self.segment),
-        )
-        draft.link(self._keyframe, np.array([before]))
+
+        T_camera_world = invert(state.T_world_camera)
+        previous_keyframe = self._keyframe
+        self._keyframe = draft.add_keyframe(timestamp, make_thumbnail(pyramid), T_camera_world, self.segment)
+        draft.link(self._keyframe, np.array([previous_keyframe]))
+
         pixels = project_rays(pyramid.lens, matches.ray[new])[0]
         points = points_at(pyramid, self._keyframe, pixels, landmarks.level[matches.point[new]])
         ids[new] = draft.add_points(points)
-        self._points.update(zip(landmarks.id[matches.point[new]].tolist(), ids[new].tolist(), strict=True))
-        self.refresh(state, np.arange(len(landmarks.y)))
+        self._point_of_landmark.update(zip(landmarks.id[matches.point[new]].tolist(), ids[new].tolist(), strict=True))
+        self._refresh_depths(state, np.arange(len(landmarks.y)))
         draft.points.slope[ids[new]] = slopes(draft.points.xy_rho[ids[new]], floor)
         draft.observe(self._keyframe, rows(matches._replace(point=ids), ids >= 0))
         self.commit()
         return True
 
-    def refresh(self, state: State, indices: Array) -> None:
-        """Copy these landmarks' depths to their points."""
+    def _refresh_depths(self, state: State, indices: Array) -> None:
+        """Give the map points of the landmarks at `indices` those landmarks' current inverse depths and sigmas."""
         landmarks, points = state.landmarks, self.draft.points
         ids = self._point_ids(landmarks.id[indices])
         indices, ids = indices[ids >= 0], ids[ids >= 0]
-        y, T = landmarks.y[indices], self.draft.T_keyframe_world[points.anchor[ids]]
+        y = landmarks.y[indices]
+        T_anchor_world = self.draft.T_keyframe_world[points.anchor[ids]]
         h = from_camera(y, landmarks.axes[indices], np.eye(4))[0]  # the world position times ρ
-        depth = np.maximum((T[:, 2, :3] * h).sum(axis=1) + T[:, 2, 3] * y[:, 5], 1e-3)
-        points.xy_rho[ids, 2] = y[:, 5] / depth
-        points.sigma[ids] = np.hypot(np.sqrt(state.depth_variances()), landmarks.external_sigma)[indices] / depth
+        depth_times_rho = (T_anchor_world[:, 2, :3] * h).sum(axis=1) + T_anchor_world[:, 2, 3] * y[:, 5]
+        depth_times_rho = np.maximum(depth_times_rho, _MIN_DEPTH_SHARE)
+        rho_sigma = np.hypot(np.sqrt(state.depth_variances()), landmarks.external_sigma)[indices]
+        points.xy_rho[ids, 2] = y[:, 5] / depth_times_rho
+        points.sigma[ids] = rho_sigma / depth_times_rho
 
     def release(self, state: State, leaving: Array) -> None:
-        """Landmarks that leave the state stay in the map, as last estimated."""
+        """Write the last estimates of the landmarks in the mask `leaving` to their points, which stay in the map."""
         if leaving.any():
-            self.refresh(state, np.flatnonzero(leaving))
+            self._refresh_depths(state, np.flatnonzero(leaving))
             for landmark in state.landmarks.id[leaving].tolist():
-                self._points.pop(landmark, None)
+                self._point_of_landmark.pop(landmark, None)
 
     def commit(self) -> None:
+        """Publish the draft as the shared map's new snapshot."""
         self._shared.commit(self.draft.snapshot())
 
     def _point_ids(self, landmark_ids: Array) -> Array:
-        return np.array([self._points.get(landmark, -1) for landmark in landmark_ids.tolist()], np.int64)
+        """Return the id of each landmark's map point, or -1 if it has none."""
+        return np.array([self._point_of_landmark.get(landmark, -1) for landmark in landmark_ids.tolist()], np.int64)

@@ -1,4 +1,7 @@
-"""Hamilton quaternions as x, y, z, w. scipy's rotations cost more than the rest of a prediction."""
+"""Operations on Hamilton quaternions, stored as x, y, z, w.
+
+They are written out here because scipy's rotations cost more than all the rest of a prediction.
+"""
 
 import math
 
@@ -10,13 +13,13 @@ from ptam_robot.kernels.compiled import short_kernel
 
 @short_kernel
 def turned(q: Vector, turn: Vector, in_world: bool) -> Vector:
-    """By a rotation vector in the world's axes, or in its own."""
+    """Return `q` rotated by the rotation vector `turn`, which is in the world's axes or else in those of `q`."""
     angle = math.sqrt(turn[0] ** 2 + turn[1] ** 2 + turn[2] ** 2) + 1e-300
-    k, c, side, result = math.sin(angle / 2) / angle, math.cos(angle / 2), 1.0 if in_world else -1.0, np.empty(4)
+    k, c, sign, result = math.sin(angle / 2) / angle, math.cos(angle / 2), 1.0 if in_world else -1.0, np.empty(4)
     result[3] = c * q[3] - k * (turn[0] * q[0] + turn[1] * q[1] + turn[2] * q[2])
     for i in range(3):
-        across = turn[(i + 1) % 3] * q[(i + 2) % 3] - turn[(i + 2) % 3] * q[(i + 1) % 3]
-        result[i] = c * q[i] + k * (q[3] * turn[i] + side * across)
+        cross = turn[(i + 1) % 3] * q[(i + 2) % 3] - turn[(i + 2) % 3] * q[(i + 1) % 3]
+        result[i] = c * q[i] + k * (q[3] * turn[i] + sign * cross)
     norm = math.sqrt(result[0] ** 2 + result[1] ** 2 + result[2] ** 2 + result[3] ** 2)
     for i in range(4):
         result[i] /= norm
@@ -25,6 +28,7 @@ def turned(q: Vector, turn: Vector, in_world: bool) -> Vector:
 
 @short_kernel
 def pose_of(q: Vector, position: Vector) -> Matrix:
+    """Return the 4x4 pose that has the rotation of the unit quaternion `q` and this position."""
     T = np.zeros((4, 4))
     T[3, 3] = 1.0
     for i in range(3):

@@ -1,4 +1,4 @@
-"""A large symmetric matrix that changes size often. Fresh memory each time costs more than the update does."""
+"""The storage of the covariance, a large symmetric matrix that often changes size, and the algebra on it."""
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
@@ -9,37 +9,45 @@ from ptam_robot.kernels.compiled import kernel
 
 
 def inverse_root(S: Array) -> Array:
-    """The inverse of the lower Cholesky factor."""
+    """Return L⁻¹ for the Cholesky factorisation S = L Lᵀ. Raise `LinAlgError` if S is not positive definite."""
     root, failure = dpotrf(S.T, lower=True)
     if failure:
         raise np.linalg.LinAlgError("the covariance is not positive definite")
     return dtrtri(root, lower=True, overwrite_c=True)[0]
 
 
-class Symmetric:
+class SymmetricMatrix:
+    """A symmetric matrix, `values`, that moves between two buffers when it changes size.
+
+    Allocating fresh memory each time would cost more than the Kalman update does.
+    """
+
     def __init__(self, size: int) -> None:
         self._memory, self._spare = np.zeros(size * size), np.zeros(0)
         self.values = self._memory.reshape(size, size)
 
     def add(self, minus_gram: Array, left: Array, right: Array) -> None:
-        """Take away the Gram matrix of `minus_gram`, and add leftᵀ right + rightᵀ left, which have four rows."""
+        """Add leftᵀ right + rightᵀ left - Wᵀ W in place, where W is `minus_gram`. `left` and `right` have four rows."""
         dsyrk(-1.0, minus_gram.T, 1.0, self.values.T, overwrite_c=True)
         _add_and_mirror(self.values, left, right)
 
     def with_first_block(self, blocks: Array) -> Array:
-        """(M, 12, 12): the joint part of the first block of six and each of `blocks`."""
-        return _pairs(self.values, blocks)
+        """Return the (M, 12, 12) submatrices of the first block of six together with each of `blocks`."""
+        return _with_first_block(self.values, blocks)
 
     def select(self, indices: Array) -> None:
+        """Keep only the rows and columns at `indices`."""
         _gather(self.values, indices, self._resized(len(indices)))
 
-    def append(self, cross: Array, own: Array) -> None:
+    def append(self, cross: Array, diagonal_block: Array) -> None:
+        """Grow the matrix A to [[A, crossᵀ], [cross, diagonal_block]]."""
         old, size = self.values, len(self.values)
-        new = self._resized(size + len(own))
+        new = self._resized(size + len(diagonal_block))
         new[:size, :size], new[size:, :size], new[:size, size:] = old, cross, cross.T
-        new[size:, size:] = (own + own.T) / 2
+        new[size:, size:] = (diagonal_block + diagonal_block.T) / 2
 
     def _resized(self, size: int) -> Array:
+        """Point `values` at the spare buffer and return it, unfilled. The old values last until the next call."""
         spare = self._spare if len(self._spare) >= size * size else np.empty(2 * size * size)
         self._memory, self._spare = spare, self._memory
         self.values = spare[: size * size].reshape(size, size)
@@ -48,7 +56,7 @@ class Symmetric:
 
 @kernel
 def _add_and_mirror(A: Matrix, left: Matrix, right: Matrix) -> None:
-    """To the lower triangle, which is then copied to the upper."""
+    """Add leftᵀ right + rightᵀ left to the lower triangle of A, then copy that triangle to the upper one."""
     for i in range(len(A)):
         row = A[i]
         for k in (0, 2):
@@ -63,13 +71,14 @@ def _add_and_mirror(A: Matrix, left: Matrix, right: Matrix) -> None:
 
 @kernel
 def _gather(A: Matrix, indices: Indices, result: Matrix) -> None:
+    """Copy the rows and columns of A at `indices` into `result`."""
     for i in range(len(indices)):
         for j in range(len(indices)):
             result[i, j] = A[np.uint64(indices[i]), np.uint64(indices[j])]
 
 
 @kernel
-def _pairs(A: Matrix, blocks: Indices) -> Matrices:
+def _with_first_block(A: Matrix, blocks: Indices) -> Matrices:
     result = np.empty((len(blocks), 12, 12))
     for m in range(len(blocks)):
         shift = 6 * blocks[m] - 6

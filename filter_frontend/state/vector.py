@@ -1,8 +1,9 @@
-"""The filter's state and covariance (Munguía and Grau 2012, 2.1), and the Kalman update on them.
+"""The filter's state and covariance (Munguía and Grau 2012, section 2.1), and the Kalman update on them.
 
-The covariance is of the state's error, in blocks of six: the camera's position and rotation, its two
-velocities, `VIEWS` earlier poses, then the landmarks. A rotation's error is a small turn in the world's
-axes, so the quaternion keeps its norm without making the covariance singular.
+The covariance is that of the state's error, in blocks of six: the camera's position and rotation, its linear and
+angular velocity, the views, and then the landmarks. A view is a clone of an earlier camera pose, which later updates
+go on correcting. A rotation's error is a small rotation vector in the world's axes, so the quaternion keeps its norm
+without making the covariance singular. Equation numbers are that paper's.
 """
 
 from typing import NamedTuple
@@ -13,154 +14,195 @@ from scipy.spatial.transform import Rotation
 
 from filter_frontend.state.inverse_depth import Landmarks
 from filter_frontend.state.quaternions import pose_of, turned
-from filter_frontend.state.symmetric import Symmetric, inverse_root
+from filter_frontend.state.symmetric import SymmetricMatrix, inverse_root
 from filter_frontend.state.unobservable import scale_error_weights, unobservable_directions
 from ptam_robot.geometry.poses import compose, exp
 from ptam_robot.kernels.arrays import Array, Indices, Matrices, Matrix
 from ptam_robot.kernels.compiled import kernel, short_kernel
 from ptam_robot.map.tables import joined, rows
 
-VIEWS = 7
-PREVIOUS, FLOOR_VIEW = 0, 1  # views for the virtual sensor and the floor; the rest are for candidates
-_FIRST_LANDMARK = 2 + VIEWS
-_DEPTHS = slice(6 * _FIRST_LANDMARK + 5, None, 6)
+# The state holds this many views. Each costs as much as a landmark, and lets one more batch of candidates wait.
+VIEW_COUNT = 7
+# This view is the last frame that had a pose. The virtual sensor, the wheels and the gyro measure motion from it.
+PREVIOUS = 0
+# This view is the pose from which the floor measures the distance driven. The views after it anchor candidates.
+FLOOR_VIEW = 1
+# The landmarks' blocks follow those of the camera's pose, its velocities and the views.
+_FIRST_LANDMARK_BLOCK = 2 + VIEW_COUNT
+# These entries of the error state are the landmarks' inverse ranges.
+_INVERSE_RANGES = slice(6 * _FIRST_LANDMARK_BLOCK + 5, None, 6)
 
 
 class Linearised(NamedTuple):
-    """M measurements of D rows and unit noise, each of the camera's pose and one more block."""
+    """M measurements of D rows, whitened to unit noise. Each depends on the camera's pose and on one more block."""
 
-    block: Array  # (M,)
-    by_camera: Array  # (M, D, 6)
-    by_block: Array  # (M, D, 6)
-    innovation: Array  # (M, D)
+    block: Array  # (M,): the index of that block
+    by_camera: Array  # (M, D, 6): the Jacobian by the camera's pose
+    by_block: Array  # (M, D, 6): the Jacobian by that block
+    innovation: Array  # (M, D): the measurement less its prediction
 
 
 def view_block(view: int | Array) -> Array:
+    """Return the index of each view's block in the covariance."""
     return np.asarray(2 + view)
 
 
 def landmark_block(index: Array) -> Array:
-    return _FIRST_LANDMARK + index
+    """Return the index of the block in the covariance for each row `index` of the landmarks."""
+    return _FIRST_LANDMARK_BLOCK + index
 
 
 class State:
+    """The estimate of the left camera, the views and the landmarks, with its covariance.
+
+    A new state is at rest at the given pose, and its covariance is zero.
+    """
+
     def __init__(self, T_world_camera: Array) -> None:
         self.position = T_world_camera[:3, 3].copy()
         self.orientation = Rotation.from_matrix(T_world_camera[:3, :3]).as_quat()
-        self.velocity = np.zeros(3)  # in the world
+        self.velocity = np.zeros(3)  # in the world's axes
         self.turn_rate = np.zeros(3)  # in the camera's axes
-        self.views = np.tile(T_world_camera, (VIEWS, 1, 1))
+        self.views = np.tile(T_world_camera, (VIEW_COUNT, 1, 1))  # T_world_view
         self.landmarks = Landmarks.blank(0)
-        self._covariance = Symmetric(6 * _FIRST_LANDMARK)
+        self._covariance = SymmetricMatrix(6 * _FIRST_LANDMARK_BLOCK)
 
     @property
     def P(self) -> Array:
+        """The covariance, which may be written in place. Adding or removing landmarks replaces the array."""
         return self._covariance.values
 
     @property
     def T_world_camera(self) -> Array:
+        """The camera's pose, as a new 4x4 matrix."""
         return pose_of(self.orientation, self.position)
 
     def remember(self, view: int) -> None:
-        """Copy the pose into a view, with all its correlations."""
+        """Clone the camera's pose into a view, with all its correlations."""
         start = 6 * int(view_block(view))
         self.views[view] = self.T_world_camera
         self.P[start : start + 6] = self.P[:6]
         self.P[:, start : start + 6] = self.P[:, :6]
 
     def add(self, new: Landmarks, by_camera: Array, noise: Array, block: Array, by_block: Array) -> None:
-        """Append landmarks that are functions of the camera, of one more block, and of `noise` (eq. 2.59)."""
+        """Append landmarks to the state, and augment the covariance (eq. 2.59).
+
+        Each depends on the camera's pose and on one more `block`, by the (N, 6, 6) Jacobians `by_camera` and
+        `by_block`. `noise` is the (N, 6, 6) covariance of its errors that are independent of the state.
+        """
         count = len(new.y)
         if count == 0:
             return
-        own, JP = _propagated(self.P, block, np.ascontiguousarray(by_camera), np.ascontiguousarray(by_block))
-        own.reshape(count, 6, count, 6)[np.arange(count), :, np.arange(count)] += noise
-        self._covariance.append(JP, own)
+        P_new, JP = _propagated(self.P, block, np.ascontiguousarray(by_camera), np.ascontiguousarray(by_block))
+        P_new.reshape(count, 6, count, 6)[np.arange(count), :, np.arange(count)] += noise
+        self._covariance.append(JP, P_new)
         self.landmarks = joined([self.landmarks, new])
 
     def keep(self, kept: Array) -> None:
-        """Remove the other landmarks' rows and columns (eq. 2.62)."""
+        """Keep the landmarks that the mask `kept` marks, and remove the others' rows and columns (eq. 2.62)."""
         if not kept.all():
-            indices = np.flatnonzero(np.concatenate([np.ones(_FIRST_LANDMARK, bool), kept]).repeat(6))
+            indices = np.flatnonzero(np.concatenate([np.ones(_FIRST_LANDMARK_BLOCK, bool), kept]).repeat(6))
             self._covariance.select(indices)
             self.landmarks = rows(self.landmarks, kept)
 
     def transform(self, block: Array, M: Array) -> None:
-        """Let each of these blocks' errors become its (6, 6) `M` times what it was."""
-        for half in (self.P, self.P.T):
+        """Reparametrise the covariance so that the error e of each `block` becomes M e, for its own 6x6 `M`."""
+        for P in (self.P, self.P.T):
             indices = 6 * block[:, None] + np.arange(6)
-            half[indices] = M @ half[indices]
+            P[indices] = M @ P[indices]
 
     def joint_covariances(self, block: Array) -> Array:
-        """(M, 12, 12): of the camera's pose and each block."""
+        """Return the (M, 12, 12) joint covariances of the camera's pose and each `block`."""
         return self._covariance.with_first_block(block)
 
     def depth_variances(self) -> Array:
-        return self.P.diagonal()[_DEPTHS].clip(min=0)
+        """Return the variance of each landmark's inverse range."""
+        return self.P.diagonal()[_INVERSE_RANGES].clip(min=0)
 
     def innovation_covariance(self, measured: Linearised) -> tuple[Array, Array]:
-        """S and H P (eq. 2.30)."""
+        """Return the innovation covariance S = H P Hᵀ + I (eq. 2.30), and H P, which `update` needs as well."""
         S, HP = _propagated(self.P, *map(np.ascontiguousarray, measured[:3]))
         S.ravel()[:: len(S) + 1] += 1
         return S, HP
 
     def update(self, S: Array, HP: Array, innovation: Array) -> None:
-        """Eq. 2.34, through S's Cholesky factor, so that P loses an exactly symmetric matrix."""
-        if len(S):
-            whiten = inverse_root(S)
-            W = dtrmm(1.0, whiten, HP.T, side=1, lower=1, trans_a=1).T
-            whole = self.landmarks.y[:, 5] * (self.landmarks.external_sigma == 0) * ~self.landmarks.xyz
-            U = np.zeros((4, len(self.P)))  # reads the growth and the turn out of an error
-            U[0, _DEPTHS], U[1, 3], U[2, 4], U[3, 5] = scale_error_weights(whole, self.depth_variances()), 1, 1, 1
-            UP = np.concatenate([U[:1, _DEPTHS] @ self.P[_DEPTHS], self.P[3:6]]) - (U @ W.T) @ W
-            before = self.unobservable_directions(centre := self.position)
-            self.correct((whiten @ innovation.ravel()) @ W)
-            change = self.unobservable_directions(centre) - before
-            # P becomes A (P - Wᵀ W) Aᵀ, where A = I + changeᵀ U carries the blind directions along.
-            self._covariance.add(minus_gram=W, left=change, right=UP + (UP @ U.T) @ change / 2)
+        """Apply the Kalman update (eq. 2.34), and make the covariance follow the unobservable directions.
+
+        With S = L Lᵀ and W = L⁻¹ H P, the state gains Wᵀ L⁻¹ ν and P loses Wᵀ W, which is exactly symmetric.
+        """
+        if len(S) == 0:
+            return
+        L_inverse = inverse_root(S)
+        W = dtrmm(1.0, L_inverse, HP.T, side=1, lower=1, trans_a=1).T
+        U = self._scale_and_rotation_weights()
+        UP = (
+            np.concatenate([U[:1, _INVERSE_RANGES] @ self.P[_INVERSE_RANGES], self.P[3:6]]) - (U @ W.T) @ W
+        )  # U (P - Wᵀ W)
+        centre = self.position
+        before = self.unobservable_directions(centre)
+        self.correct((L_inverse @ innovation.ravel()) @ W)
+        change = self.unobservable_directions(centre) - before
+        # P becomes A (P - Wᵀ W) Aᵀ, where A = I + changeᵀ U maps the old unobservable directions to the new ones.
+        self._covariance.add(minus_gram=W, left=change, right=UP + (UP @ U.T) @ change / 2)
 
     def correct(self, error: Array) -> None:
+        """Add a vector of the error state to the estimate. The covariance does not change."""
         blocks = error.reshape(-1, 6)
         self.position = self.position + blocks[0, :3]
         self.orientation = turned(self.orientation, blocks[0, 3:], True)
         self.velocity, self.turn_rate = self.velocity + blocks[1, :3], self.turn_rate + blocks[1, 3:]
-        _move_views(self.views, blocks[2:_FIRST_LANDMARK])
-        self.landmarks.y[:] += blocks[_FIRST_LANDMARK:]
+        _correct_views(self.views, blocks[2:_FIRST_LANDMARK_BLOCK])
+        self.landmarks.y[:] += blocks[_FIRST_LANDMARK_BLOCK:]
 
     def add_scale_uncertainty(self, centre: Array, sigma: float) -> None:
-        """Allow that everything is larger or smaller about `centre`, by a share of `sigma`."""
-        growth = self.unobservable_directions(np.ascontiguousarray(centre))[0]
-        self.P[:] += sigma**2 * np.outer(growth, growth)
+        """Add the uncertainty of a scaling of the whole state about `centre`, with the relative deviation `sigma`."""
+        scaling = self.unobservable_directions(np.ascontiguousarray(centre))[0]
+        self.P[:] += sigma**2 * np.outer(scaling, scaling)
 
     def unobservable_directions(self, centre: Array) -> Array:
-        places = np.concatenate([[self.position, self.velocity + centre], self.views[:, :3, 3]])
-        own = self.landmarks
-        return unobservable_directions(places, centre, own.y, own.axes, own.xyz, own.external_sigma)
+        """Return four directions in the error state, as rows: a scaling about `centre`, then three rotations."""
+        positions = np.concatenate([[self.position, self.velocity + centre], self.views[:, :3, 3]])
+        landmarks = self.landmarks
+        return unobservable_directions(
+            positions, centre, landmarks.y, landmarks.axes, landmarks.xyz, landmarks.external_sigma
+        )
+
+    def _scale_and_rotation_weights(self) -> Array:
+        """Return the four rows U for which U e is the scaling and the rotation of the whole state in an error e.
+
+        The scaling is taken from the inverse ranges that the state estimates, and the rotation from the camera's.
+        """
+        estimated_rho = self.landmarks.y[:, 5] * (self.landmarks.external_sigma == 0) * ~self.landmarks.xyz
+        U = np.zeros((4, len(self.P)))
+        U[0, _INVERSE_RANGES] = scale_error_weights(estimated_rho, self.depth_variances())
+        U[1, 3] = U[2, 4] = U[3, 5] = 1
+        return U
 
 
 @kernel
 def _propagated(P: Matrix, block: Indices, by_camera: Matrices, by_block: Matrices) -> tuple[Matrix, Matrix]:
-    """J P Jᵀ and J P, for a J that has two blocks in each row."""
-    count, rows = by_camera.shape[:2]
-    JP, own = np.zeros((count * rows, len(P))), np.empty((count * rows, count * rows))
+    """Return J P Jᵀ and J P, for a J whose rows are zero except at the camera's pose and at one more `block`."""
+    count, dim = by_camera.shape[:2]
+    JP, JPJt = np.zeros((count * dim, len(P))), np.empty((count * dim, count * dim))
     for a in range(len(JP)):
         row = JP[a]
-        for start, J in ((0, by_camera[a // rows, a % rows]), (6 * block[a // rows], by_block[a // rows, a % rows])):
+        for start, J in ((0, by_camera[a // dim, a % dim]), (6 * block[a // dim], by_block[a // dim, a % dim])):
             for k in range(0, 6, 3):
                 p, q, r, x, y, z = P[start + k], P[start + k + 1], P[start + k + 2], J[k], J[k + 1], J[k + 2]
                 for j in range(len(row)):
                     row[j] += x * p[j] + y * q[j] + z * r[j]
-        for m in range(a // rows + 1):
-            for d in range(rows):
+        for m in range(a // dim + 1):
+            for d in range(dim):
                 total, other = 0.0, row[6 * block[m] :]
                 for k in range(6):
                     total += row[k] * by_camera[m, d, k] + other[k] * by_block[m, d, k]
-                own[a, m * rows + d] = own[m * rows + d, a] = total
-    return own, JP
+                JPJt[a, m * dim + d] = JPJt[m * dim + d, a] = total
+    return JPJt, JP
 
 
 @short_kernel
-def _move_views(views: Matrices, errors: Matrix) -> None:
+def _correct_views(views: Matrices, errors: Matrix) -> None:
+    """Add each error, a translation and then a rotation vector in the world's axes, to its view in place."""
     for n in range(len(views)):
         turn = errors[n].copy()
         turn[:3] = 0.0

@@ -1,4 +1,4 @@
-"""What a matcher is given."""
+"""The input that all the matchers share."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,14 @@ from ptam_robot.map.tables import Points
 from ptam_robot.vision.pyramid import Pyramid
 
 
-class Request(NamedTuple):
+class SearchRequest(NamedTuple):
+    """A request to find M of the state's N landmarks in one image."""
+
     pyramid: Pyramid
-    seen: Predictions  # the landmarks to look for
-    ellipses: Array  # for each of them: an offset d in pixels is inside if dᵀ ellipse⁻¹ d ≤ 1
-    points: Points  # of all landmarks, as the anchors and the descriptors are
+    predictions: Predictions  # the M landmarks to search for
+    ellipses: Array
+    """The (M, 2, 2) search regions E. An offset d from the predicted pixel is inside if dᵀ E⁻¹ d ≤ 1."""
+    points: Points  # all N landmarks, as map points
     T_camera_world: Array
-    T_anchor_world: Array
-    descriptors: Array
+    T_anchor_world: Array  # (N, 4, 4)
+    descriptors: Array  # (N, 32) bytes of ORB

@@ -1,4 +1,4 @@
-"""Three interchangeable ways for a corner to become a landmark."""
+"""Three interchangeable ways for a corner to become a landmark, chosen by `filter.initialization`."""
 
 from filter_frontend.landmarks.initializers.base import LandmarkInitializer
 from filter_frontend.landmarks.initializers.concurrent import Concurrent

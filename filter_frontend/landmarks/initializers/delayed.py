@@ -1,4 +1,4 @@
-"""A corner waits outside the state until its parallax gives a depth (Munguía and Grau 2012, 2.6)."""
+"""Delayed initialization of landmarks. Equations are those of Munguía and Grau 2012, section 2.6."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from filter_frontend.landmarks.initializers.base import DepthSource, FrameContex
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.inverse_depth import Triangle, triangle
-from filter_frontend.state.vector import FLOOR_VIEW, VIEWS, State, view_block
+from filter_frontend.state.vector import FLOOR_VIEW, VIEW_COUNT, State, view_block
 from ptam_robot.estimation.matching.matcher import Predictions, find, predict
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.poses import invert, transform_point
@@ -19,113 +19,170 @@ from ptam_robot.map.neighbourhood import view_changes
 from ptam_robot.map.point_creation import ANCHOR_SIGMA_PX, points_at
 from ptam_robot.map.tables import Matches, Points, joined, rows
 
-_MOST_MISSES = 2
-_LEAST_BATCH = 4  # growing the covariance costs as much for one landmark as for several
-_OFF_LINE_PX = 2.5
-_TURN_RAD = np.radians(8)  # a turn on the spot gives no parallax and no baseline, but it does need landmarks
+# A candidate may be missed in this many consecutive frames, so that a brief blur or occlusion does not drop it.
+_MAX_MISSED_FRAMES = 2
+# Candidates wait until there is room for this many, since growing the covariance costs as much for one as for several.
+_MIN_BATCH_LANDMARKS = 4
+# A match further than this from its epipolar line, in pixels of the patch's level, is taken for an outlier.
+_MAX_EPIPOLAR_ERROR_PX = 2.5
+# A candidate is ready after this much rotation, since a turn on the spot needs landmarks but gives no baseline.
+_READY_TURN_RAD = np.radians(8)
+# On a slow robot, landmarks may fail faster than parallax builds up. So the state counts as underfilled while its bound
+# is more than this many times its size, and the baseline that makes a candidate ready is then this many times shorter.
+_UNDERFILLED_RATIO = 2
+_UNDERFILLED_BASELINE_RATIO = 10
+# A distant candidate's inverse range is bounded by this ratio of the scene's median, because the bound from its
+# parallax grows without limit as the baseline shrinks.
+_MAX_INVERSE_RANGE_RATIO = 2
+# The views before this one have other uses, and all the rest anchor candidates.
+_FIRST_CANDIDATE_VIEW = FLOOR_VIEW + 1
 
 
 class Delayed(LandmarkInitializer):
-    """Candidates are points anchored in the state's views."""
+    """Tracks a corner outside the state, as a candidate, until its parallax gives it a depth.
+
+    Candidates are map points. The anchor of each is the state's view that holds the pose from which it was first seen.
+    """
 
     def __init__(self, state: State, settings: EkfSettings, ids: Iterator[int]) -> None:
         super().__init__(state, settings, ids)
-        self._candidates, self._pixels = Points.blank(0), np.zeros((0, 2))
-        self._first_variances = np.zeros((VIEWS, 6))
+        self._candidates = Points.blank(0)
+        self._pixels = np.zeros((0, 2))  # the predicted pixels of the candidates in view
+        self._first_variances = np.zeros((VIEW_COUNT, 6))  # the variances of each view's pose when it was cloned
 
     def wants(self, room: int) -> int:
+        """Return how many more candidates may wait. They are outside the state, so `room` does not limit them."""
         return max(self._settings.max_landmarks - len(self._candidates.xy_rho), 0)
 
     def waiting_pixels(self) -> Array:
+        """Return the predicted pixels of the candidates that are in view."""
         return self._pixels
 
     def offer(self, corners: Points, current: FrameContext) -> None:
-        counts = np.bincount(self._candidates.anchor, minlength=VIEWS)[FLOOR_VIEW + 1 :]
+        """Make the corners candidates, in place of those of the view that has the fewest, if they outnumber those."""
+        counts = np.bincount(self._candidates.anchor, minlength=VIEW_COUNT)[_FIRST_CANDIDATE_VIEW:]
         if counts.min() >= len(corners.xy_rho):
             return
-        view = FLOOR_VIEW + 1 + int(counts.argmin())
+        view = _FIRST_CANDIDATE_VIEW + int(counts.argmin())
         self._state.remember(view)
         self._first_variances[view] = self._state.P.diagonal()[:6]
-        corners.anchor[:], corners.views[:] = view, 1
+        corners.anchor[:] = view
+        corners.views[:] = 1  # A point with no views counts as culled, and would not be searched for.
         corners.xy_rho[:, 2] = corners.sigma[:] = current.inverse_range
         self._candidates = joined([rows(self._candidates, self._candidates.anchor != view), corners])
 
     def advance(self, current: FrameContext, room: int) -> None:
-        state, waiting, pyramid = self._state, self._candidates, current.pyramid
-        pose, T_view_world = state.T_world_camera, invert(state.views)
-        seen = predict(pyramid, waiting, T_view_world, invert(pose), np.arange(len(waiting.xy_rho)))
-        matches = find(pyramid, waiting, seen, np.arange(len(seen.point)), self._settings.min_search_px)
-        matches = rows(matches, self._follow(matches, pose, current))
-        waiting.misses[:] += 1
-        waiting.misses[matches.point] = 0
-        kept = waiting.misses <= _MOST_MISSES
-        if room >= _LEAST_BATCH:
-            kept[self._admit(matches, seen, room, current)] = False
-        self._candidates, self._pixels = rows(waiting, kept), seen.pixel[kept[seen.point]]
-
-    def _admit(self, matches: Matches, seen: Predictions, room: int, current: FrameContext) -> Array:
-        """Promote those that are ready, by their parallax. Returns the candidates that are done with."""
-        state, settings, pose = self._state, self._settings, self._state.T_world_camera
-        views = self._candidates.anchor[matches.point]
-        sides = triangle(self._candidates.xy_rho[matches.point, :2], state.views[views], matches.ray, pose)
-        turned = view_changes(invert(state.views), invert(pose), 0.0)[1][views] > _TURN_RAD
-        near = sides.alpha > np.radians(settings.alpha_min_deg)
-        # On a slow robot, landmarks may fail faster than parallax comes.
-        starving = len(state.landmarks.y) < settings.max_landmarks / 2
-        ready = (
-            near | turned | (sides.baseline * current.inverse_range > settings.baseline_min / (10 if starving else 1))
+        """Track the candidates into the current frame, drop the lost ones, and add up to `room` that are ready."""
+        state, candidates, pyramid = self._state, self._candidates, current.pyramid
+        T_world_camera = state.T_world_camera
+        everything = np.arange(len(candidates.xy_rho))
+        predictions = predict(pyramid, candidates, invert(state.views), invert(T_world_camera), everything)
+        matches = find(
+            pyramid, candidates, predictions, np.arange(len(predictions.point)), self._settings.min_search_px
         )
-        ahead = ready & (np.sin(sides.beta) < np.sin(np.radians(settings.beta_min_deg)))
-        chosen = np.flatnonzero(ready & ~ahead)
-        chosen = chosen[np.argsort(-sides.alpha[chosen], kind="stable")][:room]
+        matches = rows(matches, self._refine_candidates(matches, T_world_camera, current))
+        candidates.misses[:] += 1
+        candidates.misses[matches.point] = 0
+        kept = candidates.misses <= _MAX_MISSED_FRAMES
+        if room >= _MIN_BATCH_LANDMARKS:
+            kept[self._add_ready(matches, predictions, room, current)] = False
+        self._candidates = rows(candidates, kept)
+        self._pixels = predictions.pixel[kept[predictions.point]]
+
+    def _refine_candidates(self, matches: Matches, T_world_camera: Array, current: FrameContext) -> Array:
+        """Refine the depths and slopes that guide the search. Return a mask of the matches on their epipolar lines."""
+        candidates = self._candidates
+        T_camera_view = invert(T_world_camera) @ self._state.views
+        inliers = _refine_depths(candidates, T_camera_view, matches, current.pyramid.lens[1], current.inverse_range)
+        candidates.slope[:] = slopes(candidates.xy_rho, current.floor)
+        return inliers
+
+    def _add_ready(self, matches: Matches, predictions: Predictions, room: int, current: FrameContext) -> Array:
+        """Add up to `room` of the matched candidates that are ready, those with the most parallax first.
+
+        Return the candidates to drop: those that were added, and those ready but too near the direction of travel.
+        """
+        state, settings, T_world_camera = self._state, self._settings, self._state.T_world_camera
+        views = self._candidates.anchor[matches.point]
+        triangles = triangle(
+            self._candidates.xy_rho[matches.point, :2], state.views[views], matches.ray, T_world_camera
+        )
+
+        has_parallax = triangles.alpha > np.radians(settings.alpha_min_deg)
+        has_turned = view_changes(invert(state.views), invert(T_world_camera), 0.0)[1][views] > _READY_TURN_RAD
+        min_baseline_share = settings.baseline_min
+        if len(state.landmarks.y) < settings.max_landmarks / _UNDERFILLED_RATIO:
+            min_baseline_share = settings.baseline_min / _UNDERFILLED_BASELINE_RATIO
+        has_baseline = triangles.baseline * current.inverse_range > min_baseline_share
+        ready = has_parallax | has_turned | has_baseline
+
+        along_travel = ready & (np.sin(triangles.beta) < np.sin(np.radians(settings.beta_min_deg)))
+        chosen = np.flatnonzero(ready & ~along_travel)
+        chosen = chosen[np.argsort(-triangles.alpha[chosen], kind="stable")][:room]
         if len(chosen):
-            levels = seen.level[np.searchsorted(seen.point, matches.point[chosen])]
-            self._promote(rows(matches, chosen), levels, rows(sides, chosen), near[chosen], current)
-        return np.concatenate([matches.point[chosen], matches.point[ahead]])
+            levels = predictions.level[np.searchsorted(predictions.point, matches.point[chosen])]
+            self._promote(rows(matches, chosen), levels, rows(triangles, chosen), has_parallax[chosen], current)
+        return np.concatenate([matches.point[chosen], matches.point[along_travel]])
 
-    def _follow(self, matches: Matches, pose: Array, current: FrameContext) -> Array:
-        """Refine the depths that guide the search. Returns which matches lie on their epipolar lines."""
-        waiting, T_camera_view = self._candidates, invert(pose) @ self._state.views
-        good = _refine_depths(waiting, T_camera_view, matches, current.pyramid.lens[1], current.inverse_range)
-        waiting.slope[:] = slopes(waiting.xy_rho, current.floor)
-        return good
+    def _promote(
+        self, matches: Matches, levels: Array, triangles: Triangle, has_parallax: Array, current: FrameContext
+    ) -> None:
+        """Add matched candidates to the state, anchored at the current camera and with new patches from `levels`.
 
-    def _promote(self, matches: Matches, levels: Array, sides: Triangle, near: Array, current: FrameContext) -> None:
-        """Eq. 2.56 to 2.60 for `near` candidates, and eq. 2.61 for the others."""
+        One that `has_parallax` takes its triangulated inverse range (eq. 2.56 to 2.60). Any other is distant, and
+        takes half of the largest inverse range that would show so little parallax, with as large a sigma (eq. 2.61).
+        """
         lens, settings = current.pyramid.lens, self._settings
         views, first_levels = self._candidates.anchor[matches.point], self._candidates.level[matches.point]
-        by_second = sides.by_second[:, None] @ np.linalg.inv(matches.weight)
-        by_first = sides.by_first * (ANCHOR_SIGMA_PX * 2.0**first_levels / lens[1])[:, None]
+
+        # These Jacobians are by the two rays' whitened errors, so their squares sum to a variance.
+        by_second = triangles.by_second[:, None] @ np.linalg.inv(matches.weight)
+        by_first = triangles.by_first * (ANCHOR_SIGMA_PX * 2.0**first_levels / lens[1])[:, None]
         variance = settings.match_sigmas**2 * ((by_second**2).sum(axis=(1, 2)) + (by_first**2).sum(axis=1))
-        by_view = sides.by_view
-        if settings.first_view == "independent":  # eq. 2.58
-            variance, by_view = variance + (by_view**2 * self._first_variances[views]).sum(axis=1), 0 * by_view
-        # Travel towards a point shows no parallax however near it is, hence the sine.
-        bound = 2 * np.sin(np.radians(settings.alpha_min_deg) / 2) / (sides.baseline * np.sin(sides.beta))
-        bound = np.minimum(bound, 2 * current.inverse_range)
+        by_view = triangles.by_view
+        if settings.first_view == "independent":
+            # The paper counts the first pose's error as noise that is independent of the state (eq. 2.58).
+            variance = variance + (by_view**2 * self._first_variances[views]).sum(axis=1)
+            by_view = 0 * by_view
+
+        # Travel towards a point shows no parallax however near the point is, so the bound is divided by sin β.
+        max_rho = 2 * np.sin(np.radians(settings.alpha_min_deg) / 2) / (triangles.baseline * np.sin(triangles.beta))
+        max_rho = np.minimum(max_rho, _MAX_INVERSE_RANGE_RATIO * current.inverse_range)
+
+        rho = np.where(has_parallax, triangles.rho, max_rho / 2)
         source = DepthSource(
-            np.where(near, variance, (bound / 2) ** 2),
-            sides.by_camera * near[:, None],
-            view_block(views),
-            by_view * near[:, None],
+            variance=np.where(has_parallax, variance, (max_rho / 2) ** 2),
+            by_camera=triangles.by_camera * has_parallax[:, None],
+            block=view_block(views),
+            by_block=by_view * has_parallax[:, None],
         )
         corners = points_at(current.pyramid, 0, project_rays(lens, matches.ray)[0], levels)
-        self.enter(corners, CameraView(current.pyramid), np.where(near, sides.rho, bound / 2), source)
+        self.enter(corners, CameraView(current.pyramid), rho, source)
 
 
 @short_kernel
 def _refine_depths(
-    waiting: Points, T_camera_view: Matrices, matches: Matches, focal_px: float, usual_rho: float
+    candidates: Points, T_camera_view: Matrices, matches: Matches, focal_px: float, prior_sigma: float
 ) -> Flags:
-    good = np.zeros(len(matches.point), np.bool_)
+    """Move each matched candidate's inverse depth by one Gauss-Newton step, damped by a prior of `prior_sigma`.
+
+    Return a mask of the matches that then lie near their predictions. The other candidates are left unchanged.
+    """
+    inliers = np.zeros(len(matches.point), np.bool_)
     for i, p in enumerate(matches.point):
-        T = T_camera_view[waiting.anchor[p]]
-        x, y, z = transform_point(T, waiting.xy_rho[p, 0], waiting.xy_rho[p, 1], waiting.xy_rho[p, 2])
+        T = T_camera_view[candidates.anchor[p]]
+        x, y, z = transform_point(T, candidates.xy_rho[p, 0], candidates.xy_rho[p, 1], candidates.xy_rho[p, 2])
+        # (ax, ay) is the pixel's derivative by the inverse depth, and (ex, ey) is its residual.
         ax, ay = focal_px * (T[0, 3] - x / z * T[2, 3]) / z, focal_px * (T[1, 3] - y / z * T[2, 3]) / z
         ex, ey = focal_px * (matches.ray[i, 0] - x / z), focal_px * (matches.ray[i, 1] - y / z)
-        information = ax * ax + ay * ay + 1 / usual_rho**2
+        information = ax * ax + ay * ay + 1 / prior_sigma**2
         step = (ax * ex + ay * ey) / information
-        good[i] = (ex - ax * step) ** 2 + (ey - ay * step) ** 2 < (_OFF_LINE_PX * (1 << waiting.level[p])) ** 2
-        if good[i]:
-            waiting.xy_rho[p, 2], waiting.sigma[p] = max(waiting.xy_rho[p, 2] + step, 0.0), 1 / np.sqrt(information)
-    return good
+        inliers[i] = (ex - ax * step) ** 2 + (ey - ay * step) ** 2 < (
+            _MAX_EPIPOLAR_ERROR_PX * (1 << candidates.level[p])
+        ) ** 2
+        if inliers[i]:
+            candidates.xy_rho[p, 2], candidates.sigma[p] = (
+                max(candidates.xy_rho[p, 2] + step, 0.0),
+                1 / np.sqrt(information),
+            )
+    return inliers
