@@ -1,4 +1,4 @@
-"""report.html: one file that needs no network and runs no script."""
+"""Writing a comparison's report.html, a single file that needs no network and runs no script."""
 
 import base64
 import warnings
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ptam_robot.experiments.comparison.figures import STYLE, TrialFigures, accuracy_against_cpu
 from ptam_robot.experiments.comparison.plan import slug
-from ptam_robot.experiments.comparison.results import Trial
+from ptam_robot.experiments.comparison.results import Row, Trial
 from ptam_robot.experiments.comparison.verdict import (
     PARALLEL_NOTE,
     Standings,
@@ -21,6 +21,9 @@ from ptam_robot.experiments.comparison.verdict import (
     verdict,
 )
 from ptam_robot.support.files import replacing
+
+# Only the point clouds in a figure are rasterised. Their resolution trades sharpness against the report's size.
+_RASTER_DPI = 130
 
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -34,6 +37,7 @@ tbody { border-top: 2px solid #99a }
 .name { text-align: left } .best td { background: #e8f4ea; font-weight: 600 } .failed { color: #a22 }
 .note, figcaption { color: #566; font-size: 13px } figure { margin: 1.5em 0 } img { width: 100%; max-width: 900px }
 </style></head><body><h1>ptam-robot comparison</h1>"""
+# Each kind of figure has a section, with a heading and a note.
 _SECTIONS = {
     "paths": (
         "Paths from above",
@@ -52,21 +56,24 @@ has a NEES of 6; keyframe mode's covariance leaves out its map's drift, so its N
 
 
 def write_report(out: Path, trials: list[Trial], standings: Standings) -> None:
-    whole, each = verdict(standings)
-    parts = [_HEAD, "<h2>Verdict</h2>", *(f'<p class="lead">{escape(sentence)}</p>' for sentence in whole), "<ul>"]
-    parts += [f"<li><b>{escape(sequence)}</b>: {escape(sentence)}</li>" for sequence, sentence in each.items()]
+    """Write report.html into the folder `out`, and its figures as SVG into `figures/` there."""
+    overall, by_sequence = verdict(standings)
+    parts = [_HEAD, "<h2>Verdict</h2>", *(f'<p class="lead">{escape(sentence)}</p>' for sentence in overall), "<ul>"]
+    parts += [f"<li><b>{escape(sequence)}</b>: {escape(sentence)}</li>" for sequence, sentence in by_sequence.items()]
     parts += [*(f'<li class="failed">{escape(note)}</li>' for note in troubles(standings)), "</ul>", _table(standings)]
     if any(row["parallel"] for rows in standings.values() for row in rows):
         parts.append(f'<p class="note">{PARALLEL_NOTE}</p>')
     parts.append(f'<p class="note">{_METHOD}</p>')
-    pictures = _pictures(out / "figures", trials, standings)
+    pictures = _save_figures(out / "figures", trials, standings)
     for kind, (heading, note) in _SECTIONS.items():
-        parts += [f'<h2>{heading}</h2><p class="note">{note}</p>', *pictures[kind]] if pictures[kind] else []
+        if pictures[kind]:
+            parts += [f'<h2>{heading}</h2><p class="note">{note}</p>', *pictures[kind]]
     with replacing(out / "report.html") as stream:
         stream.write("\n".join([*parts, "</body></html>\n"]).encode(errors="replace"))
 
 
 def _table(standings: Standings) -> str:
+    """Return the summary table as HTML, with a group of rows for each recording."""
     columns = columns_in(standings)
     lines = [
         '<tr><th class="name">Recording</th><th class="name">Variant</th>'
@@ -79,27 +86,40 @@ def _table(standings: Standings) -> str:
         for row in rows:
             names = "".join(f'<td class="name">{escape(name)}</td>' for name in (sequence, row["variant"]))
             cells = "".join(f"<td>{shown(row, column.key)}</td>" for column in columns)
-            lines.append(f'<tr class="{"best" if row in best else "" if row["ran"] else "failed"}">{names}{cells}</tr>')
+            lines.append(f'<tr class="{_row_class(row, best)}">{names}{cells}</tr>')
     return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
 
 
-def _pictures(folder: Path, trials: list[Trial], standings: Standings) -> dict[str, list[str]]:
+def _row_class(row: Row, best: list[Row]) -> str:
+    """Return the CSS class that marks a leading or a failed variant."""
+    if row in best:
+        return "best"
+    return "" if row["ran"] else "failed"
+
+
+def _save_figures(folder: Path, trials: list[Trial], standings: Standings) -> dict[str, list[str]]:
+    """Save the figures, and return their HTML by section. Each recording shows its first seed with a reference."""
     folder.mkdir(exist_ok=True)
     pictures: dict[str, list[str]] = {kind: [] for kind in _SECTIONS}
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        # A name may have characters that the font lacks, and Euler angles may be singular. Neither spoils a figure.
         warnings.filterwarnings("ignore", "Glyph|Gimbal")
         for sequence in standings:
             trial = next((trial for trial in trials if trial.sequence == sequence and trial.reference), None)
-            for kind, figure in TrialFigures(trial) if trial else ():
-                pictures[kind].append(_embedded(figure, folder / f"{slug(sequence)}-{kind}.svg", sequence))
+            if trial is None:
+                continue
+            for kind, figure in TrialFigures(trial):
+                pictures[kind].append(_save_and_embed(figure, folder / f"{slug(sequence)}-{kind}.svg", sequence))
         if overall := accuracy_against_cpu(standings):
-            pictures["cpu"].append(_embedded(overall, folder / "accuracy-against-cpu.svg", "All recordings"))
+            pictures["cpu"].append(_save_and_embed(overall, folder / "accuracy-against-cpu.svg", "All recordings"))
     return pictures
 
 
-def _embedded(figure: Figure, file: Path, caption: str) -> str:
-    figure.savefig(file, dpi=130, metadata={"Date": None})
-    data, caption = base64.b64encode(file.read_bytes()).decode(), escape(caption)
+def _save_and_embed(figure: Figure, file: Path, caption: str) -> str:
+    """Save a figure as SVG without a date, so that it repeats exactly, and return HTML that holds a copy of it."""
+    figure.savefig(file, dpi=_RASTER_DPI, metadata={"Date": None})
+    data = base64.b64encode(file.read_bytes()).decode()
+    caption = escape(caption)
     return (
         f"<figure><figcaption><b>{caption}</b> · figures/{file.name}</figcaption>"
         f'<img alt="{caption}" src="data:image/svg+xml;base64,{data}"></figure>'

@@ -1,4 +1,4 @@
-"""The comparison's rows: every run scored, alone and on the frames that all of them share."""
+"""The rows of results.csv. Every run is scored on its own frames, and on those that all the variants share."""
 
 import csv
 import io
@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ptam_robot.estimate import Trajectory
-from ptam_robot.experiments.comparison.jobs import Job, record_of, recording_of
+from ptam_robot.experiments.comparison.jobs import Job, read_record, recording_of
 from ptam_robot.experiments.comparison.plan import External, Plan
 from ptam_robot.experiments.evaluation.finished_run import FinishedRun
-from ptam_robot.experiments.evaluation.metrics import pair_up, score
+from ptam_robot.experiments.evaluation.metrics import MAX_PAIR_GAP_S, MIN_SCORED_POSES, pair_up, score
 from ptam_robot.experiments.evaluation.reference import find_reference
 from ptam_robot.io.recordings.recording import timestamps_of
 from ptam_robot.io.text import read_rows
@@ -21,6 +21,7 @@ from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.map.tables import rows
 from ptam_robot.support.errors import InputError
 
+# docs/compare.md defines these columns.
 COLUMNS = (
     *("sequence", "mode", "variant", "seed", "run", "status", "error", "metric", "coverage", "losses"),
     *("ate_se3", "ate_sim3", "scale", "scale_error_pct", "rot_deg", "rpe_m", "rpe_deg", "drift_pct", "nees", "path_m"),
@@ -29,9 +30,12 @@ COLUMNS = (
 )
 
 Row = dict[str, Any]
+"""The figures of one run by their columns' names. Those that do not apply are absent."""
 
 
 class Entry(NamedTuple):
+    """One variant's or external system's part in a trial."""
+
     row: Row
     run: FinishedRun | None  # None if it failed
 
@@ -41,29 +45,28 @@ class Trial(NamedTuple):
 
     sequence: str
     entries: list[Entry]
-    reference: Trajectory | None
-    baseline: str | None  # the variant whose trajectory stands in as the reference
+    reference: Trajectory | None  # what the runs were scored against
+    baseline: str | None  # the variant whose trajectory stands in as the reference, if the recording has none
 
 
 def score_all(plan: Plan, jobs: list[Job], out: Path) -> list[Trial]:
+    """Score the stored runs of the `jobs`, and the external systems. Return a trial for each source and seed."""
     trials = []
     for source in plan.sources:
         for seed in plan.seeds:
-            own, path = (
-                [job for job in jobs if (job.sequence, job.seed) == (source.name, seed)],
-                recording_of(source, seed, out),
-            )
-            entries = [_own_entry(job, out) for job in own]
+            trial_jobs = [job for job in jobs if (job.sequence, job.seed) == (source.name, seed)]
+            path = recording_of(source, seed, out)
+            entries = [_job_entry(job, out) for job in trial_jobs]
             entries += [
                 _external_entry(name, system, source.name, seed, path) for name, system in plan.external.items()
             ]
-            trials.append(
-                _scored(source.name, entries, path, cut=bool(own) and all(job.config.options.max_frames for job in own))
-            )
+            cut = bool(trial_jobs) and all(job.config.options.max_frames for job in trial_jobs)
+            trials.append(_scored(source.name, entries, path, cut))
     return trials
 
 
 def csv_text(trials: list[Trial]) -> str:
+    """Return the contents of results.csv."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(COLUMNS)
@@ -72,44 +75,52 @@ def csv_text(trials: list[Trial]) -> str:
 
 
 def _cell(value: object) -> object:
+    """Format one value for the CSV file."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float):
         return f"{value:.6g}" if math.isfinite(value) else ""
-    # A spreadsheet would take these for formulas.
+    # A spreadsheet would take text that begins with one of these for a formula.
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
-def _own_entry(job: Job, out: Path) -> Entry:
-    record = record_of(job, out)
+def _job_entry(job: Job, out: Path) -> Entry:
+    """Read a job's stored run, and fill in the columns that need no reference."""
+    record = read_record(job, out)
     assert record is not None
     row = {"sequence": job.sequence, "mode": job.config.options.mode, "variant": job.variant, "seed": job.seed}
     row |= {"run": job.folder.as_posix(), "parallel": record.parallel}
-    return _failed(row, record.error) if record.error else _finished(row, FinishedRun.read(out / job.folder))
+    return (
+        _failed_entry(row, record.error) if record.error else _finished_entry(row, FinishedRun.read(out / job.folder))
+    )
 
 
 def _external_entry(name: str, system: External, sequence: str, seed: int, source: Path) -> Entry:
+    """Read another system's trajectory for this recording. A missing or empty file counts as a failed run."""
     row = {"sequence": sequence, "mode": "external", "variant": name, "seed": seed}
     file = Path(system.trajectory.replace("{sequence}", sequence).replace("{seed}", str(seed)))
     try:
         trajectory = read_trajectory(file, timestamps_of(source))
     except InputError as error:
-        return _failed(row, str(error))
+        return _failed_entry(row, str(error))
     if len(trajectory.timestamps) == 0:
-        return _failed(row, f"{file}: it holds no poses")
-    return _finished(row, FinishedRun(trajectory, system.metric))
+        return _failed_entry(row, f"{file}: it holds no poses")
+    return _finished_entry(row, FinishedRun(trajectory, system.metric))
 
 
-def _failed(row: Row, error: str) -> Entry:
+def _failed_entry(row: Row, error: str) -> Entry:
     return Entry(row | {"status": "failed", "error": error, "coverage": 0.0}, None)
 
 
-def _finished(row: Row, run: FinishedRun) -> Entry:
+def _finished_entry(row: Row, run: FinishedRun) -> Entry:
     return Entry(row | {"status": "ok"} | run.own_figures(), run)
 
 
 def _scored(sequence: str, entries: list[Entry], source: Path, cut: bool) -> Trial:
-    """With `cut`, the runs ended early by request, and the reference ends with the last of them."""
+    """Add the errors to the entries' rows, and return them as a trial.
+
+    With `cut`, the runs were asked to end early, so the reference is cut off where the longest of them ends.
+    """
     runs = [(entry.row, entry.run) for entry in entries if entry.run]
     if not runs:
         return Trial(sequence, entries, None, None)
@@ -119,13 +130,19 @@ def _scored(sequence: str, entries: list[Entry], source: Path, cut: bool) -> Tri
         reference = None
         for row, _ in runs:
             row["error"] = f"no reference: {error}"
-    if reference is None or len(reference.timestamps) < 3:
-        return Trial(sequence, entries, *_disagreements(runs))
+    if reference is None or len(reference.timestamps) < MIN_SCORED_POSES:
+        return Trial(sequence, entries, *_score_against_baseline(runs))
     ends = [list(read_rows(run.folder / "frames.csv"))[-1].number(0) for _, run in runs if run.folder]
-    if cut and ends and (kept := reference.timestamps <= max(ends) + 0.005).any():
+    if cut and ends and (kept := reference.timestamps <= max(ends) + MAX_PAIR_GAP_S).any():
         reference = rows(reference, kept)
+    _score_against_reference(runs, reference)
+    return Trial(sequence, entries, reference, None)
+
+
+def _score_against_reference(runs: list[tuple[Row, FinishedRun]], reference: Trajectory) -> None:
+    """Add each run's errors to its row, and also its errors on the frames for which every scored run has a pose."""
     covered = [pair_up(reference, run.trajectory).timestamps for _, run in runs]
-    usable = [times for times in covered if len(times) >= 3]
+    usable = [times for times in covered if len(times) >= MIN_SCORED_POSES]
     shared = np.isin(reference.timestamps, reduce(np.intersect1d, usable, reference.timestamps))
     for row, run in runs:
         row |= run.errors(reference)
@@ -136,16 +153,18 @@ def _scored(sequence: str, entries: list[Entry], source: Path, cut: bool) -> Tri
                 "shared_ate_se3": result.ate_se3,
                 "shared_ate_sim3": result.ate_sim3,
             }
-    return Trial(sequence, entries, reference, None)
 
 
-def _disagreements(runs: list[tuple[Row, FinishedRun]]) -> tuple[Trajectory | None, str | None]:
-    """Each run against the fullest, one in metres if there is any."""
+def _score_against_baseline(runs: list[tuple[Row, FinishedRun]]) -> tuple[Trajectory | None, str | None]:
+    """Add each run's distance from a baseline to its row, and return the baseline's trajectory and name.
+
+    The baseline is the run with the most poses, among those in metres if there are any.
+    """
     name, baseline = max(
         ((row["variant"], run) for row, run in runs),
         key=lambda pair: (pair[1].metric, len(pair[1].trajectory.timestamps)),
     )
-    if len(baseline.trajectory.timestamps) < 3:
+    if len(baseline.trajectory.timestamps) < MIN_SCORED_POSES:
         return None, None
     frames = max(len(baseline.trajectory.timestamps), *(row.get("frames", 0) for row, _ in runs))
     for row, run in runs:

@@ -1,4 +1,4 @@
-"""What repeats a run: the command's options and the mode's settings, as `config.yaml` holds them."""
+"""A run's configuration: the command's options and the mode's settings, as `config.yaml` holds them."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,10 +16,13 @@ from ptam_robot.io.yaml_file import parse_yaml, read_yaml
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.validation import Section, nested, overlaid, validated
 
-_FILES = ("rig", "odometry", "gyro", "map")
+# These options name files, so relative paths in them must be resolved.
+_FILE_OPTIONS = ("rig", "odometry", "gyro", "map")
 
 
 class Options(Section):
+    """The options of a run that every mode shares. docs/usage.md describes them."""
+
     mode: str = "keyframe"
     rig: Path | None = None
     sensors: tuple[str, ...] | None = None
@@ -44,18 +47,23 @@ class Options(Section):
 
     @property
     def rig_request(self) -> RigRequest:
+        """Return the options that choose or change the rig."""
         return RigRequest(self.rig, self.height, self.pitch)
 
 
 class RunConfig(NamedTuple):
+    """The checked options and settings that repeat a run."""
+
     options: Options
-    settings: dict[str, Any]
+    settings: dict[str, Any]  # the mode's settings, nested by section
 
     def text(self) -> str:
+        """Return the contents of `config.yaml`."""
         return yaml.safe_dump({**self.options.model_dump(mode="json"), **self.settings}, sort_keys=False)
 
 
 def parse_sensors(names: str | Sequence[str]) -> tuple[str, ...]:
+    """Check a list of sensors, or a comma-separated one, and return it in the standard order with the camera added."""
     given = [name.strip().lower() for name in (names.split(",") if isinstance(names, str) else names)]
     for name in given:
         if name not in sensor_names():
@@ -64,43 +72,45 @@ def parse_sensors(names: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def parse_topics(assignments: Sequence[str] | None) -> dict[str, str] | None:
-    """From `role=name`. A name alone is the image's."""
+    """Return the topics by role from `role=name` assignments. A name without a role is the image's topic."""
     topics = {role or "image": name for role, _, name in (text.rpartition("=") for text in assignments or ())}
     return topics or None
 
 
 def resolve_config(file: Path | None, assignments: Sequence[str], flags: Mapping[str, Any]) -> RunConfig:
-    """The defaults, under the `file`, under `key=value` assignments, under the `flags` that are not None."""
-    stored = located(read_yaml(file), file.parent) if file else {}
+    """Merge a configuration `file`, `key=value` assignments and the `flags` that are not None. Later ones win."""
+    stored = resolve_paths(read_yaml(file), file.parent) if file else {}
     given = {name: value for name, value in flags.items() if value is not None}
-    layers = [(str(file), stored), *(("--set", _assigned(text)) for text in assignments), ("options", given)]
+    layers = [(str(file), stored), *(("--set", _parse_assignment(text)) for text in assignments), ("options", given)]
     return layered_config(layers)
 
 
 def layered_config(layers: Sequence[tuple[str, dict[str, Any]]]) -> RunConfig:
-    """The defaults under each of these values in turn, which come with a name for where they are from."""
+    """Lay each layer of values over the defaults in turn. A layer comes with the name of its origin, for messages."""
     mode = next((str(layer["mode"]) for _, layer in reversed(layers) if "mode" in layer), "keyframe")
     frontend = find_frontend(mode)
     model: type[BaseModel] = create_model("Config", __base__=(frontend.settings_model, Options))
     values: dict[str, Any] = {}
-    for origin, layer in layers:  # one at a time, so that an error names where it came from
+    # Each layer is checked as it is added, so that an error names its origin.
+    for origin, layer in layers:
         values = overlaid(values, layer)
         if isinstance(values.get("sensors"), str):
             values["sensors"] = parse_sensors(values["sensors"])
         checked = validated(model, values, origin).model_dump(mode="json")
     options = {name: checked.pop(name) for name in Options.model_fields}
     options["sensors"] = parse_sensors(options["sensors"]) if options["sensors"] else None
-    options |= {name: Path(options[name]).absolute() for name in _FILES if options[name]}
+    options |= {name: Path(options[name]).absolute() for name in _FILE_OPTIONS if options[name]}
     return RunConfig(Options(**options), checked)
 
 
-def located(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Nested, and with the files that they name taken from this folder."""
+def resolve_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Expand the dotted keys in `values`, and take the files that they name as relative to `folder`."""
     tree = nested(values)
-    return tree | {name: folder / tree[name] for name in _FILES if isinstance(tree.get(name), str)}
+    return tree | {name: folder / tree[name] for name in _FILE_OPTIONS if isinstance(tree.get(name), str)}
 
 
-def _assigned(text: str) -> dict[str, Any]:
+def _parse_assignment(text: str) -> dict[str, Any]:
+    """Parse the `key=value` of one `--set` into a tree of settings."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: no key and value; write --set key=value")

@@ -1,4 +1,4 @@
-"""A recording's frames in order: decoded, without the bad ones, with their samples, and paced if asked."""
+"""Playing a recording: its frames are decoded, joined by their sensor samples, and paced in real time if asked."""
 
 import math
 import threading
@@ -21,17 +21,21 @@ from ptam_robot.support.errors import InputError
 
 
 class Sample(NamedTuple):
+    """One measurement of a sampled sensor, such as the wheels or the gyro."""
+
     sensor: str
-    row: tuple[float, ...]  # as odometry.csv or gyro.csv has it
+    row: tuple[float, ...]  # the timestamp and the values, as in the sensor's CSV file
 
 
 class InputFrame(NamedTuple):
-    name: str
+    """A decoded frame on its way to the estimator."""
+
+    name: str  # its file or its place in the source, for messages
     image: Array
     timestamp: float
     right: Array | None
-    samples: Sequence[Sample] = ()  # those that came since the frame before
-    captured_s: float | None = None  # by `time.monotonic`, in real time
+    samples: Sequence[Sample] = ()  # the samples that arrived since the previous frame
+    captured_s: float | None = None  # the time of capture by `time.monotonic`; only in real time
 
 
 def track_frame(system: System, frame: InputFrame) -> Estimate:
@@ -52,21 +56,34 @@ def naming_errors(frame: InputFrame) -> Iterator[None]:
 
 
 class Samples:
-    """Hands each sensor's rows over as the images' time passes. A replay may look one row `ahead`, to interpolate."""
+    """Releases the rows of each sensor's table as the images' time passes.
+
+    With `ahead`, it releases one row early, so that a replay can interpolate at the frame's time.
+    """
 
     def __init__(self, tables: Mapping[str, Array], ahead: bool) -> None:
-        self._tables, self._ahead, self._next = tables, ahead, dict.fromkeys(tables, 0)
+        self._tables = tables
+        self._rows_ahead = int(ahead)
+        self._next_row = dict.fromkeys(tables, 0)
 
     def until(self, timestamp: float) -> list[Sample]:
+        """Return the samples up to `timestamp` that no earlier call has returned."""
         samples = []
         for sensor, table in self._tables.items():
-            end = int(table[:, 0].searchsorted(timestamp, "right")) + self._ahead
-            samples += [Sample(sensor, tuple(row)) for row in table[self._next[sensor] : end].tolist()]
-            self._next[sensor] = max(self._next[sensor], end)
+            end = int(table[:, 0].searchsorted(timestamp, "right")) + self._rows_ahead
+            samples += [Sample(sensor, tuple(row)) for row in table[self._next_row[sensor] : end].tolist()]
+            self._next_row[sensor] = max(self._next_row[sensor], end)
         return samples
 
 
 class Feed:
+    """Iterates over a recording's frames until it ends or `stop` is set. Its counters are those of `session.Counts`.
+
+    Bad frames are skipped, and reported through `warn`. With `realtime`, frames come at the recording's own rate, and
+    one that the next has overtaken is dropped. `motion` holds the table of each sampled sensor. A `seed` above 0 adds
+    up to one grey level of noise to each pixel.
+    """
+
     def __init__(
         self,
         recording: Recording,
@@ -77,14 +94,22 @@ class Feed:
         motion: Mapping[str, Array] | None = None,
         seed: int = 0,
     ) -> None:
-        self._recording, self._max_frames, self._samples = recording, max_frames, Samples(motion or {}, not realtime)
-        self._realtime, self._stop, self._warn = realtime, stop, warn
+        self._recording = recording
+        self._max_frames = max_frames
+        self._samples = Samples(motion or {}, ahead=not realtime)
+        self._realtime = realtime
+        self._stop = stop
+        self._warn = warn
         self._noise = np.random.default_rng(seed) if seed else None
         self.done = self.skipped = self.dropped = 0
-        self.decoding_s, self.complete = 0.0, False
+        self.decoding_s = 0.0
+        self.complete = False
 
     def __iter__(self) -> Iterator[InputFrame]:
-        last, clock_offset, rig = -math.inf, None, self._recording.rig
+        last = -math.inf  # the timestamp of the last frame that was yielded
+        clock_offset = None  # from the recording's clock to `time.monotonic`, set by the first frame in real time
+        rig = self._recording.rig
+        # A sensor that stamps later than the camera must be read that much further to cover the frame.
         lead_s = max(0, *(sensor.time_offset_s(rig) for sensor in sampled_sensors().values()))
         for (timestamp, left, right), following in self._looking_ahead():
             if self._stop.is_set():
@@ -96,19 +121,15 @@ class Feed:
                 # Taking it would put every later frame in the past.
                 self._skip(f"{left.name}: its timestamp {timestamp:.6f} is ahead of the frames after it")
             elif clock_offset is not None and following and timestamp < following[0] <= time.monotonic() - clock_offset:
-                self.dropped += 1  # the next frame has arrived already
+                self.dropped += 1  # The next frame is already due.
             elif (image := self._decode(left)) is None:
                 self._skip(f"{left.name}: not a readable image")
             else:
-                frame = InputFrame(
-                    left.name,
-                    image,
-                    timestamp,
-                    self._decode_right(left, right),
-                    self._samples.until(timestamp + lead_s),
-                )
+                right_image = self._decode_right(left, right)
+                frame = InputFrame(left.name, image, timestamp, right_image, self._samples.until(timestamp + lead_s))
                 if self._realtime:
-                    clock_offset = time.monotonic() - timestamp if clock_offset is None else clock_offset
+                    if clock_offset is None:
+                        clock_offset = time.monotonic() - timestamp
                     self._stop.wait(timestamp + clock_offset - time.monotonic())
                     frame = frame._replace(captured_s=timestamp + clock_offset)
                 last = timestamp
@@ -116,28 +137,32 @@ class Feed:
         self.complete = True
 
     def _looking_ahead(self) -> Iterator[tuple[LazyFrame, list[float]]]:
-        """Each shot, with the timestamps of the two after it."""
+        """Yield each frame with the timestamps of the two after it, or of fewer near the end."""
         window: deque[LazyFrame | None] = deque([None] * 3, maxlen=3)
         began = time.thread_time()
-        for shot in chain(islice(self._recording.footage.lazy_frames(), self._max_frames), [None, None]):
-            self.decoding_s += time.thread_time() - began  # a video is decoded as it is read
-            window.append(shot)
+        for frame in chain(islice(self._recording.footage.lazy_frames(), self._max_frames), [None, None]):
+            self.decoding_s += time.thread_time() - began  # A video is decoded as it is read.
+            window.append(frame)
             if window[0]:
                 yield window[0], [later.timestamp for later in (window[1], window[2]) if later]
             began = time.thread_time()
 
-    def _decode(self, picture: LazyImage) -> Array | None:
+    def _decode(self, lazy_image: LazyImage) -> Array | None:
+        """Return the image with the seed's noise added, or None if it is damaged."""
         began = time.thread_time()
-        image = picture.read()
-        if image is not None and self._noise:  # replays repeat, so only other images show how much is chance
+        image = lazy_image.read()
+        if image is not None and self._noise:
+            # A replay repeats exactly, so only slightly different images can show how much of a result is chance.
             image = (image + self._noise.integers(-1, 2, image.shape, np.int16)).clip(0, 255).astype(np.uint8)
         self.decoding_s += time.thread_time() - began
         return image
 
     def _decode_right(self, left: LazyImage, right: LazyImage | None) -> Array | None:
+        """Return the right image if stereo is in use, and warn if it is missing or damaged."""
         if self._recording.rig.stereo is None:
             return None
-        if (image := self._decode(right) if right else None) is None:
+        image = self._decode(right) if right else None
+        if image is None:
             self._warn(f"{(right or left).name}: no readable right image, so the left serves alone")
         return image
 

@@ -22,39 +22,51 @@ _NO_MOUNT = "the rig has no mount; add one to the rig file, or give --height"
 
 
 class Inputs(NamedTuple):
+    """The opened inputs of a run."""
+
     recording: Recording
-    config: RunConfig  # with the sensors in use named
-    motion: dict[str, Array]  # by sensor
+    config: RunConfig  # the configuration, with the sensors in use filled in
+    motion: dict[str, Array]  # the samples of each sampled sensor in use
     map: StoredMap | None
 
 
 def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False) -> Inputs:
-    """Unless the sensors are named, it takes all that the source has and that the rig and the mode allow."""
-    options, usable = config.options, find_frontend(config.options.mode).sensors
+    """Open a recording, the samples of its sensors, and the saved map if the options name one.
+
+    Unless the options name the sensors, all are used that the source has and that the rig and the mode allow.
+    With `wheels_elsewhere`, a connected robot supplies the odometry instead of the recording.
+    """
+    options = config.options
+    usable = find_frontend(options.mode).sensors
     recording = open_recording(source, options.rig_request, options.fps, options.topics)
-    rig, chosen = recording.rig, {"odometry": options.odometry, "gyro": options.gyro}
-    files = motion_sources(recording, chosen)
-    lacks = {name: _lack(name, recording, files) for name in ("stereo", *sampled_sensors())}
+    rig = recording.rig
+    given_files = {"odometry": options.odometry, "gyro": options.gyro}
+    files = motion_sources(recording, given_files)
+
+    why_not = {name: _why_unavailable(name, recording, files) for name in ("stereo", *sampled_sensors())}
     if wheels_elsewhere:
         if options.odometry:
             raise InputError(f"{options.odometry}: the robot supplies the odometry; drop --odometry or --pioneer")
         del files["odometry"]
-        lacks["odometry"] = "" if rig.mount else _NO_MOUNT
-    if not (options.sensors or lacks["gyro"] or files["gyro"].axes_known or rig.gyro_rotation_deg):
-        lacks["gyro"] = "its axes are not known"
+        why_not["odometry"] = "" if rig.mount else _NO_MOUNT
+    if not (options.sensors or why_not["gyro"] or files["gyro"].axes_known or rig.gyro_rotation_deg):
+        why_not["gyro"] = "its axes are not known"
         _log.warning("the gyro is left out, as TF does not place it; if its axes are the robot's, name it in --sensors")
+
+    # A sensor whose file was given is always taken, so that a problem with it is reported below.
     sensors = options.sensors or (
         "camera",
-        *(name for name in lacks if chosen.get(name) or (name in usable and not lacks[name])),
+        *(name for name in why_not if given_files.get(name) or (name in usable and not why_not[name])),
     )
     for name in sensors:
         if name not in usable:
             raise InputError(f"{options.mode} mode cannot use the sensor {name}; pass --sensors {','.join(usable)}")
-        if lacks.get(name):
-            raise InputError(f"{source}: it cannot use {name}, because {lacks[name]}")
-    for name, file in chosen.items():
+        if why_not.get(name):
+            raise InputError(f"{source}: it cannot use {name}, because {why_not[name]}")
+    for name, file in given_files.items():
         if file and name not in sensors:
             raise InputError(f"{file}: --sensors leaves {name} out; add it there, or drop --{name}")
+
     if "stereo" not in sensors:
         recording = replace(recording, rig=replace(rig, stereo=None))
     height_m = rig.mount.position[2] if rig.mount else 0.0
@@ -66,23 +78,26 @@ def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False)
 
 
 def motion_sources(recording: Recording, chosen: Mapping[str, Path | None]) -> dict[str, MotionSource]:
-    """By sensor: the chosen file, else its CSV file in the recording, else the dataset's own. It may not exist."""
+    """Return the source of each sampled sensor. Its path may not exist.
+
+    The `chosen` file comes first, then the sensor's CSV file in the recording, and then the dataset's own samples.
+    """
     files = {name: motion_file(chosen.get(name) or recording.path / f"{name}.csv", name) for name in sampled_sensors()}
     return files | {
         name: own for name, own in recording.motion.items() if not (chosen.get(name) or files[name].path.exists())
     }
 
 
-def _lack(sensor: str, recording: Recording, files: dict[str, MotionSource]) -> str:
+def _why_unavailable(sensor: str, recording: Recording, files: dict[str, MotionSource]) -> str:
+    """Return why a run on this recording cannot use the sensor, with the remedy, or "" if it can."""
     if sensor == "stereo":
         if not recording.footage.has_right:
             return "it has no right images taken with the left ones; leave stereo out of --sensors"
-        return (
-            "" if recording.rig.stereo else "the right camera is not calibrated; add a stereo section to the rig file"
-        )
+        if not recording.rig.stereo:
+            return "the right camera is not calibrated; add a stereo section to the rig file"
+        return ""
     if not files[sensor].path.exists():
-        found = f"there is no {files[sensor].path}" if recording.path.is_dir() else "none was found in it"
-        return f"{found}; give the file with --{sensor}" + f", or --topic {sensor}=NAME" * isinstance(
-            recording.footage, Bag
-        )
+        cause = f"there is no {files[sensor].path}" if recording.path.is_dir() else "none was found in it"
+        or_topic = f", or --topic {sensor}=NAME" if isinstance(recording.footage, Bag) else ""
+        return f"{cause}; give the file with --{sensor}{or_topic}"
     return "" if sampled_sensors()[sensor].is_placed(recording.rig) else _NO_MOUNT

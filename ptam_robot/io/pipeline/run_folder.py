@@ -1,4 +1,4 @@
-"""The files of a run. docs/formats.md describes them."""
+"""Writing the files of a run's folder. docs/formats.md describes them."""
 
 import json
 import re
@@ -28,12 +28,13 @@ RUN_FILES = (
     "overview.png",
 )
 
-
-_UPPER, _COVARIANCE_ROW = np.triu_indices(6), "%.6f" + 21 * " %.9g" + "\n"
+# A row of covariance_live.txt holds a timestamp and the 21 entries of a 6x6 matrix's upper triangle.
+_UPPER_TRIANGLE = np.triu_indices(6)
+_COVARIANCE_ROW = "%.6f" + 21 * " %.9g" + "\n"
 
 
 def check_folder(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
-    """Refuse a folder in which writing these `names` would lose something."""
+    """Refuse an output folder that is a file or, unless `overwrite` is set, that already holds one of these `names`."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: this is a file; give a folder to --out")
     earlier = [name for name in names if (folder / name).exists()]
@@ -42,18 +43,24 @@ def check_folder(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
 
 
 class RunFolder:
-    """Opening it removes an earlier run's files, and no others. Per-frame files are written as the run goes."""
+    """Writes a run's folder. The per-frame files are written line by line as the run goes.
+
+    Opening it removes the files of an earlier run, and no others.
+    """
 
     def __init__(self, folder: Path, config_text: str) -> None:
         self._folder = folder
         folder.mkdir(parents=True, exist_ok=True)
-        pieces = [file for file in folder.iterdir() if re.fullmatch(r"trajectory_(live|segment)_\d+\.txt", file.name)]
-        for file in (*pieces, *(folder / name for name in RUN_FILES if name != "map.npz")):
+        segment_files = [
+            file for file in folder.iterdir() if re.fullmatch(r"trajectory_(live|segment)_\d+\.txt", file.name)
+        ]
+        for file in (*segment_files, *(folder / name for name in RUN_FILES if name != "map.npz")):
             # The map stays until a new one replaces it: it may be the very one that this run continues.
             file.unlink(missing_ok=True)
         (folder / "config.yaml").write_text(config_text, encoding="utf-8")
         self._files = ExitStack()
-        self._live, self._frames = {0: self._open("trajectory_live.txt")}, self._open("frames.csv")
+        self._live = {0: self._open("trajectory_live.txt")}  # the live trajectory's file for each segment
+        self._frames = self._open("frames.csv")
         self._covariances = self._open("covariance_live.txt")
         self._frames.write("timestamp,state,track_ms,matches,keyframe\n")
 
@@ -63,31 +70,42 @@ class RunFolder:
     def __exit__(self, *_: object) -> None:
         self._files.close()
 
-    def add(self, e: Estimate) -> None:
-        self._frames.write(f"{e.timestamp:.6f},{e.state},{e.track_ms:.3f},{e.matches},{int(e.keyframe)}\n")
-        if e.T_world_camera is not None:
-            if e.segment not in self._live:  # another world frame must not pass for the same trajectory
-                self._live[e.segment] = self._open(f"trajectory_live_{e.segment}.txt")
-            self._live[e.segment].write(trajectory_text(Trajectory(np.array([e.timestamp]), e.T_world_camera[None])))
-        if e.covariance is not None:
-            self._covariances.write(_COVARIANCE_ROW % (e.timestamp, *e.covariance[_UPPER].tolist()))
+    def add(self, estimate: Estimate) -> None:
+        """Append one frame to frames.csv, and its pose and covariance, if it has them, to the live files."""
+        timestamp, segment = estimate.timestamp, estimate.segment
+        self._frames.write(
+            f"{timestamp:.6f},{estimate.state},{estimate.track_ms:.3f},{estimate.matches},{int(estimate.keyframe)}\n"
+        )
+        if estimate.T_world_camera is not None:
+            if segment not in self._live:  # Each segment has its own world frame, so it needs its own file.
+                self._live[segment] = self._open(f"trajectory_live_{segment}.txt")
+            self._live[segment].write(trajectory_text(Trajectory(np.array([timestamp]), estimate.T_world_camera[None])))
+        if estimate.covariance is not None:
+            self._covariances.write(_COVARIANCE_ROW % (timestamp, *estimate.covariance[_UPPER_TRIANGLE].tolist()))
 
     def save_results(
         self, system: System, segments: list[Trajectory], cloud: Array, name: str, truth: Array | None
     ) -> None:
+        """Write the final trajectories, the map, its point cloud and the overview picture.
+
+        The main segment comes first in `segments`. `name` titles the picture, and `truth` holds positions to draw.
+        """
         trajectory, *others = segments or [NO_POSES]
         write_trajectory(self._folder / "trajectory.txt", trajectory)
-        for number, piece in enumerate(others, 1):
-            write_trajectory(self._folder / f"trajectory_segment_{number}.txt", piece)
+        for number, segment in enumerate(others, 1):
+            write_trajectory(self._folder / f"trajectory_segment_{number}.txt", segment)
         system.save_map(self._folder / "map.npz")
         path = trajectory.T_world_camera[:, :3, 3]
         save_ply(self._folder / "map.ply", cloud)
         title = f"{name}: {len(path)} poses, {len(system.snapshot().keyframes)} keyframes, {len(cloud)} points"
-        z_up, metric = system.rig.mount is not None, system.scale_source is not None
+        z_up = system.rig.mount is not None
+        metric = system.scale_source is not None
         draw_overview(self._folder / "overview.png", title, path, cloud, z_up=z_up, metric=metric, truth=truth)
 
     def save_summary(self, summary: dict[str, Any]) -> None:
+        """Write summary.json."""
         (self._folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
 
     def _open(self, name: str) -> TextIO:
+        """Open a line-buffered file that stays open until the folder is closed."""
         return self._files.enter_context((self._folder / name).open("w", buffering=1, newline="\n"))

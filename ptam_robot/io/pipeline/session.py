@@ -1,4 +1,4 @@
-"""Frames from anywhere, through `System` and into a run's folder."""
+"""The tracking loop that the commands share. It passes frames through a `System` and writes the run's folder."""
 
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -18,29 +18,36 @@ from ptam_robot.map.storage import StoredMap
 from ptam_robot.rig import Rig
 
 Watcher = Callable[[System, InputFrame, Estimate], None]
+"""A callback that sees every frame after it has been tracked, such as a viewer or a progress display."""
 
 
 class Counts(Protocol):
-    """What the frames' source knows about those that never reached the tracker."""
+    """The counters that a source of frames keeps. They include the frames that never reached the tracker."""
 
-    done: int
-    dropped: int
-    skipped: int
-    decoding_s: float
-    complete: bool
+    done: int  # all frames so far, whether passed on, dropped or skipped
+    dropped: int  # frames overtaken by a newer one in real time
+    skipped: int  # frames left out as bad
+    decoding_s: float  # the CPU time spent on decoding
+    complete: bool  # whether the source was read to its end
 
 
 class Session(NamedTuple):
-    name: str
+    """Everything that a run needs except its frames."""
+
+    name: str  # the title of the overview picture
     rig: Rig
     config: RunConfig
-    map: StoredMap | None
+    map: StoredMap | None  # a saved map to continue or to localise in
     out: Path
-    truth: Array | None = None  # only drawn
+    truth: Array | None = None  # (N, 3) true positions, which are only drawn
 
     def track(self, frames: Iterable[InputFrame], counts: Counts, watchers: Sequence[Watcher]) -> dict[str, Any]:
-        """Returns the summary. However the run ends, the frames' source is closed, and then all so far is saved."""
-        options, statistics = self.config.options, RunStatistics()
+        """Track the frames, write the run's folder, and return the summary. `frames` must iterate as a generator.
+
+        However the run ends, the source of the frames is closed first, and then the results so far are saved.
+        """
+        options = self.config.options
+        statistics = RunStatistics()
         system = System(
             self.rig,
             options.mode,
@@ -50,9 +57,10 @@ class Session(NamedTuple):
             localize_only=options.localize_only,
         )
         with system, RunFolder(self.out, self.config.text()) as folder:
-            began_s, source = time.process_time(), iter(frames)
+            began_s = time.process_time()
+            source = iter(frames)
             try:
-                with closing(source):  # type: ignore[type-var]  # a generator
+                with closing(source):  # type: ignore[type-var]  # It is a generator.
                     for frame in source:
                         estimate = track_frame(system, frame)
                         statistics.add(estimate, frame.captured_s)
@@ -69,8 +77,11 @@ class Session(NamedTuple):
     def _save(
         self, system: System, folder: RunFolder, statistics: RunStatistics, counts: Counts, began_s: float
     ) -> dict[str, Any]:
-        segments, world = system.segments(), system.snapshot()
-        cpu_s, cloud = time.process_time() - began_s - counts.decoding_s, system.points()
+        """Write the final results and the summary, and return it. `began_s` is the process's CPU time at the outset."""
+        segments = system.segments()
+        world = system.snapshot()
+        cpu_s = time.process_time() - began_s - counts.decoding_s
+        cloud = system.points()
         folder.save_results(system, segments, cloud, self.name, self.truth)
         summary = {
             "mode": self.config.options.mode,
@@ -84,7 +95,7 @@ class Session(NamedTuple):
             "points": len(cloud),
             "loops": world.loops,
             "scale_source": system.scale_source,
-            "refined_camera": world.camera and lens_values(world.camera),
+            "refined_camera": lens_values(world.camera) if world.camera else None,
             "complete": counts.complete,
             "peak_rss_mb": peak_rss_mb(),
         }

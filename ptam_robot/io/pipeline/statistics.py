@@ -13,12 +13,15 @@ from ptam_robot.estimate import Estimate, State
 
 
 class RunStatistics:
+    """Collects the states and timings of the tracked frames for summary.json."""
+
     def __init__(self) -> None:
         self._states: Counter[State] = Counter()
         self._reasons: Counter[str] = Counter()
         self._track_ms, self._latency_ms = array("f"), array("f")
 
     def add(self, estimate: Estimate, captured_s: float | None) -> None:
+        """Count one frame. `captured_s` is its time of capture by `time.monotonic`, or None in a replay."""
         if captured_s is not None:
             self._latency_ms.append(1e3 * (time.monotonic() - captured_s))
         self._states[estimate.state] += 1
@@ -27,6 +30,7 @@ class RunStatistics:
             self._reasons[estimate.reason] += 1
 
     def summary(self, cpu_s: float) -> dict[str, Any]:
+        """Return the counts and timings under their keys in summary.json. `cpu_s` is the whole run's CPU time."""
         frames = len(self._track_ms)
         median, p99 = np.percentile(self._track_ms or [0.0], [50, 99])
         latency = np.percentile(self._latency_ms, [50, 99]).round(3).tolist() if self._latency_ms else [None, None]
@@ -45,11 +49,13 @@ class RunStatistics:
 
 
 def peak_rss_mb() -> float | None:
+    """Return the peak resident memory of this process, or None on Windows."""
     if sys.platform == "win32":
         return None
     import resource
 
-    # Linux's getrusage also counts the process that started this one.
+    # On Linux, /proc is read instead of getrusage, whose peak also counts the process that started this one.
     if (status := Path("/proc/self/status")).exists():
         return round(int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024, 1)
-    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024), 1)
+    units_per_mb = 2**20 if sys.platform == "darwin" else 1024  # macOS counts bytes, and the others kilobytes.
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units_per_mb, 1)

@@ -1,4 +1,4 @@
-"""`odometry.csv` and `gyro.csv`, checked against the images that they go with."""
+"""Reading the samples of sensors, as in `odometry.csv` and `gyro.csv`, and checking their clock and units."""
 
 from pathlib import Path
 
@@ -18,11 +18,16 @@ def sample_columns(sensor: str) -> tuple[str, ...]:
 
 
 def motion_file(file: Path, sensor: str) -> MotionSource:
-    return MotionSource(file, lambda: _table(file, sample_columns(sensor)))
+    """Return a source that reads the sensor's samples from a CSV file when asked."""
+    return MotionSource(file, lambda: _read_table(file, sample_columns(sensor)))
 
 
 def read_motion(source: MotionSource, sensor: str, span: tuple[float, float], height_m: float) -> Array:
-    """(N, 4) samples in the order of `sample_columns`, without those whose timestamps do not advance."""
+    """Read a sensor's samples as rows of `sample_columns`, with their times in seconds on the images' clock.
+
+    Rows whose timestamps do not advance are left out. `span` is the first and last time of the images. `height_m` is
+    the camera's height, or 0 if it is unknown, and serves to check that the units are plausible.
+    """
     file, table = source.path, source.read()
     table = table[table[:, 0] > np.maximum.accumulate(np.append(-np.inf, table[:-1, 0]))]
     if len(table) < 2:
@@ -33,7 +38,7 @@ def read_motion(source: MotionSource, sensor: str, span: tuple[float, float], he
             f"{span[0]:.3f} to {span[1]:.3f}; give seconds on the images' clock, or leave it out of --sensors"
         )
     table[:, 0] = seconds
-    table = table[np.diff(seconds, prepend=-np.inf) > 0]
+    table = table[np.diff(seconds, prepend=-np.inf) > 0]  # The conversion rounds, which can make two times equal.
     try:
         sampled_sensors()[sensor].check_units(table, height_m)
     except InputError as error:
@@ -41,16 +46,15 @@ def read_motion(source: MotionSource, sensor: str, span: tuple[float, float], he
     return table
 
 
-def _table(file: Path, names: tuple[str, ...]) -> Array:
+def _read_table(file: Path, names: tuple[str, ...]) -> Array:
+    """Read the columns with these `names`: by name if the header has them all, and otherwise by position."""
     header, rows = read_numeric_table(file)
-    named = set(names) <= set(header)
-    if rows and not named and len(rows[0].fields) != len(names):
+    if set(names) <= set(header):
+        return read_columns(file, [header.index(name) for name in names], rows)
+    if rows and len(rows[0].fields) != len(names):
         raise InputError(f"{file}: its columns are not known; name them {','.join(names)}")
-    if (
-        not named
-        and len(header) == len(names)
-        and any(name in header and header.index(name) != index for index, name in enumerate(names))
-    ):
+    # A known name in the wrong place shows that the columns are in another order.
+    misplaced = any(name in header and header.index(name) != index for index, name in enumerate(names))
+    if len(header) == len(names) and misplaced:
         raise InputError(f"{file}: its columns are {','.join(header)}; name them {','.join(names)}")
-    indices = [header.index(name) for name in names] if named else range(len(names))
-    return read_columns(file, indices, rows)
+    return read_columns(file, range(len(names)), rows)
