@@ -1,4 +1,4 @@
-"""The images that a board is looked for in: files, folders, patterns, videos and bags."""
+"""Looking for a board in the images of one or two cameras, given as files, folders, patterns, videos or bags."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,41 +11,50 @@ from ptam_robot.io.recordings.recording import open_contents
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
-_MOST_TRIED = 120  # spread over the whole source
+# The search is slow, so at most this many frames are tried, spread evenly over the source.
+_MAX_TRIED_FRAMES = 120
 
 
 class View(NamedTuple):
-    """One moment: the board as each camera saw it, if it did."""
+    """The board at one moment, as each camera saw it."""
 
-    name: str
-    sightings: list[Sighting | None]
+    name: str  # the name of the left image
+    sightings: list[Sighting | None]  # for each camera; None where the board was not found
 
 
 class Survey(NamedTuple):
+    """All the views of a board in a source."""
+
     views: list[View]
-    sizes: list[tuple[int, int]]  # of each camera's images
-    examples: list[tuple[Array, Sighting]]  # for each camera
-    tried: int
+    sizes: list[tuple[int, int]]  # the width and height of each camera's images
+    examples: list[tuple[Array, Sighting]]  # each camera's first image that shows the board, with its corners
+    tried: int  # the number of frames that were searched
 
 
 def survey(board: Board, left: Sequence[str], right: Sequence[str] | None, topics: Mapping[str, str] | None) -> Survey:
-    """With `right` empty, a second camera is taken only if the left's source has one; with None, never."""
-    views, tried = [], 0
+    """Find the board in the `left` and `right` cameras' sources. Raise `InputError` if a camera never sees it.
+
+    If `right` is empty, a second camera is used only if the left source has one. If it is None, none is used.
+    """
+    views = []
+    tried = 0
     sizes: dict[int, Any] = {}
     examples: dict[int, Any] = {}
-    for pictures in _moments(left, right, topics):
-        tried, sightings = tried + 1, []
-        for side, picture in enumerate(pictures):
-            image = picture.read() if picture else None
-            if picture and image is not None and sizes.setdefault(side, image.shape[::-1]) != image.shape[::-1]:
-                raise InputError(f"{picture.name}: its size differs from the first image's; give images of one size")
-            sightings.append(found := None if image is None else board.find(image))
+    for lazy_images in _frames_to_try(left, right, topics):
+        tried += 1
+        sightings = []
+        for side, lazy in enumerate(lazy_images):
+            image = lazy.read() if lazy else None
+            if lazy and image is not None and sizes.setdefault(side, image.shape[::-1]) != image.shape[::-1]:
+                raise InputError(f"{lazy.name}: its size differs from the first image's; give images of one size")
+            found = None if image is None else board.find(image)
+            sightings.append(found)
             if found:
                 examples.setdefault(side, (image, found))
         if len(sightings) == 2 and sightings[0] and sightings[1]:
-            sightings[1] = board.matched(sightings[0], sightings[1])
-        if any(sightings) and pictures[0]:
-            views.append(View(Path(pictures[0].name).name, sightings))
+            sightings[1] = board.in_same_order(sightings[0], sightings[1])
+        if any(sightings) and lazy_images[0]:
+            views.append(View(Path(lazy_images[0].name).name, sightings))
     if not views or len(examples) < len(views[0].sightings):
         raise InputError(
             f"{(right if examples and right else left)[0]}: no {board.description} shows in its {tried} images; "
@@ -54,28 +63,43 @@ def survey(board: Board, left: Sequence[str], right: Sequence[str] | None, topic
     return Survey(views, [sizes[side] for side in sorted(sizes)], [examples[side] for side in sorted(examples)], tried)
 
 
-def _moments(
+def _frames_to_try(
     left: Sequence[str], right: Sequence[str] | None, topics: Mapping[str, str] | None
 ) -> Iterator[list[LazyImage | None]]:
-    footage, other = _footage(left, topics), _footage(right, None) if right else None
-    if isinstance(footage, ImageFiles) and not other:  # one folder may hold left01 and right01
-        twins = {
-            file: file.with_name(file.name.replace("left", "right")) for file in footage.files if "left" in file.name
-        }
-        if twins and set(twins.values()) & set(footage.files):
-            footage = ImageFiles(list(twins), [0.0] * len(twins), list(twins.values()))
-    if isinstance(other, ImageFiles) and other.frames != footage.frames:
+    """Yield each chosen frame's left image, followed by its right image if a second camera is in use."""
+    footage = _open_footage(left, topics)
+    right_footage = _open_footage(right, None) if right else None
+    if isinstance(footage, ImageFiles) and not right_footage:
+        footage = _paired_by_name(footage)
+    if isinstance(right_footage, ImageFiles) and right_footage.frames != footage.frames:
         raise InputError(
-            f"{(right or left)[0]}: {other.frames} right images for {footage.frames} left ones; give them in pairs"
+            f"{(right or left)[0]}: {right_footage.frames} right images for {footage.frames} left ones; "
+            "give them in pairs"
         )
-    step, rights = max(-(-footage.frames // _MOST_TRIED), 1), other.lazy_frames() if other else None
-    for index, shot in enumerate(footage.lazy_frames()):
-        twin = next((own.left for own in rights), None) if rights else shot.right
+    step = max(-(-footage.frames // _MAX_TRIED_FRAMES), 1)  # The division rounds up.
+    right_frames = right_footage.lazy_frames() if right_footage else None
+    for index, frame in enumerate(footage.lazy_frames()):
+        right_image = next((own.left for own in right_frames), None) if right_frames else frame.right
         if index % step == 0:
-            yield [shot.left, twin] if other or (footage.has_right and right is not None) else [shot.left]
+            yield (
+                [frame.left, right_image]
+                if right_footage or (footage.has_right and right is not None)
+                else [frame.left]
+            )
 
 
-def _footage(sources: Sequence[str], topics: Mapping[str, str] | None) -> Footage:
+def _paired_by_name(images: ImageFiles) -> ImageFiles:
+    """Split files with names such as left01 and right01 into stereo pairs. Without any pair, return them unchanged."""
+    right_of = {
+        file: file.with_name(file.name.replace("left", "right")) for file in images.files if "left" in file.name
+    }
+    if set(right_of.values()) & set(images.files):
+        return ImageFiles(list(right_of), [0.0] * len(right_of), list(right_of.values()))
+    return images
+
+
+def _open_footage(sources: Sequence[str], topics: Mapping[str, str] | None) -> Footage:
+    """Open a list of image files or patterns, or else a single folder, video or bag."""
     paths = [path for source in sources for path in _expanded(Path(source))]
     if len(paths) == 1 and not (is_image_name(paths[0].name) and paths[0].is_file()):
         return open_contents(paths[0], topics).footage
@@ -86,5 +110,8 @@ def _footage(sources: Sequence[str], topics: Mapping[str, str] | None) -> Footag
 
 
 def _expanded(pattern: Path) -> list[Path]:
-    """Not every shell expands a pattern, and an option takes only one word."""
+    """Return the paths that match a pattern, or the pattern itself if it exists or matches nothing.
+
+    This is needed because not every shell expands patterns, and because an option takes only one word.
+    """
     return [pattern] if pattern.exists() else sorted(pattern.parent.glob(pattern.name)) or [pattern]
