@@ -1,4 +1,4 @@
-"""An emulated Pioneer: a chassis in a scene, and the controller that speaks for it on the wire."""
+"""An emulated Pioneer: its chassis among a scene's obstacles, and its microcontroller's side of the protocol."""
 
 import math
 
@@ -18,55 +18,84 @@ from ptam_robot.live.pioneer.protocol import (
     status_packet,
 )
 
+# Like a real Pioneer, it stops when it has received no packet for this long.
 _WATCHDOG_S = 2.0
-_ACCELERATION = np.array([0.8, math.radians(150)])  # m/s², rad/s²
-_RADIUS_M, _HEIGHT_M, _TRACK_M = 0.24, 0.4, 0.33
-_WHEEL_GAINS = np.array([1.004, 0.985])  # as wheels of a slightly wrong size and spacing read
+# Speed and turn rate change by at most this much, in m/s² and rad/s².
+_MAX_ACCELERATION = np.array([0.8, math.radians(150)])
+# For collisions, the robot is an upright cylinder.
+_RADIUS_M = 0.24
+_HEIGHT_M = 0.4
+# The wheels are this far apart.
+_TRACK_M = 0.33
+# The odometry scales travel and turn by these, as with wheels of a slightly wrong size and spacing.
+_WHEEL_GAINS = np.array([1.004, 0.985])
+# A box must rise above this to be an obstacle, which the floor does not.
+_MIN_OBSTACLE_HEIGHT_M = 0.01
+# A bumper stays pressed until the robot has moved this far clear.
+_BUMPER_RELEASE_M = 0.01
+# The handshake consists of SYNC0, SYNC1 and SYNC2.
+_HANDSHAKE_PACKETS = 3
 
 
 class Chassis:
+    """A differential drive on a level floor. It stops at the `boxes`, given by their lowest and highest corners."""
+
     def __init__(self, boxes: Array) -> None:
-        self._obstacles = boxes[(boxes[:, 1, 2] > 0.01) & (boxes[:, 0, 2] < _HEIGHT_M), :, :2]
-        self.pose, self.velocity = np.zeros(3), np.zeros(2)
-        self.reckoned = np.zeros(3)  # what the wheels make of the pose
-        self.contact = 0  # 1 in front, -1 behind
+        self._obstacles = boxes[(boxes[:, 1, 2] > _MIN_OBSTACLE_HEIGHT_M) & (boxes[:, 0, 2] < _HEIGHT_M), :, :2]
+        self.pose = np.zeros(3)  # the true x, y and yaw
+        self.velocity = np.zeros(2)  # the speed and the turn rate
+        self.reckoned = np.zeros(3)  # the pose by dead reckoning
+        self.contact = 0  # 1 if the front bumper is pressed, -1 if the rear one is, and otherwise 0
 
     def step(self, wanted: Array, seconds: float) -> None:
+        """Accelerate towards the `wanted` speed and turn rate, and move, unless that would push into an obstacle."""
         self.velocity = self.velocity + np.clip(
-            wanted - self.velocity, -_ACCELERATION * seconds, _ACCELERATION * seconds
+            wanted - self.velocity, -_MAX_ACCELERATION * seconds, _MAX_ACCELERATION * seconds
         )
         pose = _moved(self.pose, self.velocity * seconds)
         if self._clearance(pose) < min(_RADIUS_M, self._clearance(self.pose)):
-            self.contact, self.velocity = int(np.sign(self.velocity[0])), np.zeros(2)
+            self.contact = int(np.sign(self.velocity[0]))
+            self.velocity = np.zeros(2)
             return
-        self.pose, self.reckoned = pose, _moved(self.reckoned, _WHEEL_GAINS * self.velocity * seconds)
-        self.contact *= self._clearance(pose) < _RADIUS_M + 0.01
+        self.pose = pose
+        self.reckoned = _moved(self.reckoned, _WHEEL_GAINS * self.velocity * seconds)
+        if self._clearance(pose) >= _RADIUS_M + _BUMPER_RELEASE_M:
+            self.contact = 0
 
     def _clearance(self, pose: Array) -> float:
+        """Return the distance from the robot's centre at this pose to the nearest obstacle."""
         beyond = np.maximum(np.maximum(self._obstacles[:, 0] - pose[:2], pose[:2] - self._obstacles[:, 1]), 0)
         return float(np.hypot(*beyond.T).min(initial=np.inf))
 
 
 def _moved(pose: Array, step: Array) -> Array:
+    """Return x, y and yaw after a short `step` of travel and turn."""
     heading = pose[2] + step[1] / 2
     return pose + np.array([step[0] * math.cos(heading), step[0] * math.sin(heading), step[1]])
 
 
 class Controller:
+    """Obeys a client's packets and reports the chassis's status. `subclass` is the robot's model, such as "p3dx"."""
+
     def __init__(self, chassis: Chassis, subclass: str) -> None:
-        self._chassis, self._subclass = chassis, subclass
-        self._synced = 0
+        self._chassis = chassis
+        self._subclass = subclass
+        self._synced = 0  # the number of the handshake's packets that have come in order
         self.is_open = self.motors_on = self.stalled = False
-        self._wanted, self._heard_s = np.zeros(2), -math.inf
+        self._wanted = np.zeros(2)  # the commanded speed and turn rate
+        self._last_packet_s = -math.inf
 
     def power_cycle(self) -> None:
+        """Forget the connection and zero the odometry, as switching the robot off and on does."""
         self._close()
         self._chassis.reckoned = np.zeros(3)
 
     def take(self, payload: bytes, now: float) -> bytes:
-        """The reply to a client's packet."""
-        command, value, self._heard_s = payload[0], argument_of(payload), now
-        if self._synced < 3:
+        """Obey the payload of one packet from the client, and return the reply, which is empty after the handshake."""
+        command, value = payload[0], argument_of(payload)
+        self._last_packet_s = now
+        if self._synced < _HANDSHAKE_PACKETS:
+            # SYNC0 always begins the handshake anew, and any other packet that is out of order resets it.
             self._synced = command + 1 if command in (SYNC0, self._synced) else 0
             names = f"emulated\0Pioneer\0{self._subclass}\0".encode() if command == SYNC2 else b""
             return framed(payload[:1] + names) if self._synced and command in (SYNC0, SYNC1, SYNC2) else b""
@@ -87,23 +116,31 @@ class Controller:
         return b""
 
     def wanted(self, now: float) -> Array:
-        """After a silence the robot stands, and goes on at the next packet."""
-        return self._wanted * (self.motors_on and now - self._heard_s < _WATCHDOG_S)
+        """Return the speed and turn rate to drive at. After a silence they are zero until the next packet comes."""
+        may_drive = self.motors_on and now - self._last_packet_s < _WATCHDOG_S
+        return self._wanted * may_drive
 
     def status(self) -> bytes:
-        (x, y, yaw), (speed, turn_rate), contact = self._chassis.reckoned, self._chassis.velocity, self._chassis.contact
-        counts = (round(1e3 * metres / MM_PER_COUNT.get(self._subclass.lower(), 1)) for metres in (x, y))
-        wheels = (round(1e3 * (speed + side * turn_rate * _TRACK_M / 2)) for side in (-1, 1))
-        values = (
-            *counts,
+        """Return a status packet with the odometry, the wheels' speeds, the bumpers and the motors' state."""
+        x, y, yaw = self._chassis.reckoned
+        speed, turn_rate = self._chassis.velocity
+        contact = self._chassis.contact
+        x_counts, y_counts = (round(1e3 * metres / MM_PER_COUNT.get(self._subclass.lower(), 1)) for metres in (x, y))
+        left_mm_s, right_mm_s = (round(1e3 * (speed + side * turn_rate * _TRACK_M / 2)) for side in (-1, 1))
+        status = Status(
+            x_counts,
+            y_counts,
             round(yaw / math.tau * HEADING_COUNTS),
-            *wheels,
-            self.stalled,
-            contact > 0,
-            contact < 0,
-            self.motors_on,
+            left_mm_s,
+            right_mm_s,
+            stalled=self.stalled,
+            front_bump=contact > 0,
+            rear_bump=contact < 0,
+            motors_on=self.motors_on,
         )
-        return status_packet(Status._make((*values, False)))
+        return status_packet(status)
 
     def _close(self) -> None:
-        self._synced, self.is_open, self.motors_on, self._wanted = 0, False, False, np.zeros(2)
+        self._synced = 0
+        self.is_open = self.motors_on = False
+        self._wanted = np.zeros(2)

@@ -1,4 +1,4 @@
-"""The simulator in real time: a Pioneer on a wire, and its camera as an MJPEG stream on loopback."""
+"""The simulator in real time: a Pioneer on a socket or a pseudo-terminal, and its camera as MJPEG on loopback."""
 
 import threading
 import time
@@ -19,34 +19,60 @@ from ptam_robot.geometry.poses import planar_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.live.pioneer.protocol import Unframer
 
-_TICK_S, _STATUS_TICKS = 0.01, 10
+# The chassis moves in ticks of this length. A status goes out every 100 ms, as from a real Pioneer.
+_TICK_S = 0.01
+_TICKS_PER_STATUS = 10
+# The stream is compressed only lightly, so that its artefacts hardly disturb tracking.
+_JPEG_QUALITY = 92
+# The time that a frame takes to render is predicted by a running mean, in which the latest frame has this weight.
+_RENDER_TIME_WEIGHT = 0.3
+# The camera's server checks this often whether to shut down, so that closing is prompt.
+_SERVER_POLL_S = 0.05
+# A client of the camera that stalls for this long is dropped.
+_CLIENT_TIMEOUT_S = 5
 
 
 class Emulator:
-    """It obeys its client. Once `tour` is set it follows the scene's route instead, as if someone held a joystick."""
+    """Runs a robot on `wire` and a camera at `camera_url`, in threads that end when its `with` block does.
+
+    The robot obeys its client. Once `tour` is set, it follows the scene's route instead, as if driven by joystick.
+    """
 
     def __init__(
         self, simulator: Simulator, wire: SocketWire | TerminalWire, subclass: str = "p3dx", camera_port: int = 0
     ) -> None:
         assert simulator.rig.mount is not None and simulator.rig.fps
-        self._simulator, self.wire, self.chassis = simulator, wire, Chassis(simulator.boxes)
-        self._T_robot_camera, self._period_s = simulator.rig.mount.T_robot_camera, 1 / simulator.rig.fps
+        self._simulator = simulator
+        self._T_robot_camera = simulator.rig.mount.T_robot_camera
+        self._period_s = 1 / simulator.rig.fps
+        self.wire = wire
+        self.chassis = Chassis(simulator.boxes)
         self.controller = Controller(self.chassis, subclass)
-        self.tour, self.toured, self.watched, self._closing = (threading.Event() for _ in range(4))
-        self.plugged = self.filming = True
+
+        self.tour = threading.Event()  # The caller sets this to begin the route.
+        self.toured = threading.Event()  # This is set when the route has ended.
+        self.watched = threading.Event()  # This is set when a client connects to the camera.
+        self._closing = threading.Event()
+
+        # Tests inject faults through these: a pulled cable, a stalled camera, and damage to the bytes that are sent.
+        self.plugged = True
+        self.filming = True
         self.garble: Callable[[bytes], bytes] = bytes
-        self._path: list[tuple[float, ...]] = []
-        self._tour_s, self._clock_offset = 0.0, time.time() - time.monotonic()
+
+        self._path: list[tuple[float, ...]] = []  # the time, x, y and yaw of every tick
+        self._tour_s = 0.0
+        self._clock_offset = time.time() - time.monotonic()
         self._server = _stream_server(self._jpegs, camera_port)
         self.camera_url = f"http://127.0.0.1:{self._server.server_port}/camera.mjpg"
         self._threads = [
-            threading.Thread(target=work, daemon=True) for work in (self._run, lambda: self._server.serve_forever(0.05))
+            threading.Thread(target=self._run, daemon=True),
+            threading.Thread(target=lambda: self._server.serve_forever(_SERVER_POLL_S), daemon=True),
         ]
         for thread in self._threads:
             thread.start()
 
     def truth(self) -> Trajectory:
-        """The camera's poses so far, on the wall clock."""
+        """Return the camera's true poses so far, with timestamps on the wall clock."""
         path = np.reshape(self._path[:], (-1, 4))
         poses = np.reshape([planar_pose(*pose) for pose in path[:, 1:]], (-1, 4, 4))
         return Trajectory(path[:, 0] + self._clock_offset, poses @ self._T_robot_camera)
@@ -63,23 +89,25 @@ class Emulator:
         self.wire.close()
 
     def _run(self) -> None:
-        unframer, began = Unframer(), time.monotonic()
+        """At every tick, obey the client's packets, move the chassis, and send any replies and status."""
+        unframer = Unframer()
+        began = time.monotonic()
         for tick in count():
             now = began + tick * _TICK_S
             if self._closing.wait(now - time.monotonic()):
                 return
-            heard = self.wire.read()
-            said = b"".join(
-                self.controller.take(payload, now) for _, payload in unframer.feed(heard * self.plugged, now)
-            )
-            self.chassis.step(self._wanted(now), _TICK_S)
+            received = self.wire.read()
+            packets = unframer.feed(received if self.plugged else b"", now)
+            reply = b"".join(self.controller.take(payload, now) for _, payload in packets)
+            self.chassis.step(self._next_velocity(now), _TICK_S)
             self._path.append((now, *self.chassis.pose))
-            if self.controller.is_open and tick % _STATUS_TICKS == 0:
-                said += self.controller.status()
-            if self.plugged and (said := self.garble(said)):
-                self.wire.write(said)
+            if self.controller.is_open and tick % _TICKS_PER_STATUS == 0:
+                reply += self.controller.status()
+            if self.plugged and (reply := self.garble(reply)):
+                self.wire.write(reply)
 
-    def _wanted(self, now: float) -> Array:
+    def _next_velocity(self, now: float) -> Array:
+        """Return the speed and turn rate for this tick: the client's, or those of the route, which then advances."""
         if not self.tour.is_set():
             return self.controller.wanted(now)
         self._tour_s += _TICK_S
@@ -88,15 +116,20 @@ class Emulator:
         return np.array(self._simulator.drive.velocity(self._tour_s))
 
     def _jpegs(self) -> Iterator[bytes]:
-        """Each is rendered ahead, for the moment at which it is sent, so that it is as fresh as a camera's."""
+        """Yield the camera's frames in real time.
+
+        Each is rendered from the pose predicted for the moment when it is sent, so that rendering adds no latency.
+        """
         self.watched.set()
-        spent_s = 0.0
+        render_s = 0.0
         for frame in count():
-            began, (speed, turn_rate), wait_s = time.monotonic(), self.chassis.velocity, max(self._period_s, spent_s)
+            began = time.monotonic()
+            speed, turn_rate = self.chassis.velocity
+            wait_s = max(self._period_s, render_s)
             pose = planar_pose(*self.chassis.pose) @ planar_pose(speed * wait_s, 0, turn_rate * wait_s)
             image = self._simulator.view(pose @ self._T_robot_camera, self._tour_s, frame)
-            jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, 92])[1].tobytes()
-            spent_s += 0.3 * (time.monotonic() - began - spent_s)
+            jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
+            render_s += _RENDER_TIME_WEIGHT * (time.monotonic() - began - render_s)
             if self._closing.wait(began + wait_s - time.monotonic()):
                 return
             if self.filming:
@@ -104,11 +137,14 @@ class Emulator:
 
 
 def _stream_server(jpegs: Callable[[], Iterator[bytes]], port: int) -> ThreadingHTTPServer:
+    """Return a loopback server that streams a fresh `jpegs()` to each client as MJPEG. Port 0 takes a free one."""
+
     class Handler(BaseHTTPRequestHandler):
-        timeout, disable_nagle_algorithm = 5, True
+        timeout = _CLIENT_TIMEOUT_S
+        disable_nagle_algorithm = True
 
         def do_GET(self) -> None:
-            with suppress(OSError):  # the viewer left
+            with suppress(OSError):  # The client has left.
                 self.send_response(200)
                 self.send_header("Content-Type", "multipart/x-mixed-replace; boundary=frame")
                 self.end_headers()

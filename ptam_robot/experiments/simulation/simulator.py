@@ -16,23 +16,35 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import Mount, Rig, Stereo
 from ptam_robot.support.errors import InputError
 
+# The default camera is 65° wide with some barrel distortion. It is 0.45 m above the floor and looks 8° down.
 _FPS = 20.0
 _FOCAL_PX = round(320 / math.tan(math.radians(65 / 2)), 2)
 _CAMERA = Camera("radtan", (640, 480), (_FOCAL_PX, _FOCAL_PX, 321.5, 238.0), (-0.12, 0.03, 0.0004, -0.0003))
 _MOUNT = Mount((0.12, 0.0, 0.45), (0.0, 8.0, 0.0))
 _BASELINE_M = 0.12
-_BLUR_PX, _NOISE_GREYS = 0.6, 2.0
-_WORLD, _IMAGES, _WHEELS, _GYRO = range(4)  # each has its own random numbers, so one never changes another
+# These are the standard deviations of the lens's blur and of the sensor's noise.
+_BLUR_SIGMA_PX = 0.6
+_NOISE_SIGMA_GREYS = 2.0
+# The logarithm of the exposure is the sum of a slow and a fast sine wave, so that matching meets a changing gain.
+_EXPOSURE_PERIODS_S = [9.0, 2.3]
+_EXPOSURE_AMPLITUDES = [0.2, 0.06]
+# Each of these has its own stream of random numbers, so that adding a sensor changes nothing else.
+_WORLD, _IMAGES, _WHEELS, _GYRO = range(4)
 
 
 def find_scene(scene: str) -> Callable[[np.random.Generator], Scene]:
+    """Return the function that builds the scene of this name, or raise `InputError`."""
     if scene not in SCENES:
         raise InputError(f"unknown scene {scene!r}; use one of {', '.join(SCENES)}")
     return SCENES[scene]
 
 
 class Simulator:
-    """Everything follows from the scene and the seed, and frames may be asked for in any order."""
+    """Gives the images, samples and true poses of a drive through a scene.
+
+    They all follow from the arguments alone, so frames may be asked for in any order. `stereo` is the right camera, or
+    True for a copy of the left one beside it.
+    """
 
     def __init__(
         self,
@@ -45,7 +57,8 @@ class Simulator:
         self._seed = seed
         rng = self._random(_WORLD)
         self._scene = find_scene(scene)(rng) if isinstance(scene, str) else scene
-        self.boxes, self.drive = self._scene.boxes[:, :2], Drive(self._scene.route, rng)
+        self.boxes = self._scene.boxes[:, :2]  # (N, 2, 3) lowest and highest corners of the fixed boxes
+        self.drive = Drive(self._scene.route, rng)
         textures = make_textures(rng, TEXTURES)
         self._renderer = Renderer(camera, textures)
         self._right_renderer = Renderer(stereo.camera, textures) if isinstance(stereo, Stereo) else self._renderer
@@ -56,29 +69,40 @@ class Simulator:
         self.timestamps = np.arange(int(self.drive.duration_s * fps) + 1) / fps
 
     def T_world_camera(self, frame: int) -> Array:
+        """Return the true pose of the left camera at the frame with this index."""
         return self.drive.T_world_robot(self.timestamps[frame]) @ _MOUNT.T_robot_camera
 
     def image(self, frame: int, right: bool = False) -> Array:
+        """Render the left or the `right` image of the frame with this index."""
         return self.view(self.T_world_camera(frame), self.timestamps[frame], frame, right)
 
     def view(self, pose: Array, time: float, frame: int, right: bool = False) -> Array:
-        """From any `pose` of the left camera. The `frame` chooses the noise."""
+        """Render an image with the left camera at any `pose`. `time` sets the scene's state, and `frame` the noise."""
         scene = self._scene
         if right:
             assert self.rig.stereo is not None
             pose = pose @ self.rig.stereo.T_left_right
-        waves = np.sin(2 * np.pi * time / np.array([9.0, 2.3]) + self._exposure_phases)
         renderer = self._right_renderer if right else self._renderer
-        light = cv2.GaussianBlur(renderer.render(pose, scene.boxes_at(time)).astype(np.float32), (5, 5), _BLUR_PX)
+        sharp = renderer.render(pose, scene.boxes_at(time)).astype(np.float32)
+        light = cv2.GaussianBlur(sharp, (5, 5), _BLUR_SIGMA_PX)
         noise = self._random(_IMAGES, frame, right).standard_normal(light.shape, np.float32)
-        exposure = 0.0 if scene.dark_s[0] <= time < scene.dark_s[1] else float(np.exp(waves @ [0.2, 0.06]))
-        return np.clip(exposure * light + _NOISE_GREYS * noise + 0.5, 0, 255).astype(np.uint8)
+        return np.clip(self._exposure(time) * light + _NOISE_SIGMA_GREYS * noise + 0.5, 0, 255).astype(np.uint8)
 
     def odometry(self) -> Array:
+        """Return the wheels' samples for the whole drive, as rows of time, x, y and yaw."""
         return self.drive.odometry(self._random(_WHEELS))
 
     def gyro(self) -> Array:
+        """Return the gyro's samples for the whole drive, as rows of time and three rates."""
         return self.drive.gyro(self._random(_GYRO))
 
+    def _exposure(self, time: float) -> float:
+        """Return the gain on the scene's brightness, which is zero while the scene is dark."""
+        if self._scene.dark_s[0] <= time < self._scene.dark_s[1]:
+            return 0.0
+        waves = np.sin(2 * np.pi * time / np.array(_EXPOSURE_PERIODS_S) + self._exposure_phases)
+        return float(np.exp(waves @ _EXPOSURE_AMPLITUDES))
+
     def _random(self, *stream: int) -> np.random.Generator:
+        """Return a fresh generator that depends only on the seed and on the numbers that name the `stream`."""
         return np.random.default_rng([self._seed, *stream])

@@ -4,8 +4,13 @@ import os
 import socket
 from contextlib import suppress
 
+# One read takes up to this much, which is far more than a client sends between two reads.
+_READ_BYTES = 4096
+
 
 class SocketWire:
+    """A TCP server at `address` that talks to one client at a time. Port 0 takes a free one."""
+
     def __init__(self, port: int = 0) -> None:
         self._server = socket.create_server(("127.0.0.1", port))
         self._client: socket.socket | None = None
@@ -13,11 +18,12 @@ class SocketWire:
         self.address = f"socket://127.0.0.1:{self._server.getsockname()[1]}"
 
     def read(self) -> bytes:
+        """Return the bytes that have arrived. If there are none, a waiting client replaces the present one."""
         data = b""
         with suppress(OSError):
-            data = self._client.recv(4096) if self._client else b""
-        with suppress(BlockingIOError):  # a new client takes the cable over, once the old one has had its say
-            if not data:
+            data = self._client.recv(_READ_BYTES) if self._client else b""
+        if not data:  # The old client's last packets must not be lost.
+            with suppress(BlockingIOError):
                 client = self._server.accept()[0]
                 self.hang_up()
                 client.setblocking(False)
@@ -26,11 +32,13 @@ class SocketWire:
         return data
 
     def write(self, data: bytes) -> None:
+        """Send the bytes, or lose them if no client takes them, as on a serial line."""
         with suppress(OSError):
             if self._client:
                 self._client.send(data)
 
     def hang_up(self) -> None:
+        """Disconnect the client, and keep listening for another."""
         if self._client:
             self._client.close()
         self._client = None
@@ -41,30 +49,34 @@ class SocketWire:
 
 
 class TerminalWire:
-    """At any baud rate but its own, each side hears only noise."""
+    """A pseudo-terminal at `address`. Unless the client sets the same `baud` rate, each side receives only noise."""
 
     def __init__(self, baud: int = 9600) -> None:
+        # These modules do not exist on Windows.
         import termios
         import tty
 
-        self._ours, self._theirs = os.openpty()
-        tty.setraw(self._theirs)
-        os.set_blocking(self._ours, False)
-        self.address = os.ttyname(self._theirs)
-        self._in_tune = lambda: termios.tcgetattr(self._theirs)[4] == getattr(termios, f"B{baud}")
+        self._robot_fd, self._client_fd = os.openpty()
+        tty.setraw(self._client_fd)
+        os.set_blocking(self._robot_fd, False)
+        self.address = os.ttyname(self._client_fd)
+        self._baud_matches = lambda: termios.tcgetattr(self._client_fd)[4] == getattr(termios, f"B{baud}")
 
     def read(self) -> bytes:
+        """Return the bytes that have arrived."""
         with suppress(OSError):
-            return self._heard(os.read(self._ours, 4096))
+            return self._as_received(os.read(self._robot_fd, _READ_BYTES))
         return b""
 
     def write(self, data: bytes) -> None:
+        """Send the bytes, or lose them if the terminal's buffer is full."""
         with suppress(OSError):
-            os.write(self._ours, self._heard(data))
+            os.write(self._robot_fd, self._as_received(data))
 
     def close(self) -> None:
-        os.close(self._ours)
-        os.close(self._theirs)
+        os.close(self._robot_fd)
+        os.close(self._client_fd)
 
-    def _heard(self, data: bytes) -> bytes:
-        return data if self._in_tune() else bytes(byte * 37 % 251 for byte in data)
+    def _as_received(self, data: bytes) -> bytes:
+        """Return the bytes as the other side gets them, which is scrambled if the baud rates differ."""
+        return data if self._baud_matches() else bytes(byte * 37 % 251 for byte in data)
