@@ -108,7 +108,8 @@ def _numba_type(hint: Any) -> Any:
 def _digest(function: Callable[..., Any]) -> str:
     """Return a hash of the source of a function's module, of the modules whose kernels it imports, and of the tools.
 
-    The tools are this file and `simd.py`, which shape the machine code of every kernel.
+    The tools are this file and `simd.py`, which shape the machine code of every kernel. The module's constants count
+    by their values too, since numba freezes them into the code and some are imported.
     """
     module = function.__module__
     if module not in _digests:
@@ -116,8 +117,14 @@ def _digest(function: Callable[..., Any]) -> str:
         inherited = "".join(_digests[name] for name in sorted(callees))
         files = (Path(function.__code__.co_filename), Path(__file__), Path(__file__).with_name("simd.py"))
         source = b"".join(file.read_bytes() for file in files)
-        _digests[module] = hashlib.sha256(source + inherited.encode()).hexdigest()[:16]
+        constants = repr([value for name, value in function.__globals__.items() if _is_constant(name, value)])
+        _digests[module] = hashlib.sha256(source + (inherited + constants).encode()).hexdigest()[:16]
     return _digests[module]
+
+
+def _is_constant(name: str, value: object) -> bool:
+    parts = value if isinstance(value, tuple) else (value,)
+    return name.isupper() and all(isinstance(part, int | float) for part in parts)
 
 
 @cache

@@ -3,27 +3,33 @@ import subprocess
 import sys
 from pathlib import Path
 
-CALLEE = "from ptam_robot.kernels.compiled import inner\n@inner\ndef value() -> int:\n    return {}\n"
+import pytest
+
+KERNEL_CALLEE = "from ptam_robot.kernels.compiled import inner\n@inner\ndef value() -> int:\n    return {}\n"
+CONSTANT_CALLEE = "VALUE = {}\n"
 CALLER = """
-from callee import value
+from callee import *
 from ptam_robot.kernels.compiled import kernel, on_first_compile
 @kernel
 def caller() -> int:
-    return value()
+    return {}
 with on_first_compile(lambda: print("compiling")):
     print(caller())
 """
 
 
-def test_the_cache_is_used_and_a_changed_callee_is_never_stale(tmp_path):
+@pytest.mark.parametrize(
+    ("callee", "use"), [(KERNEL_CALLEE, "value()"), (CONSTANT_CALLEE, "VALUE")], ids=["kernel", "constant"]
+)
+def test_the_cache_is_used_and_nothing_that_a_kernel_imports_is_ever_stale(tmp_path, callee, use):
     def run(value):
-        (tmp_path / "callee.py").write_text(CALLEE.format(value))
+        (tmp_path / "callee.py").write_text(callee.format(value))
         environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
         return subprocess.check_output(
             [sys.executable, "-B", tmp_path / "caller.py"], env=environment, text=True
         ).split()
 
-    (tmp_path / "caller.py").write_text(CALLER)
+    (tmp_path / "caller.py").write_text(CALLER.format(use))
     assert [run(1), run(1), run(2)] == [["compiling", "1"], ["1"], ["compiling", "2"]]
 
 
