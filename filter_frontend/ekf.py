@@ -13,8 +13,8 @@ from filter_frontend.measurements.floor_scale import FloorScaleUpdate
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.prediction import ProcessNoise, predict
-from filter_frontend.state.quaternions import turned
-from filter_frontend.state.vector import PREVIOUS, State
+from filter_frontend.state.quaternions import rotated
+from filter_frontend.state.vector import PREVIOUS_VIEW, State
 from ptam_robot.estimation.constraints.base import MotionConstraint
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.geometry.floor import Floor
@@ -104,7 +104,7 @@ class Ekf:
 
     def keep_pose(self, frame: Frame) -> None:
         """Make this frame's pose the one that the next motion is measured from."""
-        self.state.remember(PREVIOUS)
+        self.state.clone_pose(PREVIOUS_VIEW)
         self._last_posed = frame
 
     def _update_from_landmarks(self, cameras: Sequence[CameraView], elapsed_s: float, on_wheels: bool) -> Association:
@@ -121,7 +121,7 @@ class Ekf:
         # After a jolt, the thumbnails know the turn better than the velocity does.
         turn = rotation_between(pyramid, make_thumbnail(pyramid), make_thumbnail(self._pyramid))
         predicted = state.orientation
-        state.orientation = turned(self._orientation, Rotation.from_matrix(turn.T).as_rotvec(), False)
+        state.orientation = rotated(self._orientation, Rotation.from_matrix(turn.T).as_rotvec(), False)
         association = measure(state, cameras, self.floor, settings, needed, True, True)
         if len(association.found) == 0:
             state.orientation = predicted

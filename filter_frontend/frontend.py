@@ -10,7 +10,7 @@ from filter_frontend.map_writer import MapWriter
 from filter_frontend.settings import FilterSettings
 from filter_frontend.stages import TRANSITIONS, Event, Stage
 from filter_frontend.state.cameras import CameraView
-from filter_frontend.state.vector import PREVIOUS
+from filter_frontend.state.vector import PREVIOUS_VIEW
 from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
@@ -104,7 +104,7 @@ class FilterFrontend:
         odometer, twist = self._context.odometer, None
         measured = self._machine.stage is Stage.TRACKING and ekf.has_stepped and len(association.found) > 0
         if measured and odometer.in_use and self._T_robot_camera is not None:
-            T_previous_camera = invert(ekf.state.views[PREVIOUS]) @ ekf.state.T_world_camera
+            T_previous_camera = invert(ekf.state.views[PREVIOUS_VIEW]) @ ekf.state.T_world_camera
             twist = log(robot_motion(self._T_robot_camera, T_previous_camera))
         odometer.learn(twist, ekf.metric)
 

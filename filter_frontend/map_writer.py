@@ -82,7 +82,7 @@ class MapWriter:
         h = from_camera(y, landmarks.axes[indices], np.eye(4))[0]  # the world position times ρ
         depth_times_rho = (T_anchor_world[:, 2, :3] * h).sum(axis=1) + T_anchor_world[:, 2, 3] * y[:, 5]
         depth_times_rho = np.maximum(depth_times_rho, _MIN_DEPTH_SHARE)
-        rho_sigma = np.hypot(np.sqrt(state.depth_variances()), landmarks.external_sigma)[indices]
+        rho_sigma = np.hypot(np.sqrt(state.inverse_range_variances()), landmarks.external_sigma)[indices]
         points.xy_rho[ids, 2] = y[:, 5] / depth_times_rho
         points.sigma[ids] = rho_sigma / depth_times_rho
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from filter_frontend.state.inverse_depth import angles_of, from_camera
-from filter_frontend.state.vector import PREVIOUS, State, landmark_block, view_block
+from filter_frontend.state.vector import PREVIOUS_VIEW, State, landmark_block, view_block
 from ptam_robot.estimate import Reading
 from ptam_robot.geometry.poses import invert, skew
 from ptam_robot.kernels.arrays import Array
@@ -34,18 +34,18 @@ def range_bearing(y: Array, axes: Array, T_world_camera: Array) -> tuple[Array, 
 
 
 def read(state: State) -> Reading:
-    """Return the motion since the view `PREVIOUS` and every landmark's range and bearing, with their covariances."""
+    """Return the motion since the previous pose and every landmark's range and bearing, with their covariances."""
     landmarks, T_world_camera = state.landmarks, state.T_world_camera
-    motion, by_poses = relative_motion(state.views[PREVIOUS], T_world_camera)
+    motion, by_poses = relative_motion(state.views[PREVIOUS_VIEW], T_world_camera)
     values, J = range_bearing(landmarks.y, landmarks.axes, T_world_camera)
     covariance = J @ state.joint_covariances(landmark_block(np.arange(len(values)))) @ J.transpose(0, 2, 1)
     # A range is unknown if the landmark is only a direction, or if it lies within one sigma of infinity.
-    unknown = (landmarks.external_sigma > 0) | (landmarks.y[:, 5] <= np.sqrt(state.depth_variances()))
+    unknown = (landmarks.external_sigma > 0) | (landmarks.y[:, 5] <= np.sqrt(state.inverse_range_variances()))
     covariance[unknown, 0] = covariance[unknown, :, 0] = 0
     values[unknown, 0] = covariance[unknown, 0, 0] = np.inf
     return Reading(
         T_previous_camera=motion,
-        motion_covariance=by_poses @ state.joint_covariances(view_block(np.array([PREVIOUS])))[0] @ by_poses.T,
+        motion_covariance=by_poses @ state.joint_covariances(view_block(np.array([PREVIOUS_VIEW])))[0] @ by_poses.T,
         landmarks=landmarks.id.copy(),
         range_bearing=values,
         covariance=covariance,

@@ -32,6 +32,8 @@ class Slam:
     is continued, or with `localize_only` left as it is. The attribute `rig` is the rig that was given.
     """
 
+    rig: Rig
+
     def __init__(
         self,
         rig: Rig,

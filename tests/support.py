@@ -16,7 +16,6 @@ import pytest
 from ptam_robot import Camera, Slam, Trajectory
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.io.trajectory_file import read_trajectory
-from ptam_robot.slam import snapshot_of
 
 COMMAND = [sys.executable, "-m", "ptam_robot"]
 
@@ -39,8 +38,15 @@ def run_slam(rig, frames, odometry=(), gyro=(), **options):
                 add(*row)
         estimates = [slam.track(*frame) for frame in frames]
     states = [estimate.state for estimate in estimates]
-    world = snapshot_of(slam)
-    return SimpleNamespace(slam=slam, estimates=estimates, states=states, trajectory=slam.trajectory(), world=world)
+    system = slam._system
+    return SimpleNamespace(
+        slam=slam,
+        system=system,
+        estimates=estimates,
+        states=states,
+        trajectory=slam.trajectory(),
+        world=system.snapshot(),
+    )
 
 
 def true_path(simulator, frames):

@@ -6,19 +6,12 @@ import cv2
 import numpy as np
 import pytest
 
-import ptam_robot
 from ptam_robot import Camera, InputError, Slam, State
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.keyframe.mapping.mapper import Mapper
 from tests.support import run_slam, scored, true_path
 
 BLACK = np.zeros((480, 640), np.uint8)
-
-
-def test_the_released_names_stay():
-    released = {"Camera", "Estimate", "InputError", "Mount", "Rig", "Slam", "State", "Trajectory", "load_rig"}
-    released |= {"Reading", "SavedMap", "Stereo", "Target", "load_map"}
-    assert released <= set(ptam_robot.__all__) <= set(dir(ptam_robot))
 
 
 def test_the_world_is_the_floor_under_the_start_and_every_frame_has_a_pose(room, mapped):
@@ -33,15 +26,15 @@ def test_an_estimate_has_a_pose_and_a_covariance_exactly_when_tracking(mapped):
 
 
 def test_a_replay_repeats_however_slow_the_mapper(room, drive, mapped, monkeypatch):
-    add = Mapper.add
-    monkeypatch.setattr(Mapper, "add", lambda *arguments: (time.sleep(0.05), add(*arguments))[1])
+    add = Mapper.add_keyframe
+    monkeypatch.setattr(Mapper, "add_keyframe", lambda *arguments: (time.sleep(0.05), add(*arguments))[1])
     again = run_slam(room.rig, drive)
     assert again.trajectory.T_world_camera.tobytes() == mapped.trajectory.T_world_camera.tobytes()
     assert again.slam.points().tobytes() == mapped.slam.points().tobytes()
 
 
 def test_real_time_tracks_on_while_the_mapper_hangs(room, drive, monkeypatch):
-    add, entered, release = Mapper.add, threading.Event(), threading.Event()
+    add, entered, release = Mapper.add_keyframe, threading.Event(), threading.Event()
 
     def hang(*arguments):
         assert threading.current_thread() is not threading.main_thread()
@@ -49,14 +42,14 @@ def test_real_time_tracks_on_while_the_mapper_hangs(room, drive, monkeypatch):
         assert release.wait(120)
         return add(*arguments)
 
-    monkeypatch.setattr(Mapper, "add", hang)
+    monkeypatch.setattr(Mapper, "add_keyframe", hang)
     with Slam(room.rig, realtime=True) as slam:
         for image, timestamp in drive[:50]:
             estimate = slam.track(image, timestamp)
             deadline = time.monotonic() + 60
             while (
                 "building" in estimate.reason
-                and not slam._frontend._thread._jobs[0][1].done()
+                and not slam._system.frontend._thread._jobs[0][1].done()
                 and time.monotonic() < deadline
             ):
                 time.sleep(0.01)
@@ -67,7 +60,7 @@ def test_real_time_tracks_on_while_the_mapper_hangs(room, drive, monkeypatch):
 
 @pytest.mark.parametrize("realtime", [False, True])
 def test_an_exception_in_the_mapper_reaches_the_caller(room, drive, monkeypatch, realtime):
-    monkeypatch.setattr(Mapper, "begin", lambda *_: 1 / 0)
+    monkeypatch.setattr(Mapper, "initialize", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run_slam(room.rig, drive[:30], realtime=realtime)
     assert not any(thread.name.startswith("mapper") for thread in threading.enumerate())

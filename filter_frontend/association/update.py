@@ -11,7 +11,7 @@ import numpy as np
 from filter_frontend.association.appearance import as_points
 from filter_frontend.association.matchers import MATCHERS
 from filter_frontend.association.matchers.request import SearchRequest
-from filter_frontend.association.validation import compatible
+from filter_frontend.association.validation import find_inliers
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.vector import Linearised, State, landmark_block
@@ -188,7 +188,7 @@ def _update(
         ]
     )
     S, HP = state.innovation_covariance(measured)
-    inliers = compatible(S, measured.innovation)
+    inliers = find_inliers(S, measured.innovation)
     if len(set(measured.block[inliers].tolist())) < min_inliers:
         return no_matches
     if inliers.all():

@@ -10,7 +10,7 @@ from ptam_robot.kernels.compiled import kernel
 _GATE_CHI2 = 11.8
 
 
-def compatible(S: Array, innovation: Array) -> Array:
+def find_inliers(S: Array, innovation: Array) -> Array:
     """Return a mask of the inliers among the (M, 2) innovations, whose joint covariance is `S`.
 
     One-point RANSAC picks a set of matches, and a test of joint compatibility then prunes it.

@@ -8,9 +8,9 @@ import numpy as np
 from filter_frontend.association.update import Association
 from filter_frontend.ekf import Ekf, Setup
 from filter_frontend.initialization.target import check_target, find_target, inverse_ranges
-from filter_frontend.landmarks.initializers.base import stereo_ranges
-from filter_frontend.landmarks.initializers.stereo import triangulated
-from filter_frontend.landmarks.management import free_corners
+from filter_frontend.landmarks.initializers.base import stereo_inverse_ranges
+from filter_frontend.landmarks.initializers.stereo import triangulate_stereo
+from filter_frontend.landmarks.management import detect_corners
 from filter_frontend.map_writer import MapWriter
 from filter_frontend.settings import FilterSettings
 from filter_frontend.state.cameras import CameraView
@@ -119,9 +119,9 @@ class FilterInitializer:
 
     def _from_stereo(self, frame: Frame, cameras: list[CameraView]) -> StartedFilter | None:
         settings = self._setup.settings
-        corners = free_corners(frame.pyramid, np.zeros((0, 2)), settings.max_landmarks, settings.max_landmarks)
-        corners = rows(corners, triangulated(corners, frame.pyramid, cameras[1]))
-        rho, sigma = stereo_ranges(corners, settings)
+        corners = detect_corners(frame.pyramid, np.zeros((0, 2)), settings.max_landmarks, settings.max_landmarks)
+        corners = rows(corners, triangulate_stereo(corners, frame.pyramid, cameras[1]))
+        rho, sigma = stereo_inverse_ranges(corners, settings)
         if (rho > _MIN_STEREO_DEPTH_SIGMAS * sigma).sum() < settings.max_landmarks / _STEREO_LANDMARKS_DIVISOR:
             return None
         ekf = self._in_new_segment(frame, "stereo")

@@ -36,7 +36,7 @@ _MIN_RESPONSE_SHARE = 1e-4
 _HARRIS_WINDOW_PX = 5
 
 
-def record(landmarks: Landmarks, searched: Array, found: Array, memory: float) -> None:
+def record_search(landmarks: Landmarks, searched: Array, found: Array, memory: float) -> None:
     """Update the landmarks' counters and utilities with the outcome of one frame's search.
 
     The utility of a `searched` landmark becomes G u + (1 - G) if it was `found` and G u if not, where G is `memory`
@@ -50,9 +50,9 @@ def record(landmarks: Landmarks, searched: Array, found: Array, memory: float) -
     landmarks.frames_unmatched[found] = 0
 
 
-def leaving(landmarks: Landmarks, depth_variances: Array, settings: EkfSettings) -> Array:
-    """Return a mask of the landmarks to remove from the state. `depth_variances` are those of their inverse ranges."""
-    negative_depth = landmarks.y[:, 5] < -_NEGATIVE_DEPTH_SIGMAS * np.sqrt(depth_variances) - 1e-12
+def choose_removals(landmarks: Landmarks, inverse_range_variances: Array, settings: EkfSettings) -> Array:
+    """Return a mask of the landmarks to remove from the state."""
+    negative_depth = landmarks.y[:, 5] < -_NEGATIVE_DEPTH_SIGMAS * np.sqrt(inverse_range_variances) - 1e-12
     low_utility = landmarks.utility < settings.min_utility
     often_missed = _MAX_ATTEMPTS_PER_MATCH * landmarks.found < landmarks.attempts
     removed = negative_depth | low_utility | ((landmarks.attempts >= _MIN_ATTEMPTS) & often_missed)
@@ -79,7 +79,7 @@ def _left_behind(landmarks: Landmarks, remaining: Array, max_landmarks: int) -> 
     return stale
 
 
-def free_corners(pyramid: Pyramid, taken: Array, count: int, max_landmarks: int) -> Points:
+def detect_corners(pyramid: Pyramid, taken: Array, count: int, max_landmarks: int) -> Points:
     """Detect up to `count` Harris corners away from the `taken` pixels, and return them as points without a depth.
 
     The state's bound, `max_landmarks`, sets how far apart they are.

@@ -9,7 +9,7 @@ from filter_frontend.association.update import Association
 from filter_frontend.landmarks import management
 from filter_frontend.landmarks.initializers import INITIALIZERS
 from filter_frontend.landmarks.initializers.base import DepthSource, FrameContext
-from filter_frontend.landmarks.initializers.stereo import triangulated
+from filter_frontend.landmarks.initializers.stereo import triangulate_stereo
 from filter_frontend.landmarks.xyz import depth_threshold, make_all_xyz, switch_forms
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
@@ -49,7 +49,7 @@ class LandmarkManager:
     def add_first(self, left: CameraView, corners: Points, rho: Array, rho_covariance: Array) -> Association:
         """Put the first landmarks into an empty state, and return them as if they had been matched."""
         landmarks = np.arange(len(rho))
-        self._initializer.enter(corners, left, rho, DepthSource.independent(np.zeros(len(rho))))
+        self._initializer.add_landmarks(corners, left, rho, DepthSource.independent(np.zeros(len(rho))))
         depths = 6 * landmark_block(landmarks) + 5
         self._state.P[np.ix_(depths, depths)] = rho_covariance
         rays = corners.xy_rho[:, :2].copy()
@@ -60,7 +60,7 @@ class LandmarkManager:
     ) -> None:
         """Remove landmarks, and only then add others, so that the bound on the state always holds."""
         state, settings = self._state, self._settings
-        management.record(state.landmarks, association.searched, association.found, settings.utility_memory)
+        management.record_search(state.landmarks, association.searched, association.found, settings.utility_memory)
         self._measure_inverse_range(association.found)
         matches = self._remove_landmarks(association, release)
         self._switch_parametrizations(cameras)
@@ -80,7 +80,7 @@ class LandmarkManager:
     def _remove_landmarks(self, association: Association, release: Release) -> list[Matches]:
         """Remove the landmarks that are of no more use, and return the matches of the others under their new rows."""
         state = self._state
-        kept = ~management.leaving(state.landmarks, state.depth_variances(), self._settings)
+        kept = ~management.choose_removals(state.landmarks, state.inverse_range_variances(), self._settings)
         release(state, ~kept)
         state.keep(kept)
         new_rows = np.cumsum(kept) - 1
@@ -99,7 +99,7 @@ class LandmarkManager:
     ) -> None:
         """Look for new corners away from the matched landmarks, if enough are wanted to be worth the cost."""
         stereo = len(cameras) > 1 and self._metric
-        wanted = self._room() if stereo else self._initializer.wants(self._room())
+        wanted = self._room() if stereo else self._initializer.corners_wanted(self._room())
         bound = self._settings.max_landmarks
         if not wanted or wanted * (timestamp - self._last_detection_s) < _DETECTION_SHARE_S * bound:
             return
@@ -109,25 +109,25 @@ class LandmarkManager:
         if stereo:
             self._add_stereo_corners(cameras, matches, taken, context)
         else:
-            taken = np.vstack([taken, self._initializer.waiting_pixels()])
-            self._initializer.offer(management.free_corners(left, taken, wanted, bound), context)
+            taken = np.vstack([taken, self._initializer.candidate_pixels()])
+            self._initializer.offer(management.detect_corners(left, taken, wanted, bound), context)
 
     def _add_stereo_corners(
         self, cameras: Sequence[CameraView], matches: list[Matches], taken: Array, context: FrameContext
     ) -> None:
         """Add the corners that both cameras see, then those of the left alone, then if need be those of the right."""
         initializer, settings, (left, right) = self._initializer, self._settings, cameras
-        corners = management.free_corners(left.pyramid, taken, self._room(), settings.max_landmarks)
-        in_both = triangulated(corners, left.pyramid, right)
-        initializer.enter_stereo(rows(corners, in_both), left)
+        corners = management.detect_corners(left.pyramid, taken, self._room(), settings.max_landmarks)
+        in_both = triangulate_stereo(corners, left.pyramid, right)
+        initializer.add_stereo_landmarks(rows(corners, in_both), left)
         if settings.stereo_only:
             return
-        initializer.offer(rows(corners, np.flatnonzero(~in_both)[: initializer.wants(self._room())]), context)
+        initializer.offer(rows(corners, np.flatnonzero(~in_both)[: initializer.corners_wanted(self._room())]), context)
         if len(matches) > 1 and len(taken) + len(in_both) < settings.min_matches:
             taken = project_rays(right.pyramid.lens, matches[1].ray)[0]
-            corners = management.free_corners(right.pyramid, taken, self._room(), settings.max_landmarks)
+            corners = management.detect_corners(right.pyramid, taken, self._room(), settings.max_landmarks)
             rho = np.full(len(corners.xy_rho), self.inverse_range)
-            initializer.enter(corners, right, rho, DepthSource.independent(rho**2))
+            initializer.add_landmarks(corners, right, rho, DepthSource.independent(rho**2))
 
     def _room(self) -> int:
         return self._settings.max_landmarks - len(self._state.landmarks.y)

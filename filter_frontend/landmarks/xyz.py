@@ -57,7 +57,7 @@ def switch_forms(state: State, threshold_m: float) -> None:
     landmarks = state.landmarks
     rho = landmarks.y[:, 5]
     depth_times_rho = from_camera(landmarks.y, landmarks.axes, state.T_world_camera)[0][:, 2]
-    precise = (landmarks.external_sigma == 0) & (np.sqrt(state.depth_variances()) < _MAX_XYZ_SIGMA_SHARE * rho)
+    precise = (landmarks.external_sigma == 0) & (np.sqrt(state.inverse_range_variances()) < _MAX_XYZ_SIGMA_SHARE * rho)
     near = np.abs(depth_times_rho) < threshold_m * rho
     in_wrong_form = (precise & near) != landmarks.xyz
     landmarks.frames_past_threshold[:] = (landmarks.frames_past_threshold + 1) * in_wrong_form

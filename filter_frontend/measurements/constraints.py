@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from filter_frontend.state.prediction import ProcessNoise
-from filter_frontend.state.vector import PREVIOUS, Linearised, State, view_block
+from filter_frontend.state.vector import PREVIOUS_VIEW, Linearised, State, view_block
 from filter_frontend.virtual_sensor import relative_motion
 from ptam_robot.estimation.constraints.base import FramePair, MotionConstraint
 from ptam_robot.estimation.frame import Frame
@@ -36,7 +36,7 @@ def apply_constraints(
 ) -> None:
     """Update the state with each constraint. `before` is the frame of the state's previous pose."""
     for constraint in constraints:
-        T_before_after, by_poses = relative_motion(state.views[PREVIOUS], state.T_world_camera)
+        T_before_after, by_poses = relative_motion(state.views[PREVIOUS_VIEW], state.T_world_camera)
         measured = constraint.linearise(FramePair(before, after, T_before_after, metric, well_tracked=False))
         if measured is None:
             continue
@@ -44,7 +44,7 @@ def apply_constraints(
         H = (measured.jacobian @ by_poses / measured.sigma[:, None])[None, known]
         innovation = (measured.innovation / measured.sigma)[None, known]
         S, HP = state.innovation_covariance(
-            Linearised(view_block(np.array([PREVIOUS])), H[..., :6], H[..., 6:], innovation)
+            Linearised(view_block(np.array([PREVIOUS_VIEW])), H[..., :6], H[..., 6:], innovation)
         )
         if innovation[0] @ np.linalg.solve(S, innovation[0]) < _MAX_CHI2_PER_ROW * known.sum():
             state.update(S, HP, innovation)

@@ -61,5 +61,5 @@ class FloorScaleUpdate:
         state.update(np.maximum(S, abs(innovation) * np.sqrt(S) / _HUBER_SIGMAS), HP, innovation)
 
     def _set_reference(self, pyramid: Pyramid) -> None:
-        self._state.remember(FLOOR_VIEW)
+        self._state.clone_pose(FLOOR_VIEW)
         self._reference = pyramid

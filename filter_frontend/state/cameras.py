@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from filter_frontend.state.inverse_depth import Landmarks, observe
-from ptam_robot.geometry.poses import skew
+from ptam_robot.estimation.mount import lever_arm_jacobian
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -21,9 +21,7 @@ class CameraView(NamedTuple):
     def pose(self, T_world_left: Array) -> tuple[Array, Array]:
         """Return this camera's `T_world_camera`, and its 6x6 Jacobian by the left camera's pose."""
         T_world_camera = T_world_left @ self.T_left_camera
-        J = np.eye(6)
-        J[:3, 3:] = -skew(T_world_camera[:3, 3] - T_world_left[:3, 3])
-        return T_world_camera, J
+        return T_world_camera, lever_arm_jacobian(T_world_camera[:3, 3] - T_world_left[:3, 3])
 
     def observe(
         self, landmarks: Landmarks, indices: Array, T_world_left: Array, y: Array | None = None

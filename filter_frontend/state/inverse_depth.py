@@ -165,7 +165,7 @@ class Triangle(NamedTuple):
     by_second: Array  # (N, 2): the Jacobian of rho by the ray in the camera
 
 
-def triangle(first: Array, T_world_view: Array, second: Array, T_world_camera: Array) -> Triangle:
+def triangulate(first: Array, T_world_view: Array, second: Array, T_world_camera: Array) -> Triangle:
     """Triangulate each point from its `first` ray, in a view of its own, and its `second` ray, in the camera.
 
     The inverse range is ρ = sin α / (b sin β) for the baseline b (eq. 2.42 to 2.56).

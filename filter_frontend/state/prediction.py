@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filter_frontend.state.quaternions import turned
+from filter_frontend.state.quaternions import rotated
 from filter_frontend.state.vector import State
 from ptam_robot.geometry.poses import exp
 from ptam_robot.kernels.arrays import Array, Matrix, Vector
@@ -23,7 +23,7 @@ def advance(state: State, elapsed_s: float) -> Array:
     turn = state.turn_rate * elapsed_s
     F = _transition_jacobian(state.T_world_camera, turn, float(elapsed_s))
     state.position = state.position + state.velocity * elapsed_s
-    state.orientation = turned(state.orientation, turn, False)
+    state.orientation = rotated(state.orientation, turn, False)
     return F
 
 

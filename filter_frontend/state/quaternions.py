@@ -12,7 +12,7 @@ from ptam_robot.kernels.compiled import short_kernel
 
 
 @short_kernel
-def turned(q: Vector, turn: Vector, in_world: bool) -> Vector:
+def rotated(q: Vector, turn: Vector, in_world: bool) -> Vector:
     """Return `q` rotated by the rotation vector `turn`, which is in the world's axes or else in those of `q`."""
     angle = math.sqrt(turn[0] ** 2 + turn[1] ** 2 + turn[2] ** 2) + 1e-300
     k, c, sign, result = math.sin(angle / 2) / angle, math.cos(angle / 2), 1.0 if in_world else -1.0, np.empty(4)

@@ -13,7 +13,7 @@ from scipy.linalg.blas import dtrmm
 from scipy.spatial.transform import Rotation
 
 from filter_frontend.state.inverse_depth import Landmarks
-from filter_frontend.state.quaternions import pose_of, turned
+from filter_frontend.state.quaternions import pose_of, rotated
 from filter_frontend.state.symmetric import SymmetricMatrix, inverse_root
 from filter_frontend.state.unobservable import scale_error_weights, unobservable_directions
 from ptam_robot.geometry.poses import compose, exp
@@ -24,7 +24,7 @@ from ptam_robot.map.tables import joined, rows
 # The state holds this many views. Each costs as much as a landmark, and lets one more batch of candidates wait.
 VIEW_COUNT = 7
 # This view is the last frame that had a pose. The virtual sensor, the wheels and the gyro measure motion from it.
-PREVIOUS = 0
+PREVIOUS_VIEW = 0
 # This view is the pose from which the floor measures the distance driven. The views after it anchor candidates.
 FLOOR_VIEW = 1
 # The landmarks' blocks follow those of the camera's pose, its velocities and the views.
@@ -77,7 +77,7 @@ class State:
         """The camera's pose, as a new 4x4 matrix."""
         return pose_of(self.orientation, self.position)
 
-    def remember(self, view: int) -> None:
+    def clone_pose(self, view: int) -> None:
         """Clone the camera's pose into a view, with all its correlations."""
         start = 6 * int(view_block(view))
         self.views[view] = self.T_world_camera
@@ -115,7 +115,7 @@ class State:
         """Return the (M, 12, 12) joint covariances of the camera's pose and each `block`."""
         return self._covariance.with_first_block(block)
 
-    def depth_variances(self) -> Array:
+    def inverse_range_variances(self) -> Array:
         """Return the variance of each landmark's inverse range."""
         return self.P.diagonal()[_INVERSE_RANGES].clip(min=0)
 
@@ -135,9 +135,8 @@ class State:
         L_inverse = inverse_root(S)
         W = dtrmm(1.0, L_inverse, HP.T, side=1, lower=1, trans_a=1).T
         U = self._scale_and_rotation_weights()
-        UP = (
-            np.concatenate([U[:1, _INVERSE_RANGES] @ self.P[_INVERSE_RANGES], self.P[3:6]]) - (U @ W.T) @ W
-        )  # U (P - Wᵀ W)
+        # This is U (P - Wᵀ W), computed from the few rows of P that U reads.
+        UP = np.concatenate([U[:1, _INVERSE_RANGES] @ self.P[_INVERSE_RANGES], self.P[3:6]]) - (U @ W.T) @ W
         centre = self.position
         before = self.unobservable_directions(centre)
         self.correct((L_inverse @ innovation.ravel()) @ W)
@@ -149,7 +148,7 @@ class State:
         """Add a vector of the error state to the estimate. The covariance does not change."""
         blocks = error.reshape(-1, 6)
         self.position = self.position + blocks[0, :3]
-        self.orientation = turned(self.orientation, blocks[0, 3:], True)
+        self.orientation = rotated(self.orientation, blocks[0, 3:], True)
         self.velocity, self.turn_rate = self.velocity + blocks[1, :3], self.turn_rate + blocks[1, 3:]
         _correct_views(self.views, blocks[2:_FIRST_LANDMARK_BLOCK])
         self.landmarks.y[:] += blocks[_FIRST_LANDMARK_BLOCK:]
@@ -174,7 +173,7 @@ class State:
         """
         estimated_rho = self.landmarks.y[:, 5] * (self.landmarks.external_sigma == 0) * ~self.landmarks.xyz
         U = np.zeros((4, len(self.P)))
-        U[0, _INVERSE_RANGES] = scale_error_weights(estimated_rho, self.depth_variances())
+        U[0, _INVERSE_RANGES] = scale_error_weights(estimated_rho, self.inverse_range_variances())
         U[1, 3] = U[2, 4] = U[3, 5] = 1
         return U
 

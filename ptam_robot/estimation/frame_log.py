@@ -62,7 +62,7 @@ def _refitted(world: Snapshot, pose: RelativePose, matches: Matches | None) -> R
     if matches is None:
         return pose
     if world.camera and world.former_camera:
-        matches = matches.through(world.former_camera, world.camera)
+        matches = matches.converted(world.former_camera, world.camera)
     fit = solve_pose(world, matches, pose.pose_in(world))
     if len(fit.inliers.point) < MIN_REFIT_INLIERS:
         return pose

@@ -131,7 +131,7 @@ def unproject_pixels(lens: Vector, pixels: Matrix) -> Matrix:
 
 
 @kernel
-def through_lens(old: Vector, new: Vector, rays: Matrix, weights: Matrices) -> tuple[Matrix, Matrices]:
+def convert_rays(old: Vector, new: Vector, rays: Matrix, weights: Matrices) -> tuple[Matrix, Matrices]:
     """Convert rays and their 2x2 weights from the lens `old` to the lens `new`, so that their pixels stay the same.
 
     Columns of `rays` after the first two are kept, and `weights` may be empty. A ray that cannot be converted is kept

@@ -35,10 +35,10 @@ def bearings(rays: Array) -> Array:
 
 def best_rotation(first: Array, second: Array) -> Array:
     """Return the `R_second_first` that brings the first bearings closest to the second, by least squares."""
-    return rotation_of(bearings(second).T @ bearings(first))
+    return nearest_rotation(bearings(second).T @ bearings(first))
 
 
-def rotation_of(correlation: Array) -> Array:
+def nearest_rotation(correlation: Array) -> Array:
     """Return the rotation R that best maps vectors a to vectors b, given their 3x3 correlation Σ b aᵀ."""
     u, _, vt = np.linalg.svd(correlation)
     return u * [1, 1, np.linalg.det(u @ vt)] @ vt
@@ -62,7 +62,7 @@ def transfer(first: Array, inverse_depth: Array, T_second_first: Array) -> Array
 
 
 @inner
-def nearest_depth(T: Matrix, x: float, y: float, seen_x: float, seen_y: float) -> float:
+def triangulate_ray(T: Matrix, x: float, y: float, seen_x: float, seen_y: float) -> float:
     """Return the inverse depth along the ray (x, y) that `T` projects closest to the ray (seen_x, seen_y).
 
     This is `triangulate` for one ray. The epipolar line is straight on the plane z = 1, so there is a closed form.
@@ -85,7 +85,7 @@ def triangulate(first: Array, second: Array, T_second_first: Array) -> Array:
 def _triangulate(first: Matrix, second: Matrix, T: Matrix) -> Vector:
     rho = np.empty(len(first))
     for i in range(len(rho)):
-        rho[i] = nearest_depth(T, first[i, 0], first[i, 1], second[i, 0], second[i, 1])
+        rho[i] = triangulate_ray(T, first[i, 0], first[i, 1], second[i, 0], second[i, 1])
     return rho
 
 

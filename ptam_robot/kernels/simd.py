@@ -188,13 +188,13 @@ def contrast_bits(_: Any, pixels: Any, centre: Any, other: Any, threshold: Any) 
 
 
 @intrinsic
-def ones_in(_: Any, word: Any) -> Any:
+def count_bits(_: Any, word: Any) -> Any:
     """Count the bits that are set in a 64-bit word."""
     return types.int64(types.int64), lambda _, builder, __, given: builder.ctpop(given[0])
 
 
 @intrinsic
-def lowest_one(_: Any, word: Any) -> Any:
+def lowest_bit(_: Any, word: Any) -> Any:
     """Return the index of the lowest bit that is set in a 64-bit word."""
     return types.int64(types.int64), lambda _, builder, __, given: builder.cttz(given[0], ir.IntType(1)(0))
 

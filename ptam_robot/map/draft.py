@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from ptam_robot.geometry.camera import Camera, lens_of
-from ptam_robot.geometry.lenses import through_lens
+from ptam_robot.geometry.lenses import convert_rays
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, joined, rows
@@ -89,7 +89,7 @@ class Draft:
         self._set_matches(keyframe, right, joined([self._matches(keyframe, right), matches]))
         self.points.views[matches.point] += 1
 
-    def forget(self, keyframe: int, points: Array, right: bool = False) -> None:
+    def remove_observations(self, keyframe: int, points: Array, right: bool = False) -> None:
         """Remove one image's observations of these points, and count each as a miss."""
         matches = self._matches(keyframe, right)
         removed = np.isin(matches.point, points)
@@ -128,8 +128,10 @@ class Draft:
 
     def change_lens(self, old: Camera, new: Camera) -> None:
         """Convert the rays of the points and of the left images' observations to a new lens, keeping their pixels."""
-        self.keyframes = [keyframe._replace(matches=keyframe.matches.through(old, new)) for keyframe in self.keyframes]
-        self.points.xy_rho[:] = through_lens(lens_of(old), lens_of(new), self.points.xy_rho, np.zeros((0, 2, 2)))[0]
+        self.keyframes = [
+            keyframe._replace(matches=keyframe.matches.converted(old, new)) for keyframe in self.keyframes
+        ]
+        self.points.xy_rho[:] = convert_rays(lens_of(old), lens_of(new), self.points.xy_rho, np.zeros((0, 2, 2)))[0]
         self.camera, self._former_camera = new, old
 
     def _matches(self, keyframe: int, right: bool) -> Matches:

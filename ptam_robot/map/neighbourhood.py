@@ -14,10 +14,8 @@ from ptam_robot.map.tables import Links, Matches, Snapshot
 
 # An anchor needs this many of the matches, so that a stray match does not bring a distant keyframe into the local map.
 _MIN_ANCHOR_MATCHES = 3
-# Keyframes that are close in sequence count as neighbours even without a link. The window reaches two either way,
-# since the onward count includes the keyframe itself.
-_WINDOW_BACK_KEYFRAMES = 2
-_WINDOW_ONWARD_KEYFRAMES = 3
+# Keyframes that are close in sequence count as neighbours even without a link, up to this many either way.
+_WINDOW_KEYFRAMES = 2
 # This many of the newest keyframes can be added, since a frame may have been tracked in a map that still lacked them.
 _NEWEST_KEYFRAMES = 3
 # In the distance between two views, a radian of rotation counts as a baseline of this many scene depths.
@@ -74,22 +72,22 @@ def _anchors(anchor: Indices, ids: Indices, keyframes: int) -> Indices:
     return used[:size]
 
 
-def around(world: Snapshot | Draft, keyframes: Array, with_newest: bool = False) -> Array:
+def neighbouring_keyframes(world: Snapshot | Draft, keyframes: Array, with_newest: bool = False) -> Array:
     """Return these keyframes and their neighbours in order of id, all within the segment of the first one given.
 
     Neighbours are linked by vision, not by dead reckoning, or were made shortly before or after. `with_newest` adds the
     newest keyframes of the map.
     """
-    return _around(world.links, world.segment, keyframes, with_newest)
+    return _neighbouring_keyframes(world.links, world.segment, keyframes, with_newest)
 
 
 @short_kernel
-def _around(links: Links, segment: Indices, keyframes: Indices, with_newest: bool) -> Indices:
+def _neighbouring_keyframes(links: Links, segment: Indices, keyframes: Indices, with_newest: bool) -> Indices:
     count = len(segment)
     given, chosen = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
     for k in keyframes:
         given[k] = True
-        for other in range(max(k - _WINDOW_BACK_KEYFRAMES, 0), min(k + _WINDOW_ONWARD_KEYFRAMES, count)):
+        for other in range(max(k - _WINDOW_KEYFRAMES, 0), min(k + _WINDOW_KEYFRAMES + 1, count)):
             chosen[other] = True
     for i in range(len(links.a)):
         a, b = np.uint64(links.a[i]), np.uint64(links.b[i])

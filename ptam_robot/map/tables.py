@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ptam_robot.geometry.camera import Camera, lens_of
-from ptam_robot.geometry.lenses import through_lens
+from ptam_robot.geometry.lenses import convert_rays
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array, Flags, Images, Indices, Matrices, Matrix, Vector
@@ -75,9 +75,9 @@ class Matches(NamedTuple):
         """Return `count` matches that are filled with zeros."""
         return Matches(np.zeros(count, np.int64), np.zeros((count, 2)), np.zeros((count, 2, 2)))
 
-    def through(self, old: Camera, new: Camera) -> "Matches":
+    def converted(self, old: Camera, new: Camera) -> "Matches":
         """Return the matches that the camera `new` gives for the pixels at which `old` measured these."""
-        return Matches(self.point, *through_lens(lens_of(old), lens_of(new), self.ray, self.weight))
+        return Matches(self.point, *convert_rays(lens_of(old), lens_of(new), self.ray, self.weight))
 
 
 class Constraints(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ptam_robot.kernels.arrays import Array, Image, IndexTable, Matrix
 from ptam_robot.kernels.compiled import inner, kernel
-from ptam_robot.kernels.simd import contrast_bits, load, lowest_one, total, zeros
+from ptam_robot.kernels.simd import contrast_bits, load, lowest_bit, total, zeros
 from ptam_robot.vision.pyramid import Pyramid
 
 # A corner's Shi-Tomasi score, in squared grey levels a pixel, must exceed this, or it is too faint to be located.
@@ -97,7 +97,7 @@ def _best_per_cell(pyramid: Pyramid, level: int, cell_px: int, taken: Matrix, th
                 for start in range(max(column * cell_px, _BORDER_PX), end, 32):
                     bits = corner_bits(pixels, left + start, top + v, threshold) & (1 << min(end - start, 32)) - 1
                     while bits:
-                        u, bits = start + lowest_one(bits), bits & bits - 1
+                        u, bits = start + lowest_bit(bits), bits & bits - 1
                         score = _shi_tomasi(pixels, left + u, top + v)
                         if score > best and usable[top + v, left + u]:
                             best, corners[count, 0], corners[count, 1] = score, u, v

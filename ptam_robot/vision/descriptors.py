@@ -4,7 +4,7 @@ import numpy as np
 
 from ptam_robot.kernels.arrays import Images, IndexTable, Indices
 from ptam_robot.kernels.compiled import kernel
-from ptam_robot.kernels.simd import ones_in
+from ptam_robot.kernels.simd import count_bits
 from ptam_robot.vision.patches import PATCH_PX
 
 # A descriptor has 256 bits, held in 64-bit words.
@@ -53,7 +53,7 @@ def nearest_descriptors(queries: IndexTable, known: IndexTable) -> Indices:
         for j in range(len(known)):
             distance = 0
             for w in range(_WORDS):
-                distance += ones_in(queries[i, w] ^ known[j, w])
+                distance += count_bits(queries[i, w] ^ known[j, w])
             if distance < second:
                 best, second, index = (distance, best, j) if distance < best else (best, distance, index)
         nearest[i] = index if best <= _MAX_DISTANCE_BITS and best < _MAX_DISTANCE_RATIO * second else -1

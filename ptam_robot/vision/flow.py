@@ -12,7 +12,7 @@ from ptam_robot.kernels.arrays import Array, Image, Matrix, Vector
 from ptam_robot.kernels.compiled import inner, kernel
 from ptam_robot.kernels.simd import load, store, total, zeros
 from ptam_robot.vision.pyramid import LEVELS, Pyramid
-from ptam_robot.vision.subpixel import row_between
+from ptam_robot.vision.subpixel import interpolate_row
 
 # Each level is padded by this much, so that a window at the image's edge can still be read.
 _BORDER_PX = 20
@@ -29,7 +29,7 @@ _GRADIENT_Y = 36 * _STRIDE
 
 
 def padded_levels(pyramid: Pyramid) -> list[Array]:
-    """Return a pyramid's levels as `follow` takes them, each with a mirrored border.
+    """Return a pyramid's levels as `track_flow` takes them, each with a mirrored border.
 
     One coarser level is added, because frames before initialization have no predicted motion to start from.
     """
@@ -40,7 +40,7 @@ def padded_levels(pyramid: Pyramid) -> list[Array]:
     ]
 
 
-def follow(before: list[Array], after: list[Array], pixels: Array) -> tuple[Array, Array]:
+def track_flow(before: list[Array], after: list[Array], pixels: Array) -> tuple[Array, Array]:
     """Track pixels from one image's `padded_levels` into another's, from coarse to fine.
 
     Return their new positions and each window's correlation there, which is zero if the window left the image.
@@ -69,9 +69,9 @@ def _cut(image: Image, x: float, y: float, template: Array) -> None:
     x, y, stride = x - 8.5, y - 8.5, image.shape[1]
     for column in range(0, _STRIDE, 8):
         at = int(y) * stride + int(x) + column
-        upper = row_between(image, at, x - int(x))
+        upper = interpolate_row(image, at, x - int(x))
         for row in range(18):
-            lower = row_between(image, at + (row + 1) * stride, x - int(x))
+            lower = interpolate_row(image, at + (row + 1) * stride, x - int(x))
             store(template, row * _STRIDE + column, upper + (lower - upper) * (y - int(y)) - 128)
             upper = lower
 
@@ -107,9 +107,9 @@ def _align_one(image: Image, template: Array, place: Vector, precision_px: float
         sums = squares = cross = with_x = with_y = zeros()
         for column in (0, 8):
             source = int(y - 7.5) * stride + int(x - 7.5) + column
-            upper = row_between(image, source, fx) - 128
+            upper = interpolate_row(image, source, fx) - 128
             for row in range(1, 17):
-                lower, at = row_between(image, source + row * stride, fx) - 128, row * _STRIDE + 1 + column
+                lower, at = interpolate_row(image, source + row * stride, fx) - 128, row * _STRIDE + 1 + column
                 value, upper = upper + (lower - upper) * fy, lower
                 sums, squares, cross = sums + value, squares + value * value, cross + value * load(template, at)
                 with_x, with_y = (

@@ -46,7 +46,7 @@ def cut_patches(pyramid: Pyramid, pixels: Matrix, levels: Indices) -> Images:
 
 
 @inner
-def view_of(
+def predict_patch(
     lens: Vector, T: Matrix, x: float, y: float, rho: float, slope_x: float, slope_y: float
 ) -> tuple[float, float, float, float, Warp]:
     """Predict how the point (x, y, 1) / rho of an anchor frame looks to a camera, where `T` is `T_camera_anchor`.

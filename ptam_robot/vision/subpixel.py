@@ -18,9 +18,8 @@ _NOISE_FLOOR_GREY2 = 64
 # The Hessian's diagonal is raised by this factor, so that single-precision rounding cannot make the determinant of a
 # perfect edge negative.
 _ROUNDING_MARGIN = 1 + 1e-6
-# An alignment that has not converged after this many iterations fails, in one further pass of the loop.
+# An alignment that has not converged after this many iterations fails.
 _MAX_ITERATIONS = 8
-_MAX_PASSES = 9
 # It has converged at a step this small, in pixels of its level, which is well below a match's standard deviation.
 _CONVERGED_STEP_PX = 0.03
 # Sharp patches overshoot, so after the first iterations only a share of each step is taken.
@@ -69,7 +68,7 @@ def _gradients(template: Array) -> tuple[float, float, float, float]:
 
 
 @inner
-def row_between(pixels: Image, at: int, share: float) -> Lanes:
+def interpolate_row(pixels: Image, at: int, share: float) -> Lanes:
     """Interpolate eight pixels from the flat index `at` on, shifted to the right by `share` of a pixel."""
     left = load(pixels, at)
     return left + (load(pixels, at + 1) - left) * share
@@ -86,15 +85,15 @@ def refine(pyramid: Pyramid, level: int, template: Array, u: float, v: float, ra
     energy, xx, xy, yy = _gradients(template)
     determinant, stride = xx * yy - xy * xy, pixels.shape[1]
     start_u, start_v, correlation = u, v, 0.0
-    for iteration in range(_MAX_PASSES):
+    for iteration in range(_MAX_ITERATIONS + 1):
         if iteration == _MAX_ITERATIONS or not is_usable(pyramid, level, u, v):
             return 0.0
         x, y = box[0] + u / size - 3.5, box[1] + v / size - 3.5
         at, fx, fy = int(y) * stride + int(x), x - int(x), y - int(y)
         sums = squares = cross = with_x = with_y = zeros()
-        upper = row_between(pixels, at, fx) - 128
+        upper = interpolate_row(pixels, at, fx) - 128
         for row in range(1, 9):
-            lower = row_between(pixels, at + row * stride, fx) - 128
+            lower = interpolate_row(pixels, at + row * stride, fx) - 128
             value, upper = upper + (lower - upper) * fy, lower
             sums, squares, cross = sums + value, squares + value * value, cross + value * load(template, 10 * row + 1)
             with_x, with_y = (

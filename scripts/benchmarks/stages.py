@@ -18,17 +18,17 @@ from scripts.tables import table
 
 STAGES = {  # a stage's time leaves out that of the stages inside it
     "Tracker: pyramid": ["vision.pyramid.PyramidBuilder.build"],
-    "Tracker: project and choose": ["tracking.localiser.predict", "tracking.localiser.choose"],
-    "Tracker: match patches": ["tracking.localiser.find"],
-    "Tracker: solve the pose": ["tracking.localiser.solve_pose"],
-    "Tracker: the start": ["restarter.Restarter.work"],
-    "Tracker: the rest": ["system.System.track"],
-    "Mapper: new points": ["mapping.mapper.find_new_points"],
-    "Mapper: adjustment": ["mapping.mapper.adjust_keyframes"],
-    "Mapper: the floor": ["mapping.mapper.measure_floor"],
-    "Mapper: loops": ["mapping.mapper.find_loop", "mapping.mapper.close_loop"],
-    "Mapper: the lens, at the end": ["mapping.mapper.refine_lens"],
-    "Mapper: the rest": ["mapping.mapper.Mapper.add", "mapping.mapper.Mapper.begin"],
+    "Tracker: project and choose": ["estimation.matching.localiser.predict", "estimation.matching.localiser.choose"],
+    "Tracker: match patches": ["estimation.matching.localiser.find"],
+    "Tracker: solve the pose": ["estimation.matching.localiser.solve_pose"],
+    "Tracker: the start": ["keyframe.tracking.map_initializer.MapInitializer.add_frame"],
+    "Tracker: the rest": ["estimation.system.System.track"],
+    "Mapper: new points": ["keyframe.mapping.mapper.find_new_points"],
+    "Mapper: adjustment": ["keyframe.mapping.mapper.adjust_keyframes"],
+    "Mapper: the floor": ["keyframe.mapping.mapper.add_floor_distance"],
+    "Mapper: loops": ["keyframe.mapping.mapper.find_loop", "keyframe.mapping.mapper.close_loop"],
+    "Mapper: the lens, at the end": ["keyframe.mapping.mapper.refine_lens"],
+    "Mapper: the rest": ["keyframe.mapping.mapper.Mapper.add_keyframe", "keyframe.mapping.mapper.Mapper.initialize"],
 }
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from filter_frontend.landmarks.initializers.side_filter import INFLATION, SideFilters
+from filter_frontend.landmarks.initializers.side_filter import VARIANCE_INFLATION_RATIO, SideFilters
 from ptam_robot.kernels.arrays import Array
 from scripts.planar_study.world import BEARING_SIGMA, Conditions, wrapped
 
@@ -38,7 +38,7 @@ class PlanarEkf:
         self._ids = np.arange(len(known))
         self._direction = np.zeros(count, bool)
         self._first = np.full((count, 6), np.nan)  # eq. 12: a candidate's first ray, and its variances
-        self._sides = SideFilters.begun(np.arange(count), 0, 1)
+        self._sides = SideFilters.initial(np.arange(count), 0, 1)
 
     def step(self, ids: Array, z: Array) -> None:
         self._predict()
@@ -46,7 +46,7 @@ class PlanarEkf:
         if not kept.all():  # one that comes back into view starts anew
             gone = self._ids[~kept]
             self._first[gone] = np.nan
-            _, self._sides.x[gone], self._sides.P[gone] = SideFilters.begun(gone, 0, 1)
+            _, self._sides.x[gone], self._sides.P[gone] = SideFilters.initial(gone, 0, 1)
             indices = np.flatnonzero(np.append(np.ones(6, bool), kept.repeat(4)))
             self.x, self.P, self._ids = self.x[indices], self.P[np.ix_(indices, indices)], self._ids[kept]
         rows = np.searchsorted(ids, self._ids)
@@ -93,7 +93,10 @@ class PlanarEkf:
         self._sides.step(ids, np.column_stack([alpha, rho]), np.column_stack(variances).clip(1e-12, 1e12))
         ready = self._sides.x[ids, 0] > _ALPHA_MIN
         depths, ids = own[ready, 2] + 1, ids[ready]
-        self.x[depths], self.P[depths, depths] = self._sides.x[ids, 2], INFLATION * self._sides.P[ids, 2, 2]
+        self.x[depths], self.P[depths, depths] = (
+            self._sides.x[ids, 2],
+            VARIANCE_INFLATION_RATIO * self._sides.P[ids, 2, 2],
+        )
         self._direction[ids] = False
 
     def _initialise(self, ids: Array, z: Array) -> None:

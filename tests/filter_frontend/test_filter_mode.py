@@ -101,7 +101,7 @@ def test_a_ruined_covariance_is_a_loss_and_never_a_nan(room, drive):
     with Slam(room.rig, "filter") as slam:
         for index, frame in enumerate(drive[:70]):
             if index == 50:
-                slam._frontend._ekf.state.P[:] = np.nan
+                slam._system.frontend.ekf.state.P[:] = np.nan
             estimate = slam.track(*frame)
             assert (
                 estimate.T_world_camera is None

@@ -28,7 +28,7 @@ def test_without_inverse_depth_every_landmark_is_xyz(corridor):
         "filter",
         {"filter.inverse_depth": False},
         ["stereo"],
-        lambda slam, _: shares.append(slam._frontend._ekf.state.landmarks.xyz.mean()),
+        lambda system, _: shares.append(system.frontend.ekf.state.landmarks.xyz.mean()),
     )
     assert min(shares) > 0.9
 

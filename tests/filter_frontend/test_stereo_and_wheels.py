@@ -3,22 +3,25 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from tests.filter.test_equations import AXES, POSE, VIEW, Y, assert_jacobian, difference, moved
 
 from filter_frontend.association.matchers.planes import homographies, visible
 from filter_frontend.landmarks import management
-from filter_frontend.landmarks.initializers.stereo import triangulated
+from filter_frontend.landmarks.initializers.stereo import triangulate_stereo
 from filter_frontend.landmarks.xyz import angular_nonlinearity, depth_threshold, position_jacobian, switch_forms
-from filter_frontend.measurements.constraints import apply_motion, loosened, robot_motion
+from filter_frontend.measurements.constraints import apply_constraints, widened_noise
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.inverse_depth import Landmarks, direction, from_rays
 from filter_frontend.state.prediction import ProcessNoise, predict
-from filter_frontend.state.vector import PREVIOUS, State, landmark_block
-from ptam_robot import InputError, Mount, Slam, Stereo
+from filter_frontend.state.vector import PREVIOUS_VIEW, State, landmark_block
+from filter_frontend.virtual_sensor import relative_motion
+from ptam_robot import InputError, Mount, Rig, Slam, Stereo
 from ptam_robot import State as Status
+from ptam_robot.estimation.constraints.odometry import OdometryConstraint
+from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.matching.matcher import predict as predict_points
-from ptam_robot.estimation.sensors.odometer import Motion
+from ptam_robot.estimation.mount import robot_motion, robot_motion_jacobian
+from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.experiments.simulation.drive import Leg, spin, straight
 from ptam_robot.experiments.simulation.scenes import SCENES
 from ptam_robot.experiments.simulation.simulator import Simulator
@@ -26,8 +29,10 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, make_pose
 from ptam_robot.geometry.two_view import homogeneous, transfer
 from ptam_robot.map.point_creation import points_at
+from ptam_robot.rig import mount_at
 from ptam_robot.vision.corners import spread_corners
 from ptam_robot.vision.pyramid import PyramidBuilder
+from tests.filter_frontend.state.test_equations import AXES, POSE, VIEW, Y, assert_jacobian, difference, moved
 from tests.support import SMALL, frames_of, run_slam, scored
 
 MOUNT = Mount((0.2, 0.05, 0.4), (2, 15, -3)).T_robot_camera
@@ -55,8 +60,14 @@ def test_jacobians_through_the_baseline_and_the_mount():
         lambda e: camera.observe(landmarks, first, moved(POSE, e), Y + e[6:])[0][0],
         12,
     )
-    T, J = robot_motion(VIEW, POSE, MOUNT)
-    assert_jacobian(J, lambda e: difference(robot_motion(moved(VIEW, e[6:]), moved(POSE, e), MOUNT)[0], T), 12)
+    T, J = relative_motion(VIEW, POSE)
+    assert_jacobian(
+        robot_motion_jacobian(MOUNT, T) @ J,
+        lambda e: difference(
+            robot_motion(MOUNT, relative_motion(moved(VIEW, e[6:]), moved(POSE, e))[0]), robot_motion(MOUNT, T)
+        ),
+        12,
+    )
     assert_jacobian(
         position_jacobian(Y, AXES)[0],
         lambda e: (Y + e)[0, :3] + AXES[0] @ direction.py_func(*(Y + e)[0, 3:5]) / (Y + e)[0, 5],
@@ -87,7 +98,7 @@ def test_a_landmark_switches_both_ways_after_15_frames_and_keeps_its_covariances
         for _ in range(15):
             assert state.landmarks.xyz[0] != xyz
             switch_forms(state, threshold_m)
-        assert state.landmarks.xyz[0] == xyz and (state.depth_variances()[0] == 0) == xyz
+        assert state.landmarks.xyz[0] == xyz and (state.inverse_range_variances()[0] == 0) == xyz
         np.testing.assert_allclose(of_camera_and_point(), before, atol=1e-14)
 
 
@@ -95,26 +106,28 @@ def test_removal_by_utility_by_half_by_depth_and_in_an_emergency():
     settings, landmarks = EkfSettings(max_landmarks=15, early_removal=False, min_matches=0), Landmarks.blank(15)
     landmarks.found[:] = landmarks.attempts[:] = 100
     for frame in range(1, 22):
-        management.record(landmarks, np.arange(14), np.arange(1, 14), 0.8)
-        assert management.leaving(landmarks, np.ones(15), settings).tolist() == [frame == 21] + [False] * 14
+        management.record_search(landmarks, np.arange(14), np.arange(1, 14), 0.8)
+        assert management.choose_removals(landmarks, np.ones(15), settings).tolist() == [frame == 21] + [False] * 14
     assert landmarks.utility[[0, 1, 14]] == pytest.approx([0.8**21, 1, 1])
     landmarks.y[3, 5], landmarks.found[5] = -3, 40
-    assert np.flatnonzero(management.leaving(landmarks, np.ones(15), settings)).tolist() == [0, 3, 5]
+    assert np.flatnonzero(management.choose_removals(landmarks, np.ones(15), settings)).tolist() == [0, 3, 5]
     landmarks = Landmarks.blank(15)
-    management.record(landmarks, np.arange(6), np.arange(6), 0.8)
-    leaving = management.leaving(landmarks, np.ones(15), settings.model_copy(update={"min_matches": 10}))
+    management.record_search(landmarks, np.arange(6), np.arange(6), 0.8)
+    leaving = management.choose_removals(landmarks, np.ones(15), settings.model_copy(update={"min_matches": 10}))
     assert np.flatnonzero(leaving).tolist() == [6, 7, 8, 9]
 
 
 def test_wheels_and_gyro_alone_carry_the_camera_up_a_ramp():
     state, robot = State(MOUNT), np.eye(4)
+    constraints = [OdometryConstraint(Rig(SMALL, mount_at(MOUNT)))]
     state.velocity, state.P[6:12, 6:12] = np.array([0.5, 0, 0]), 0.01 * np.eye(6)
     for step in range(100):
         motion = exp(np.array([0.025, 0, 0, 0, -0.01 * (20 <= step < 40), 0.004 * (step > 60)]))
-        state.remember(PREVIOUS)
-        sensed = Motion(motion, 0.025, 1e-4, True, True, True)
-        predict(state, 0.05, loosened(ProcessNoise(2, 1.5), sensed, True))
-        apply_motion(state, sensed, 0.05, MOUNT, metric=True)
+        state.clone_pose(PREVIOUS_VIEW)
+        before = DeadReckoning(0, np.eye(4), 0, 0, np.zeros(3))
+        after = DeadReckoning(0.05, motion, 0.025, 1e-4, np.zeros(3))
+        predict(state, 0.05, widened_noise(ProcessNoise(2, 1.5), after.since(before), True))
+        apply_constraints(state, constraints, Frame(None, None, before), Frame(None, None, after), metric=True)
         robot = robot @ motion
     error = difference(robot @ MOUNT, state.T_world_camera)
     assert robot[2, 3] > 0.3 and np.abs(error).max() < 0.03 and error @ np.linalg.solve(state.P[:6, :6], error) < 6
@@ -136,7 +149,7 @@ def test_the_pair_gives_the_floors_depth_and_tilt(room):
     )
     pixels = spread_corners(left, 1, 200, 7)
     corners = points_at(left, 0, pixels[pixels[:, 1] > 350], np.ones((pixels[:, 1] > 350).sum(), np.int64))
-    found = triangulated(corners, left, right)
+    found = triangulate_stereo(corners, left, right)
     rays = corners.xy_rho[found, :2]
     assert found.sum() > 15 and np.median(np.abs(corners.xy_rho[found, 2] / floor.inverse_depth(rays) - 1)) < 0.01
     assert np.median(np.linalg.norm(corners.slope[found] - floor.slope(rays), axis=1)) < 0.4 * np.median(
@@ -220,9 +233,7 @@ def test_a_gyro_in_axes_of_its_own_needs_no_mount(corner, mode):
     for mount in (None, simulator.rig.mount):
         rig = replace(simulator.rig, mount=mount, gyro_rotation_deg=(10, 80, -30))
         result = run_slam(rig, frames[:47] + frames[50:70], gyro=gyro, mode=mode)
-        assert (
-            scored(simulator, result).coverage == 1 and np.abs(result.slam._context.odometer.gyro_bias.x).max() < 0.012
-        )
+        assert scored(simulator, result).coverage == 1 and np.abs(result.system.odometer.gyro_bias.x).max() < 0.012
 
 
 @pytest.mark.parametrize("mode", ["keyframe", "filter"])

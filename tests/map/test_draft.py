@@ -22,7 +22,7 @@ def test_a_snapshot_never_changes():
     cloud = snapshot.cloud()
     draft.add_points(Points.blank(2))
     draft.rescale(0, 3)
-    draft.forget(1, np.array([0]))
+    draft.remove_observations(1, np.array([0]))
     draft.cull(np.array([2]), [0, 1])
     np.testing.assert_array_equal(snapshot.cloud(), cloud)
     assert [len(keyframe.matches.point) for keyframe in snapshot.keyframes] == [3, 3]

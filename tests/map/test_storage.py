@@ -10,7 +10,7 @@ import pytest
 from ptam_robot import InputError, Slam, State, load_map
 from ptam_robot.io.images import read_grey
 from ptam_robot.map import storage
-from ptam_robot.map.storage import contents_of, save_map
+from ptam_robot.map.storage import read_map, save_map
 from ptam_robot.map.tables import Snapshot
 from tests.support import SMALL, run_slam, scored
 
@@ -37,26 +37,24 @@ def test_a_map_is_continued_in_its_own_world(room, mapped, file):
     result = run_slam(room.rig, frames, map=saved)
     assert scored(room, result).coverage == 1 and len(result.world.keyframes) > len(mapped.world.keyframes) + 4
     np.testing.assert_allclose(result.trajectory.T_world_camera[-1], room.T_world_camera(198), atol=0.02)
-    np.testing.assert_array_equal(contents_of(saved)[0].cloud(), mapped.world.cloud())
+    np.testing.assert_array_equal(saved._stored.world.cloud(), mapped.world.cloud())
 
 
 def test_a_map_of_format_1_still_opens_and_localises():
-    saved = load_map(STORED / "map_v1.npz")
-    with Slam(contents_of(saved)[1], map=saved, localize_only=True) as slam:
+    saved, (_, world, rig) = load_map(STORED / "map_v1.npz"), read_map(STORED / "map_v1.npz")
+    with Slam(rig, map=saved, localize_only=True) as slam:
         estimate = slam.track(read_grey(STORED / "map_v1_view.png"), 0)
     np.testing.assert_allclose(estimate.T_world_camera[:3, 3], [0.295, 0, 0.45], atol=0.02)
-    world = contents_of(saved)[0]
     assert world.scale_sources == ("stereo",) and len(world.links.a) and len(world.constraints.a)
     assert sum(len(k.matches.point) + len(k.right.point) for k in world.keyframes) == world.points.views.sum()
 
 
 def test_a_map_of_format_2_still_opens_with_its_refined_lens():
-    saved = load_map(STORED / "map_v2.npz")
-    rig = contents_of(saved)[1]
+    saved, (_, world, rig) = load_map(STORED / "map_v2.npz"), read_map(STORED / "map_v2.npz")
     with Slam(rig, map=saved, localize_only=True) as slam:
         estimate = slam.track(read_grey(STORED / "map_v1_view.png"), 0)
     np.testing.assert_allclose(estimate.T_world_camera[:3, 3], [0.295, 0, 0.45], atol=0.02)
-    assert contents_of(saved)[0].camera.intrinsics[0] == pytest.approx(1.003 * rig.camera.intrinsics[0])
+    assert world.camera.intrinsics[0] == pytest.approx(1.003 * rig.camera.intrinsics[0])
 
 
 def test_a_map_that_cannot_serve_is_named(room, file):
@@ -80,8 +78,8 @@ def test_a_map_whose_arrays_disagree_is_refused(file, name):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_kill_during_a_save_leaves_the_earlier_map(file):
     script = (
-        "import os, sys, ptam_robot; from pathlib import Path; from ptam_robot.map import storage\n"
-        "world, rig = storage.contents_of(ptam_robot.load_map(sys.argv[1])); write = storage._write_array\n"
+        "import os, sys; from pathlib import Path; from ptam_robot.map import storage\n"
+        "_, world, rig = storage.read_map(Path(sys.argv[1])); write = storage._write_array\n"
         "storage._write_array = lambda *a: os.kill(os.getpid(), 9) if a[1] == 'point_patch' else write(*a)\n"
         "storage.save_map(Path(sys.argv[1]), world, rig)"
     )

@@ -55,20 +55,20 @@ class LandmarkInitializer(ABC):
 
     @abstractmethod
     def offer(self, corners: Points, current: FrameContext) -> None:
-        """Take corners that were detected in the current left image. There must be no more than it `wants`."""
+        """Take corners that were detected in the current left image. There must be no more than `corners_wanted`."""
 
     def advance(self, current: FrameContext, room: int) -> None:  # noqa: B027
         """Update whatever is waiting for a depth with the current frame, and add at most `room` landmarks."""
 
-    def wants(self, room: int) -> int:
+    def corners_wanted(self, room: int) -> int:
         """Return how many new corners it can take, when the state has `room` for that many more landmarks."""
         return room
 
-    def waiting_pixels(self) -> Array:
+    def candidate_pixels(self) -> Array:
         """Return the current pixels of the corners that it tracks outside the state, so that new ones avoid them."""
         return np.zeros((0, 2))
 
-    def enter(
+    def add_landmarks(
         self, corners: Points, camera: CameraView, rho: Array, source: DepthSource, external_sigma: float = 0.0
     ) -> None:
         """Add corners of the current frame to the state, at the inverse ranges `rho` from the `camera` that saw them.
@@ -102,13 +102,13 @@ class LandmarkInitializer(ABC):
         new.descriptor[:] = descriptors
         self._state.add(new, by_camera, noise, source.block, by_block)
 
-    def enter_stereo(self, corners: Points, left: CameraView) -> None:
-        """Add corners of the left image to the state, at the depths that `stereo.triangulated` gave them."""
-        rho, sigma = stereo_ranges(corners, self._settings)
-        self.enter(corners, left, rho, DepthSource.independent(sigma**2))
+    def add_stereo_landmarks(self, corners: Points, left: CameraView) -> None:
+        """Add corners of the left image to the state, at the depths that `stereo.triangulate_stereo` gave them."""
+        rho, sigma = stereo_inverse_ranges(corners, self._settings)
+        self.add_landmarks(corners, left, rho, DepthSource.independent(sigma**2))
 
 
-def stereo_ranges(corners: Points, settings: EkfSettings) -> tuple[Array, Array]:
+def stereo_inverse_ranges(corners: Points, settings: EkfSettings) -> tuple[Array, Array]:
     """Convert the inverse depths of triangulated corners to inverse ranges, and return those with their sigmas."""
     cosine = bearings(corners.xy_rho[:, :2])[:, 2]
     return cosine * corners.xy_rho[:, 2], _STEREO_SIGMA_RATIO * settings.match_sigmas * cosine * corners.sigma

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from filter_frontend.landmarks.initializers.base import DepthSource, FrameContext, LandmarkInitializer
-from filter_frontend.landmarks.initializers.side_filter import INFLATION, SideFilters
+from filter_frontend.landmarks.initializers.side_filter import VARIANCE_INFLATION_RATIO, SideFilters
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.inverse_depth import from_camera, observe, world_directions
@@ -22,16 +22,16 @@ class Concurrent(LandmarkInitializer):
 
     def __init__(self, state: State, settings: EkfSettings, ids: Iterator[int]) -> None:
         super().__init__(state, settings, ids)
-        self._side_filters = SideFilters.begun(np.zeros(0, np.int64), 0, 1)
+        self._side_filters = SideFilters.initial(np.zeros(0, np.int64), 0, 1)
 
     def offer(self, corners: Points, current: FrameContext) -> None:
         """Add the corners as directions at the scene's median inverse range, and give each a side filter."""
         count = len(corners.xy_rho)
         rho = current.inverse_range
         source = DepthSource.independent(np.zeros(count))
-        self.enter(corners, CameraView(current.pyramid), np.full(count, rho), source, external_sigma=rho)
+        self.add_landmarks(corners, CameraView(current.pyramid), np.full(count, rho), source, external_sigma=rho)
         ids = self._state.landmarks.id
-        self._side_filters = joined([self._side_filters, SideFilters.begun(ids[len(ids) - count :], rho, rho)])
+        self._side_filters = joined([self._side_filters, SideFilters.initial(ids[len(ids) - count :], rho, rho)])
 
     def advance(self, current: FrameContext, room: int) -> None:
         """Step the side filters of the matched directions, and hand the depths that are ready over to the state."""
@@ -50,7 +50,9 @@ class Concurrent(LandmarkInitializer):
         # So a long enough baseline makes a depth ready as well.
         baseline = np.linalg.norm(landmarks.y[matches.point, :3] - state.position, axis=1)
         ready |= baseline * current.inverse_range > self._settings.baseline_min
-        variance = np.minimum(INFLATION * side_filters.P[chosen, 2, 2], landmarks.external_sigma[matches.point] ** 2)
+        variance = np.minimum(
+            VARIANCE_INFLATION_RATIO * side_filters.P[chosen, 2, 2], landmarks.external_sigma[matches.point] ** 2
+        )
         landmarks.external_sigma[matches.point] = np.where(ready, 0, np.sqrt(variance))
         rho_indices = 6 * landmark_block(matches.point[ready]) + 5
         state.P[rho_indices, rho_indices] = variance[ready]  # eq. 30

@@ -8,7 +8,7 @@ from filter_frontend.association.appearance import slopes
 from filter_frontend.landmarks.initializers.base import DepthSource, FrameContext, LandmarkInitializer
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
-from filter_frontend.state.inverse_depth import Triangle, triangle
+from filter_frontend.state.inverse_depth import Triangle, triangulate
 from filter_frontend.state.vector import FLOOR_VIEW, VIEW_COUNT, State, view_block
 from ptam_robot.estimation.matching.matcher import Predictions, find, predict
 from ptam_robot.geometry.lenses import project_rays
@@ -50,11 +50,11 @@ class Delayed(LandmarkInitializer):
         self._pixels = np.zeros((0, 2))  # the predicted pixels of the candidates in view
         self._first_variances = np.zeros((VIEW_COUNT, 6))  # the variances of each view's pose when it was cloned
 
-    def wants(self, room: int) -> int:
+    def corners_wanted(self, room: int) -> int:
         """Return how many more candidates may wait. They are outside the state, so `room` does not limit them."""
         return max(self._settings.max_landmarks - len(self._candidates.xy_rho), 0)
 
-    def waiting_pixels(self) -> Array:
+    def candidate_pixels(self) -> Array:
         """Return the predicted pixels of the candidates that are in view."""
         return self._pixels
 
@@ -64,7 +64,7 @@ class Delayed(LandmarkInitializer):
         if counts.min() >= len(corners.xy_rho):
             return
         view = _FIRST_CANDIDATE_VIEW + int(counts.argmin())
-        self._state.remember(view)
+        self._state.clone_pose(view)
         self._first_variances[view] = self._state.P.diagonal()[:6]
         corners.anchor[:] = view
         corners.views[:] = 1  # A point with no views counts as culled, and would not be searched for.
@@ -104,7 +104,7 @@ class Delayed(LandmarkInitializer):
         """
         state, settings, T_world_camera = self._state, self._settings, self._state.T_world_camera
         views = self._candidates.anchor[matches.point]
-        triangles = triangle(
+        triangles = triangulate(
             self._candidates.xy_rho[matches.point, :2], state.views[views], matches.ray, T_world_camera
         )
 
@@ -157,7 +157,7 @@ class Delayed(LandmarkInitializer):
             by_block=by_view * has_parallax[:, None],
         )
         corners = points_at(current.pyramid, 0, project_rays(lens, matches.ray)[0], levels)
-        self.enter(corners, CameraView(current.pyramid), rho, source)
+        self.add_landmarks(corners, CameraView(current.pyramid), rho, source)
 
 
 @short_kernel

@@ -11,7 +11,7 @@ from ptam_robot.kernels.arrays import Array
 
 # This is q of eq. 30. The variance that a side filter hands over is multiplied by it, because successive measurements
 # of a depth share their errors, which the side filter ignores.
-INFLATION = 100.0
+VARIANCE_INFLATION_RATIO = 100.0
 # The parallax and its change in a step both begin with the paper's variance (eq. 24).
 _INITIAL_VARIANCE_RAD2 = 0.01
 # The paper gives these two process noises for three states. The inverse range gets none, since it does not change.
@@ -30,7 +30,7 @@ class SideFilters(NamedTuple):
     P: Array  # (N, 3, 3): the covariance of x
 
     @staticmethod
-    def begun(ids: Array, rho: float, rho_sigma: float) -> "SideFilters":
+    def initial(ids: Array, rho: float, rho_sigma: float) -> "SideFilters":
         """Return new filters for these landmarks, with no parallax and the given inverse range (eq. 24)."""
         x = np.tile([0, 0, rho], (len(ids), 1))
         P = np.tile(np.diag([_INITIAL_VARIANCE_RAD2, _INITIAL_VARIANCE_RAD2, rho_sigma**2]), (len(ids), 1, 1))

@@ -24,7 +24,7 @@ _SLOPE_SIGMA = 3.0
 _SLOPE_ITERATIONS = 2
 
 
-def triangulated(corners: Points, left: Pyramid, right: CameraView) -> Array:
+def triangulate_stereo(corners: Points, left: Pyramid, right: CameraView) -> Array:
     """Search the right image for corners of the left, and return a mask of those that were found.
 
     Their inverse depths, sigmas and slopes are written into `corners`.

@@ -14,4 +14,4 @@ class Undelayed(LandmarkInitializer):
         """Add the corners with the scene's median inverse range as both their estimate and their sigma."""
         # The paper's eq. 9 uses a fixed nearest depth instead, but no one value suits both a desk and a street.
         rho = np.full(len(corners.xy_rho), current.inverse_range)
-        self.enter(corners, CameraView(current.pyramid), rho, DepthSource.independent(rho**2))
+        self.add_landmarks(corners, CameraView(current.pyramid), rho, DepthSource.independent(rho**2))

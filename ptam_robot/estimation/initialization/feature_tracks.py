@@ -5,7 +5,7 @@ import numpy as np
 from ptam_robot.geometry.lenses import unproject_pixels
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.vision.corners import spread_corners
-from ptam_robot.vision.flow import follow, padded_levels
+from ptam_robot.vision.flow import padded_levels, track_flow
 from ptam_robot.vision.pyramid import Pyramid
 
 # The reference frame gives one corner for each cell of a grid. The grid is fine, because lost tracks are not replaced.
@@ -37,7 +37,7 @@ class FeatureTracks:
         if len(self.alive) < min_tracks:
             return False
         levels = padded_levels(pyramid)
-        moved, correlation = follow(self._previous, levels, self.pixels)
+        moved, correlation = track_flow(self._previous, levels, self.pixels)
         u, v = np.clip(np.nan_to_num(moved).round(), 0, pyramid.boxes[0, 2:] - 1).astype(int).T
         kept = (correlation > _MIN_CORRELATION) & (pyramid.usable[v, u] > 0)
         if kept.sum() < min_tracks:

@@ -31,12 +31,12 @@ _MIN_INLIER_SHARE = 0.6
 
 
 def motion_from_two_views(
-    first: Array, second: Array, focal_px: float, down: Array | None, insist: bool
+    first: Array, second: Array, focal_px: float, down: Array | None, accept_ambiguous: bool
 ) -> FirstMotion | None:
     """Return the motion between the tracks' `first` and `second` rays, or None if no single motion explains them.
 
     A flat scene allows two motions. `down`, the floor's normal if it is known, picks the one along the floor. Without
-    it, an ambiguous result is None, unless `insist` is set, which takes the motion of the lowest cost.
+    it, an ambiguous result is None, unless `accept_ambiguous` is set, which takes the motion of the lowest cost.
     """
 
     def cost(T: Array) -> float:
@@ -52,7 +52,7 @@ def motion_from_two_views(
     if any(T[:3, 3] @ best[:3, 3] < _DISTINCT_DIRECTION_COSINE for T in plausible):
         if down is not None:
             best = min(plausible, key=lambda T: abs(T[:3, 3] @ down) + np.linalg.norm(T[:3, :3] @ down - down))
-        elif not insist:
+        elif not accept_ambiguous:
             return None
     motion = first_motion(first, second, best, focal_px, np.zeros(len(first), bool))
     scale = float(np.median(motion.inverse_depth[motion.inlier])) if motion.inlier.mean() > _MIN_INLIER_SHARE else 0.0

@@ -10,11 +10,11 @@ from ptam_robot.estimation.initialization.from_floor import motion_from_floor
 from ptam_robot.estimation.initialization.from_rotation import motion_from_rotation
 from ptam_robot.estimation.initialization.from_two_views import motion_from_two_views
 from ptam_robot.estimation.initialization.motion_fit import TRACK_SIGMA_PX, FirstMotion
+from ptam_robot.estimation.settings import StartSettings
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
-from ptam_robot.geometry.two_view import bearings, rotation_of
+from ptam_robot.geometry.two_view import bearings, nearest_rotation
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.settings import StartSettings
 from ptam_robot.map.tables import Matches
 from ptam_robot.support.errors import InputError
 
@@ -158,8 +158,8 @@ class Initializer:
         if parallax_rad < required_rad:
             return None
         self.reason = AMBIGUOUS
-        insist = parallax_rad > _ACCEPT_AMBIGUOUS_PARALLAX_RATIO * required_rad
-        return motion_from_two_views(first, second, focal_px, floor.down if floor else None, insist)
+        accept_ambiguous = parallax_rad > _ACCEPT_AMBIGUOUS_PARALLAX_RATIO * required_rad
+        return motion_from_two_views(first, second, focal_px, floor.down if floor else None, accept_ambiguous)
 
 
 def _rotation_and_parallax(first: Array, second: Array) -> tuple[Array, float]:
@@ -170,7 +170,7 @@ def _rotation_and_parallax(first: Array, second: Array) -> tuple[Array, float]:
     before, after = bearings(first), bearings(second)
     best_half = np.ones(len(first), bool)
     for _ in range(_ROTATION_ITERATIONS):
-        R = rotation_of(after.T * best_half @ before)
+        R = nearest_rotation(after.T * best_half @ before)
         cosines = np.einsum("ni,ni->n", before @ R.T, after)
         median = np.partition(cosines, len(cosines) // 2)[len(cosines) // 2]
         best_half = cosines >= median

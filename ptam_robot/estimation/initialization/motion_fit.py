@@ -8,7 +8,7 @@ import numpy as np
 from ptam_robot.geometry.cholesky import solve_dense
 from ptam_robot.geometry.poses import compose, exp, transform_point
 from ptam_robot.geometry.robust import sigma_of_squares, tukey_weight
-from ptam_robot.geometry.two_view import nearest_depth, transfer, triangulate
+from ptam_robot.geometry.two_view import transfer, triangulate, triangulate_ray
 from ptam_robot.kernels.arrays import Array, Matrices, Matrix, Vector
 from ptam_robot.kernels.compiled import inner, kernel
 
@@ -82,7 +82,7 @@ def _errors(tracks: Tracks, T: Matrix, errors: Matrix) -> None:
     """Fill the (2, N) `errors` with the residuals of the tracks at the relative pose T, in standard deviations."""
     first, second, per_sigma = tracks.first, tracks.second, tracks.focal_px / TRACK_SIGMA_PX
     for i in range(len(first)):
-        rho = max(nearest_depth(T, first[i, 0], first[i, 1], second[i, 0], second[i, 1]), 0.0)
+        rho = max(triangulate_ray(T, first[i, 0], first[i, 1], second[i, 0], second[i, 1]), 0.0)
         x, y, z = transform_point(
             T, first[i, 0], first[i, 1], rho + tracks.prior_weight[i] * (tracks.prior_rho[i] - rho)
         )

@@ -9,7 +9,7 @@ from ptam_robot.geometry.poses import transform_point
 from ptam_robot.kernels.arrays import Image, Indices, Matrices, Matrix, Vector
 from ptam_robot.kernels.compiled import inner, kernel
 from ptam_robot.map.tables import Points
-from ptam_robot.vision.patches import is_usable, new_template, search_level, view_of, warp_template
+from ptam_robot.vision.patches import is_usable, new_template, predict_patch, search_level, warp_template
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.subpixel import refine
 from ptam_robot.vision.zmssd import zmssd_at
@@ -64,7 +64,7 @@ def _scan(
     rho, count, level, template_warp = low, 0, -1, (0.0, 0.0, 0.0, 0.0)
     has_template, walked = False, 0
     while True:
-        u, v, du, dv, warp = view_of(pyramid.lens, T, xy_rho[0], xy_rho[1], rho, slope[0], slope[1])
+        u, v, du, dv, warp = predict_patch(pyramid.lens, T, xy_rho[0], xy_rho[1], rho, slope[0], slope[1])
         if math.isnan(u + du + dv):
             return count
         change = 0.0
@@ -150,7 +150,7 @@ def search_lines(
         best = _unique_minimum(steps, count)
         if best < 0:
             continue
-        warp = view_of(pyramid.lens, T, xy_rho[0], xy_rho[1], steps[best, 1], slope[0], slope[1])[4]
+        warp = predict_patch(pyramid.lens, T, xy_rho[0], xy_rho[1], steps[best, 1], slope[0], slope[1])[4]
         level = search_level(warp, source_level)
         if level >= 0 and warp_template(patch, warp, level - source_level, template):
             ray, W = found.ray[i], found.weight[i]

@@ -6,8 +6,8 @@ import numpy as np
 
 from ptam_robot.estimation.matching.matcher import Predictions, choose, find, predict
 from ptam_robot.estimation.matching.pose_solver import PoseFit, ransac_pose, solve_pose
+from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.settings import TrackingSettings
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import nearest_keyframes, points_seen_by
 from ptam_robot.map.tables import Snapshot

@@ -10,7 +10,7 @@ from ptam_robot.kernels.arrays import Array, Indices, Matrices, Matrix, Vector
 from ptam_robot.kernels.compiled import kernel
 from ptam_robot.kernels.simd import prefetch
 from ptam_robot.map.tables import Matches, Points
-from ptam_robot.vision.patches import PATCH_PX, is_usable, new_template, search_level, view_of, warp_template
+from ptam_robot.vision.patches import PATCH_PX, is_usable, new_template, predict_patch, search_level, warp_template
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.subpixel import refine
 from ptam_robot.vision.zmssd import new_workspace, search_window
@@ -55,7 +55,7 @@ def predict(
             anchor = points.anchor[i]
             between(T_camera_world, T_keyframe_world[anchor], T)
         x, y, rho = xy_rho[i, 0], xy_rho[i, 1], xy_rho[i, 2]
-        u, v, du, dv, warp = view_of(pyramid.lens, T, x, y, rho, slope[i, 0], slope[i, 1])
+        u, v, du, dv, warp = predict_patch(pyramid.lens, T, x, y, rho, slope[i, 0], slope[i, 1])
         level = search_level(warp, points.level[i])
         if level >= 0 and points.views[i] > 0 and is_usable(pyramid, level, u, v):
             point[count], levels[count], pixel[count, 0], pixel[count, 1] = i, level, u, v

@@ -11,7 +11,7 @@ from ptam_robot.estimation.places.recognition import BATCH_KEYFRAMES, Recogniser
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import around, nearest_keyframes, view_changes
+from ptam_robot.map.neighbourhood import nearest_keyframes, neighbouring_keyframes, view_changes
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
@@ -100,7 +100,7 @@ class Relocaliser:
         places = verified([*guesses, *recogniser.hypotheses(chosen[:BATCH_KEYFRAMES])])
         if not places:
             return None
-        rest = order[~np.isin(order, around(world, np.array([place.keyframe for place in places])))]
+        rest = order[~np.isin(order, neighbouring_keyframes(world, np.array([place.keyframe for place in places])))]
         places += verified(recogniser.hypotheses(rest[:BATCH_KEYFRAMES]))
         return self._unambiguous_best(world, places)
 
@@ -116,7 +116,9 @@ class Relocaliser:
         ambiguous_missed_share = _AMBIGUITY_RATIO * (1 - best.fix.share) + _AMBIGUITY_MARGIN_SHARE
         look_alikes = [place.keyframe for place in others if 1 - place.fix.share <= ambiguous_missed_share]
         if look_alikes:
-            self._ambiguous_keyframes.update(around(world, np.array([best.keyframe, *look_alikes])).tolist())
+            self._ambiguous_keyframes.update(
+                neighbouring_keyframes(world, np.array([best.keyframe, *look_alikes])).tolist()
+            )
             return None
         # A place that is known to have a look-alike counts only if it has just beaten another hypothesis.
         if best.keyframe in self._ambiguous_keyframes and not others:
@@ -134,7 +136,7 @@ class Relocaliser:
         seen = predict(pyramid, world.points, world.T_keyframe_world, guess, world.keyframes[keyframe].matches.point)
         rho = near_inverse_depth(seen)
         for wide in (True, False):
-            among = around(world, np.array([keyframe]))
+            among = neighbouring_keyframes(world, np.array([keyframe]))
             among = among if allowed is None else among[allowed[among]]
             fix = localiser.locate(pyramid, among, guess, rho, wide)
             if not fix.usable:

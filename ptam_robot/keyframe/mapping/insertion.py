@@ -12,7 +12,13 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.constraints import hold_relative_pose
 from ptam_robot.keyframe.mapping.reobservation import find_all
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import RelativePose, anchors_of, around, nearest_keyframes, points_seen_by
+from ptam_robot.map.neighbourhood import (
+    RelativePose,
+    anchors_of,
+    nearest_keyframes,
+    neighbouring_keyframes,
+    points_seen_by,
+)
 from ptam_robot.map.tables import Matches
 from ptam_robot.vision.thumbnail import make_thumbnail
 
@@ -37,7 +43,9 @@ def insert_tracked_keyframe(draft: Draft, frame: Frame, relative: RelativePose, 
     """
     pose = solve_pose(draft, matches, relative.pose_in(draft)).T_camera_world
     rho = near_inverse_depth(predict(frame.pyramid, draft.points, draft.T_keyframe_world, pose, matches.point))
-    nearest = nearest_keyframes(draft, around(draft, anchors_of(draft, matches), with_newest=True), pose, rho)
+    nearest = nearest_keyframes(
+        draft, neighbouring_keyframes(draft, anchors_of(draft, matches), with_newest=True), pose, rho
+    )
     seen, found = find_all(draft, frame.pyramid, pose, points_seen_by(draft, nearest[:window]), _SEARCH_PX)
     fit = solve_pose(draft, found, pose)
     keyframe = insert_bare_keyframe(draft, frame, fit.T_camera_world, draft.segment[nearest[0]])
@@ -51,7 +59,7 @@ def locate_estimated_pose(
     draft: Draft, frame: Frame, estimated: RelativePose, rho: float, settings: TrackingSettings
 ) -> tuple[RelativePose, Matches] | None:
     """Track a frame in the map from another estimator's pose, and return its pose and inliers if that goes well."""
-    among = around(draft, np.array([estimated.keyframe]))
+    among = neighbouring_keyframes(draft, np.array([estimated.keyframe]))
     fix = Localiser(draft, settings).locate(frame.pyramid, among, estimated.pose_in(draft), rho)
     if not fix.good:
         return None

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ptam_robot.geometry.camera import Camera, lens_of
-from ptam_robot.geometry.lenses import through_lens
+from ptam_robot.geometry.lenses import convert_rays
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.bundle.adjustment import Solver, whole_problem
 from ptam_robot.keyframe.mapping.bundle.problem import Problem, cost, never_interrupt
@@ -73,7 +73,7 @@ def _improve_lens(problem: Problem, camera: Camera, solver: Solver) -> tuple[Pro
 
     The adjusted cost is nearly quadratic in the two unknowns, so a few trials locate its minimum.
     """
-    lenses = _Neighbours(camera)
+    lenses = _NearbyLenses(camera)
 
     def adjusted_for(steps: Array, iterations: int) -> Problem:
         return solver(_with_lens(problem, camera, lenses.at(steps)), iterations, never_interrupt)
@@ -97,7 +97,7 @@ def _improve_lens(problem: Problem, camera: Camera, solver: Solver) -> tuple[Pro
     return None
 
 
-class _Neighbours:
+class _NearbyLenses:
     """The lenses that differ from a camera's by some steps of focal length and of the first distortion coefficient."""
 
     def __init__(self, camera: Camera) -> None:
@@ -130,7 +130,7 @@ class _Neighbours:
 
 def _with_lens(problem: Problem, old: Camera, new: Camera) -> Problem:
     """Return the problem with its rays converted from the `old` lens to the `new`, so that their pixels stay put."""
-    ray, weight = through_lens(lens_of(old), lens_of(new), problem.ray, problem.weight)
+    ray, weight = convert_rays(lens_of(old), lens_of(new), problem.ray, problem.weight)
     return problem._replace(
-        ray=ray, weight=weight, xy_rho=through_lens(lens_of(old), lens_of(new), problem.xy_rho, weight[:0])[0]
+        ray=ray, weight=weight, xy_rho=convert_rays(lens_of(old), lens_of(new), problem.xy_rho, weight[:0])[0]
     )

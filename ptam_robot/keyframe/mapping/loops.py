@@ -11,12 +11,12 @@ from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_dep
 from ptam_robot.estimation.matching.matcher import Predictions, predict
 from ptam_robot.estimation.places.recognition import rank_by_similarity
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser, is_convincing
+from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.pose_graph import Loop, distribute, drift_bounds
-from ptam_robot.keyframe.settings import TrackingSettings
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import anchors_of, around, nearest_keyframes, view_changes
+from ptam_robot.map.neighbourhood import anchors_of, nearest_keyframes, neighbouring_keyframes, view_changes
 from ptam_robot.map.tables import Matches, rows
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -51,7 +51,11 @@ def find_loop(
     own, poses = draft.keyframes[keyframe], draft.T_keyframe_world
     # The covisible keyframes and their neighbours are connected to this one already, so they make no loop.
     allowed = np.ones(len(poses), bool)
-    allowed[around(draft, around(draft, np.append(anchors_of(draft, own.matches), keyframe)))] = False
+    allowed[
+        neighbouring_keyframes(
+            draft, neighbouring_keyframes(draft, np.append(anchors_of(draft, own.matches), keyframe))
+        )
+    ] = False
     if not allowed.any() or len(own.matches.point) == 0:
         return None
     seen = predict(pyramid, draft.points, poses, poses[keyframe], own.matches.point)

@@ -27,7 +27,7 @@ from ptam_robot.keyframe.mapping.rejection import off_the_floor
 from ptam_robot.keyframe.mapping.reobservation import observe_across_loop, observe_right
 from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import RelativePose, around, nearest_keyframes, points_seen_by
+from ptam_robot.map.neighbourhood import RelativePose, nearest_keyframes, neighbouring_keyframes, points_seen_by
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Matches, Snapshot
 from ptam_robot.rig import Rig
@@ -159,7 +159,7 @@ class Mapper:
         return predict(self._images[keyframe], draft.points, poses, poses[keyframe], ids)
 
     def _nearest_keyframes(self, keyframe: int, seen: Predictions) -> Array:
-        connected = around(self._draft, np.array([keyframe]))
+        connected = neighbouring_keyframes(self._draft, np.array([keyframe]))
         pose = self._draft.T_keyframe_world[keyframe]
         return nearest_keyframes(self._draft, connected, pose, near_inverse_depth(seen))
 

@@ -14,7 +14,13 @@ from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, log, make_pose
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.neighbourhood import RelativePose, anchors_of, around, nearest_keyframes, view_changes
+from ptam_robot.map.neighbourhood import (
+    RelativePose,
+    anchors_of,
+    nearest_keyframes,
+    neighbouring_keyframes,
+    view_changes,
+)
 from ptam_robot.map.tables import Matches, Snapshot
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
@@ -104,7 +110,7 @@ class Tracker:
     def neighbourhood(self) -> Array:
         """Return the keyframes that the camera is connected to. Others may be near only because the map has drifted."""
         if self._neighbourhood is None:
-            self._neighbourhood = around(self.world, self._anchors, with_newest=True)
+            self._neighbourhood = neighbouring_keyframes(self.world, self._anchors, with_newest=True)
         return self._neighbourhood
 
     def relative_pose(self) -> RelativePose:

@@ -53,7 +53,7 @@ def test_two_views_give_the_motion_up_to_scale(flat, travel):
     rng, T = np.random.default_rng(0), exp(np.array([*travel, 0, 0.04, 0]))
     rays = rng.uniform(-0.5, 0.5, (400, 2))
     rho = 0.5 + 0.4 * rays[:, 1] if flat else rng.uniform(0.1, 0.8, 400)
-    motion = motion_from_two_views(*tracks(rng, rays, rho, T), FOCAL_PX, np.array([0, 1.0, 0]), insist=False)
+    motion = motion_from_two_views(*tracks(rng, rays, rho, T), FOCAL_PX, np.array([0, 1.0, 0]), accept_ambiguous=False)
     found = motion.T_second_first[:3, 3]
     assert found @ T[:3, 3] > 0.999 * np.linalg.norm(found) * np.linalg.norm(T[:3, 3])
     assert np.linalg.norm(log(motion.T_second_first @ invert(T))[3:]) < 0.003

@@ -1,11 +1,15 @@
 import numpy as np
 import pytest
 
-from ptam_robot import InputError, Mount
-from ptam_robot.estimation.constraints.odometry import motion_constraint
-from ptam_robot.estimation.sensors.odometer import Motion, Odometer
+from ptam_robot import InputError, Mount, Rig
+from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
+from ptam_robot.estimation.sensors.dead_reckoning import Motion
+from ptam_robot.estimation.sensors.gyro import Gyro
+from ptam_robot.estimation.sensors.odometer import Odometer
+from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.geometry.poses import exp, invert, planar_pose
 from ptam_robot.io.recordings.motion_files import motion_file, read_motion
+from tests.support import SMALL
 
 TIMES = np.arange(0, 12, 0.1)
 CIRCLE = np.column_stack(
@@ -14,7 +18,7 @@ CIRCLE = np.column_stack(
 
 
 def motion_over(rows, start, end):
-    odometer = Odometer()
+    odometer = Odometer(Wheels(Rig(SMALL)), Gyro(Rig(SMALL)))
     for time, *values in rows:
         odometer.wheels.add(time, values)
     first = odometer.advance(start)
@@ -37,7 +41,7 @@ def test_a_jump_or_a_gap_is_unknown_motion(fault):
 
 
 def test_a_bad_sample_is_refused_and_the_next_is_taken():
-    stream = Odometer().gyro
+    stream = Gyro(Rig(SMALL))
     stream.add(1, (0, 0, 1))
     for time, rates in ((1, (0, 0, 0)), (2, (0, np.nan, 0))):
         with pytest.raises(InputError, match="gyro"):
@@ -51,7 +55,7 @@ def test_wheels_that_slip_are_left_out_where_the_images_are_sure(sure, sensed_m,
     mount = Mount((0.1, 0, 0.4), (0, 10, 0)).T_robot_camera
     seen = invert(mount) @ planar_pose(0.2, 0, 0) @ mount
     motion = Motion(exp(np.array([sensed_m, 0, 0, 0, 0, 0])), sensed_m, 0.001, True, True, False)
-    constraint = motion_constraint(0, 1, seen, motion, mount, sure)
+    constraint = measure_keyframe_motion(seen, motion, mount, sure).between(0, 1)
     assert (np.linalg.norm(constraint.weight[0, :, :3] @ seen[:3, 3]) > 1) == held
     assert np.linalg.norm(constraint.T_a_b[0, :3, 3]) == pytest.approx(sensed_m if held else 0.2)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from filter_frontend.association.validation import compatible
+from filter_frontend.association.validation import find_inliers
 from filter_frontend.landmarks.initializers.side_filter import SideFilters
 from filter_frontend.state import inverse_depth as model
 from filter_frontend.state.prediction import ProcessNoise, advance, predict
@@ -75,11 +75,11 @@ def test_no_world_direction_is_singular(axis):
 def test_triangulation_and_its_full_jacobian():
     point = VIEW[:3] @ [-0.5, 0.4, 3, 1]
     first, second = ray_of(point, VIEW), ray_of(point, POSE)
-    sides = model.triangle(first, VIEW[None], second, POSE)
+    sides = model.triangulate(first, VIEW[None], second, POSE)
     assert 1 / sides.rho[0] == pytest.approx(np.linalg.norm(point - POSE[:3, 3]))
 
     def rho(e):
-        return model.triangle(first + e[12:14], moved(VIEW, e[6:])[None], second + e[14:], moved(POSE, e)).rho
+        return model.triangulate(first + e[12:14], moved(VIEW, e[6:])[None], second + e[14:], moved(POSE, e)).rho
 
     assert_jacobian(np.hstack(sides[4:]), rho, 16)
 
@@ -163,7 +163,7 @@ def test_updates_keep_the_covariance_sound_and_learn_nothing_of_the_scale(state)
         state.update(*state.innovation_covariance(sparse), sparse.innovation)
     np.testing.assert_array_equal(state.P, state.P.T)
     assert np.linalg.eigvalsh(state.P).min() > -1e-12
-    assert (np.sqrt(state.depth_variances()) > 0.18 * state.landmarks.y[:, 5]).all()
+    assert (np.sqrt(state.inverse_range_variances()) > 0.18 * state.landmarks.y[:, 5]).all()
 
 
 def test_validation_removes_matches_that_each_lie_inside_their_ellipse(state):
@@ -174,12 +174,12 @@ def test_validation_removes_matches_that_each_lie_inside_their_ellipse(state):
     innovation = (np.linalg.cholesky(S) @ rng.normal(size=40)).reshape(20, 2)
     innovation[:6] += 9 * rng.choice([-1, 1], (6, 2))
     assert np.sqrt(S.diagonal()).min() > 9
-    kept = compatible(S, innovation)
+    kept = find_inliers(S, innovation)
     assert not kept[:6].any() and kept[6:].sum() >= 13
 
 
 def test_the_side_filter_follows_parallax_and_depth():
-    rng, sides = np.random.default_rng(0), SideFilters.begun(np.arange(1), 0, 1)
+    rng, sides = np.random.default_rng(0), SideFilters.initial(np.arange(1), 0, 1)
     for step in range(1, 101):
         sigmas = np.array([0.01, 0.5 / step])
         sides.step(np.arange(1), rng.normal([[0.002 * step, 0.25]], sigmas), sigmas[None] ** 2)

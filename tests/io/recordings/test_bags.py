@@ -106,7 +106,9 @@ def test_every_encoding_gives_the_same_grey_with_padded_rows():
         forms[f"bayer_{pattern}8"] = np.take_along_axis(bgr, channel[:, :, None], 2)
     for encoding, pixels in forms.items():
         message = image_message(encoding, pixels, big_endian=encoding == "16UC1")
-        assert np.abs(decode_image_message(message, "", BitDepth()).astype(int) - grey).max() <= 1 + ("bayer" in encoding), encoding
+        assert np.abs(decode_image_message(message, "", BitDepth()).astype(int) - grey).max() <= 1 + (
+            "bayer" in encoding
+        ), encoding
     with pytest.raises(InputError, match="32FC1"):
         decode_image_message(image_message("32FC1", grey), "", BitDepth())
 
@@ -146,7 +148,10 @@ def test_memory_does_not_grow_with_the_bag(tmp_path, kind):
             bag.image("/image", 1 + frame, np.tile(IMAGE, (5, 5)))
     footage = open_contents(tmp_path / "long").footage
     tracemalloc.start()
-    count, peak = sum(shot.left.read() is not None for shot in footage.lazy_frames()), tracemalloc.get_traced_memory()[1]
+    count, peak = (
+        sum(shot.left.read() is not None for shot in footage.lazy_frames()),
+        tracemalloc.get_traced_memory()[1],
+    )
     tracemalloc.stop()
     assert count == 150 and peak < 10e6  # of 46 MB
 

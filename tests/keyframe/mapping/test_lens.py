@@ -8,8 +8,8 @@ from tests.calibration.test_calibrate import LENSES
 
 from ptam_robot import Camera, load_map
 from ptam_robot.geometry.camera import lens_of, lens_values
-from ptam_robot.geometry.lenses import project_rays, through_lens
-from ptam_robot.keyframe.mapping.lens import _Neighbours
+from ptam_robot.geometry.lenses import convert_rays, project_rays
+from ptam_robot.keyframe.mapping.lens import _NearbyLenses
 from tests.support import SMALL, frames_of, run_slam, scored
 
 OFF = Camera("radtan", SMALL.size, (253.5, 253.5, 160, 119), (-0.135, 0.03, 0, 0))
@@ -43,9 +43,9 @@ def test_a_right_lens_stays(small_room, frames):
 
 @pytest.mark.parametrize("old", LENSES, ids=lambda camera: camera.model)
 def test_pixels_and_their_weights_stay_under_another_lens(old):
-    new, rays = _Neighbours(old).at(np.array([3, -4])), np.random.default_rng(0).uniform(-0.3, 0.3, (50, 2))
+    new, rays = _NearbyLenses(old).at(np.array([3, -4])), np.random.default_rng(0).uniform(-0.3, 0.3, (50, 2))
     before, by_ray = project_rays(lens_of(old), rays)
-    moved, weights = through_lens(lens_of(old), lens_of(new), rays, by_ray)
+    moved, weights = convert_rays(lens_of(old), lens_of(new), rays, by_ray)
     after, by_new_ray = project_rays(lens_of(new), moved)
     assert after == pytest.approx(before) and weights == pytest.approx(by_new_ray, abs=1e-3)
     assert new.distortion[0] != (*old.distortion, 0)[0] and 1e-3 < np.abs(moved - rays).max() < 0.03

@@ -8,11 +8,9 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, invert, scaled
 from ptam_robot.geometry.two_view import transfer
 from ptam_robot.keyframe.mapping.bundle import adjustment, schur
-from ptam_robot.keyframe.mapping.mapper import Mapper
+from ptam_robot.keyframe.mapping.global_adjustment import GlobalAdjustment
 from ptam_robot.keyframe.mapping.rejection import on_dominant_plane, on_local_plane
-from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.shared import Map
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import run_slam, scored
 
@@ -56,23 +54,23 @@ def test_each_selectable_method_maps_the_room(room, drive, mapped, setting):
     assert not np.array_equal(result.trajectory.T_world_camera, mapped.trajectory.T_world_camera)
 
 
-@pytest.mark.parametrize(("scale", "bound"), [(1.0, None), (1.2, None), (0.1, 30.0)])
+@pytest.mark.parametrize(("scale", "near_rho"), [(1.0, None), (1.2, None), (0.1, 3.75)])
 @pytest.mark.parametrize("pitch_error_deg", [0, 1, -1])
 @pytest.mark.parametrize(("now", "before"), [(48, 40), (30, 60)], ids=["ahead", "reversing"])
 def test_the_floor_measures_the_baseline_whatever_the_pitch_error(
-    room, drive, scale, bound, pitch_error_deg, now, before
+    room, drive, scale, near_rho, pitch_error_deg, now, before
 ):
     builder, mount = PyramidBuilder(room.rig.camera), room.rig.mount
     floor = Floor(Mount(mount.position, np.add(mount.rpy_deg, [0, pitch_error_deg, 0])).T_robot_camera)
     own, other = builder.build(drive[now][0]), builder.build(drive[before][0])
     T = scaled(invert(room.T_world_camera(before)) @ room.T_world_camera(now), scale)
-    assert FloorScaleEstimator(floor, own).measure(own, other, T, bound).metres_per_unit == pytest.approx(
+    assert FloorScaleEstimator(floor, own).measure(own, other, T, near_rho).metres_per_unit == pytest.approx(
         1 / scale, rel=0.01
     )
 
 
 def test_a_large_map_is_adjusted_by_a_share_of_its_points_and_the_rest_follow(room, mapped, monkeypatch):
-    monkeypatch.setattr(adjustment, "_MOST_OBSERVATIONS", int(mapped.world.points.views.sum()) // 4)
+    monkeypatch.setattr(adjustment, "_MAX_OBSERVATIONS", int(mapped.world.points.views.sum()) // 4)
     draft, sizes = Draft(mapped.world), []
     draft.rescale(0, 1.1)
     grown = draft.snapshot()
@@ -83,26 +81,26 @@ def test_a_large_map_is_adjusted_by_a_share_of_its_points_and_the_rest_follow(ro
     assert after < 0.01 and before > 0.04
 
 
-def test_a_waiting_keyframe_cuts_the_global_adjustment_short_and_it_is_taken_up_again(room, mapped):
-    mapper, budgets = Mapper(Map(mapped.world), room.rig, KeyframeSettings()), []
-    mapper._next_global = 0
+def test_a_waiting_keyframe_cuts_the_global_adjustment_short_and_it_is_taken_up_again(mapped):
+    budgets = []
 
     def solver(problem, iterations, interrupted):
         budgets.append(iterations)
         any(interrupted() for _ in range(iterations))
         return problem
 
-    mapper._solver = solver
+    whole_map = GlobalAdjustment(Draft(mapped.world), solver)
+    whole_map.request()
     for waiting in (True, True, False):
-        assert mapper._next_global == 0
-        mapper._adjust_all(5, lambda waiting=waiting: waiting)
-    assert budgets == [5, 4, 3] and mapper._next_global > 0
+        assert whole_map.due
+        whole_map.run(5, lambda waiting=waiting: waiting)
+    assert budgets == [5, 4, 3] and not whole_map.due
 
 
 def test_the_floor_corrects_a_start_of_the_wrong_scale(room, drive, monkeypatch):
-    from ptam_robot.estimation.initialization import initializer as starter
+    from ptam_robot.estimation.initialization import initializer
 
-    right = starter.motion_from_floor
+    right = initializer.motion_from_floor
 
     def wrong(*arguments):
         motion = right(*arguments)
@@ -110,6 +108,6 @@ def test_the_floor_corrects_a_start_of_the_wrong_scale(room, drive, monkeypatch)
             T_second_first=scaled(motion.T_second_first, 1.2), inverse_depth=motion.inverse_depth / 1.2
         )
 
-    monkeypatch.setattr(starter, "ground_start", wrong)
+    monkeypatch.setattr(initializer, "motion_from_floor", wrong)
     assert scored(room, run_slam(room.rig, drive[:80], settings={"mapping.floor_scale": False})).scale < 0.9
     assert scored(room, run_slam(room.rig, drive[:80])).scale == pytest.approx(1, abs=0.01)

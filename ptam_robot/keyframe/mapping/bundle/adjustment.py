@@ -33,7 +33,7 @@ _MAX_EXCESS_MISSES = 1
 _BEHIND_CAMERA_SIGMAS = 3
 # With more observations than this, only a sample of the points is adjusted, and the rest follow their anchors.
 # This bounds the time and the memory of a step.
-_MOST_OBSERVATIONS = 400_000
+_MAX_OBSERVATIONS = 400_000
 # A keyframe that anchors no more points than this keeps them all in the sample, so that its pose stays constrained.
 _SPARSE_KEYFRAME_POINTS = 30
 # Multiples of the golden ratio spread evenly modulo one, which gives an even sample without random draws.
@@ -60,7 +60,7 @@ def adjust_keyframes(
 
     Other keyframes that see those points stay fixed, and so does the first keyframe of each segment.
     """
-    if (selection := _select(draft, free, _MOST_OBSERVATIONS)) is None:
+    if (selection := _select(draft, free, _MAX_OBSERVATIONS)) is None:
         return
     problem, keyframes, ids, left_out = selection
     adjusted = solver(problem, iterations, interrupted)
@@ -91,7 +91,7 @@ def _remove_outliers(draft: Draft, selection: _Selection, point_rows: Array, err
     ids = selection.points[point_rows[outlier]]
     cameras = 2 * problem.keyframe[outlier] + problem.right[outlier]
     for camera in np.unique(cameras):
-        draft.forget(selection.keyframes[camera // 2], ids[cameras == camera], right=bool(camera % 2))
+        draft.remove_observations(selection.keyframes[camera // 2], ids[cameras == camera], right=bool(camera % 2))
 
 
 def _is_bad_point(draft: Draft, ids: Array, rho: Array, sigma: Array) -> Array:

@@ -32,7 +32,7 @@ from ptam_robot.keyframe.mapping.bundle.problem import (
     seen_from,
     world_point,
 )
-from ptam_robot.keyframe.mapping.bundle.sparse_blocks import Sparsity, add_block, connect, outline_of, solve_blocks
+from ptam_robot.keyframe.mapping.bundle.sparse_blocks import Sparsity, add_block, connect, solve_blocks, sparsity_of
 
 # The adjustment has converged once a step lowers the cost by no more than this share of it.
 _CONVERGED_SHARE = 1e-4
@@ -102,7 +102,7 @@ def _sparsity(problem: Problem) -> Sparsity:
     for c in range(len(problem.constraints.a)):
         if free[problem.constraints.a[c]] and free[problem.constraints.b[c]]:
             connect(graph, problem.constraints.a[c], problem.constraints.b[c])
-    return outline_of(graph)
+    return sparsity_of(graph)
 
 
 @inner

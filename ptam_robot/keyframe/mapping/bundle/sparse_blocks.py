@@ -11,7 +11,7 @@ import numpy as np
 
 from ptam_robot.kernels.arrays import IndexTable, Indices, Matrices, Matrix
 from ptam_robot.kernels.compiled import allocating, inner
-from ptam_robot.kernels.simd import load, lowest_one, ones_in, store
+from ptam_robot.kernels.simd import count_bits, load, lowest_bit, store
 
 
 class Sparsity(NamedTuple):
@@ -30,7 +30,7 @@ def connect(graph: IndexTable, a: int, b: int) -> None:
 
 
 @allocating
-def outline_of(graph: IndexTable) -> Sparsity:
+def sparsity_of(graph: IndexTable) -> Sparsity:
     """Order the keyframes by minimum degree, and return the sparsity of the factor. This overwrites `graph`.
 
     Connect each free keyframe to itself, and leave the fixed ones unconnected, so that they get no row.
@@ -39,7 +39,7 @@ def outline_of(graph: IndexTable) -> Sparsity:
     degree, row = np.zeros(count, np.int64), np.full(count, -1, np.int64)
     for k in range(count):
         for w in range(words):
-            degree[k] += ones_in(graph[k, w])
+            degree[k] += count_bits(graph[k, w])
     rows, blocks = 0, 0
     while True:
         best = -1
@@ -54,7 +54,7 @@ def outline_of(graph: IndexTable) -> Sparsity:
                 degree[k] = -1
                 for w in range(words):
                     graph[k, w] |= graph[best, w]
-                    degree[k] += ones_in(graph[k, w])
+                    degree[k] += count_bits(graph[k, w])
                 graph[k, best >> 6] &= ~(1 << (best & 63))
     start, column = np.zeros(rows + 1, np.int64), np.empty(blocks, np.int64)
     for k in range(count):
@@ -67,7 +67,7 @@ def outline_of(graph: IndexTable) -> Sparsity:
         for w in range(words if row[k] >= 0 else 0):
             bits = graph[k, w]
             while bits:
-                at, new, bits = end, row[64 * w + lowest_one(bits)], bits & bits - 1
+                at, new, bits = end, row[64 * w + lowest_bit(bits)], bits & bits - 1
                 while at > start[row[k]] and column[at - 1] > new:
                     column[at], at = column[at - 1], at - 1
                 column[at], end = new, end + 1

@@ -3,7 +3,7 @@ import pytest
 
 from ptam_robot import Mount
 from ptam_robot.estimation.constraints.odometry import motion_constraint
-from ptam_robot.estimation.floor_scale import ScaleMeasurement, distance_constraint
+from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
 from ptam_robot.estimation.sensors.odometer import Motion
 from ptam_robot.geometry.poses import exp, invert, scaled
 from ptam_robot.geometry.two_view import transfer

@@ -3,7 +3,7 @@ import pytest
 
 from ptam_robot.kernels.arrays import IndexTable, Matrix
 from ptam_robot.kernels.compiled import kernel
-from ptam_robot.keyframe.mapping.bundle.sparse_blocks import add_block, connect, outline_of, solve_blocks
+from ptam_robot.keyframe.mapping.bundle.sparse_blocks import add_block, connect, solve_blocks, sparsity_of
 
 
 @kernel
@@ -11,7 +11,7 @@ def solved(pairs: IndexTable, A: Matrix, b: Matrix) -> tuple[Matrix, int]:
     graph, x = np.zeros((len(b), len(b) // 64 + 1), np.int64), b.copy()
     for p in range(len(pairs)):
         connect(graph, pairs[p, 0], pairs[p, 1])
-    outline = outline_of(graph)
+    outline = sparsity_of(graph)
     S = np.zeros((len(outline.column), 6, 8))
     for p in range(len(pairs)):
         i, j = pairs[p, 0], pairs[p, 1]
