@@ -3,7 +3,8 @@
 
 bootstrap.py demo [OPTIONS]    ptam-robot demo
 bootstrap.py test [OPTIONS]    pytest
-bootstrap.py lint              ruff and mypy
+bootstrap.py quick [OPTIONS]   pytest on a subset that takes about two minutes
+bootstrap.py lint              ruff, mypy and import-linter
 bootstrap.py install           nothing more
 
 With PTAM_ROBOT_OPEN3D=1 it installs Open3D too, and the tests that need it must run. With PTAM_ROBOT_ALL=1 it
@@ -19,6 +20,21 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+PYTEST = [PYTHON, "-m", "pytest", "-n", "2", "--dist", "loadfile"]
+# These cover the estimator in every mode and the released interface, and need no recording, browser or ROS.
+QUICK_TESTS = [
+    "tests/geometry",
+    "tests/vision",
+    "tests/map",
+    "tests/estimation",
+    "tests/keyframe/mapping/bundle",
+    "tests/keyframe/mapping/test_mapper.py",
+    "tests/filter_frontend/state",
+    "tests/filter_frontend/test_filter_mode.py",
+    "tests/test_slam.py",
+    "tests/test_released.py",
+    "tests/test_docs.py",
+]
 
 
 def install(extras: str) -> None:
@@ -44,9 +60,15 @@ def main() -> int:
         sys.exit("ptam-robot needs Python 3.11 or later.")
     task, *options = sys.argv[1:] or [""]
     commands = {
-        "demo": [["ptam_robot", "demo", *options]],
-        "test": [["pytest", "-n", "2", "--dist", "loadfile", *options]],
-        "lint": [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]],
+        "demo": [[PYTHON, "-m", "ptam_robot", "demo", *options]],
+        "test": [[*PYTEST, *options]],
+        "quick": [[*PYTEST, *QUICK_TESTS, *options]],
+        "lint": [
+            [PYTHON, "-m", "ruff", "check", "."],
+            [PYTHON, "-m", "ruff", "format", "--check", "."],
+            [PYTHON, "-m", "mypy"],
+            [str(Path(PYTHON).with_name("lint-imports"))],
+        ],
         "install": [],
     }
     if task not in commands:
@@ -55,7 +77,7 @@ def main() -> int:
     extras = next((extras for name, extras in wanted.items() if os.environ.get(name)), "[dev]")
     install(extras if task != "demo" else "[viewer]" if "--view" in options else "")
     folder = None if task == "demo" else ROOT
-    return max((abs(subprocess.call([PYTHON, "-m", *command], cwd=folder)) for command in commands[task]), default=0)
+    return max((abs(subprocess.call(command, cwd=folder)) for command in commands[task]), default=0)
 
 
 if __name__ == "__main__":
