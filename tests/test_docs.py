@@ -8,6 +8,8 @@ import typer
 import yaml
 
 import ptam_robot
+from filter_frontend import stages as filter_stages
+from ptam_robot.keyframe import stages as keyframe_stages
 from ptam_robot.cli import app
 from ptam_robot.estimation.frontend import settings_for
 from ptam_robot.support.validation import nested
@@ -25,6 +27,15 @@ def test_every_setting_is_listed_with_its_default(mode):
     }
 
 
+@pytest.mark.parametrize(("mode", "stages"), [("Keyframe", keyframe_stages), ("Filter", filter_stages)])
+def test_the_diagram_shows_every_transition_and_no_other(mode, stages):
+    section = (ROOT / "docs/architecture.md").read_text().partition(f"### {mode} mode's stages")[2].partition("\n#")[0]
+    assert set(re.findall(r"(\w+) --> (\w+): (.*)", section)) == {
+        (before.name, after.name, event.name.lower().replace("_", " "))
+        for (before, event), after in stages.TRANSITIONS.items()
+    }
+
+
 def test_the_example_rig_loads_and_every_public_name_is_described(tmp_path):
     usage = (ROOT / "docs/usage.md").read_text()
     inputs = (ROOT / "docs/inputs.md").read_text()
@@ -35,7 +46,7 @@ def test_the_example_rig_loads_and_every_public_name_is_described(tmp_path):
 
 
 def test_every_command_in_the_docs_takes_its_options_and_every_link_leads_somewhere():
-    for page in (ROOT / "README.md", ROOT / "datasets/README.md", *ROOT.glob("docs/*.md")):
+    for page in (*ROOT.glob("*.md"), ROOT / "datasets/README.md", *ROOT.glob("docs/*.md")):
         text = page.read_text()
         for line in re.findall(r"(?m)(?:^|`)ptam-robot ([a-z][^`#\n]*)", text):
             command, words = typer.main.get_command(app), line.split()
