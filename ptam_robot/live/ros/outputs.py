@@ -1,4 +1,4 @@
-"""What the ROS node publishes, in either version."""
+"""Publishes the ROS node's poses, transforms and map, under either version of ROS."""
 
 import array
 import logging
@@ -16,34 +16,37 @@ from ptam_robot.io.recordings.ros.messages import Message
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.live.ros.adapters import Adapter, message_class
 from ptam_robot.live.ros.inputs import RosInputs
+from ptam_robot.map.tables import Snapshot
 from ptam_robot.rig import Rig
 
 _log = logging.getLogger("ptam_robot")
-_POSE, _TRANSFORM, _TF = (
-    "geometry_msgs/PoseWithCovarianceStamped",
-    "geometry_msgs/TransformStamped",
-    "tf2_msgs/TFMessage",
-)
-_PATH, _CLOUD, _STATE = "nav_msgs/Path", "sensor_msgs/PointCloud2", "std_msgs/String"
+
+_POSE = "geometry_msgs/PoseWithCovarianceStamped"
+_TRANSFORM = "geometry_msgs/TransformStamped"
+_TF = "tf2_msgs/TFMessage"
+_PATH = "nav_msgs/Path"
+_CLOUD = "sensor_msgs/PointCloud2"
+_STATE = "std_msgs/String"
+# Building the map's messages competes with the tracker, so they are sent at most this often, and the path is thinned.
 _MAP_REFRESH_S = 1.0
-_MOST_PATH_POSES = 300
-_TF_AHEAD_S = 0.2  # as AMCL does, so that a listener can look up the present
+_MAX_PATH_POSES = 300
+# The transform is dated this far ahead, as AMCL's is, so that a listener can look up the present.
+_TF_AHEAD_S = 0.2
 
 
 class RosOutputs:
-    """A watcher. Poses are the robot base's, or without a mount the camera's."""
+    """A `Watcher` that publishes each estimate, and the map from a thread of its own. A context manager.
+
+    Poses are the robot base's, or without a mount the camera's.
+    """
 
     def __init__(self, adapter: Adapter, inputs: RosInputs, rig: Rig, map_frame: str) -> None:
-        self._adapter, self._inputs, self._map_frame, self._wheels_offset_s = (
-            adapter,
-            inputs,
-            map_frame,
-            rig.odometry_offset_s,
-        )
-        self._mounted, self._T_camera_base = (
-            bool(rig.mount),
-            invert(rig.mount.T_robot_camera) if rig.mount else np.eye(4),
-        )
+        self._adapter = adapter
+        self._inputs = inputs
+        self._map_frame = map_frame
+        self._odometry_offset_s = rig.odometry_offset_s
+        self._mounted = bool(rig.mount)
+        self._T_camera_base = invert(rig.mount.T_robot_camera) if rig.mount else np.eye(4)
         topics = {_POSE: "pose", _TRANSFORM: "map_to_odom", _PATH: "path", _CLOUD: "points", _STATE: "state"}
         self._publish = {
             kind: adapter.publisher(kind, f"~/{name}", kind in (_PATH, _CLOUD)) for kind, name in topics.items()
@@ -71,57 +74,72 @@ class RosOutputs:
             self._latest = system, estimate
             T_map_base = estimate.T_world_camera @ self._T_camera_base
             J = lever_arm_jacobian(T_map_base[:3, 3] - estimate.T_world_camera[:3, 3])
-            message = self._stamped(_POSE, estimate.timestamp)
-            _fill(message.pose.pose.position, message.pose.pose.orientation, T_map_base)
-            message.pose.covariance = (J @ estimate.covariance @ J.T).ravel().tolist()
-            self._publish[_POSE](message)
-            metric = self._mounted and system.snapshot().scale_sources[estimate.segment]
-            if (
-                metric
-                and (T_odom_base := self._inputs.T_odom_base(estimate.timestamp + self._wheels_offset_s)) is not None
-            ):
-                self._T_map_odom = T_map_base @ invert(T_odom_base)
-        if self._T_map_odom is not None:  # while the camera is lost, the last correction stands (REP 105)
-            message = self._stamped(_TRANSFORM, estimate.timestamp + _TF_AHEAD_S)
-            message.child_frame_id = self._inputs.latest["odometry"].header.frame_id.lstrip("/") or "odom"
-            _fill(message.transform.translation, message.transform.rotation, self._T_map_odom)
-            self._publish[_TRANSFORM](message)
-            if _TF in self._publish:
-                self._publish[_TF](message_class(_TF)(transforms=[message]))
+            self._publish_pose(T_map_base, J @ estimate.covariance @ J.T, estimate.timestamp)
+            if self._mounted and system.snapshot().scale_sources[estimate.segment]:  # The map is in metres.
+                T_odom_base = self._inputs.T_odom_base(estimate.timestamp + self._odometry_offset_s)
+                if T_odom_base is not None:
+                    self._T_map_odom = T_map_base @ invert(T_odom_base)
+        if self._T_map_odom is not None:  # While the camera is lost, the last correction stands (REP 105).
+            self._publish_transform(self._T_map_odom, estimate.timestamp)
+
+    def _publish_pose(self, T_map_base: Array, covariance: Array, timestamp: float) -> None:
+        message = self._stamped(_POSE, timestamp)
+        _set_pose(message.pose.pose.position, message.pose.pose.orientation, T_map_base)
+        message.pose.covariance = covariance.ravel().tolist()
+        self._publish[_POSE](message)
+
+    def _publish_transform(self, T_map_odom: Array, timestamp: float) -> None:
+        message = self._stamped(_TRANSFORM, timestamp + _TF_AHEAD_S)
+        message.child_frame_id = self._inputs.latest["odometry"].header.frame_id.lstrip("/") or "odom"
+        _set_pose(message.transform.translation, message.transform.rotation, T_map_odom)
+        self._publish[_TRANSFORM](message)
+        if _TF in self._publish:
+            self._publish[_TF](message_class(_TF)(transforms=[message]))
 
     def _publish_maps(self) -> None:
+        """Publish the path and the points of the camera's segment whenever the map has changed, until closing."""
         published = None
         while not self._closing.wait(_MAP_REFRESH_S):
             if self._latest and (world := self._latest[0].snapshot()) is not published:
-                published, estimate = world, self._latest[1]
-                own, path = np.flatnonzero(world.segment == estimate.segment), self._stamped(_PATH, estimate.timestamp)
-                for keyframe in own[::-1][:: len(own) // _MOST_PATH_POSES + 1][::-1]:
-                    pose = self._stamped("geometry_msgs/PoseStamped", world.keyframes[keyframe].timestamp)
-                    _fill(
-                        pose.pose.position,
-                        pose.pose.orientation,
-                        invert(world.T_keyframe_world[keyframe]) @ self._T_camera_base,
-                    )
-                    path.poses.append(pose)
-                self._publish[_PATH](path)
-                self._publish[_CLOUD](self._cloud(world.cloud(estimate.segment), estimate.timestamp))
+                published = world
+                estimate = self._latest[1]
+                self._publish[_PATH](self._path_message(world, estimate.segment, estimate.timestamp))
+                self._publish[_CLOUD](self._cloud_message(world.cloud(estimate.segment), estimate.timestamp))
 
-    def _cloud(self, cloud: Array, timestamp: float) -> Message:
-        message, field = self._stamped(_CLOUD, timestamp), message_class("sensor_msgs/PointField")
+    def _path_message(self, world: Snapshot, segment: int, timestamp: float) -> Message:
+        keyframes = np.flatnonzero(world.segment == segment)
+        path = self._stamped(_PATH, timestamp)
+        # The thinning counts from the end, so that the newest keyframe is always in the path.
+        for keyframe in keyframes[::-1][:: len(keyframes) // _MAX_PATH_POSES + 1][::-1]:
+            pose = self._stamped("geometry_msgs/PoseStamped", world.keyframes[keyframe].timestamp)
+            T_map_base = invert(world.T_keyframe_world[keyframe]) @ self._T_camera_base
+            _set_pose(pose.pose.position, pose.pose.orientation, T_map_base)
+            path.poses.append(pose)
+        return path
+
+    def _cloud_message(self, cloud: Array, timestamp: float) -> Message:
+        message = self._stamped(_CLOUD, timestamp)
+        field = message_class("sensor_msgs/PointField")
         message.fields = [
             field(name=name, offset=4 * i, datatype=field.FLOAT32, count=1) for i, name in enumerate("xyz")
         ]
-        message.height, message.width, message.point_step, message.row_step = 1, len(cloud), 12, 12 * len(cloud)
-        data = cloud.astype("<f4").tobytes()  # rclpy would check bytes one by one
-        message.is_dense, message.data = True, data if isinstance(message.data, bytes) else array.array("B", data)
+        message.height, message.width = 1, len(cloud)
+        message.point_step, message.row_step = 12, 12 * len(cloud)
+        message.is_dense = True
+        data = cloud.astype("<f4").tobytes()
+        # rospy takes bytes. rclpy would check them one by one, so it gets an array.
+        message.data = data if isinstance(message.data, bytes) else array.array("B", data)
         return message
 
     def _stamped(self, kind: str, timestamp: float) -> Message:
-        message, (seconds, microseconds) = message_class(kind)(), divmod(round(max(timestamp, 0) * 1e6), 10**6)
+        """Return an empty message of this type, whose header has the map's frame and this time."""
+        message = message_class(kind)()
+        seconds, microseconds = divmod(round(max(timestamp, 0) * 1e6), 10**6)
         message.header.frame_id = self._map_frame
         self._adapter.set_stamp(message.header, seconds, 1000 * microseconds)
         return message
 
 
-def _fill(place: Message, turn: Message, T: Array) -> None:
-    place.x, place.y, place.z, turn.x, turn.y, turn.z, turn.w = to_tum(T[None])[0].tolist()
+def _set_pose(point: Message, quaternion: Message, T: Array) -> None:
+    """Write a 4x4 pose into a message's position and orientation."""
+    point.x, point.y, point.z, quaternion.x, quaternion.y, quaternion.z, quaternion.w = to_tum(T[None])[0].tolist()

@@ -1,1 +1,1 @@
-"""Viewers for a run as it goes and for a saved map."""
+"""A browser viewer for a run in progress, and a desktop viewer for a saved map."""

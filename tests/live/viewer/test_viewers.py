@@ -5,7 +5,8 @@ import cv2
 import numpy as np
 import pytest
 
-from ptam_robot import InputError, Reading, Slam
+from ptam_robot import InputError, Reading
+from ptam_robot.estimation.system import System
 from ptam_robot.geometry.poses import exp
 from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.live.viewer import shapes
@@ -24,9 +25,9 @@ def test_the_page_shows_matches_map_and_ellipsoids(room, drive, page, tmp_path):
         page.screenshot(path=tmp_path / "page.png")
         return cv2.imread(tmp_path / "page.png")
 
-    with BrowserView(str(free_port())) as view, Slam(room.rig, "hybrid") as slam:
+    with BrowserView(str(free_port())) as view, System(room.rig, "hybrid") as system:
         for image, time in drive[:80]:
-            view(slam, InputFrame("", image, time, None), slam.track(image, time))
+            view(system, InputFrame("", image, time, None), system.track(image, time))
         assert view.url.startswith("http://127.0.0.1:")
         page.goto(view.url)
         page.get_by_text("frames a second").wait_for()
@@ -44,7 +45,7 @@ def test_run_serves_the_view_and_still_ends(recording, tmp_path):
         BrowserView("127.0.0.1:web")
 
 
-def test_an_ellipsoid_is_the_landmarks_doubt_in_the_world():
+def test_an_ellipsoid_is_the_landmarks_uncertainty_in_the_world():
     def place(v):
         return (
             pose @ [v[0] * np.cos(v[2]) * np.sin(v[1]), -v[0] * np.sin(v[2]), v[0] * np.cos(v[2]) * np.cos(v[1]), 1]
@@ -54,8 +55,8 @@ def test_an_ellipsoid_is_the_landmarks_doubt_in_the_world():
     reading = Reading(
         T_previous_camera=pose, motion_covariance=None, landmarks=[0], range_bearing=seen[None], covariance=P[None]
     )
-    (centre,), (covariance,) = doubts = shapes.landmark_doubts(reading, pose)
-    J, offsets = numeric_jacobian(place, seen), shapes.ellipsoids(*doubts).reshape(-1, 3) - centre
+    (centre,), (covariance,) = uncertainties = shapes.landmark_uncertainties(reading, pose)
+    J, offsets = numeric_jacobian(place, seen), shapes.ellipsoids(*uncertainties).reshape(-1, 3) - centre
     assert centre == pytest.approx(place(seen)) and covariance == pytest.approx(J @ P @ J.T)
     assert (offsets @ np.linalg.inv(covariance) * offsets).sum(axis=1) == pytest.approx(9)
 
