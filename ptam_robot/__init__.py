@@ -6,8 +6,7 @@ The names in `__all__` are the public API, and keep working in later releases. E
 from ptam_robot.estimate import Estimate, Reading, State, Trajectory
 from ptam_robot.geometry.camera import Camera
 from ptam_robot.io.rigs.rig_request import load_rig
-from ptam_robot.live.loop import track_live
-from ptam_robot.live.pioneer.driver import Pioneer
+from ptam_robot.live.facade import Pioneer, track_live
 from ptam_robot.rig import Mount, Rig, Stereo, Target
 from ptam_robot.slam import SavedMap, Slam, load_map
 from ptam_robot.support.errors import InputError

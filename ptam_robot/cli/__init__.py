@@ -7,7 +7,7 @@ import typer
 
 from ptam_robot.cli import calibrate
 from ptam_robot.cli.compare import compare
-from ptam_robot.cli.console import Warnings, fail
+from ptam_robot.cli.console import WarningHandler, fail
 from ptam_robot.cli.demo import demo
 from ptam_robot.cli.emulate import emulate
 from ptam_robot.cli.evaluate import evaluate
@@ -33,9 +33,10 @@ app.add_typer(calibrate.app, name="calibrate")
 
 
 def main() -> None:
+    """Run the command line. Bad input or a failed file operation gives one message and exit code 2."""
     logger = logging.getLogger("ptam_robot")
-    logger.addHandler(Warnings())
-    logger.propagate = False  # rospy gives the root logger a file
+    logger.addHandler(WarningHandler())
+    logger.propagate = False  # rospy sends whatever reaches the root logger to a file.
     try:
         app(prog_name="ptam-robot")
     except InputError as error:

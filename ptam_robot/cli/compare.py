@@ -1,4 +1,4 @@
-"""`ptam-robot compare`."""
+"""`ptam-robot compare`, which runs several variants on the same recordings and reports on them."""
 
 import os
 import threading
@@ -15,8 +15,8 @@ from typer import Argument, Option
 
 from ptam_robot.cli.console import fail, note, prepare_kernels, progress_bar
 from ptam_robot.cli.options import Fps, Height, MaxFrames, Pitch, RigFile, Sensors, Topics
-from ptam_robot.cli.signals import stopping_on_signals
-from ptam_robot.cli.simulate import record
+from ptam_robot.cli.scenes import record_scene
+from ptam_robot.cli.signals import exit_code, stopping_on_signals
 from ptam_robot.experiments.comparison.executors import run_locally, run_on_dask
 from ptam_robot.experiments.comparison.jobs import Job, is_done, jobs_of, recording_of, store
 from ptam_robot.experiments.comparison.plan import Plan, make_plan
@@ -34,7 +34,10 @@ from ptam_robot.io.pipeline.config import parse_sensors, parse_topics
 from ptam_robot.io.pipeline.run_folder import check_folder
 from ptam_robot.support.files import replacing
 
-_MARK = ".comparison"
+# This file marks a folder as a comparison's, which may be resumed without --overwrite.
+_MARKER_FILE = ".comparison"
+# A run has a tracking thread and a mapping thread.
+_CORES_PER_JOB = 2
 
 
 def compare(
@@ -54,27 +57,28 @@ def compare(
     overwrite: Annotated[bool, Option("--overwrite", help="Run everything again, instead of resuming.")] = False,
 ) -> None:
     """Run several modes on the same recordings, and report how they compare."""
-    from ptam_robot.experiments.comparison.report import write_report  # matplotlib is slow to import
+    from ptam_robot.experiments.comparison.report import write_report  # matplotlib is slow to import.
 
     flags: dict[str, object] = {"sensors": sensors, "rig": rig, "fps": fps, "max_frames": max_frames}
     flags |= {"height": height, "pitch": pitch, "topics": parse_topics(topics)}
-    checked = make_plan(sources or [], plan, modes, flags)
-    check_folder(out, ("results.csv", "report.html", "figures"), overwrite or (out / _MARK).exists())
+    checked_plan = make_plan(sources or [], plan, modes, flags)
+    check_folder(out, ("results.csv", "report.html", "figures"), overwrite or (out / _MARKER_FILE).exists())
     out.mkdir(parents=True, exist_ok=True)
-    (out / _MARK).touch()
-    _render_scenes(checked, out)
-    every = jobs_of(checked, out)
-    pending = [job for job in every if overwrite or not is_done(job, out)]
-    if len(pending) < len(every):
-        note(f"Resuming: {len(every) - len(pending)} of {len(every)} runs are done already.")
+    (out / _MARKER_FILE).touch()
+    _render_scenes(checked_plan, out)
+    all_jobs = jobs_of(checked_plan, out)
+    pending = [job for job in all_jobs if overwrite or not is_done(job, out)]
+    if len(pending) < len(all_jobs):
+        note(f"Resuming: {len(all_jobs) - len(pending)} of {len(all_jobs)} runs are done already.")
     if pending:
-        _run(pending, out, jobs or max((os.cpu_count() or 1) // 2, 1), scheduler)
-    trials = score_all(checked, every, out)
+        _run_jobs(pending, out, jobs or max((os.cpu_count() or 1) // _CORES_PER_JOB, 1), scheduler)
+    trials = score_all(checked_plan, all_jobs, out)
     with replacing(out / "results.csv") as stream:
         stream.write(csv_text(trials).encode(errors="replace"))
-    standings = standings_of(trials)
-    write_report(out, trials, standings)
-    _show(standings)
+    medians = standings_of(trials)
+    write_report(out, trials, medians)
+    _print_table(medians)
+    _print_conclusions(medians)
     print(f"Saved {out / 'results.csv'} and {out / 'report.html'}")
     if not any(entry.run for trial in trials for entry in trial.entries):
         fail("every run failed; the reasons are above")
@@ -82,23 +86,28 @@ def compare(
 
 
 def _render_scenes(plan: Plan, out: Path) -> None:
-    options = [config.options for config in plan.variants.values()]
-    sensors = parse_sensors([name for own in options for name in own.sensors or ()])
-    frames = max((own.max_frames or 0 for own in options), default=0) if all(own.max_frames for own in options) else 0
+    """Render each simulated scene for each seed, with the sensors and frames that any variant needs, unless done."""
+    variants = [config.options for config in plan.variants.values()]
+    sensors = parse_sensors([name for options in variants for name in options.sensors or ()])
+    limits = [options.max_frames or 0 for options in variants]
+    frames = max(limits, default=0) if all(limits) else 0  # Zero stands for the whole scene.
     wanted = f"{','.join(sensors)} {frames}"
     for source in (source for source in plan.sources if source.path is None):
         for seed in plan.seeds:
-            mark = (folder := recording_of(source, seed, out)) / ".rendered"
-            if not mark.exists() or mark.read_text() != wanted:
-                mark.unlink(missing_ok=True)
-                record(source.name, folder, seed, sensors, frames or None, overwrite=True)
-                mark.write_text(wanted)
+            folder = recording_of(source, seed, out)
+            marker = folder / ".rendered"
+            if not marker.exists() or marker.read_text() != wanted:
+                marker.unlink(missing_ok=True)
+                record_scene(source.name, folder, seed, sensors, frames or None, overwrite=True)
+                marker.write_text(wanted)
 
 
-def _run(pending: list[Job], out: Path, at_once: int, scheduler: str | None) -> None:
-    stop, parallel = threading.Event(), scheduler is not None or min(at_once, len(pending)) > 1
+def _run_jobs(pending: list[Job], out: Path, at_once: int, scheduler: str | None) -> None:
+    """Run the jobs here or on a Dask cluster, and store each as it ends. Raises `typer.Exit` if interrupted."""
+    stop = threading.Event()
+    parallel = scheduler is not None or min(at_once, len(pending)) > 1
     if scheduler is None:
-        prepare_kernels()  # once, and not in every process
+        prepare_kernels()  # This fills the cache, so that the jobs' processes do not each compile.
     outcomes = run_on_dask(pending, scheduler, stop) if scheduler else run_locally(pending, at_once, stop)
     with stopping_on_signals(stop) as signals, progress_bar() as bar, closing(outcomes):
         task = bar.add_task("running", total=len(pending))
@@ -108,22 +117,28 @@ def _run(pending: list[Job], out: Path, at_once: int, scheduler: str | None) -> 
             note(f"{job.sequence}, {job.variant}, seed {job.seed}: {'failed' if outcome.error else 'done'}")
     if signals:
         note("Interrupted. The same command, without --overwrite, goes on from here.")
-        raise typer.Exit(128 + signals[0])
+        raise typer.Exit(exit_code(signals))
 
 
-def _show(standings: Standings) -> None:
-    columns, table = [column for column in columns_in(standings) if column.brief], Table(box=box.SIMPLE_HEAD)
+def _print_table(medians: Standings) -> None:
+    """Print the main columns of the report's table, with a row for each recording and variant."""
+    columns = [column for column in columns_in(medians) if column.brief]
+    table = Table(box=box.SIMPLE_HEAD)
     for heading in ("Recording", "Variant"):
         table.add_column(heading, overflow="fold")
     for column in columns:
         table.add_column(column.heading, justify="right", max_width=9, overflow="fold")
-    for sequence, rows in standings.items():
+    for sequence, rows in medians.items():
         for row in rows:
             table.add_row(Text(sequence), Text(row["variant"]), *(shown(row, column.key) for column in columns))
     console = Console()
     Console(width=max(console.width, 100) if console.is_terminal else 200).print(table)
-    whole, each = verdict(standings)
-    parallel = [PARALLEL_NOTE] * any(row["parallel"] for rows in standings.values() for row in rows)
-    print(
-        *parallel, *troubles(standings), *(f"{name}: {sentence}" for name, sentence in each.items()), *whole, sep="\n"
-    )
+
+
+def _print_conclusions(medians: Standings) -> None:
+    """Print the table's footnote and the failures, then a sentence on each recording, and those on the whole."""
+    overall, by_recording = verdict(medians)
+    timed_in_parallel = any(row["parallel"] for rows in medians.values() for row in rows)
+    footnotes = [PARALLEL_NOTE] if timed_in_parallel else []
+    sentences = [f"{name}: {sentence}" for name, sentence in by_recording.items()]
+    print(*footnotes, *troubles(medians), *sentences, *overall, sep="\n")

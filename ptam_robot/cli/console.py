@@ -1,4 +1,4 @@
-"""What the commands show. Results go to standard output, and all else to standard error."""
+"""Shows notes, errors and progress. They go to standard error, since standard output is kept for results."""
 
 import logging
 
@@ -11,27 +11,31 @@ _console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft
 
 
 def note(message: str) -> None:
+    """Show a message that is no result."""
     _console.print(message)
 
 
 def fail(message: str) -> None:
+    """Show an error. Exiting is left to the caller."""
     _console.print(f"error: {message}", style="red")
 
 
-class Warnings(logging.Handler):
-    """Shows the library's warnings."""
+class WarningHandler(logging.Handler):
+    """Shows what the library logs as warnings on the console."""
 
     def emit(self, record: logging.LogRecord) -> None:
         note(f"warning: {record.getMessage()}")
 
 
 def progress_bar() -> Progress:
+    """Return a progress bar that shows only at a terminal, and disappears when it is done."""
     text = TextColumn("{task.description}", markup=False)
     columns = (BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), text)
     return Progress(*columns, console=_console, transient=True, refresh_per_second=4, disable=not _console.is_terminal)
 
 
 def prepare_kernels() -> None:
+    """Load the kernels that have been imported so far, and explain the wait if they must be compiled."""
     with on_first_compile(
         lambda: note("Compiling for this machine. It takes a minute or two, and is kept for later runs.")
     ):

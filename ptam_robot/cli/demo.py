@@ -1,15 +1,10 @@
-"""`ptam-robot demo`."""
-
-from pathlib import Path
-from typing import Annotated
-
-from typer import Option
+"""`ptam-robot demo`, which simulates a lap and maps it."""
 
 from ptam_robot.cli.console import note
-from ptam_robot.cli.options import Overwrite, Seed, View, ViewAddress, new_run_folder, view_place
-from ptam_robot.cli.reporting import staged
-from ptam_robot.cli.run import replay
-from ptam_robot.cli.simulate import record
+from ptam_robot.cli.options import NewRunOut, Overwrite, Seed, View, ViewAddress, new_run_folder, viewer_address
+from ptam_robot.cli.runner import open_runner
+from ptam_robot.cli.scenes import record_scene
+from ptam_robot.cli.tracking import replay
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.io.pipeline.config import resolve_config
 from ptam_robot.io.pipeline.inputs import open_inputs
@@ -18,7 +13,7 @@ from ptam_robot.io.trajectory_file import read_trajectory
 
 
 def demo(
-    out: Annotated[Path | None, Option(metavar="DIR", help="[default: a new folder in runs/]")] = None,
+    out: NewRunOut = None,
     seed: Seed = 0,
     view: View = False,
     view_address: ViewAddress = None,
@@ -27,13 +22,13 @@ def demo(
     """Drive a simulated robot around a room, map it, and print the error."""
     out = out or new_run_folder("demo", overwrite)
     check_folder(out, RUN_FILES, overwrite)
-    place = view_place(view, view_address)
-    config = resolve_config(None, [], {"realtime": place is not None})  # at a pace that one can watch
+    address = viewer_address(view, view_address)
+    config = resolve_config(None, [], {"realtime": address is not None})  # A viewer needs a pace that one can watch.
     note("Rendering a lap of a simulated room, then mapping it from the camera alone.")
-    record("room", out / "recording", seed, ("camera",), None, overwrite)
+    record_scene("room", out / "recording", seed, ("camera",), None, overwrite)
     reference = read_trajectory(out / "recording" / "reference.txt")
-    with staged(place) as stage:
-        replay(stage, open_inputs(out / "recording", config), out, reference.T_world_camera[:, :3, 3])
+    with open_runner(address) as runner:
+        replay(runner, open_inputs(out / "recording", config), out, reference.T_world_camera[:, :3, 3])
         result = score(reference, read_trajectory(out / "trajectory.txt"))
         print(
             f"Error   ate_se3 {result.ate_se3:.4f} m, {100 * result.ate_se3 / result.path_m:.3f} % of the "

@@ -1,4 +1,4 @@
-"""`ptam-robot export`."""
+"""`ptam-robot export`, which writes a run's results in other tools' formats."""
 
 import math
 from pathlib import Path
@@ -20,8 +20,12 @@ from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.files import replacing
 
-_BY_SUFFIX = {".ply": "ply", ".pcd": "pcd", ".pgm": "grid", ".yaml": "grid", ".csv": "euroc", ".txt": "tum"}
+_FORMAT_BY_SUFFIX = {".ply": "ply", ".pcd": "pcd", ".pgm": "grid", ".yaml": "grid", ".csv": "euroc", ".txt": "tum"}
 _FORMATS = ("ply", "pcd", "grid", *TRAJECTORY_FORMATS)
+# A missing frame doubles a time step, so a step of nearly twice the median counts as a gap.
+_MAX_TIME_STEP_RATIO = 1.9
+# Unless its height is given, the robot is taken to be this many times as tall as its camera is high.
+_ROBOT_HEIGHT_RATIO = 2
 
 
 def export(
@@ -36,7 +40,7 @@ def export(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a file that is there.")] = False,
 ) -> None:
     """Write a run's map or trajectory for other tools."""
-    format = format or _BY_SUFFIX.get(out.suffix.lower())
+    format = format or _FORMAT_BY_SUFFIX.get(out.suffix.lower())
     if format not in _FORMATS:
         raise InputError(f"{out}: no known format; pass --format with one of {', '.join(_FORMATS)}")
     if frame not in ("camera", "base"):
@@ -49,21 +53,9 @@ def export(
         if target.exists() and not overwrite:
             raise InputError(f"{target}: it exists; choose another --out, or pass --overwrite")
     if format in TRAJECTORY_FORMATS:
-        contents = [_trajectory(map_file, format, frame).encode()]
+        contents = [_trajectory_text(map_file, format, frame).encode()]
     else:
-        _, world, rig = read_map(map_file)
-        cloud = world.cloud(world.largest_segment)
-        if len(cloud) == 0:
-            raise InputError(f"{map_file}: the map has no points with a depth; export a run that drove some way")
-        if format == "grid":
-            contents = _grid(map_file, world, rig, resolution, robot_height, targets[0].name)
-        else:
-            data, count = cleaned_cloud(cloud, format)
-            note(f"Kept {count} of {len(cloud)} points.")
-            contents = [data]
-        if len(np.unique(world.segment)) > 1:
-            note("The map is in several pieces, and this is the largest.")
-        note("Blank walls and glass have no points in a sparse map, so they are missing. Do not steer by it alone.")
+        contents = _map_files(map_file, format, resolution, robot_height, targets[0].name)
     out.parent.mkdir(parents=True, exist_ok=True)
     for target, data in zip(targets, contents, strict=True):
         with replacing(target) as stream:
@@ -71,7 +63,8 @@ def export(
         print(f"Saved {target}")
 
 
-def _trajectory(map_file: Path, format: str, frame: str) -> str:
+def _trajectory_text(map_file: Path, format: str, frame: str) -> str:
+    """Return the trajectory that lies beside the map, as the poses of the camera or of the robot's base."""
     trajectory = read_trajectory(map_file.with_name("trajectory.txt"))
     if frame == "base":
         mount = read_map(map_file).rig.mount
@@ -79,17 +72,39 @@ def _trajectory(map_file: Path, format: str, frame: str) -> str:
             raise InputError(f"{map_file}: the run had no mount, so its base is unknown; use --frame camera")
         trajectory = trajectory._replace(T_world_camera=trajectory.T_world_camera @ invert(mount.T_robot_camera))
     steps = np.diff(trajectory.timestamps)
-    if format == "kitti" and len(steps) and steps.max() > 1.9 * np.median(steps):
+    if format == "kitti" and len(steps) and steps.max() > _MAX_TIME_STEP_RATIO * np.median(steps):
         note("warning: the poses are not evenly spaced in time, and KITTI's form has no timestamps to say so")
     return TRAJECTORY_FORMATS[format](trajectory)
 
 
-def _grid(file: Path, world: Snapshot, rig: Rig, resolution_m: float, top_m: float | None, name: str) -> list[bytes]:
+def _map_files(
+    map_file: Path, format: str, resolution_m: float, robot_height_m: float | None, image_name: str
+) -> list[bytes]:
+    """Return the contents of the files that hold the map's largest segment, as a point cloud or as a grid."""
+    _, world, rig = read_map(map_file)
+    cloud = world.cloud(world.largest_segment)
+    if len(cloud) == 0:
+        raise InputError(f"{map_file}: the map has no points with a depth; export a run that drove some way")
+    if format == "grid":
+        contents = _grid_files(map_file, world, rig, resolution_m, robot_height_m, image_name)
+    else:
+        data, count = cleaned_cloud(cloud, format)
+        note(f"Kept {count} of {len(cloud)} points.")
+        contents = [data]
+    if len(np.unique(world.segment)) > 1:
+        note("The map is in several pieces, and this is the largest.")
+    note("Blank walls and glass have no points in a sparse map, so they are missing. Do not steer by it alone.")
+    return contents
+
+
+def _grid_files(
+    file: Path, world: Snapshot, rig: Rig, resolution_m: float, robot_height_m: float | None, image_name: str
+) -> list[bytes]:
+    """Return the contents of an occupancy grid's .pgm, and of the .yaml that refers to it as `image_name`."""
     if rig.mount is None or world.scale_sources[world.largest_segment] is None:
         raise InputError(
             f"{file}: a grid needs a map in metres that knows the floor; run again with a mount in the rig"
         )
-    grid = occupancy_grid(
-        world, world.largest_segment, rig.mount.T_robot_camera, resolution_m, top_m or 2 * rig.mount.position[2]
-    )
-    return [cv2.imencode(".pgm", grid.cells)[1].tobytes(), grid.description(name).encode()]
+    top_m = robot_height_m or _ROBOT_HEIGHT_RATIO * rig.mount.position[2]
+    grid = occupancy_grid(world, world.largest_segment, rig.mount.T_robot_camera, resolution_m, top_m)
+    return [cv2.imencode(".pgm", grid.cells)[1].tobytes(), grid.description(image_name).encode()]

@@ -1,20 +1,28 @@
-"""`ptam-robot ros`."""
+"""`ptam-robot ros`, which tracks as a ROS node."""
 
 import sys
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Option
 
-from ptam_robot.cli import options
 from ptam_robot.cli.console import note
-from ptam_robot.cli.live import check_record, with_sensors
-from ptam_robot.cli.reporting import staged
-from ptam_robot.cli.run import check_out
+from ptam_robot.cli.options import (
+    NewRunOut,
+    RecordFolder,
+    TrackingOptions,
+    new_run_folder,
+    spread_options,
+    viewer_address,
+)
+from ptam_robot.cli.runner import open_runner
+from ptam_robot.cli.signals import exit_code
+from ptam_robot.cli.tracking import check_out, check_record, read_saved_map, start_recording, with_sensors
 from ptam_robot.io.images import BitDepth
+from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.session import Session
 from ptam_robot.io.recordings.ros.messages import decode_image_message, is_rectified, lens_from_camera_info
 from ptam_robot.io.recordings.ros.topics import info_topic
@@ -23,73 +31,86 @@ from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.ros.adapters import connect
 from ptam_robot.live.ros.inputs import DEFAULT_TOPICS, RosInputs
 from ptam_robot.live.ros.outputs import RosOutputs
-from ptam_robot.live.writers import recorder
-from ptam_robot.map.storage import read_map
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 
 
+@spread_options
 def ros(
-    out: Annotated[Path | None, Option(metavar="DIR", help="[default: a new folder in runs/]")] = None,
+    *,
+    out: NewRunOut = None,
     version: Annotated[int | None, Option("--ros", min=1, max=2, metavar="1|2", help="[default: $ROS_VERSION]")] = None,
-    topics: options.Topics = None,
     map_frame: Annotated[str, Option(metavar="NAME", help="The world's frame.")] = "map",
-    rig: options.RigFile = None,
-    height: options.Height = None,
-    pitch: options.Pitch = None,
-    record: options.RecordFolder = None,
-    mode: options.Mode = None,
-    sensors: options.Sensors = None,
-    config: options.ConfigFile = None,
-    assignments: options.Assignments = None,
-    max_frames: options.MaxFrames = None,
-    map: options.MapFile = None,
-    localize_only: options.LocalizeOnly = False,
-    view: options.View = False,
-    view_address: options.ViewAddress = None,
-    overwrite: options.Overwrite = False,
+    record: RecordFolder = None,
+    options: TrackingOptions,
 ) -> None:
     """Run as a ROS 1 or ROS 2 node, until Ctrl-C."""
-    chosen = options.config_from(locals())
-    own, out = chosen.options, out or options.new_run_folder("ros", overwrite)
-    given = own.topics or {}
+    config = options.run_config()
+    out = out or new_run_folder("ros", options.overwrite)
+    topics = _all_topics(config.options.topics or {})
+    check_out(out, None, options.overwrite)
+    check_record(record)
+    has_lens = _has_lens(config.options.rig_request)
+    saved_map = read_saved_map(config)
+    max_frames = config.options.max_frames
+
+    with open_runner(viewer_address(options.view, options.view_address)) as runner, ExitStack() as stack:
+        adapter = stack.enter_context(closing(connect(version, runner.stop)))
+        buffer = FrameBuffer(None, runner.stop, max_frames)  # It has no name, because `inputs` warns of silence.
+        inputs = RosInputs(adapter, topics, buffer)
+        rig = _wait_for_rig(inputs, topics["image"], config.options.rig_request, has_lens)
+        if rig is None:
+            note("Stopped before the first image and its calibration came.")
+            raise typer.Exit(exit_code(runner.signals) if runner.signals else 1)
+        config = with_sensors(config, rig, _offered_sensors(config, rig))
+        sensors = config.options.sensors
+        assert sensors is not None
+        _listen_to_sensors(inputs, sensors, rig)
+        start_recording(stack, buffer, rig, record)
+        outputs = stack.enter_context(RosOutputs(adapter, inputs, rig, map_frame))
+        session = Session(topics["image"], rig, config, saved_map, out)
+        runner.track(session, inputs.frames(sensors), buffer, max_frames, [outputs], sys.stdout)
+
+
+def _all_topics(given: dict[str, str]) -> dict[str, str]:
+    """Return the topic of every role: the one that is given, or else the default."""
     if "right" in given:
         raise InputError("the ROS node takes one camera; leave --topic right out, or record a bag and run that")
-    named = DEFAULT_TOPICS | {"camera_info": info_topic((DEFAULT_TOPICS | given)["image"])} | given
-    check_out(out, None, overwrite)
-    check_record(record)
-    calibrated, saved = "camera" in own.rig_request.values(size=(1, 1)), read_map(own.map) if own.map else None
-    with staged(options.view_place(view, view_address)) as stage, ExitStack() as stack:
-        adapter = stack.enter_context(closing(connect(version, stage.stop)))
-        buffer = FrameBuffer(None, stage.stop, own.max_frames)
-        inputs = RosInputs(adapter, named, buffer)
-        if (used := _rig(inputs, named["image"], own.rig_request, calibrated)) is None:
-            note("Stopped before the first image and its calibration came.")
-            raise typer.Exit(128 + stage.signals[0] if stage.signals else 1)
-        chosen = with_sensors(
-            chosen, used, {"odometry": bool(used.mount) or "odometry" in given, "gyro": "gyro" in given}
-        )
-        assert chosen.options.sensors is not None
-        for role in {*chosen.options.sensors[1:], *["odometry"] * bool(used.mount)}:  # TF needs it, even if we do not
-            inputs.listen(role)
-        if record:
-            buffer.taps.append(stack.enter_context(recorder(record, used)))
-        outputs = stack.enter_context(RosOutputs(adapter, inputs, used, map_frame))
-        frames = inputs.frames(chosen.options.sensors)
-        stage.track(
-            Session(named["image"], used, chosen, saved, out), frames, buffer, own.max_frames, [outputs], sys.stdout
-        )
+    image_topic = given.get("image", DEFAULT_TOPICS["image"])
+    return DEFAULT_TOPICS | {"camera_info": info_topic(image_topic)} | given
 
 
-def _rig(inputs: RosInputs, topic: str, request: RigRequest, calibrated: bool) -> Rig | None:
-    """The lens is the rig file's if that has one, and else the CameraInfo's."""
-    roles = ("image",) if calibrated else ("image", "camera_info")
+def _has_lens(request: RigRequest) -> bool:
+    """Return whether the rig file describes the lens. Any image size will do to find that out."""
+    return "camera" in request.values(size=(1, 1))
+
+
+def _wait_for_rig(inputs: RosInputs, image_topic: str, request: RigRequest, has_lens: bool) -> Rig | None:
+    """Wait for the first image and return the rig, or return None if the run is stopped first.
+
+    The lens is the rig file's if that `has_lens`, and otherwise the first CameraInfo's.
+    """
+    roles = ("image",) if has_lens else ("image", "camera_info")
     for role in roles:
         inputs.listen(role)
-    first = {role: inputs.first(role) for role in roles}
-    if not all(message is not None for message in first.values()):
+    first = {role: inputs.wait_for(role) for role in roles}
+    if any(message is None for message in first.values()):
         return None
-    image = decode_image_message(first["image"], topic, BitDepth())
-    lens = {} if calibrated else lens_from_camera_info(first["camera_info"], is_rectified(topic))
+    image = decode_image_message(first["image"], image_topic, BitDepth())
+    lens = {} if has_lens else lens_from_camera_info(first["camera_info"], is_rectified(image_topic))
     size = None if image is None else (image.shape[1], image.shape[0])
-    return replace(request.resolve({"camera": lens} if lens else {}, size, topic), stereo=None)
+    return replace(request.resolve({"camera": lens} if lens else {}, size, image_topic), stereo=None)
+
+
+def _offered_sensors(config: RunConfig, rig: Rig) -> dict[str, bool]:
+    """Return whether each sensor is on by default: the odometry with a mount, and either if its topic is named."""
+    given = config.options.topics or {}
+    return {"odometry": bool(rig.mount) or "odometry" in given, "gyro": "gyro" in given}
+
+
+def _listen_to_sensors(inputs: RosInputs, sensors: Sequence[str], rig: Rig) -> None:
+    roles = set(sensors[1:])  # The first is the camera, which is subscribed to already.
+    if rig.mount:
+        roles.add("odometry")  # The transform from map to odom needs it, even if the tracker does not.
+    for role in roles:
+        inputs.listen(role)

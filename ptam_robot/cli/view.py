@@ -1,4 +1,4 @@
-"""`ptam-robot view`."""
+"""`ptam-robot view`, which opens a saved map in a window."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,1 +1,1 @@
-"""Tracking as things happen: cameras, the Pioneer, ROS and the viewers."""
+"""Tracking in real time: cameras, the Pioneer, ROS and the viewers."""

@@ -1,4 +1,7 @@
-"""What leaves a live run as it goes. Each has a thread, so that a slow disk or reader never holds the tracker."""
+"""Writes a live run's recording and its stream of poses.
+
+Each writer has a thread, so that a slow disk or reader never holds up the tracker.
+"""
 
 import json
 import logging
@@ -19,21 +22,36 @@ from ptam_robot.rig import Rig
 
 Item = TypeVar("Item")
 _log = logging.getLogger("ptam_robot")
-_RESERVE_MB = 200  # left free, so that the map can still be saved
+
+# A recording leaves this much of its disk free, so that the map can still be saved.
+_RESERVE_MB = 200
+# A queue of this length rides out a stall of some seconds, and bounds the memory that waiting frames take.
+_MAX_QUEUED_ITEMS = 300
+# At the end of a run, a recording is worth waiting for, but a reader that takes no more poses is not.
+_RECORDING_FLUSH_TIMEOUT_S = 60
+_POSES_FLUSH_TIMEOUT_S = 1
 
 
 class BackgroundWriter(Generic[Item]):
-    """Hands items to `write` in order. Past `room` waiting ones they are left out, and after an `OSError` all are."""
+    """Hands the items that it is called with to `write`, in order and from a thread. A context manager.
 
-    def __init__(self, name: str, write: Callable[[Item], None], room: int, patience_s: float) -> None:
-        self._name, self._write, self._patience_s = name, write, patience_s
+    Items are left out while `capacity` of them are waiting, and for good after an `OSError`. Leaving the block waits
+    at most `flush_timeout_s` for those that remain. `name` names the writer in warnings.
+    """
+
+    def __init__(self, name: str, write: Callable[[Item], None], capacity: int, flush_timeout_s: float) -> None:
+        self._name = name
+        self._write = write
+        self._capacity = capacity
+        self._flush_timeout_s = flush_timeout_s
         self._queue: queue.SimpleQueue[Item | None] = queue.SimpleQueue()
-        self._room, self._left_out, self._broken = room, 0, False
+        self._left_out = 0
+        self._broken = False
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
         self._thread.start()
 
     def __call__(self, item: Item) -> None:
-        if self._queue.qsize() < self._room:
+        if self._queue.qsize() < self._capacity:
             self._queue.put(item)
         else:
             self._left_out += 1
@@ -43,7 +61,7 @@ class BackgroundWriter(Generic[Item]):
 
     def __exit__(self, *_: object) -> None:
         self._queue.put(None)
-        self._thread.join(self._patience_s)
+        self._thread.join(self._flush_timeout_s)
         if self._left_out:
             _log.warning("%s could not keep up, and lacks %d items", self._name, self._left_out)
 
@@ -62,6 +80,7 @@ class BackgroundWriter(Generic[Item]):
 
 
 def recorder(folder: Path, rig: Rig) -> BackgroundWriter[InputFrame | Sample]:
+    """Return a writer that saves frames and samples in the folder, as a recording that `run` can replay."""
     writer = RecordingWriter(folder, rig, "recorded by ptam-robot")
 
     def write(item: InputFrame | Sample) -> None:
@@ -72,29 +91,36 @@ def recorder(folder: Path, rig: Rig) -> BackgroundWriter[InputFrame | Sample]:
         else:
             writer.add_frame(item.timestamp, item.image, item.right)
 
-    return BackgroundWriter(f"the recording in {folder}", write, room=300, patience_s=60)
+    return BackgroundWriter(f"the recording in {folder}", write, _MAX_QUEUED_ITEMS, _RECORDING_FLUSH_TIMEOUT_S)
 
 
 def json_lines(name: str, descriptor: int) -> BackgroundWriter[Estimate]:
+    """Return a writer that sends each estimate to a file descriptor, as one line of JSON."""
+
     def write(estimate: Estimate) -> None:
-        # Unbuffered: a thread that is blocked in a buffered write would hang the interpreter's exit.
-        data = pose_json(estimate).encode()
+        # The write is unbuffered, because a thread that is blocked in a buffered one hangs the interpreter's exit.
+        data = _json_line(estimate).encode()
         with suppress(BlockingIOError):
             while data:
                 data = data[os.write(descriptor, data) :]
 
-    return BackgroundWriter(name, write, room=300, patience_s=1)
+    return BackgroundWriter(name, write, _MAX_QUEUED_ITEMS, _POSES_FLUSH_TIMEOUT_S)
 
 
-def pose_json(e: Estimate) -> str:
-    pose = None if e.T_world_camera is None else to_tum(e.T_world_camera[None])[0].round(7).tolist()
+def _json_line(estimate: Estimate) -> str:
+    position = orientation = covariance = None
+    if estimate.T_world_camera is not None:
+        pose = to_tum(estimate.T_world_camera[None])[0].round(7).tolist()
+        position, orientation = pose[:3], pose[3:]
+    if estimate.covariance is not None:
+        covariance = [float(f"{value:.5g}") for value in estimate.covariance.ravel()]
     values = {
-        "timestamp": round(e.timestamp, 6),
-        "state": e.state,
-        "segment": e.segment,
-        "position": pose and pose[:3],
-        "orientation": pose and pose[3:],
-        "covariance": None if e.covariance is None else [float(f"{value:.5g}") for value in e.covariance.ravel()],
-        "matches": e.matches,
+        "timestamp": round(estimate.timestamp, 6),
+        "state": estimate.state,
+        "segment": estimate.segment,
+        "position": position,
+        "orientation": orientation,
+        "covariance": covariance,
+        "matches": estimate.matches,
     }
     return json.dumps(values, separators=(",", ":")) + "\n"

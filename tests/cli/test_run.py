@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ptam_robot.io.pipeline.run_folder import RUN_FILES
-from ptam_robot.map.storage import contents_of, load_map
+from ptam_robot.map.storage import read_map
 from tests.support import COMMAND, assert_refused, command, run_recording, summary_of
 
 REPEATABLE = ("trajectory.txt", "trajectory_live.txt", "map.npz", "map.ply", "config.yaml", "overview.png")
@@ -39,7 +39,7 @@ def test_the_runs_folder(finished):
     assert {len(line.split(" ")) for line in lines} == {8}
     tracked = sum(row["state"] == "tracking" for row in rows)
     assert len(np.loadtxt(finished / "trajectory_live.txt")) == summary["tracked"] == tracked
-    world = contents_of(load_map(finished / "map.npz"))[0]
+    world = read_map(finished / "map.npz").world
     ply = np.frombuffer((finished / "map.ply").read_bytes().partition(b"end_header\n")[2], "<f4").reshape(-1, 3)
     np.testing.assert_allclose(ply, world.cloud(), atol=1e-5)
     assert (len(ply), len(world.keyframes)) == (summary["points"], summary["keyframes"])
@@ -146,4 +146,4 @@ def test_a_signal_saves_everything_so_far(source, tmp_path, number):
     assert process.returncode == 128 + number
     assert {file.name for file in live.parent.iterdir()} == set(RUN_FILES) and not summary_of(live.parent)["complete"]
     assert len(np.loadtxt(live.parent / "trajectory.txt")) > len(np.loadtxt(live, ndmin=2))
-    assert contents_of(load_map(live.parent / "map.npz"))[0].keyframes
+    assert read_map(live.parent / "map.npz").world.keyframes

@@ -20,7 +20,7 @@ from ptam_robot.io.recordings import recording_writer
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.io.rigs.rig_file import save_rig
 from ptam_robot.io.trajectory_file import read_trajectory
-from ptam_robot.live import writers as outlets
+from ptam_robot.live import writers
 from ptam_robot.live.frame_buffer import FrameBuffer
 from tests.support import COMMAND, assert_refused, command, free_port, started, summary_of, until
 
@@ -159,11 +159,11 @@ def test_a_full_disk_ends_the_recording_and_leaves_it_whole(room, drive, tmp_pat
             file.write_bytes(b"\x89PNG")
             raise OSError(errno.ENOSPC, "No space left on device")
         if file.stem == "000002" and seen_coming:
-            monkeypatch.setattr(outlets, "_RESERVE_MB", 2**40)
+            monkeypatch.setattr(writers, "_RESERVE_MB", 2**40)
         write(file, image)
 
     monkeypatch.setattr(recording_writer, "write_image", filling)
-    with outlets.recorder(tmp_path, room.rig) as record:
+    with writers.recorder(tmp_path, room.rig) as record:
         for image, time in drive[:6]:
             record(InputFrame("", image, time, None))
     assert "tracking goes on" in caplog.text

@@ -1,4 +1,4 @@
-"""Which speed the robot may have. Every reason to stand still is here."""
+"""Decides which velocity the robot may have. Every reason to stand still is in this file."""
 
 import math
 import threading
@@ -6,23 +6,34 @@ import threading
 from ptam_robot.live.pioneer.protocol import Status
 from ptam_robot.support.errors import InputError
 
-COMMAND_LIFE_S = 0.5
+# The robot stops once the last request, tracked frame or status packet is older than this. Its own watchdog cannot
+# do that, because the driver's packets keep it fed even when the rest of the program hangs.
+COMMAND_TIMEOUT_S = 0.5
+# A limit above these is taken for a mistake, such as a wrong unit.
+_MAX_SPEED_LIMIT_M_S = 2
+_MAX_TURN_RATE_LIMIT_RAD_S = 2 * math.pi
 _STILL = (0.0, 0.0)
 
 
 class SpeedLimiter:
+    """Turns requested velocities into allowed ones. Any thread may call it.
+
+    A velocity is a speed in m/s and a turn rate in rad/s, and times are on the clock of `time.monotonic`.
+    """
+
     def __init__(self, max_speed: float, max_turn_rate: float) -> None:
-        if not (0 < max_speed <= 2 and 0 < max_turn_rate <= 2 * math.pi):
+        if not (0 < max_speed <= _MAX_SPEED_LIMIT_M_S and 0 < max_turn_rate <= _MAX_TURN_RATE_LIMIT_RAD_S):
             raise InputError(
                 f"the speed limits are {max_speed} m/s and {max_turn_rate:.3g} rad/s; give up to 2 and 6.28"
             )
         self.limits = (max_speed, max_turn_rate)
         self._lock = threading.Lock()
-        self._wish, self._wished_s = _STILL, -math.inf
-        self._refused: tuple[float, float] | None = None  # what ran into something
-        self._tracked_s: float | None = None
+        self._requested, self._requested_s = _STILL, -math.inf
+        self._blocked: tuple[float, float] | None = None  # the velocity that ran into something
+        self._heartbeat_s: float | None = None
 
-    def wish(self, speed: float, turn_rate: float, now: float) -> None:
+    def request(self, speed: float, turn_rate: float, now: float) -> None:
+        """Ask for a velocity, which is clipped to the limits and lapses after `COMMAND_TIMEOUT_S`."""
         if not (math.isfinite(speed) and math.isfinite(turn_rate)):
             self.halt()
             raise InputError(f"the velocity is {speed}, {turn_rate}; give finite m/s and rad/s")
@@ -30,28 +41,35 @@ class SpeedLimiter:
             speed, turn_rate = (
                 min(max(v, -limit), limit) for v, limit in zip((speed, turn_rate), self.limits, strict=True)
             )
-            if refused := self._refused:  # pressing on changes nothing: it takes a pause, a stop, or backing off
-                backing = speed * refused[0] < 0 if refused[0] else speed != 0 or turn_rate * refused[1] < 0
-                if backing or (speed, turn_rate) == _STILL or now - self._wished_s > COMMAND_LIFE_S:
-                    self._refused = None
-            self._wish, self._wished_s = (speed, turn_rate), now
+            # After a contact, pressing on changes nothing. Only backing off, a stop or a pause lifts the block.
+            if blocked := self._blocked:
+                backing_off = speed * blocked[0] < 0 if blocked[0] else speed != 0 or turn_rate * blocked[1] < 0
+                if backing_off or (speed, turn_rate) == _STILL or now - self._requested_s > COMMAND_TIMEOUT_S:
+                    self._blocked = None
+            self._requested, self._requested_s = (speed, turn_rate), now
 
     def halt(self) -> None:
+        """Drop the current request, so that the robot stands still until the next one."""
         with self._lock:
-            self._wish = _STILL
+            self._requested = _STILL
 
-    def tracked(self, now: float | None) -> None:
-        """From the first call, the robot moves only while these keep coming. None ends that."""
-        self._tracked_s = now
+    def set_tracker_heartbeat(self, now: float | None) -> None:
+        """Note that the tracker is alive. From the first call, the robot moves only while these calls keep coming.
 
-    def allowed(self, status: Status | None, now: float) -> tuple[float, float]:
-        """`status` is the robot's latest, or None if that is stale."""
+        None lifts that condition.
+        """
+        self._heartbeat_s = now
+
+    def allowed_velocity(self, status: Status | None, now: float) -> tuple[float, float]:
+        """Return the velocity to send to the robot. `status` is its latest status, or None if that is stale."""
         with self._lock:
-            tracked_s, speed = self._tracked_s, self._wish[0]
-            if status is None or now - min(self._wished_s, now if tracked_s is None else tracked_s) > COMMAND_LIFE_S:
-                self._wish = _STILL
-            elif self._wish != _STILL and not self._refused:
+            heartbeat_s = self._heartbeat_s
+            speed = self._requested[0]
+            oldest_s = min(self._requested_s, now if heartbeat_s is None else heartbeat_s)
+            if status is None or now - oldest_s > COMMAND_TIMEOUT_S:
+                self._requested = _STILL
+            elif self._requested != _STILL and not self._blocked:
                 touching = (status.front_bump and speed >= 0) or (status.rear_bump and speed <= 0)
                 if touching or status.stalled or status.emergency_stop:
-                    self._refused = self._wish
-            return _STILL if self._refused else self._wish
+                    self._blocked = self._requested
+            return _STILL if self._blocked else self._requested

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptam_robot import InputError
-from ptam_robot.live.pioneer.keyboard import shares_of
+from ptam_robot.live.pioneer.keyboard import velocity_shares
 from ptam_robot.live.pioneer.protocol import (
     Command,
     Status,
@@ -87,36 +87,36 @@ def test_counters_wrap_and_a_reset_makes_no_jump():
 
 
 def test_speed_is_limited_and_lasts_half_a_second():
-    governor = SpeedLimiter(0.3, 0.5)
-    governor.wish(9, -9, now=0)
-    assert [governor.allowed(CALM, now) for now in (0.49, 0.51)] == [(0.3, -0.5), (0, 0)]
-    governor.wish(0.1, 0, now=1)
+    limiter = SpeedLimiter(0.3, 0.5)
+    limiter.request(9, -9, now=0)
+    assert [limiter.allowed_velocity(CALM, now) for now in (0.49, 0.51)] == [(0.3, -0.5), (0, 0)]
+    limiter.request(0.1, 0, now=1)
     with pytest.raises(InputError):
-        governor.wish(math.nan, 0, now=1)
-    assert governor.allowed(CALM, 1) == (0, 0)
+        limiter.request(math.nan, 0, now=1)
+    assert limiter.allowed_velocity(CALM, 1) == (0, 0)
 
 
 @pytest.mark.parametrize("event", ["front_bump", "stalled", "emergency_stop"])
 def test_after_a_contact_pressing_on_does_nothing_and_backing_off_works(event):
-    governor = SpeedLimiter(0.3, 0.5)
+    limiter = SpeedLimiter(0.3, 0.5)
     for now, status in ((0, CALM._replace(**{event: True})), (0.3, CALM), (0.6, CALM)):
-        governor.wish(0.2, 0, now)
-        assert governor.allowed(status, now) == (0, 0)
-    governor.wish(-0.1, 0, 0.7)
-    assert governor.allowed(CALM._replace(front_bump=True), 0.7) == (-0.1, 0)
-    assert governor.allowed(CALM._replace(rear_bump=True), 0.7) == (0, 0)
+        limiter.request(0.2, 0, now)
+        assert limiter.allowed_velocity(status, now) == (0, 0)
+    limiter.request(-0.1, 0, 0.7)
+    assert limiter.allowed_velocity(CALM._replace(front_bump=True), 0.7) == (-0.1, 0)
+    assert limiter.allowed_velocity(CALM._replace(rear_bump=True), 0.7) == (0, 0)
 
 
 def test_a_silent_tracker_or_robot_stops_it():
-    governor = SpeedLimiter(0.3, 0.5)
-    governor.tracked(0.0)
+    limiter = SpeedLimiter(0.3, 0.5)
+    limiter.set_tracker_heartbeat(0.0)
     for now, status, speed in ((0.4, CALM, 0.2), (0.45, None, 0), (0.6, CALM, 0)):
-        governor.wish(0.2, 0, now)
-        assert governor.allowed(status, now) == (speed, 0)
+        limiter.request(0.2, 0, now)
+        assert limiter.allowed_velocity(status, now) == (speed, 0)
 
 
 @pytest.mark.parametrize(
     ("typed", "shares"), [(b"w\n", (1, 0)), (b"ww ", (0, 0)), (b"\x1b[D", (0, 1)), (b"\x1bOQ", (0, 0)), (b"", (0, 0))]
 )
 def test_keys(typed, shares):
-    assert shares_of(typed) == shares
+    assert velocity_shares(typed) == shares

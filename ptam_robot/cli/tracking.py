@@ -1,0 +1,79 @@
+"""The steps that the commands which track have in common: `run`, `demo`, `live` and `ros`."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+
+from ptam_robot.cli.console import note
+from ptam_robot.cli.messages import FrameWarnings
+from ptam_robot.cli.runner import Runner
+from ptam_robot.estimation.registry import sampled_sensors
+from ptam_robot.io.pipeline.config import RunConfig
+from ptam_robot.io.pipeline.feed import Feed
+from ptam_robot.io.pipeline.inputs import Inputs
+from ptam_robot.io.pipeline.run_folder import RUN_FILES, check_folder
+from ptam_robot.io.pipeline.session import Session
+from ptam_robot.io.recordings.footage import ImageFiles
+from ptam_robot.io.recordings.recording_writer import RECORDING_FILES
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.live.frame_buffer import FrameBuffer
+from ptam_robot.live.writers import recorder
+from ptam_robot.map.storage import StoredMap, read_map
+from ptam_robot.rig import Rig
+from ptam_robot.support.errors import InputError
+
+
+def check_out(out: Path, inputs: Inputs | None, overwrite: bool) -> None:
+    """Refuse an --out folder that holds the recording's images or, without `overwrite`, an earlier run."""
+    footage = inputs.recording.footage if inputs else None
+    if isinstance(footage, ImageFiles) and out.resolve() == footage.files[0].parent.resolve():
+        raise InputError(f"{out}: the recording's images are here; give --out a folder of its own")
+    check_folder(out, RUN_FILES, overwrite)
+
+
+def check_record(record: Path | None) -> None:
+    """Refuse a --record path that is a file or holds a recording. Not even --overwrite replaces one."""
+    if record and (record.is_file() or any((record / name).exists() for name in RECORDING_FILES)):
+        raise InputError(f"{record}: a recording or a file is there, and is never replaced; choose another --record")
+
+
+def read_saved_map(config: RunConfig) -> StoredMap | None:
+    """Read the map that --map names, if there is one."""
+    return read_map(config.options.map) if config.options.map else None
+
+
+def with_sensors(config: RunConfig, rig: Rig, offered: Mapping[str, bool]) -> RunConfig:
+    """Return the configuration of a live source: in real time, and with the sensors in use named.
+
+    `offered` lists the sensors that the command can read, and says whether each is on by default. Those in use are
+    the ones in --sensors, or else all that are on by default and that the rig places.
+    """
+    placed = {name: sampled_sensors()[name].is_placed(rig) for name in offered}
+    named = config.options.sensors
+    for name in named[1:] if named else ():  # The first is always the camera.
+        if name not in offered or (name == "odometry" and not offered[name]):
+            alternative = ", or give --pioneer" if name == "odometry" else ""
+            raise InputError(f"nothing here supplies {name}; leave it out of --sensors{alternative}")
+        if not placed[name]:
+            raise InputError(f"{name} needs the camera's mount; add it to the rig file, or give --height")
+    if not named and any(offered[name] and not placed[name] for name in offered):
+        note("warning: the rig has no mount, so only the camera is used; add one, or give --height")
+    sensors = named or ("camera", *(name for name in offered if offered[name] and placed[name]))
+    return config._replace(options=config.options.model_copy(update={"sensors": sensors, "realtime": True}))
+
+
+def start_recording(stack: ExitStack, buffer: FrameBuffer, rig: Rig, record: Path | None) -> None:
+    """Save all that enters the buffer in the --record folder, if there is one, until the stack closes."""
+    if record:
+        buffer.listeners.append(stack.enter_context(recorder(record, rig)))
+
+
+def replay(runner: Runner, inputs: Inputs, out: Path, truth: Array | None = None) -> None:
+    """Track a recording into the folder `out`. `truth` holds the true positions, which are only drawn."""
+    recording, options = inputs.recording, inputs.config.options
+    feed = Feed(
+        recording, options.max_frames, options.realtime, runner.stop, FrameWarnings(), inputs.motion, options.seed
+    )
+    session = Session(recording.path.resolve().name, recording.rig, inputs.config, inputs.map, out, truth)
+    total = min(recording.footage.frames, options.max_frames or recording.footage.frames)
+    runner.track(session, feed, feed, total or None)

@@ -1,0 +1,97 @@
+"""The public facade of live tracking: `Pioneer` and `track_live`. `pioneer.driver` and `loop` do the work."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Self
+
+from ptam_robot.estimate import Estimate
+from ptam_robot.io.pipeline.feed import Feed, naming_errors
+from ptam_robot.io.recordings.recording import open_recording
+from ptam_robot.live.cameras import Device, FrameSource, Playback, is_device, without_password
+from ptam_robot.live.frame_buffer import FrameBuffer
+from ptam_robot.live.loop import live_frames
+from ptam_robot.live.pioneer.driver import PioneerDriver
+from ptam_robot.rig import Rig
+from ptam_robot.slam import Slam
+from ptam_robot.support.errors import InputError
+
+
+class Pioneer:
+    """Connects to a serial port or to `socket://HOST:PORT`, and again whenever the link breaks. A context manager.
+
+    Unless `drive` is set it only listens. Limits are in m/s and rad/s. `mm_per_count` is for a model that is not known.
+    """
+
+    def __init__(
+        self,
+        port: str,
+        *,
+        drive: bool = False,
+        max_speed: float = 0.3,
+        max_turn_rate: float = 0.6,
+        mm_per_count: float | None = None,
+    ) -> None:
+        self._driver = PioneerDriver(
+            port, drive=drive, max_speed=max_speed, max_turn_rate=max_turn_rate, mm_per_count=mm_per_count
+        )
+
+    def set_velocity(self, speed: float, turn_rate: float) -> None:
+        """In m/s and rad/s, left positive, cut to the limits. It holds for half a second, so keep calling."""
+        self._driver.set_velocity(speed, turn_rate)
+
+    def odometry(self) -> list[tuple[float, float, float, float]]:
+        """The samples since the last call, as `Slam.add_odometry` takes them, on the clock of `time.monotonic`."""
+        return self._driver.odometry()
+
+    def close(self) -> None:
+        """Stop the robot, turn its motors off, and close the link."""
+        self._driver.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def track_live(
+    slam: Slam,
+    camera: str | os.PathLike[str],
+    on_estimate: Callable[[Estimate], object],
+    *,
+    robot: Pioneer | None = None,
+    stop: threading.Event | None = None,
+) -> None:
+    """Track the newest frames of a V4L2 device, a stream's URL or a recording, and call back with each estimate.
+
+    It returns when `stop` is set or the recording ends. Make the `Slam` with `realtime=True`. A `robot` supplies
+    odometry, and stands still whenever the tracker has taken no frame for half a second.
+    """
+    address = str(camera)
+    driver = robot._driver if robot else None
+    if driver and slam.rig.mount is None:
+        raise InputError("the robot's wheels need a mount in the rig; add one")
+    source = _open_camera(address, slam.rig)
+    buffer = FrameBuffer(without_password(address), stop or threading.Event())
+    try:
+        with closing(live_frames(source, buffer, driver, use_odometry=True)) as frames:
+            for frame in frames:
+                with naming_errors(frame):
+                    for sample in frame.samples:
+                        slam.add_odometry(*sample.row)
+                    estimate = slam.track(frame.image, frame.timestamp, frame.right)
+                on_estimate(estimate)
+    finally:
+        if driver:  # The caller may go on driving without a tracker.
+            driver.speed_limiter.set_tracker_heartbeat(None)
+
+
+def _open_camera(address: str, rig: Rig) -> FrameSource:
+    if is_device(address):
+        return Device(address, rig)
+    recording = open_recording(Path(address), rig)
+    return Playback(lambda done: Feed(recording, None, True, done, logging.getLogger("ptam_robot").warning))
