@@ -9,9 +9,9 @@ import yaml
 
 import ptam_robot
 from filter_frontend import stages as filter_stages
-from ptam_robot.keyframe import stages as keyframe_stages
 from ptam_robot.cli import app
 from ptam_robot.estimation.frontend import settings_for
+from ptam_robot.keyframe import stages as keyframe_stages
 from ptam_robot.support.validation import nested
 
 ROOT = Path(__file__).parent.parent

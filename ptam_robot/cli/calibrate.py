@@ -19,7 +19,7 @@ from ptam_robot.cli.console import note, prepare_kernels, progress_bar
 from ptam_robot.cli.messages import FrameWarnings
 from ptam_robot.experiments.calibration.boards import Board
 from ptam_robot.experiments.calibration.floor import fit_floor
-from ptam_robot.experiments.calibration.photographs import survey
+from ptam_robot.experiments.calibration.photographs import find_views
 from ptam_robot.io.pipeline.config import parse_topics
 from ptam_robot.io.pipeline.feed import Feed, InputFrame
 from ptam_robot.io.pipeline.inputs import motion_sources
@@ -78,21 +78,21 @@ def camera(
     overwrite: options.Overwrite = False,
 ) -> None:
     """The lens of one camera, or a stereo pair, from photographs or a video of a board."""
-    from ptam_robot.experiments.calibration.lens import FIRST_DISTORTION, fit_lens, fit_stereo
+    from ptam_robot.experiments.calibration.lens import INITIAL_DISTORTION, fit_lens, fit_stereo
     from ptam_robot.experiments.calibration.pictures import lens_picture
 
-    if model not in FIRST_DISTORTION:
-        raise InputError(f"unknown camera model {model!r}; use one of {', '.join(FIRST_DISTORTION)}")
+    if model not in INITIAL_DISTORTION:
+        raise InputError(f"unknown camera model {model!r}; use one of {', '.join(INITIAL_DISTORTION)}")
     if square is None and (right or marker):
         raise InputError("--right and --marker need the size of a square; give it in metres with --square")
     out = _checked_out(out, overwrite)
     board = Board(layout, _DEFAULT_SQUARE_M if square is None else square, charuco, marker)
-    found = survey(board, sources, right or [], parse_topics(topics))
+    found = find_views(board, sources, right or [], parse_topics(topics))
     if len(found.sizes) > 1 and square is None:
         note("warning: there are right images too; give --square to calibrate the pair")
     fits = []
     for side, size in enumerate(found.sizes[: 2 if square else 1]):
-        fit = fit_lens([sighting for view in found.views if (sighting := view.sightings[side])], size, model)
+        fit = fit_lens([detection for view in found.views if (detection := view.detections[side])], size, model)
         _report_lens(fit, "Right   " if side else "Camera  ", found.tried)
         fits.append(fit)
     rig = Rig(fits[0].camera)
@@ -124,13 +124,13 @@ def floor(
     from ptam_robot.experiments.calibration.pictures import floor_picture
 
     out = _checked_out(out, overwrite)
-    found = survey(Board(layout, square, charuco, marker), sources, None, parse_topics(topics))
+    found = find_views(Board(layout, square, charuco, marker), sources, None, parse_topics(topics))
     given_rig = RigRequest(rig).resolve({}, found.sizes[0], rig)
     if given_rig.camera.size != found.sizes[0]:
         raise InputError(
             f"{rig}: it is for images of {given_rig.camera.size}, and these are {found.sizes[0]}; use one size"
         )
-    fit = fit_floor(given_rig, [sighting for view in found.views if (sighting := view.sightings[0])], thickness)
+    fit = fit_floor(given_rig, [detection for view in found.views if (detection := view.detections[0])], thickness)
     height = fit.mount.position[2]
     roll, pitch, _ = fit.mount.rpy_deg
     print(f"Floor   height {height:.4f} m, pitch {pitch:.2f}°, roll {roll:.2f}°, from {len(found.views)} images")

@@ -18,16 +18,16 @@ from ptam_robot.cli.options import Fps, Height, MaxFrames, Pitch, RigFile, Senso
 from ptam_robot.cli.scenes import record_scene
 from ptam_robot.cli.signals import exit_code, stopping_on_signals
 from ptam_robot.experiments.comparison.executors import run_locally, run_on_dask
-from ptam_robot.experiments.comparison.jobs import Job, is_done, jobs_of, recording_of, store
+from ptam_robot.experiments.comparison.jobs import Job, is_done, list_jobs, recording_path, store
 from ptam_robot.experiments.comparison.plan import Plan, make_plan
 from ptam_robot.experiments.comparison.results import csv_text, score_all
 from ptam_robot.experiments.comparison.verdict import (
     PARALLEL_NOTE,
-    Standings,
+    MedianRows,
     columns_in,
-    shown,
-    standings_of,
-    troubles,
+    failure_notes,
+    format_cell,
+    median_rows,
     verdict,
 )
 from ptam_robot.io.pipeline.config import parse_sensors, parse_topics
@@ -66,7 +66,7 @@ def compare(
     out.mkdir(parents=True, exist_ok=True)
     (out / _MARKER_FILE).touch()
     _render_scenes(checked_plan, out)
-    all_jobs = jobs_of(checked_plan, out)
+    all_jobs = list_jobs(checked_plan, out)
     pending = [job for job in all_jobs if overwrite or not is_done(job, out)]
     if len(pending) < len(all_jobs):
         note(f"Resuming: {len(all_jobs) - len(pending)} of {len(all_jobs)} runs are done already.")
@@ -75,7 +75,7 @@ def compare(
     trials = score_all(checked_plan, all_jobs, out)
     with replacing(out / "results.csv") as stream:
         stream.write(csv_text(trials).encode(errors="replace"))
-    medians = standings_of(trials)
+    medians = median_rows(trials)
     write_report(out, trials, medians)
     _print_table(medians)
     _print_conclusions(medians)
@@ -94,7 +94,7 @@ def _render_scenes(plan: Plan, out: Path) -> None:
     wanted = f"{','.join(sensors)} {frames}"
     for source in (source for source in plan.sources if source.path is None):
         for seed in plan.seeds:
-            folder = recording_of(source, seed, out)
+            folder = recording_path(source, seed, out)
             marker = folder / ".rendered"
             if not marker.exists() or marker.read_text() != wanted:
                 marker.unlink(missing_ok=True)
@@ -120,9 +120,9 @@ def _run_jobs(pending: list[Job], out: Path, at_once: int, scheduler: str | None
         raise typer.Exit(exit_code(signals))
 
 
-def _print_table(medians: Standings) -> None:
+def _print_table(medians: MedianRows) -> None:
     """Print the main columns of the report's table, with a row for each recording and variant."""
-    columns = [column for column in columns_in(medians) if column.brief]
+    columns = [column for column in columns_in(medians) if column.in_terminal]
     table = Table(box=box.SIMPLE_HEAD)
     for heading in ("Recording", "Variant"):
         table.add_column(heading, overflow="fold")
@@ -130,15 +130,15 @@ def _print_table(medians: Standings) -> None:
         table.add_column(column.heading, justify="right", max_width=9, overflow="fold")
     for sequence, rows in medians.items():
         for row in rows:
-            table.add_row(Text(sequence), Text(row["variant"]), *(shown(row, column.key) for column in columns))
+            table.add_row(Text(sequence), Text(row["variant"]), *(format_cell(row, column.key) for column in columns))
     console = Console()
     Console(width=max(console.width, 100) if console.is_terminal else 200).print(table)
 
 
-def _print_conclusions(medians: Standings) -> None:
+def _print_conclusions(medians: MedianRows) -> None:
     """Print the table's footnote and the failures, then a sentence on each recording, and those on the whole."""
     overall, by_recording = verdict(medians)
     timed_in_parallel = any(row["parallel"] for rows in medians.values() for row in rows)
     footnotes = [PARALLEL_NOTE] if timed_in_parallel else []
     sentences = [f"{name}: {sentence}" for name, sentence in by_recording.items()]
-    print(*footnotes, *troubles(medians), *sentences, *overall, sep="\n")
+    print(*footnotes, *failure_notes(medians), *sentences, *overall, sep="\n")

@@ -40,5 +40,10 @@ def emulate(
         )
         emulator = emulated.emulator
         while not stop.wait(_POLL_PERIOD_S):
-            if lap and emulator.controller.is_open and emulator.watched.is_set() and not stop.wait(_LAP_DELAY_S):
-                emulator.tour.set()
+            if (
+                lap
+                and emulator.controller.is_open
+                and emulator.camera_connected.is_set()
+                and not stop.wait(_LAP_DELAY_S)
+            ):
+                emulator.follow_route.set()

@@ -40,7 +40,7 @@ def evaluate(
             f"{trajectory}: under three of its poses ({_time_span(run.trajectory)}) are within 5 ms of the reference's "
             f"({_time_span(truth)}); give both on one clock"
         )
-    results = {name: value if math.isfinite(value) else None for name, value in figures.items()} | run.own_figures()
+    results = {name: value if math.isfinite(value) else None for name, value in figures.items()} | run.run_statistics()
     if as_json:
         print(json.dumps(results))
         return

@@ -22,7 +22,7 @@ from ptam_robot.io.pipeline.inputs import Inputs, open_inputs
 from ptam_robot.io.pipeline.session import Session, Watcher
 from ptam_robot.live.cameras import Device, FrameSource, Playback, is_device, without_password
 from ptam_robot.live.frame_buffer import FrameBuffer
-from ptam_robot.live.loop import live_frames
+from ptam_robot.live.loop import Robot, live_frames
 from ptam_robot.live.pioneer import keyboard
 from ptam_robot.live.pioneer.driver import PioneerDriver
 from ptam_robot.live.writers import json_lines
@@ -89,7 +89,8 @@ def live(
         if emulated and not hardware.drive:
             watchers.append(emulated.lap_watcher(buffer))
         control = stack.enter_context(_take_control(robot, hardware.drive))
-        frames = live_frames(camera, buffer, robot, use_odometry="odometry" in (config.options.sensors or ()))
+        linked = Robot(robot.odometry, robot.speed_limiter) if robot else None
+        frames = live_frames(camera, buffer, linked, use_odometry="odometry" in (config.options.sensors or ()))
         session = Session(name, rig, config, saved_map, out)
         runner.track(session, _releasing_control(frames, control), buffer, max_frames, watchers, sys.stderr)
 
@@ -98,7 +99,7 @@ def _open_recording(hardware: Hardware, config: RunConfig) -> Inputs | None:
     """Open the recording that --camera names, or return None if the camera is no recording."""
     if not hardware.camera or is_device(hardware.camera):
         return None
-    return open_inputs(Path(hardware.camera), config, wheels_elsewhere=hardware.pioneer is not None)
+    return open_inputs(Path(hardware.camera), config, odometry_from_robot=hardware.pioneer is not None)
 
 
 def _prepare_run(

@@ -14,7 +14,7 @@ from ptam_robot.cli.signals import exit_code, stopping_on_signals
 from ptam_robot.estimate import Estimate
 from ptam_robot.estimation.system import System
 from ptam_robot.io.pipeline.feed import InputFrame
-from ptam_robot.io.pipeline.session import Counts, Session, Watcher
+from ptam_robot.io.pipeline.session import FrameCounts, Session, Watcher
 
 
 class Runner(NamedTuple):
@@ -28,7 +28,7 @@ class Runner(NamedTuple):
         self,
         session: Session,
         frames: Iterable[InputFrame],
-        counts: Counts,
+        counts: FrameCounts,
         total: int | None,
         watchers: Sequence[Watcher] = (),
         results: TextIO | None = None,

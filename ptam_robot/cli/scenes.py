@@ -82,8 +82,8 @@ class EmulatedRobot:
         """Return a watcher that starts the robot on the scene's route at the first frame, and ends the run with it."""
 
         def watch(*_: object) -> None:
-            self.emulator.tour.set()
-            if self.emulator.toured.is_set():
+            self.emulator.follow_route.set()
+            if self.emulator.route_finished.is_set():
                 buffer.end()
 
         return watch

@@ -34,8 +34,8 @@ class Camera:
             raise InputError(f"unknown camera model {self.model!r}; use one of {', '.join(_COEFFICIENT_COUNTS)}")
         if len(self.size) != 2 or not all(side >= 1 and float(side).is_integer() for side in self.size):
             raise InputError(f"camera size is {list(self.size)}; give [width, height] in whole pixels")
-        if max(self.size) > limits.IMAGE_SIDE_PX:
-            raise InputError(f"camera size is {list(self.size)}; the limit is {limits.IMAGE_SIDE_PX} pixels a side")
+        if max(self.size) > limits.MAX_IMAGE_SIDE_PX:
+            raise InputError(f"camera size is {list(self.size)}; the limit is {limits.MAX_IMAGE_SIDE_PX} pixels a side")
         object.__setattr__(self, "size", tuple(int(side) for side in self.size))
         object.__setattr__(self, "intrinsics", tuple(float(value) for value in self.intrinsics))
         object.__setattr__(self, "distortion", tuple(float(value) for value in self.distortion))

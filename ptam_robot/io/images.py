@@ -59,9 +59,9 @@ class BitDepth:
 
 def check_size(width: int, height: int, name: object) -> None:
     """Raise `InputError` if an image of this size exceeds the limit. `name` identifies it in the message."""
-    if max(width, height) > limits.IMAGE_SIDE_PX:
+    if max(width, height) > limits.MAX_IMAGE_SIDE_PX:
         raise InputError(
-            f"{name}: the image is larger than the limit of {limits.IMAGE_SIDE_PX} pixels a side; scale it down"
+            f"{name}: the image is larger than the limit of {limits.MAX_IMAGE_SIDE_PX} pixels a side; scale it down"
         )
 
 
@@ -90,7 +90,7 @@ def decode_grey(data: bytes, name: object, depth: BitDepth | None = None) -> Arr
         with warnings.catch_warnings(action="ignore"):
             size = Image.open(io.BytesIO(data)).size
     except Image.DecompressionBombError:
-        size = (limits.IMAGE_SIDE_PX + 1, 0)
+        size = (limits.MAX_IMAGE_SIDE_PX + 1, 0)
     except (OSError, ValueError, SyntaxError):
         size = (0, 0)  # OpenCV may still decode a file that Pillow rejects.
     check_size(*size, name)

@@ -25,7 +25,7 @@ _BYTE_ORDER_MARKS = (
 _MAX_QUOTED_CHARACTERS = 80
 
 
-def read_text(file: Path, max_mb: int = limits.TEXT_MB) -> str:
+def read_text(file: Path, max_mb: int = limits.MAX_TEXT_MB) -> str:
     """Return a file's text, decoded from UTF-8, UTF-16 or UTF-32.
 
     Line endings, no-break spaces and Unicode minus signs are replaced by their plain forms. A file that is unreadable,

@@ -24,17 +24,17 @@ class _Loader(yaml.SafeLoader):
         is_alias = self.check_event(yaml.AliasEvent)
         nodes_before = self._nodes
         self._depth += 1
-        if self._depth > limits.YAML_DEPTH:
+        if self._depth > limits.MAX_YAML_DEPTH:
             raise yaml.MarkedYAMLError(
-                problem=f"it nests deeper than the limit of {limits.YAML_DEPTH}", problem_mark=mark
+                problem=f"it nests deeper than the limit of {limits.MAX_YAML_DEPTH}", problem_mark=mark
             )
         node = super().compose_node(parent, index)
         self._depth -= 1
         # An alias of a node that has no size yet lies inside that node, so it would expand without end.
-        self._nodes += self._sizes.get(id(node), limits.YAML_NODES) if is_alias else 1
+        self._nodes += self._sizes.get(id(node), limits.MAX_YAML_NODES) if is_alias else 1
         self._sizes.setdefault(id(node), self._nodes - nodes_before)
-        if self._nodes > limits.YAML_NODES:
-            problem = f"with its aliases written out it passes the limit of {limits.YAML_NODES} values"
+        if self._nodes > limits.MAX_YAML_NODES:
+            problem = f"with its aliases written out it passes the limit of {limits.MAX_YAML_NODES} values"
             raise yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
         return node
 
@@ -53,7 +53,7 @@ _Loader.add_multi_constructor("tag:yaml.org,2002:opencv-", lambda loader, _, nod
 
 def read_yaml(file: Path) -> dict[str, Any]:
     """Return the mapping in a YAML file, which is empty for an empty file."""
-    return yaml_mapping(read_text(file, limits.YAML_MB), file)
+    return yaml_mapping(read_text(file, limits.MAX_YAML_MB), file)
 
 
 def yaml_mapping(text: str, file: Path) -> dict[str, Any]:

@@ -142,7 +142,7 @@ def clamped(_: Any, lanes: Any, low: Any, high: Any) -> Any:
 
 
 @intrinsic
-def whole(_: Any, lanes: Any) -> Any:
+def truncated(_: Any, lanes: Any) -> Any:
     """Truncate each lane of a single-precision vector towards zero."""
     return _SINGLE(_SINGLE), lambda _, builder, __, given: builder.sitofp(builder.fptosi(given[0], _INTEGERS), _FLOATS)
 

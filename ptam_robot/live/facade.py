@@ -1,5 +1,6 @@
 """The public facade of live tracking: `Pioneer` and `track_live`. `pioneer.driver` and `loop` do the work."""
 
+import atexit
 import logging
 import os
 import threading
@@ -13,7 +14,7 @@ from ptam_robot.io.pipeline.feed import Feed, naming_errors
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.live.cameras import Device, FrameSource, Playback, is_device, without_password
 from ptam_robot.live.frame_buffer import FrameBuffer
-from ptam_robot.live.loop import live_frames
+from ptam_robot.live.loop import Robot, live_frames
 from ptam_robot.live.pioneer.driver import PioneerDriver
 from ptam_robot.rig import Rig
 from ptam_robot.slam import Slam
@@ -38,6 +39,7 @@ class Pioneer:
         self._driver = PioneerDriver(
             port, drive=drive, max_speed=max_speed, max_turn_rate=max_turn_rate, mm_per_count=mm_per_count
         )
+        atexit.register(self.close)  # The driver closes itself at exit, but a subclass may have more to close.
 
     def set_velocity(self, speed: float, turn_rate: float) -> None:
         """In m/s and rad/s, left positive, cut to the limits. It holds for half a second, so keep calling."""
@@ -50,6 +52,7 @@ class Pioneer:
     def close(self) -> None:
         """Stop the robot, turn its motors off, and close the link."""
         self._driver.close()
+        atexit.unregister(self.close)
 
     def __enter__(self) -> Self:
         return self
@@ -72,13 +75,13 @@ def track_live(
     odometry, and stands still whenever the tracker has taken no frame for half a second.
     """
     address = str(camera)
-    driver = robot._driver if robot else None
-    if driver and slam.rig.mount is None:
+    linked = Robot(robot.odometry, robot._driver.speed_limiter) if robot else None
+    if linked and slam.rig.mount is None:
         raise InputError("the robot's wheels need a mount in the rig; add one")
     source = _open_camera(address, slam.rig)
     buffer = FrameBuffer(without_password(address), stop or threading.Event())
     try:
-        with closing(live_frames(source, buffer, driver, use_odometry=True)) as frames:
+        with closing(live_frames(source, buffer, linked, use_odometry=True)) as frames:
             for frame in frames:
                 with naming_errors(frame):
                     for sample in frame.samples:
@@ -86,8 +89,8 @@ def track_live(
                     estimate = slam.track(frame.image, frame.timestamp, frame.right)
                 on_estimate(estimate)
     finally:
-        if driver:  # The caller may go on driving without a tracker.
-            driver.speed_limiter.set_tracker_heartbeat(None)
+        if linked:  # The caller may go on driving without a tracker.
+            linked.speed_limiter.set_tracker_heartbeat(None)
 
 
 def _open_camera(address: str, rig: Rig) -> FrameSource:

@@ -24,7 +24,7 @@ _MIN_TIME_STEP_S = 2e-6
 class FrameBuffer:
     """Holds only the newest frame, and every sample. Iterating yields frames until `end` is called or `stop` is set.
 
-    If `camera_name` is given, the user is warned when that camera falls silent. The buffer is also a run's `Counts`.
+    If `camera_name` is given, the user is warned when that camera falls silent. It is also the run's `FrameCounts`.
     """
 
     def __init__(self, camera_name: str | None, stop: threading.Event, max_frames: int | None = None) -> None:

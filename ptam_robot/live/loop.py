@@ -1,16 +1,24 @@
 """Joins a camera and a robot into the stream of frames that a tracker takes."""
 
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from typing import NamedTuple
 
 from ptam_robot.io.pipeline.feed import InputFrame, Sample
 from ptam_robot.live.cameras import FrameSource, capturing
 from ptam_robot.live.frame_buffer import FrameBuffer
-from ptam_robot.live.pioneer.driver import PioneerDriver
+from ptam_robot.live.pioneer.speed_limiter import SpeedLimiter
+
+
+class Robot(NamedTuple):
+    """What live tracking needs of a robot."""
+
+    odometry: Callable[[], list[tuple[float, float, float, float]]]  # as `Pioneer.odometry`
+    speed_limiter: SpeedLimiter
 
 
 def live_frames(
-    camera: FrameSource, buffer: FrameBuffer, robot: PioneerDriver | None, use_odometry: bool
+    camera: FrameSource, buffer: FrameBuffer, robot: Robot | None, use_odometry: bool
 ) -> Generator[InputFrame, None, None]:
     """Run the camera and yield its newest frames. The robot may move only while frames keep being taken.
 

@@ -109,14 +109,14 @@ def read_map(file: Path) -> StoredMap:
         raise InputError(f"{file}: no such file; give the map.npz of a run")
     try:
         with file.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
-            if sum(member.file_size for member in stored.zip.infolist()) > limits.MAP_MB * 2**20:
+            if sum(member.file_size for member in stored.zip.infolist()) > limits.MAX_MAP_MB * 2**20:
                 raise _TooLarge
             version = int(stored["format_version"])
             if version <= FORMAT_VERSION:
                 return StoredMap(file, *_from_arrays(dict(stored)))
     except (_TooLarge, MemoryError):
         raise InputError(
-            f"{file}: unpacked it passes the limit of {limits.MAP_MB} MB, or this machine's memory; restore a copy"
+            f"{file}: unpacked it passes the limit of {limits.MAX_MAP_MB} MB, or this machine's memory; restore a copy"
         ) from None
     except (
         EOFError,

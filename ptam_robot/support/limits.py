@@ -1,12 +1,12 @@
 """Upper limits on the size of inputs. All are far above real use, and docs/inputs.md states them."""
 
 # These keep a damaged or oversized file from exhausting memory.
-IMAGE_SIDE_PX = 8192
-TEXT_MB = 256
-YAML_MB = 2
+MAX_IMAGE_SIDE_PX = 8192
+MAX_TEXT_MB = 256
+MAX_YAML_MB = 2
 # A map is measured unpacked, since a small archive can hold huge arrays.
-MAP_MB = 4096
+MAX_MAP_MB = 4096
 # The YAML parser is recursive, so deep nesting would overflow the stack.
-YAML_DEPTH = 32
+MAX_YAML_DEPTH = 32
 # Nodes are counted with every alias written out, since aliases let a small file expand exponentially.
-YAML_NODES = 200_000
+MAX_YAML_NODES = 200_000

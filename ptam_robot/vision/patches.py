@@ -10,7 +10,7 @@ from ptam_robot.geometry.lenses import to_pixel
 from ptam_robot.geometry.poses import transform_point
 from ptam_robot.kernels.arrays import Array, Image, Images, Indices, Matrix, Vector
 from ptam_robot.kernels.compiled import allocating, inner, kernel
-from ptam_robot.kernels.simd import clamped, gather_pairs, load, store, total, whole, zeros
+from ptam_robot.kernels.simd import clamped, gather_pairs, load, store, total, truncated, zeros
 from ptam_robot.vision.pyramid import Pyramid
 
 # A stored patch is this wide, so that a template can still be cut from it when the view shrinks or rotates it.
@@ -114,7 +114,7 @@ def warp_template(patch: Image, warp: Warp, levels_up: int, template: Array) -> 
     for at in range(0, 100, 8):  # The last four lanes spill into the gradients, which are filled in later.
         column, row = load(_COLUMNS, at), load(_ROWS, at)
         x, y = clamped(column * a + row * b + centre, 0, last), clamped(column * c + row * d + centre, 0, last)
-        left, top = whole(x), whole(y)
+        left, top = truncated(x), truncated(y)
         (p, q), (r, s) = (
             gather_pairs(patch, top * PATCH_PX + left),
             gather_pairs(patch, top * PATCH_PX + left + PATCH_PX),

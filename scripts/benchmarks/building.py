@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from ptam_robot.experiments.simulation.drive import Leg, bend, spin, straight
-from ptam_robot.experiments.simulation.scenes import TEXTURES, Scene, box, furnished
+from ptam_robot.experiments.simulation.scenes import TEXTURE_COUNT, Scene, box, furnished
 
 BLOCKS, BLOCK_M, HALF_WIDTH_M = (3, 2), (10.0, 8.0), 1.3
 _HEADINGS = ((1, 0), (0, 1), (-1, 0), (0, -1))
@@ -16,7 +16,7 @@ def building(seconds: float, seed: int = 0) -> Scene:
     boxes = furnished(rng, (-HALF_WIDTH_M, -HALF_WIDTH_M, *(size + HALF_WIDTH_M)), 0.35)
     for place in product(*map(range, BLOCKS)):
         low, high = np.multiply(place, BLOCK_M) + HALF_WIDTH_M, np.multiply(np.add(place, 1), BLOCK_M) - HALF_WIDTH_M
-        boxes.append(box(*low, 0, *high, 2.6, texture=int(rng.integers(1, TEXTURES))))
+        boxes.append(box(*low, 0, *high, 2.6, texture=int(rng.integers(1, TEXTURE_COUNT))))
     route: list[Leg] = []
     place, heading, cut_m = np.zeros(2, int), 0, 0.0
     while sum(leg.seconds for leg in route) < seconds:

@@ -105,12 +105,12 @@ def _live(source: Path) -> None:
     from playwright.sync_api import sync_playwright
 
     truth = read_trajectory(source / "reference.txt").T_world_camera
-    shown = np.arange(LIVE_FRAMES) % len(truth)
+    format_cell = np.arange(LIVE_FRAMES) % len(truth)
     with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
         camera, out, browser = Path(name), Path(name, "run"), Path(name, "browser")
         shutil.copy(source / "rig.yaml", camera)
         (camera / "rgb.txt").write_text(
-            "".join(f"{n / LIVE_FPS:.6f} {source}/rgb/{frame:06d}.png\n" for n, frame in enumerate(shown))
+            "".join(f"{n / LIVE_FPS:.6f} {source}/rgb/{frame:06d}.png\n" for n, frame in enumerate(format_cell))
         )
         # It draws in software on these same cores, where in use it would be on another machine.
         # Playwright gives it a session of its own, and Linux shares the cores between sessions first.
@@ -130,7 +130,7 @@ def _live(source: Path) -> None:
             page.get_by_text("frames a second").wait_for(timeout=120_000)
             process.communicate()
         summary, path = json.loads((out / "summary.json").read_text()), read_trajectory(out / "trajectory.txt")
-    result = score(Trajectory(np.arange(LIVE_FRAMES) / LIVE_FPS, truth[shown]), path)
+    result = score(Trajectory(np.arange(LIVE_FRAMES) / LIVE_FPS, truth[format_cell]), path)
     latency = f"{summary['latency_ms_median']:.1f}, {summary['latency_ms_p99']:.1f}"
     row = [LIVE_FRAMES, summary["dropped"], summary["poses"], latency, summary["keyframes"], result.ate_se3]
     table(["Frames", "Dropped", "Poses", "Capture to pose, ms: median, 99th", "Keyframes", "ate_se3, m"], [row])

@@ -10,9 +10,9 @@ import numpy as np
 from ptam_robot import Mount, Slam
 from ptam_robot.experiments.evaluation.metrics import Score, score
 from ptam_robot.io.recordings.recording import open_recording
+from ptam_robot.io.timeline import nearest_times
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.map.tables import rows
-from ptam_robot.support.timeline import nearest_times
 from scripts.benchmarks.runs import recordings
 from scripts.tables import table
 

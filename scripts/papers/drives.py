@@ -9,7 +9,7 @@ import numpy as np
 from ptam_robot import Estimate, Trajectory
 from ptam_robot.estimation.system import System
 from ptam_robot.experiments.simulation.simulator import Simulator
-from ptam_robot.io.pipeline.feed import InputFrame, Samples, track_frame
+from ptam_robot.io.pipeline.feed import InputFrame, SampleQueue, track_frame
 
 
 class RenderedDrive:
@@ -31,7 +31,7 @@ class RenderedDrive:
         rig = replace(rig, **{part: None for part in ("stereo", "mount") if part not in sensors})
         with System(rig, mode, settings=settings) as system:
             readers = {"odometry": simulator.odometry, "gyro": simulator.gyro}
-            samples = Samples({name: read() for name, read in readers.items() if name in sensors}, ahead=True)
+            samples = SampleQueue({name: read() for name, read in readers.items() if name in sensors}, ahead=True)
             for time, (left, *right) in zip(simulator.timestamps, self._images, strict=True):
                 frame = InputFrame("simulator", left, time, right[0] if rig.stereo else None, samples.until(time))
                 watch(system, track_frame(system, frame))

@@ -68,7 +68,7 @@ def test_a_huge_image_is_refused_from_its_header(tmp_path, side):
         ("a: " + "[" * 5000, "nests deeper"),
         ("a0: &a0 [0, 0]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}, *a{n}]\n" for n in range(40)), "aliases"),
         ("a: &a [*a]", "aliases"),
-        ("#" * (limits.YAML_MB * 2**20 + 1), "larger than the limit"),
+        ("#" * (limits.MAX_YAML_MB * 2**20 + 1), "larger than the limit"),
         ('<!DOCTYPE a [<!ENTITY b "c">]><a/>', "DOCTYPE"),
         ("camera: {model: pinhole, size: [99999, 99999], intrinsics: [1, 1, 1, 1]}", "limit is 8192"),
     ],
@@ -87,12 +87,12 @@ def test_ordinary_aliases_work(tmp_path):
 
 def test_a_huge_text_file_or_map_is_refused(tmp_path, monkeypatch):
     with (tmp_path / "poses.txt").open("wb") as stream:
-        stream.truncate(limits.TEXT_MB * 2**20 + 1)
+        stream.truncate(limits.MAX_TEXT_MB * 2**20 + 1)
     with pytest.raises(InputError, match="larger than the limit"):
         read_trajectory(tmp_path / "poses.txt")
     with zipfile.ZipFile(tmp_path / "map.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("point_patch.npy", bytes(2**21))
-    monkeypatch.setattr(limits, "MAP_MB", 1)
+    monkeypatch.setattr(limits, "MAX_MAP_MB", 1)
     with pytest.raises(InputError, match="unpacked it passes the limit"):
         load_map(tmp_path / "map.npz")
 

@@ -55,8 +55,8 @@ def error_share(emulator, folder):
 
 def test_a_lap_is_mapped_streamed_and_recorded(emulator, small_room, tmp_path):
     with live(emulator, small_room.rig, tmp_path, "--record", tmp_path / "recording") as process:
-        emulator.tour.set()
-        assert emulator.toured.wait(120) and not emulator.controller.motors_on
+        emulator.follow_route.set()
+        assert emulator.route_finished.wait(120) and not emulator.controller.motors_on
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130, process.stderr.read()
     summary, lines = (
@@ -81,6 +81,32 @@ def test_ctrl_c_while_driving_by_keys(emulator, small_room, tmp_path):
         assert process.wait(60) == 130, process.stderr.read()
     assert not (emulator.controller.motors_on or emulator.controller.is_open)
     assert summary_of(tmp_path / "run")["keyframes"] > 1 and (tmp_path / "run/map.npz").exists()
+
+
+def test_track_live_goes_through_the_methods_that_a_subclass_overrides(emulator, small_room):
+    stop, called, estimates = threading.Event(), set(), []
+
+    class OwnPioneer(Pioneer):
+        def odometry(self):
+            called.add("odometry")
+            return [(stamp, 7.0, y, yaw) for stamp, _, y, yaw in super().odometry()]
+
+    class OwnSlam(Slam):
+        def add_odometry(self, timestamp, x, y, yaw):
+            called.add(f"add_odometry at {x}")
+
+        def track(self, *arguments):
+            called.add("track")
+            return super().track(*arguments)
+
+    def stop_when_done(estimate):
+        estimates.append(estimate)
+        if len(called) == 3 or len(estimates) > 200:
+            stop.set()
+
+    with OwnSlam(small_room.rig, realtime=True) as slam, OwnPioneer(emulator.wire.address) as robot:
+        track_live(slam, emulator.camera_url, stop_when_done, robot=robot, stop=stop)
+    assert called == {"odometry", "add_odometry at 7.0", "track"}
 
 
 def test_a_hung_tracker_or_a_stalled_camera_stops_the_robot(emulator, small_room, caplog):
@@ -110,12 +136,12 @@ def test_a_hung_tracker_or_a_stalled_camera_stops_the_robot(emulator, small_room
             driven_until(False)
             running.set()
             driven_until(True)
-            emulator.filming = False
+            emulator.streaming = False
             driven_until(False)
-            emulator.watched.clear()
-            assert emulator.watched.wait(60)  # it has connected anew
+            emulator.camera_connected.clear()
+            assert emulator.camera_connected.wait(60)  # it has connected anew
             until(lambda: "no frame for" in caplog.text)
-            emulator.filming, count = True, len(estimates)
+            emulator.streaming, count = True, len(estimates)
             until(lambda: len(estimates) > count + 5)
         finally:
             running.set()

@@ -29,7 +29,7 @@ def test_a_snapshot_never_changes():
     assert [len(keyframe.matches.point) for keyframe in draft.keyframes] == [2, 1]
 
 
-def test_points_and_tethered_poses_follow_a_change_of_scale():
+def test_points_and_relative_poses_follow_a_change_of_scale():
     draft, pose = small_draft(), exp(np.array([1, 0, 2, 0, 0.3, 0]))
     relative_pose, cloud, origin = (
         RelativePose.from_world(draft, 1, pose),

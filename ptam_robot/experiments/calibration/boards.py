@@ -35,7 +35,7 @@ _REFINEMENT_TOLERANCE_PX = 1e-3
 _VERTICAL_MAGNIFICATIONS = (1, 2.5)
 
 
-class Sighting(NamedTuple):
+class Detection(NamedTuple):
     """The corners of a board that were found in one image."""
 
     points: Array  # (N, 3) positions on the board, in metres
@@ -63,7 +63,7 @@ class Board:
             f"ChArUco board of {counts[0]} squares" if dictionary else f"chessboard of {counts[0]} inner corners"
         )
 
-    def find(self, image: Array) -> Sighting | None:
+    def find(self, image: Array) -> Detection | None:
         """Find the board's corners to sub-pixel accuracy, or return None if it does not show."""
         shrink = -(-image.shape[1] // _MAX_SEARCH_WIDTH_PX)  # The division rounds up.
         small = cv2.resize(image, None, fx=1 / shrink, fy=1 / shrink, interpolation=cv2.INTER_AREA)
@@ -78,8 +78,8 @@ class Board:
         refined = cv2.cornerSubPix(image, pixels, (radius_px, radius_px), (-1, -1), criteria)
         return found._replace(pixels=refined.reshape(-1, 2).astype(float))
 
-    def in_same_order(self, left: Sighting, right: Sighting) -> Sighting:
-        """Return the right camera's sighting with its corners in the order of the left's.
+    def in_same_order(self, left: Detection, right: Detection) -> Detection:
+        """Return the right camera's detection with its corners in the order of the left's.
 
         A chessboard looks the same after a half turn, or a quarter turn if it is square, so the orders may differ.
         The correct one is that in which the disparities vary least.
@@ -107,7 +107,7 @@ class Board:
             detectors.append(cv2.aruco.CharucoDetector(board))
         return detectors
 
-    def _find_chessboard(self, image: Array) -> Sighting | None:
+    def _find_chessboard(self, image: Array) -> Detection | None:
         """Find all the inner corners with OpenCV's sector-based detector, or else with its classic one."""
         for magnification in _VERTICAL_MAGNIFICATIONS:
             tall = cv2.resize(image, None, fx=1, fy=magnification)
@@ -118,10 +118,10 @@ class Board:
             if found:
                 y, x = self._square_m * np.indices(self._layout[::-1]).reshape(2, -1)
                 pixels = (corners.reshape(-1, 2) + 0.5) / (1, magnification) - 0.5
-                return Sighting(np.column_stack([x, y, 0 * x]), pixels)
+                return Detection(np.column_stack([x, y, 0 * x]), pixels)
         return None
 
-    def _find_charuco(self, image: Array) -> Sighting | None:
+    def _find_charuco(self, image: Array) -> Detection | None:
         """Find the corners that show, provided that there are enough and that they do not all lie on one line."""
         for detector in self._charuco_detectors:
             corners, ids = detector.detectBoard(image)[:2]
@@ -129,19 +129,19 @@ class Board:
                 all_points = np.array(detector.getBoard().getChessboardCorners(), float).reshape(-1, 3)
                 points = all_points[ids.ravel().astype(int)]
                 if np.linalg.matrix_rank(points - points[0], self._square_m / 10) == 2:
-                    return Sighting(points, corners.reshape(-1, 2))
+                    return Detection(points, corners.reshape(-1, 2))
         return None
 
 
-def board_pose(camera: Camera, sighting: Sighting) -> Array | None:
+def board_pose(camera: Camera, detection: Detection) -> Array | None:
     """Return `T_camera_board` as six numbers, a rotation vector and a translation, or None if it cannot be solved."""
-    bearings = camera.unproject(sighting.pixels)
+    bearings = camera.unproject(detection.pixels)
     in_field = np.isfinite(bearings[:, 0])
     if in_field.sum() < _MIN_CORNERS:
         return None
     # OpenCV gets rays on the plane z = 1 and an ideal camera, so that every lens model works.
     rays = np.ascontiguousarray(bearings[in_field, :2] / bearings[in_field, 2:])
-    problem = (sighting.points[in_field], rays, np.eye(3), np.zeros(4))
+    problem = (detection.points[in_field], rays, np.eye(3), np.zeros(4))
     try:
         _, rotation, translation = cv2.solvePnP(*problem, flags=cv2.SOLVEPNP_SQPNP)
     except cv2.error:  # The corners have collapsed into a point or a line.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ptam_robot.experiments.calibration.boards import Sighting, board_pose
+from ptam_robot.experiments.calibration.boards import Detection, board_pose
 from ptam_robot.rig import Mount, Rig
 from ptam_robot.support.errors import InputError
 
@@ -19,14 +19,14 @@ class FloorFit(NamedTuple):
     angle_spread_deg: float  # the larger of those of roll and pitch
 
 
-def fit_floor(rig: Rig, sightings: Sequence[Sighting], thickness_m: float) -> FloorFit:
+def fit_floor(rig: Rig, detections: Sequence[Detection], thickness_m: float) -> FloorFit:
     """Measure height, roll and pitch against the plane of a board that is `thickness_m` thick.
 
     A plane says nothing of x, y and yaw, so they keep their values in the rig's mount, or are zero without one.
     """
     measured = []
-    for sighting in sightings:
-        pose = board_pose(rig.camera, sighting)
+    for detection in detections:
+        pose = board_pose(rig.camera, detection)
         if pose is None:
             continue
         normal = Rotation.from_rotvec(pose[:3]).as_matrix()[:, 2]

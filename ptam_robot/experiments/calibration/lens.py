@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
-from ptam_robot.experiments.calibration.boards import Sighting, board_pose
+from ptam_robot.experiments.calibration.boards import Detection, board_pose
 from ptam_robot.experiments.calibration.photographs import View
 from ptam_robot.experiments.evaluation.metrics import rms
 from ptam_robot.geometry.camera import Camera
@@ -23,7 +23,7 @@ from ptam_robot.rig import Rig, Stereo
 from ptam_robot.support.errors import InputError
 
 # The fit of each lens model begins with these coefficients.
-FIRST_DISTORTION = {"radtan": (0.0,) * 4, "pinhole": (), "fisheye": (0.0,) * 4, "fov": (0.7,), "davison": (0.0,)}
+INITIAL_DISTORTION = {"radtan": (0.0,) * 4, "pinhole": (), "fisheye": (0.0,) * 4, "fov": (0.7,), "davison": (0.0,)}
 
 # Fewer views of a plane determine the intrinsics too poorly, and more than the maximum cost time for little gain.
 _MIN_VIEWS = 3
@@ -63,9 +63,9 @@ class LensFit(NamedTuple):
     """A calibrated lens, with the views that were used for it."""
 
     camera: Camera
-    sightings: list[Sighting]
+    detections: list[Detection]
     poses: Array  # (V, 6) poses of the board in the camera's frame
-    errors: list[Array]  # (N, 2) reprojection errors of each sighting, in pixels
+    errors: list[Array]  # (N, 2) reprojection errors of each detection, in pixels
     focal_sigma_px: float  # the standard deviation of fx
 
     @property
@@ -75,7 +75,7 @@ class LensFit(NamedTuple):
 
     def warnings(self) -> list[str]:
         """Return a message for each reason to distrust the calibration, with its remedy."""
-        pixels = np.vstack([sighting.pixels for sighting in self.sightings])
+        pixels = np.vstack([detection.pixels for detection in self.detections])
         covered = ConvexHull(pixels).volume / np.prod(self.camera.size)  # In two dimensions, `volume` is the area.
         normals = Rotation.from_rotvec(self.poses[:, :3]).as_matrix()[:, :, 2]
         tilt_deg = np.degrees(np.arccos(np.abs(normals @ normals.T).min().clip(0, 1)))
@@ -99,28 +99,28 @@ class LensFit(NamedTuple):
 class _StereoView(NamedTuple):
     """A board that both cameras saw, with its pose in each camera's frame."""
 
-    left: Sighting
-    right: Sighting
+    left: Detection
+    right: Detection
     left_pose: Array
     right_pose: Array
 
 
-def fit_lens(sightings: Sequence[Sighting], size: tuple[int, int], model: str) -> LensFit:
-    """Fit a lens `model` for images of this width and height to the most varied sightings.
+def fit_lens(detections: Sequence[Detection], size: tuple[int, int], model: str) -> LensFit:
+    """Fit a lens `model` for images of this width and height to the most varied detections.
 
     Views that fit far worse than the rest, such as blurred ones, are left out.
     """
-    chosen = [sightings[index] for index in _most_varied(sightings)]
+    chosen = [detections[index] for index in _most_varied(detections)]
     if len(chosen) < _MIN_VIEWS:
         raise InputError(f"the board shows in only {len(chosen)} different views; give ten or more, near and tilted")
     fit = _refine(_first_guess(chosen, size, model), chosen)
     view_rms_px = np.array([rms(errors) for errors in fit.errors])
     outliers = view_rms_px > max(_OUTLIER_VIEW_RATIO * np.median(view_rms_px), _MIN_OUTLIER_VIEW_ERROR_PX)
     if outliers.any() and (~outliers).sum() >= _MIN_VIEWS:
-        inliers = [sighting for sighting, outlier in zip(fit.sightings, outliers, strict=True) if not outlier]
+        inliers = [detection for detection, outlier in zip(fit.detections, outliers, strict=True) if not outlier]
         fit = _refine(fit.camera, inliers)
     if model == "radtan":
-        with_k3 = _refine(Camera(model, size, fit.camera.intrinsics, (*fit.camera.distortion, 0.0)), fit.sightings)
+        with_k3 = _refine(Camera(model, size, fit.camera.intrinsics, (*fit.camera.distortion, 0.0)), fit.detections)
         return with_k3 if with_k3.rms_px < _MAX_K3_ERROR_RATIO * fit.rms_px else fit
     return fit
 
@@ -128,11 +128,11 @@ def fit_lens(sightings: Sequence[Sighting], size: tuple[int, int], model: str) -
 def fit_stereo(views: Sequence[View], left: Camera, right: Camera) -> tuple[Rig, float]:
     """Fit the right camera's pose with both lenses held fixed. Return the stereo rig and its RMS error in pixels."""
     pairs = []
-    for left_sighting, right_sighting in (view.sightings for view in views):
-        if left_sighting and right_sighting:
-            left_pose, right_pose = board_pose(left, left_sighting), board_pose(right, right_sighting)
+    for left_detection, right_detection in (view.detections for view in views):
+        if left_detection and right_detection:
+            left_pose, right_pose = board_pose(left, left_detection), board_pose(right, right_detection)
             if left_pose is not None and right_pose is not None:
-                pairs.append(_StereoView(left_sighting, right_sighting, left_pose, right_pose))
+                pairs.append(_StereoView(left_detection, right_detection, left_pose, right_pose))
     if len(pairs) < _MIN_VIEWS:
         raise InputError(f"both cameras see the board in only {len(pairs)} views; give ten or more, taken in pairs")
     pairs = [pairs[index] for index in _most_varied([pair.left for pair in pairs])]
@@ -155,40 +155,42 @@ def fit_stereo(views: Sequence[View], left: Camera, right: Camera) -> tuple[Rig,
     return Rig(left, stereo=stereo), rms(np.vstack(errors(right_from_left, poses)))
 
 
-def _most_varied(sightings: Sequence[Sighting]) -> list[int]:
-    """Choose the indices of varied sightings by farthest-point sampling, since a video repeats each view many times.
+def _most_varied(detections: Sequence[Detection]) -> list[int]:
+    """Choose the indices of varied detections by farthest-point sampling, since a video repeats each view many times.
 
-    A sighting is described by its corners' mean, their bounding box and the first corner.
+    A detection is described by its corners' mean, their bounding box and the first corner.
     """
     shapes = np.array(
-        [[*s.pixels.mean(axis=0), *s.pixels.min(axis=0), *s.pixels.max(axis=0), *s.pixels[0]] for s in sightings]
+        [[*s.pixels.mean(axis=0), *s.pixels.min(axis=0), *s.pixels.max(axis=0), *s.pixels[0]] for s in detections]
     )
     chosen = [0]
-    distances = np.linalg.norm(shapes - shapes[0], axis=1)  # from each sighting to the nearest chosen one
+    distances = np.linalg.norm(shapes - shapes[0], axis=1)  # from each detection to the nearest chosen one
     while len(chosen) < _MAX_VIEWS and distances.max() > _MIN_VIEW_DIFFERENCE_PX:
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.linalg.norm(shapes - shapes[chosen[-1]], axis=1))
     return sorted(chosen)
 
 
-def _first_guess(sightings: Sequence[Sighting], size: tuple[int, int], model: str) -> Camera:
+def _first_guess(detections: Sequence[Detection], size: tuple[int, int], model: str) -> Camera:
     """Return the best of a range of focal lengths, with the principal point at the image's centre."""
 
     def total_error(camera: Camera) -> float:
-        poses = [board_pose(camera, sighting) for sighting in sightings]
+        poses = [board_pose(camera, detection) for detection in detections]
         return sum(
-            np.inf if pose is None else rms(_reprojection_errors(camera, sighting, _to_matrix(pose)))
-            for sighting, pose in zip(sightings, poses, strict=True)
+            np.inf if pose is None else rms(_reprojection_errors(camera, detection, _to_matrix(pose)))
+            for detection, pose in zip(detections, poses, strict=True)
         )
 
     centre = (np.array(size) - 1) / 2
     focal_lengths = max(size) * np.geomspace(_MIN_FOCAL_RATIO, _MAX_FOCAL_RATIO, _FOCAL_GUESSES)
-    return min((Camera(model, size, (f, f, *centre), FIRST_DISTORTION[model]) for f in focal_lengths), key=total_error)
+    return min(
+        (Camera(model, size, (f, f, *centre), INITIAL_DISTORTION[model]) for f in focal_lengths), key=total_error
+    )
 
 
-def _refine(guess: Camera, sightings: Sequence[Sighting]) -> LensFit:
+def _refine(guess: Camera, detections: Sequence[Detection]) -> LensFit:
     """Fit the intrinsics, the distortion and the board's poses together, beginning with the lens `guess`."""
-    posed = [(sighting, pose) for sighting in sightings if (pose := board_pose(guess, sighting)) is not None]
+    posed = [(detection, pose) for detection in detections if (pose := board_pose(guess, detection)) is not None]
     # The unknowns are scaled to be about one. Davison's coefficient needs it too, since it is per pixel squared.
     units = np.append(
         [guess.intrinsics[0]] * 4,
@@ -201,14 +203,14 @@ def _refine(guess: Camera, sightings: Sequence[Sighting]) -> LensFit:
     def errors(x: Array, poses: Array) -> list[Array]:
         camera = camera_of(x)
         return [
-            _reprojection_errors(camera, sighting, _to_matrix(pose))
-            for (sighting, _), pose in zip(posed, poses, strict=True)
+            _reprojection_errors(camera, detection, _to_matrix(pose))
+            for (detection, _), pose in zip(posed, poses, strict=True)
         ]
 
     x, poses, sigmas = _solve(
         errors, np.append(guess.intrinsics, guess.distortion) / units, np.array([pose for _, pose in posed])
     )
-    return LensFit(camera_of(x), [sighting for sighting, _ in posed], poses, errors(x, poses), sigmas[0] * units[0])
+    return LensFit(camera_of(x), [detection for detection, _ in posed], poses, errors(x, poses), sigmas[0] * units[0])
 
 
 def _solve(errors: Callable[[Array, Array], list[Array]], shared: Array, poses: Array) -> tuple[Array, Array, Array]:
@@ -246,9 +248,9 @@ def _solve(errors: Callable[[Array, Array], list[Array]], shared: Array, poses: 
     return fit.x[:count], fit.x[count:].reshape(-1, 6), np.sqrt(np.abs(variances[:count]))
 
 
-def _reprojection_errors(camera: Camera, sighting: Sighting, T_camera_board: Array) -> Array:
-    pixels = camera.project(sighting.points @ T_camera_board[:3, :3].T + T_camera_board[:3, 3])
-    return np.nan_to_num(pixels - sighting.pixels, nan=_UNPROJECTED_ERROR_PX)
+def _reprojection_errors(camera: Camera, detection: Detection, T_camera_board: Array) -> Array:
+    pixels = camera.project(detection.points @ T_camera_board[:3, :3].T + T_camera_board[:3, 3])
+    return np.nan_to_num(pixels - detection.pixels, nan=_UNPROJECTED_ERROR_PX)
 
 
 def _to_matrix(pose: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ptam_robot.experiments.calibration.boards import Board, Sighting
+from ptam_robot.experiments.calibration.boards import Board, Detection
 from ptam_robot.io.images import is_image_name
 from ptam_robot.io.recordings.footage import Footage, ImageFiles, LazyImage
 from ptam_robot.io.recordings.recording import open_contents
@@ -19,19 +19,21 @@ class View(NamedTuple):
     """The board at one moment, as each camera saw it."""
 
     name: str  # the name of the left image
-    sightings: list[Sighting | None]  # for each camera; None where the board was not found
+    detections: list[Detection | None]  # for each camera; None where the board was not found
 
 
-class Survey(NamedTuple):
+class BoardViews(NamedTuple):
     """All the views of a board in a source."""
 
     views: list[View]
     sizes: list[tuple[int, int]]  # the width and height of each camera's images
-    examples: list[tuple[Array, Sighting]]  # each camera's first image that shows the board, with its corners
+    examples: list[tuple[Array, Detection]]  # each camera's first image that shows the board, with its corners
     tried: int  # the number of frames that were searched
 
 
-def survey(board: Board, left: Sequence[str], right: Sequence[str] | None, topics: Mapping[str, str] | None) -> Survey:
+def find_views(
+    board: Board, left: Sequence[str], right: Sequence[str] | None, topics: Mapping[str, str] | None
+) -> BoardViews:
     """Find the board in the `left` and `right` cameras' sources. Raise `InputError` if a camera never sees it.
 
     If `right` is empty, a second camera is used only if the left source has one. If it is None, none is used.
@@ -42,25 +44,27 @@ def survey(board: Board, left: Sequence[str], right: Sequence[str] | None, topic
     examples: dict[int, Any] = {}
     for lazy_images in _frames_to_try(left, right, topics):
         tried += 1
-        sightings = []
+        detections = []
         for side, lazy in enumerate(lazy_images):
             image = lazy.read() if lazy else None
             if lazy and image is not None and sizes.setdefault(side, image.shape[::-1]) != image.shape[::-1]:
                 raise InputError(f"{lazy.name}: its size differs from the first image's; give images of one size")
             found = None if image is None else board.find(image)
-            sightings.append(found)
+            detections.append(found)
             if found:
                 examples.setdefault(side, (image, found))
-        if len(sightings) == 2 and sightings[0] and sightings[1]:
-            sightings[1] = board.in_same_order(sightings[0], sightings[1])
-        if any(sightings) and lazy_images[0]:
-            views.append(View(Path(lazy_images[0].name).name, sightings))
-    if not views or len(examples) < len(views[0].sightings):
+        if len(detections) == 2 and detections[0] and detections[1]:
+            detections[1] = board.in_same_order(detections[0], detections[1])
+        if any(detections) and lazy_images[0]:
+            views.append(View(Path(lazy_images[0].name).name, detections))
+    if not views or len(examples) < len(views[0].detections):
         raise InputError(
             f"{(right if examples and right else left)[0]}: no {board.description} shows in its {tried} images; "
             "check --board, and keep the whole board in view"
         )
-    return Survey(views, [sizes[side] for side in sorted(sizes)], [examples[side] for side in sorted(examples)], tried)
+    return BoardViews(
+        views, [sizes[side] for side in sorted(sizes)], [examples[side] for side in sorted(examples)], tried
+    )
 
 
 def _frames_to_try(

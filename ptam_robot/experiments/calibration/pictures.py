@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from matplotlib.figure import Figure
 
-from ptam_robot.experiments.calibration.boards import Sighting
+from ptam_robot.experiments.calibration.boards import Detection
 from ptam_robot.experiments.calibration.lens import LensFit
 from ptam_robot.experiments.calibration.mount import MountFit
 from ptam_robot.geometry.camera import Camera
@@ -23,7 +23,7 @@ def lens_picture(fits: Sequence[LensFit], images: Sequence[Array]) -> Figure:
     figure = Figure(figsize=(13, 5 * len(fits)), layout="constrained")
     panels = figure.subplots(len(fits), 2, squeeze=False)
     for fit, image, (coverage, undistorted) in zip(fits, images, panels, strict=True):
-        pixels = np.vstack([sighting.pixels for sighting in fit.sightings])
+        pixels = np.vstack([detection.pixels for detection in fit.detections])
         errors = np.linalg.norm(np.vstack(fit.errors), axis=1)
         coverage.imshow(image, cmap="gray", alpha=0.3)
         dots = coverage.scatter(*pixels.T, c=errors, s=9, vmin=0, vmax=max(1, 2 * fit.rms_px))
@@ -43,7 +43,7 @@ def _undistorted(image: Array, camera: Camera) -> Array:
     return cv2.remap(image, source[..., 0], source[..., 1], cv2.INTER_LINEAR)
 
 
-def floor_picture(image: Array, sighting: Sighting, camera: Camera, mount: Mount) -> Figure:
+def floor_picture(image: Array, detection: Detection, camera: Camera, mount: Mount) -> Figure:
     """Draw a grid on the floor that the mount implies, over the image and the board's corners."""
     figure = Figure(figsize=(10, 7.5), layout="constrained")
     axes = figure.subplots()
@@ -55,7 +55,7 @@ def floor_picture(image: Array, sighting: Sighting, camera: Camera, mount: Mount
         for x, y in ((along, 0 * along + across), (0 * along + across, along)):
             points = np.column_stack([x, y, 0 * x]) @ T_camera_robot[:3, :3].T + T_camera_robot[:3, 3]
             axes.plot(*camera.project(points).T, color="cyan", linewidth=0.6)
-    axes.plot(*sighting.pixels.T, "r+")
+    axes.plot(*detection.pixels.T, "r+")
     axes.set(xlim=(0, image.shape[1]), ylim=(image.shape[0], 0), title=f"A grid of {step_m} m should lie on the floor")
     return figure
 

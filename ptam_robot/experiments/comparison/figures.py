@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from scipy.spatial.transform import Rotation
 
 from ptam_robot.experiments.comparison.results import Trial
-from ptam_robot.experiments.comparison.verdict import Standings
+from ptam_robot.experiments.comparison.verdict import MedianRows
 from ptam_robot.experiments.evaluation.metrics import (
     MIN_SCORED_POSES,
     Alignment,
@@ -181,7 +181,7 @@ class TrialFigures:
         return figure
 
 
-def accuracy_against_cpu(standings: Standings) -> Figure | None:
+def accuracy_against_cpu(medians: MedianRows) -> Figure | None:
     """Plot ATE, as a share of the path, against CPU time, with a colour for each variant and a mark for each recording.
 
     Return None if no run has both figures.
@@ -190,7 +190,7 @@ def accuracy_against_cpu(standings: Standings) -> Figure | None:
     axes = figure.subplots()
     variant_keys, sequence_keys = {}, {}
     parallel = False
-    for (sequence, rows), marker in zip(standings.items(), "osD^vPX*<>hp" * len(standings), strict=False):
+    for (sequence, rows), marker in zip(medians.items(), "osD^vPX*<>hp" * len(medians), strict=False):
         for index, row in enumerate(rows):
             cpu_ms = row["cpu_ms_per_frame"]
             error_cm = 100 * row["ate_se3" if row["rigid"] else "ate_sim3"]

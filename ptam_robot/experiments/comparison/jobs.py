@@ -67,12 +67,12 @@ class Record(NamedTuple):
     parallel: bool  # whether other runs shared the machine, which affects the timings
 
 
-def recording_of(source: Source, seed: int, out: Path) -> Path:
+def recording_path(source: Source, seed: int, out: Path) -> Path:
     """Return the path of a source's recording. A scene is rendered for each seed into the comparison's folder `out`."""
     return source.path or (out / "recordings" / f"{slug(source.name)}-{seed}").absolute()
 
 
-def jobs_of(plan: Plan, out: Path) -> list[Job]:
+def list_jobs(plan: Plan, out: Path) -> list[Job]:
     """List a job for every source, variant and seed.
 
     A seed chooses a scene's furniture and noise. On a recording, a seed above 0 adds a little noise to the images.
@@ -82,7 +82,7 @@ def jobs_of(plan: Plan, out: Path) -> list[Job]:
         for name, config in plan.variants.items():
             for seed in plan.seeds:
                 options = config.options.model_copy(update={"seed": seed} if source.path and seed else {})
-                recording = recording_of(source, seed, out)
+                recording = recording_path(source, seed, out)
                 jobs.append(Job(source.name, name, seed, recording, config._replace(options=options)))
     return jobs
 

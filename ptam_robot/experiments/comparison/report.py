@@ -13,11 +13,10 @@ from ptam_robot.experiments.comparison.plan import slug
 from ptam_robot.experiments.comparison.results import Row, Trial
 from ptam_robot.experiments.comparison.verdict import (
     PARALLEL_NOTE,
-    Standings,
+    MedianRows,
     columns_in,
+    failure_notes,
     leaders,
-    shown,
-    troubles,
     verdict,
 )
 from ptam_robot.support.files import replacing
@@ -55,16 +54,16 @@ and by the whole ATE where few frames are shared. Errors within a tenth of each 
 has a NEES of 6; keyframe mode's covariance leaves out its map's drift, so its NEES is large."""
 
 
-def write_report(out: Path, trials: list[Trial], standings: Standings) -> None:
+def write_report(out: Path, trials: list[Trial], medians: MedianRows) -> None:
     """Write report.html into the folder `out`, and its figures as SVG into `figures/` there."""
-    overall, by_sequence = verdict(standings)
+    overall, by_sequence = verdict(medians)
     parts = [_HEAD, "<h2>Verdict</h2>", *(f'<p class="lead">{escape(sentence)}</p>' for sentence in overall), "<ul>"]
     parts += [f"<li><b>{escape(sequence)}</b>: {escape(sentence)}</li>" for sequence, sentence in by_sequence.items()]
-    parts += [*(f'<li class="failed">{escape(note)}</li>' for note in troubles(standings)), "</ul>", _table(standings)]
-    if any(row["parallel"] for rows in standings.values() for row in rows):
+    parts += [*(f'<li class="failed">{escape(note)}</li>' for note in failure_notes(medians)), "</ul>", _table(medians)]
+    if any(row["parallel"] for rows in medians.values() for row in rows):
         parts.append(f'<p class="note">{PARALLEL_NOTE}</p>')
     parts.append(f'<p class="note">{_METHOD}</p>')
-    pictures = _save_figures(out / "figures", trials, standings)
+    pictures = _save_figures(out / "figures", trials, medians)
     for kind, (heading, note) in _SECTIONS.items():
         if pictures[kind]:
             parts += [f'<h2>{heading}</h2><p class="note">{note}</p>', *pictures[kind]]
@@ -72,20 +71,20 @@ def write_report(out: Path, trials: list[Trial], standings: Standings) -> None:
         stream.write("\n".join([*parts, "</body></html>\n"]).encode(errors="replace"))
 
 
-def _table(standings: Standings) -> str:
+def _table(medians: MedianRows) -> str:
     """Return the summary table as HTML, with a group of rows for each recording."""
-    columns = columns_in(standings)
+    columns = columns_in(medians)
     lines = [
         '<tr><th class="name">Recording</th><th class="name">Variant</th>'
         + "".join(f"<th>{column.heading}</th>" for column in columns)
         + "</tr>"
     ]
-    for sequence, rows in standings.items():
+    for sequence, rows in medians.items():
         best = leaders(rows)
         lines.append("<tbody>")
         for row in rows:
             names = "".join(f'<td class="name">{escape(name)}</td>' for name in (sequence, row["variant"]))
-            cells = "".join(f"<td>{shown(row, column.key)}</td>" for column in columns)
+            cells = "".join(f"<td>{format_cell(row, column.key)}</td>" for column in columns)
             lines.append(f'<tr class="{_row_class(row, best)}">{names}{cells}</tr>')
     return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
 
@@ -97,20 +96,20 @@ def _row_class(row: Row, best: list[Row]) -> str:
     return "" if row["ran"] else "failed"
 
 
-def _save_figures(folder: Path, trials: list[Trial], standings: Standings) -> dict[str, list[str]]:
+def _save_figures(folder: Path, trials: list[Trial], medians: MedianRows) -> dict[str, list[str]]:
     """Save the figures, and return their HTML by section. Each recording shows its first seed with a reference."""
     folder.mkdir(exist_ok=True)
     pictures: dict[str, list[str]] = {kind: [] for kind in _SECTIONS}
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         # A name may have characters that the font lacks, and Euler angles may be singular. Neither spoils a figure.
         warnings.filterwarnings("ignore", "Glyph|Gimbal")
-        for sequence in standings:
+        for sequence in medians:
             trial = next((trial for trial in trials if trial.sequence == sequence and trial.reference), None)
             if trial is None:
                 continue
             for kind, figure in TrialFigures(trial):
                 pictures[kind].append(_save_and_embed(figure, folder / f"{slug(sequence)}-{kind}.svg", sequence))
-        if overall := accuracy_against_cpu(standings):
+        if overall := accuracy_against_cpu(medians):
             pictures["cpu"].append(_save_and_embed(overall, folder / "accuracy-against-cpu.svg", "All recordings"))
     return pictures
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ptam_robot.estimate import Trajectory
-from ptam_robot.experiments.comparison.jobs import Job, read_record, recording_of
+from ptam_robot.experiments.comparison.jobs import Job, read_record, recording_path
 from ptam_robot.experiments.comparison.plan import External, Plan
 from ptam_robot.experiments.evaluation.finished_run import FinishedRun
 from ptam_robot.experiments.evaluation.metrics import MAX_PAIR_GAP_S, MIN_SCORED_POSES, pair_up, score
@@ -55,13 +55,13 @@ def score_all(plan: Plan, jobs: list[Job], out: Path) -> list[Trial]:
     for source in plan.sources:
         for seed in plan.seeds:
             trial_jobs = [job for job in jobs if (job.sequence, job.seed) == (source.name, seed)]
-            path = recording_of(source, seed, out)
+            path = recording_path(source, seed, out)
             entries = [_job_entry(job, out) for job in trial_jobs]
             entries += [
                 _external_entry(name, system, source.name, seed, path) for name, system in plan.external.items()
             ]
             cut = bool(trial_jobs) and all(job.config.options.max_frames for job in trial_jobs)
-            trials.append(_scored(source.name, entries, path, cut))
+            trials.append(_score_trial(source.name, entries, path, cut))
     return trials
 
 
@@ -113,10 +113,10 @@ def _failed_entry(row: Row, error: str) -> Entry:
 
 
 def _finished_entry(row: Row, run: FinishedRun) -> Entry:
-    return Entry(row | {"status": "ok"} | run.own_figures(), run)
+    return Entry(row | {"status": "ok"} | run.run_statistics(), run)
 
 
-def _scored(sequence: str, entries: list[Entry], source: Path, cut: bool) -> Trial:
+def _score_trial(sequence: str, entries: list[Entry], source: Path, cut: bool) -> Trial:
     """Add the errors to the entries' rows, and return them as a trial.
 
     With `cut`, the runs were asked to end early, so the reference is cut off where the longest of them ends.

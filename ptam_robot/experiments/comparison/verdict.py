@@ -16,7 +16,7 @@ _MAX_TIE_RATIO = 1.1
 # judged on the shared frames only if they are at least this share of its own.
 _MIN_SHARED_FRAMES_SHARE = 0.8
 
-Standings = dict[str, list[Row]]
+MedianRows = dict[str, list[Row]]
 """For each recording, a row for each variant with its medians over the seeds that ran.
 
 Beyond `COLUMNS`, a row has `seeds` and `ran`, the numbers of runs tried and finished; `rigid`, whether all the variants
@@ -29,7 +29,7 @@ class Column(NamedTuple):
 
     key: str
     heading: str
-    brief: bool = False  # whether the terminal shows it too
+    in_terminal: bool = False  # whether the terminal shows it too
 
 
 TABLE = (
@@ -53,17 +53,17 @@ TABLE = (
 PARALLEL_NOTE = "* Timed while other runs shared the machine. For timings to quote, use --jobs 1."
 
 
-def standings_of(trials: list[Trial]) -> Standings:
+def median_rows(trials: list[Trial]) -> MedianRows:
     """Merge each recording's trials over their seeds. Those of one recording must be adjacent in the list."""
-    standings = {}
+    medians = {}
     for sequence, group in groupby(trials, lambda trial: trial.sequence):
         by_variant = zip(*(trial.entries for trial in group), strict=True)
         rows = [_merge_seeds([entry.row for entry in entries]) for entries in by_variant]
         rigid = all(row["metric"] for row in rows if row["ran"])
         for row in rows:
             row |= {"rigid": rigid, "shared": row["shared_ate_se3" if rigid else "shared_ate_sim3"]}
-        standings[sequence] = rows
-    return standings
+        medians[sequence] = rows
+    return medians
 
 
 def _merge_seeds(rows: list[Row]) -> Row:
@@ -88,14 +88,14 @@ def _median(values: list[object]) -> float:
     return median(numbers) if numbers else math.nan
 
 
-def columns_in(standings: Standings) -> list[Column]:
+def columns_in(medians: MedianRows) -> list[Column]:
     """Return the columns of the table in which at least one row has a value."""
     return [
-        column for column in TABLE if any(math.isfinite(row[column.key]) for rows in standings.values() for row in rows)
+        column for column in TABLE if any(math.isfinite(row[column.key]) for rows in medians.values() for row in rows)
     ]
 
 
-def shown(row: Row, key: str) -> str:
+def format_cell(row: Row, key: str) -> str:
     """Format one cell of the table. A timing gets an asterisk if other runs shared the machine."""
     value = row[key]
     if not math.isfinite(value):
@@ -106,10 +106,10 @@ def shown(row: Row, key: str) -> str:
     return f"{text}*" if row["parallel"] and "_ms" in key else text
 
 
-def troubles(standings: Standings) -> list[str]:
+def failure_notes(medians: MedianRows) -> list[str]:
     """Return a line for each variant and recording with an error, such as a failed run or an unreadable reference."""
     notes = []
-    for sequence, rows in standings.items():
+    for sequence, rows in medians.items():
         for row in (row for row in rows if row["error"]):
             failed = row["seeds"] - row["ran"]
             if not failed:
@@ -141,16 +141,16 @@ def _judged_error(row: Row) -> float:
     return row["ate_se3" if row["rigid"] else "ate_sim3"]
 
 
-def verdict(standings: Standings) -> tuple[list[str], dict[str, str]]:
+def verdict(medians: MedianRows) -> tuple[list[str], dict[str, str]]:
     """Return the sentences on the whole comparison, and one sentence for each recording."""
-    best = {sequence: leaders(rows) for sequence, rows in standings.items()}
-    overall = [sentence for sentence in (_accuracy_sentence(standings, best), _cpu_sentence(standings)) if sentence]
-    return overall, {sequence: _recording_sentence(rows, best[sequence]) for sequence, rows in standings.items()}
+    best = {sequence: leaders(rows) for sequence, rows in medians.items()}
+    overall = [sentence for sentence in (_accuracy_sentence(medians, best), _cpu_sentence(medians)) if sentence]
+    return overall, {sequence: _recording_sentence(rows, best[sequence]) for sequence, rows in medians.items()}
 
 
-def _accuracy_sentence(standings: Standings, best: dict[str, list[Row]]) -> str:
+def _accuracy_sentence(medians: MedianRows, best: dict[str, list[Row]]) -> str:
     """Say on how many recordings each variant leads, given the leaders on each. Return "" if none had a contest."""
-    judged = [rows for sequence, rows in best.items() if rows and len(standings[sequence]) > 1]
+    judged = [rows for sequence, rows in best.items() if rows and len(medians[sequence]) > 1]
     if not judged:
         return ""
     wins = Counter(rows[0]["variant"] for rows in judged if len(rows) == 1)
@@ -161,9 +161,9 @@ def _accuracy_sentence(standings: Standings, best: dict[str, list[Row]]) -> str:
     return f"Most accurate, of {len(judged)} {recordings}: {', '.join(parts)}."
 
 
-def _cpu_sentence(standings: Standings) -> str:
+def _cpu_sentence(medians: MedianRows) -> str:
     """Say on how many recordings each variant took the least CPU. Return "" if none had two timed variants."""
-    timed = [[row for row in rows if math.isfinite(row["cpu_ms_per_frame"])] for rows in standings.values()]
+    timed = [[row for row in rows if math.isfinite(row["cpu_ms_per_frame"])] for rows in medians.values()]
     cheapest = Counter(min(rows, key=lambda row: row["cpu_ms_per_frame"])["variant"] for rows in timed if len(rows) > 1)
     if not cheapest:
         return ""

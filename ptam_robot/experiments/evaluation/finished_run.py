@@ -11,10 +11,10 @@ from ptam_robot.estimate import Trajectory
 from ptam_robot.experiments.evaluation.metrics import MIN_SCORED_POSES, align, figures, nees, pair_up
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.io.text import read_columns, read_rows, read_text
+from ptam_robot.io.timeline import nearest_times
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
-from ptam_robot.support.timeline import nearest_times
 
 # These figures are copied from a run's summary.json.
 _FROM_SUMMARY = ("track_ms_median", "track_ms_p99", "cpu_ms_per_frame", "peak_rss_mb", "frames", "points", "loops")
@@ -35,7 +35,7 @@ class FinishedRun(NamedTuple):
         metric = _read_summary(folder)["scale_source"] is not None
         return FinishedRun(read_trajectory(folder / "trajectory.txt"), metric, folder)
 
-    def own_figures(self) -> dict[str, Any]:
+    def run_statistics(self) -> dict[str, Any]:
         """Return the figures that need no reference, such as timings and how often tracking was lost."""
         if self.folder is None:
             return {"metric": self.metric}

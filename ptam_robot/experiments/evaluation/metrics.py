@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 from ptam_robot.estimate import Trajectory
 from ptam_robot.geometry.poses import invert, make_pose, scaled
 from ptam_robot.geometry.two_view import nearest_rotation
+from ptam_robot.io.timeline import nearest_times
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.support.timeline import nearest_times
 
 # An estimate is compared with a reference pose only if their times are this close, so that little motion lies between.
 MAX_PAIR_GAP_S = 0.005

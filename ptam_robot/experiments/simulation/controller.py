@@ -44,7 +44,7 @@ class Chassis:
         self._obstacles = boxes[(boxes[:, 1, 2] > _MIN_OBSTACLE_HEIGHT_M) & (boxes[:, 0, 2] < _HEIGHT_M), :, :2]
         self.pose = np.zeros(3)  # the true x, y and yaw
         self.velocity = np.zeros(2)  # the speed and the turn rate
-        self.reckoned = np.zeros(3)  # the pose by dead reckoning
+        self.odometry_pose = np.zeros(3)  # the pose by dead reckoning
         self.contact = 0  # 1 if the front bumper is pressed, -1 if the rear one is, and otherwise 0
 
     def step(self, wanted: Array, seconds: float) -> None:
@@ -58,7 +58,7 @@ class Chassis:
             self.velocity = np.zeros(2)
             return
         self.pose = pose
-        self.reckoned = _moved(self.reckoned, _WHEEL_GAINS * self.velocity * seconds)
+        self.odometry_pose = _moved(self.odometry_pose, _WHEEL_GAINS * self.velocity * seconds)
         if self._clearance(pose) >= _RADIUS_M + _BUMPER_RELEASE_M:
             self.contact = 0
 
@@ -88,7 +88,7 @@ class Controller:
     def power_cycle(self) -> None:
         """Forget the connection and zero the odometry, as switching the robot off and on does."""
         self._close()
-        self._chassis.reckoned = np.zeros(3)
+        self._chassis.odometry_pose = np.zeros(3)
 
     def take(self, payload: bytes, now: float) -> bytes:
         """Obey the payload of one packet from the client, and return the reply, which is empty after the handshake."""
@@ -112,7 +112,7 @@ class Controller:
         elif command in (Command.STOP, Command.ESTOP):
             self._wanted[:] = 0
         elif command == Command.SETO:
-            self._chassis.reckoned = np.zeros(3)
+            self._chassis.odometry_pose = np.zeros(3)
         return b""
 
     def wanted(self, now: float) -> Array:
@@ -122,7 +122,7 @@ class Controller:
 
     def status(self) -> bytes:
         """Return a status packet with the odometry, the wheels' speeds, the bumpers and the motors' state."""
-        x, y, yaw = self._chassis.reckoned
+        x, y, yaw = self._chassis.odometry_pose
         speed, turn_rate = self._chassis.velocity
         contact = self._chassis.contact
         x_counts, y_counts = (round(1e3 * metres / MM_PER_COUNT.get(self._subclass.lower(), 1)) for metres in (x, y))

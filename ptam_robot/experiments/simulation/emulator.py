@@ -35,7 +35,7 @@ _CLIENT_TIMEOUT_S = 5
 class Emulator:
     """Runs a robot on `wire` and a camera at `camera_url`, in threads that end when its `with` block does.
 
-    The robot obeys its client. Once `tour` is set, it follows the scene's route instead, as if driven by joystick.
+    The robot obeys its client. Once `follow_route` is set, it drives the scene's route instead, as if by joystick.
     """
 
     def __init__(
@@ -49,18 +49,18 @@ class Emulator:
         self.chassis = Chassis(simulator.boxes)
         self.controller = Controller(self.chassis, subclass)
 
-        self.tour = threading.Event()  # The caller sets this to begin the route.
-        self.toured = threading.Event()  # This is set when the route has ended.
-        self.watched = threading.Event()  # This is set when a client connects to the camera.
+        self.follow_route = threading.Event()  # The caller sets this to begin the route.
+        self.route_finished = threading.Event()  # This is set when the route has ended.
+        self.camera_connected = threading.Event()  # This is set when a client connects to the camera.
         self._closing = threading.Event()
 
         # Tests inject faults through these: a pulled cable, a stalled camera, and damage to the bytes that are sent.
         self.plugged = True
-        self.filming = True
+        self.streaming = True
         self.garble: Callable[[bytes], bytes] = bytes
 
         self._path: list[tuple[float, ...]] = []  # the time, x, y and yaw of every tick
-        self._tour_s = 0.0
+        self._route_s = 0.0
         self._clock_offset = time.time() - time.monotonic()
         self._server = _stream_server(self._jpegs, camera_port)
         self.camera_url = f"http://127.0.0.1:{self._server.server_port}/camera.mjpg"
@@ -108,31 +108,31 @@ class Emulator:
 
     def _next_velocity(self, now: float) -> Array:
         """Return the speed and turn rate for this tick: the client's, or those of the route, which then advances."""
-        if not self.tour.is_set():
+        if not self.follow_route.is_set():
             return self.controller.wanted(now)
-        self._tour_s += _TICK_S
-        if self._tour_s > self._simulator.drive.duration_s:
-            self.toured.set()
-        return np.array(self._simulator.drive.velocity(self._tour_s))
+        self._route_s += _TICK_S
+        if self._route_s > self._simulator.drive.duration_s:
+            self.route_finished.set()
+        return np.array(self._simulator.drive.velocity(self._route_s))
 
     def _jpegs(self) -> Iterator[bytes]:
         """Yield the camera's frames in real time.
 
         Each is rendered from the pose predicted for the moment when it is sent, so that rendering adds no latency.
         """
-        self.watched.set()
+        self.camera_connected.set()
         render_s = 0.0
         for frame in count():
             began = time.monotonic()
             speed, turn_rate = self.chassis.velocity
             wait_s = max(self._period_s, render_s)
             pose = planar_pose(*self.chassis.pose) @ planar_pose(speed * wait_s, 0, turn_rate * wait_s)
-            image = self._simulator.view(pose @ self._T_robot_camera, self._tour_s, frame)
+            image = self._simulator.view(pose @ self._T_robot_camera, self._route_s, frame)
             jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
             render_s += _RENDER_TIME_WEIGHT * (time.monotonic() - began - render_s)
             if self._closing.wait(began + wait_s - time.monotonic()):
                 return
-            if self.filming:
+            if self.streaming:
                 yield jpeg
 
 

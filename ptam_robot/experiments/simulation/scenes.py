@@ -12,9 +12,9 @@ from ptam_robot.experiments.simulation.drive import Leg, bend, spin, straight, t
 from ptam_robot.kernels.arrays import Array
 
 _CEILING_M = 2.6
-# These are indices of textures. A blank box has none, and all from `_FURNITURE` up to `TEXTURES` are for furniture.
+# These are indices of textures. A blank box has none, and all from `_FURNITURE` on are for furniture.
 _BLANK, _FLOOR, _WALL, _FURNITURE = -1, 0, 1, 2
-TEXTURES = 6
+TEXTURE_COUNT = 6
 
 
 class Scene(NamedTuple):
@@ -141,7 +141,7 @@ def _furniture(rng: np.random.Generator, x0: float, y0: float, x1: float, y1: fl
         while place + (width := rng.uniform(0.4, 1.1)) < end - depth_m:
             crate = box(
                 *(place, wall, 0, place + width, wall + inward * depth_m * rng.uniform(0.5, 1), rng.uniform(0.3, 1.9)),
-                texture=int(rng.integers(_FURNITURE, TEXTURES)),
+                texture=int(rng.integers(_FURNITURE, TEXTURE_COUNT)),
                 shade=rng.uniform(0.5, 1.1),
             )
             if not runs_along_x:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ptam_robot.experiments.simulation.drive import Drive
 from ptam_robot.experiments.simulation.renderer import Renderer
-from ptam_robot.experiments.simulation.scenes import SCENES, TEXTURES, Scene
+from ptam_robot.experiments.simulation.scenes import SCENES, TEXTURE_COUNT, Scene
 from ptam_robot.experiments.simulation.textures import make_textures
 from ptam_robot.geometry.camera import Camera
 from ptam_robot.kernels.arrays import Array
@@ -59,7 +59,7 @@ class Simulator:
         self._scene = find_scene(scene)(rng) if isinstance(scene, str) else scene
         self.boxes = self._scene.boxes[:, :2]  # (N, 2, 3) lowest and highest corners of the fixed boxes
         self.drive = Drive(self._scene.route, rng)
-        textures = make_textures(rng, TEXTURES)
+        textures = make_textures(rng, TEXTURE_COUNT)
         self._renderer = Renderer(camera, textures)
         self._right_renderer = Renderer(stereo.camera, textures) if isinstance(stereo, Stereo) else self._renderer
         self._exposure_phases = rng.uniform(0, 2 * np.pi, 2)

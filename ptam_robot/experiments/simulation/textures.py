@@ -7,7 +7,7 @@ import numpy as np
 
 from ptam_robot.kernels.arrays import Array, Images
 from ptam_robot.kernels.compiled import inner
-from ptam_robot.kernels.simd import Lanes, clamped, gather_pairs, load, total, whole
+from ptam_robot.kernels.simd import Lanes, clamped, gather_pairs, load, total, truncated
 
 # A texel is this wide on a surface, and a texture repeats after this many texels, or about 4 m.
 TEXEL_M = 0.004
@@ -78,8 +78,8 @@ def _texels(centre: float, along: float, taps: int, level: int) -> tuple[Lanes, 
     start = centre - _SIDE * math.floor(centre / _SIDE) + 2 * _SIDE
     places = (load(_TAP_OFFSETS, 8 * taps - 8) * along + start) * load(_LANE_SCALES, 8 * level) - 0.5
     places = clamped(places, 0, 5 * _SIDE)
-    periods = whole(places * load(_LANE_INVERSE_SIDES, 8 * level))
-    return whole(places) - periods * load(_LANE_SIDES, 8 * level), places - whole(places)
+    periods = truncated(places * load(_LANE_INVERSE_SIDES, 8 * level))
+    return truncated(places) - periods * load(_LANE_SIDES, 8 * level), places - truncated(places)
 
 
 @inner

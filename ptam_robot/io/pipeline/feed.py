@@ -55,7 +55,7 @@ def naming_errors(frame: InputFrame) -> Iterator[None]:
         raise InputError(f"{frame.name}: {error}") from None
 
 
-class Samples:
+class SampleQueue:
     """Releases the rows of each sensor's table as the images' time passes.
 
     With `ahead`, it releases one row early, so that a replay can interpolate at the frame's time.
@@ -77,7 +77,7 @@ class Samples:
 
 
 class Feed:
-    """Iterates over a recording's frames until it ends or `stop` is set. Its counters are those of `session.Counts`.
+    """Iterates over a recording's frames until it ends or `stop` is set. It is also the run's `FrameCounts`.
 
     Bad frames are skipped, and reported through `warn`. With `realtime`, frames come at the recording's own rate, and
     one that the next has overtaken is dropped. `motion` holds the table of each sampled sensor. A `seed` above 0 adds
@@ -96,7 +96,7 @@ class Feed:
     ) -> None:
         self._recording = recording
         self._max_frames = max_frames
-        self._samples = Samples(motion or {}, ahead=not realtime)
+        self._samples = SampleQueue(motion or {}, ahead=not realtime)
         self._realtime = realtime
         self._stop = stop
         self._warn = warn

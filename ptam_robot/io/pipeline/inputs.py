@@ -30,11 +30,11 @@ class Inputs(NamedTuple):
     map: StoredMap | None
 
 
-def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False) -> Inputs:
+def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = False) -> Inputs:
     """Open a recording, the samples of its sensors, and the saved map if the options name one.
 
     Unless the options name the sensors, all are used that the source has and that the rig and the mode allow.
-    With `wheels_elsewhere`, a connected robot supplies the odometry instead of the recording.
+    With `odometry_from_robot`, a connected robot supplies the odometry instead of the recording.
     """
     options = config.options
     usable = find_frontend(options.mode).sensors
@@ -44,7 +44,7 @@ def open_inputs(source: Path, config: RunConfig, wheels_elsewhere: bool = False)
     files = motion_sources(recording, given_files)
 
     why_not = {name: _why_unavailable(name, recording, files) for name in ("stereo", *sampled_sensors())}
-    if wheels_elsewhere:
+    if odometry_from_robot:
         if options.odometry:
             raise InputError(f"{options.odometry}: the robot supplies the odometry; drop --odometry or --pioneer")
         del files["odometry"]

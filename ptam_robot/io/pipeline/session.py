@@ -21,7 +21,7 @@ Watcher = Callable[[System, InputFrame, Estimate], None]
 """A callback that sees every frame after it has been tracked, such as a viewer or a progress display."""
 
 
-class Counts(Protocol):
+class FrameCounts(Protocol):
     """The counters that a source of frames keeps. They include the frames that never reached the tracker."""
 
     done: int  # all frames so far, whether passed on, dropped or skipped
@@ -41,7 +41,7 @@ class Session(NamedTuple):
     out: Path
     truth: Array | None = None  # (N, 3) true positions, which are only drawn
 
-    def track(self, frames: Iterable[InputFrame], counts: Counts, watchers: Sequence[Watcher]) -> dict[str, Any]:
+    def track(self, frames: Iterable[InputFrame], counts: FrameCounts, watchers: Sequence[Watcher]) -> dict[str, Any]:
         """Track the frames, write the run's folder, and return the summary. `frames` must iterate as a generator.
 
         However the run ends, the source of the frames is closed first, and then the results so far are saved.
@@ -75,7 +75,7 @@ class Session(NamedTuple):
         return summary
 
     def _save(
-        self, system: System, folder: RunFolder, statistics: RunStatistics, counts: Counts, began_s: float
+        self, system: System, folder: RunFolder, statistics: RunStatistics, counts: FrameCounts, began_s: float
     ) -> dict[str, Any]:
         """Write the final results and the summary, and return it. `began_s` is the process's CPU time at the outset."""
         segments = system.segments()

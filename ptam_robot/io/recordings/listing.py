@@ -9,8 +9,8 @@ import numpy as np
 from ptam_robot.io.images import is_image_name
 from ptam_robot.io.recordings.clock import in_seconds
 from ptam_robot.io.text import is_number, read_rows
+from ptam_robot.io.timeline import nearest_times
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.support.timeline import nearest_times
 
 # A left and a right image form a pair if their timestamps are closer than this. It allows for jitter in the stamps, and
 # is well below the time between two frames.

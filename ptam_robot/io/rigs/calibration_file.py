@@ -16,7 +16,7 @@ def read_calibration(file: Path, size: tuple[int, int] | None) -> Values:
 
     `size` is the images' width and height, for a file that does not state it.
     """
-    text = read_text(file, limits.YAML_MB)
+    text = read_text(file, limits.MAX_YAML_MB)
     try:
         if text.lstrip().startswith("<"):
             values = yaml_formats.convert_opencv(text_formats.xml_mapping(text))

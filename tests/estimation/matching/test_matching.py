@@ -56,7 +56,7 @@ def test_no_number_makes_a_kernel_leave_its_image(floor_pair, column, value):
     assert np.isfinite(found.ray[found.correlation > 0]).all()
 
 
-def test_epipolar_search_finds_depths_within_their_stated_doubt(floor_pair):
+def test_epipolar_search_finds_depths_within_their_stated_sigma(floor_pair):
     points, builder, image, T = floor_pair
     ids = np.arange(len(points.xy_rho))
     found = search_lines(builder.build(image), T, points, ids, np.zeros(len(ids)), np.full(len(ids), 2.5))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ptam_robot import Camera, InputError, Mount, Trajectory, load_rig
-from ptam_robot.experiments.calibration.boards import Board, Sighting
+from ptam_robot.experiments.calibration.boards import Board, Detection
 from ptam_robot.experiments.calibration.hand_eye import fit_hand_eye
 from ptam_robot.experiments.calibration.lens import fit_lens
 from ptam_robot.experiments.calibration.mount import fit_mount
@@ -14,7 +14,7 @@ from ptam_robot.experiments.simulation.scenes import Scene, furnished
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import exp, invert, planar_pose
 from ptam_robot.io.images import write_image
-from ptam_robot.io.pipeline.feed import Frame
+from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.io.rigs.rig_file import save_rig
 from tests.support import assert_refused, command
 
@@ -63,7 +63,7 @@ def test_every_lens_model_is_recovered_despite_one_bad_view(truth):
         truth.project(points @ T[:3, :3].T + T[:3, 3]) + rng.normal(0, 0.1 if index else 2, (54, 2))
         for index, T in enumerate(held_up(truth, 16))
     ]
-    fit = fit_lens([Sighting(points, own) for own in pixels], truth.size, truth.model)
+    fit = fit_lens([Detection(points, own) for own in pixels], truth.size, truth.model)
     assert fit.camera.intrinsics == pytest.approx(truth.intrinsics, rel=0.01) and len(fit.poses) == 15
     assert fit.rms_px == pytest.approx(0.14, abs=0.01)
 
@@ -139,7 +139,7 @@ def test_the_mount_and_a_40_ms_offset_in_the_simulator():
     simulator = Simulator(
         Scene(boxes, [straight(1.2), stop, spin(60), straight(0.8), spin(-100), stop, straight(1), spin(50)])
     )
-    frames = [Frame("", simulator.image(frame), time, None) for frame, time in enumerate(simulator.timestamps)]
+    frames = [InputFrame("", simulator.image(frame), time, None) for frame, time in enumerate(simulator.timestamps)]
     fit = fit_mount(
         replace(simulator.rig, mount=None), lambda: frames, simulator.odometry() + np.array([0.04, 0, 0, 0]), None
     )

@@ -11,10 +11,10 @@ import pytest
 import yaml
 
 from ptam_robot import InputError
-from ptam_robot.experiments.comparison.jobs import is_done, jobs_of
+from ptam_robot.experiments.comparison.jobs import is_done, list_jobs
 from ptam_robot.experiments.comparison.plan import make_plan, slug
-from ptam_robot.experiments.comparison.results import Entry, _scored
-from ptam_robot.experiments.comparison.verdict import standings_of, verdict
+from ptam_robot.experiments.comparison.results import Entry, _score_trial
+from ptam_robot.experiments.comparison.verdict import median_rows, verdict
 from ptam_robot.experiments.evaluation.finished_run import FinishedRun
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.io.trajectory_file import read_trajectory, write_trajectory
@@ -98,9 +98,9 @@ def test_dask_gives_the_same_results(compared, tmp_path):
 
 
 def test_other_settings_do_not_pass_for_a_finished_run(compared, recording):
-    assert is_done(jobs_of(make_plan([recording], None, None, {}), compared.out)[0], compared.out)
+    assert is_done(list_jobs(make_plan([recording], None, None, {}), compared.out)[0], compared.out)
     with pytest.raises(InputError, match="other settings"):
-        is_done(jobs_of(make_plan([recording], None, None, {"max_frames": 9}), compared.out)[0], compared.out)
+        is_done(list_jobs(make_plan([recording], None, None, {"max_frames": 9}), compared.out)[0], compared.out)
 
 
 def test_eval_gives_the_rows_figures(compared, recording, tmp_path):
@@ -116,10 +116,10 @@ def test_without_a_reference_it_says_how_far_they_disagree(compared, recording, 
     runs = {
         mode: FinishedRun.read(compared.out / results(compared.out)[mode]["run"]) for mode in ("keyframe", "filter")
     }
-    entries = [Entry({"variant": mode, "status": "ok"} | run.own_figures(), run) for mode, run in runs.items()]
-    trial = _scored("bare", entries, tmp_path, cut=False)
+    entries = [Entry({"variant": mode, "status": "ok"} | run.run_statistics(), run) for mode, run in runs.items()]
+    trial = _score_trial("bare", entries, tmp_path, cut=False)
     assert entries[1].row["apart_se3"] == score(runs["keyframe"].trajectory, runs["filter"].trajectory).ate_se3
-    assert "ate_se3" not in entries[1].row and "no reference" in verdict(standings_of([trial]))[1]["bare"]
+    assert "ate_se3" not in entries[1].row and "no reference" in verdict(median_rows([trial]))[1]["bare"]
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_runs_never_share_or_leave_their_folder(tmp_path):
     for source in sources:
         source.mkdir(parents=True)
     (tmp_path / "plan.yaml").write_text("seeds: [0, 4]\nscenes: [room]\nvariants: {../x: {}, ../X: {}, 7: {}}")
-    jobs = jobs_of(make_plan(sources, tmp_path / "plan.yaml", None, {}), tmp_path)
+    jobs = list_jobs(make_plan(sources, tmp_path / "plan.yaml", None, {}), tmp_path)
     assert {job.sequence for job in jobs} == {"a/run", "b/run", "room"}
     assert len({str(job.folder).lower() for job in jobs}) == 3 * 5 * 2 and ".." not in {slug(".."), slug("")}
     assert {(job.sequence == "room", job.config.options.seed) for job in jobs} == {(False, 0), (False, 4), (True, 0)}

@@ -36,7 +36,7 @@ def test_it_finds_the_baud_rate_and_the_unit(small_room, baud, subclass):
             until(robot.odometry)
             drive_until(robot, lambda: emulator.chassis.pose[0] < -0.15, -3, 0.4)  # the counters wrap below zero
             assert emulator.chassis.velocity[0] >= -0.5
-            assert settled(robot, emulator)[-1, 1:] == pytest.approx(emulator.chassis.reckoned, abs=0.004)
+            assert settled(robot, emulator)[-1, 1:] == pytest.approx(emulator.chassis.odometry_pose, abs=0.004)
         until(lambda: not emulator.controller.is_open)
 
 
@@ -70,7 +70,7 @@ def test_corrupt_and_split_packets(emulator):
         drive_until(robot, lambda: emulator.chassis.pose[0] > 0.3)
         samples = settled(robot, emulator)
     assert (np.diff(samples[:, 1]) >= 0).all() and samples[-1, 1] == pytest.approx(
-        emulator.chassis.reckoned[0], abs=0.002
+        emulator.chassis.odometry_pose[0], abs=0.002
     )
 
 

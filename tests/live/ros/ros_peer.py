@@ -64,7 +64,7 @@ def send(frame, seconds):
         publish(index, message, seconds, name)
 
 
-def wait(seconds, done):
+def wait(seconds, done=lambda: False):
     deadline = time.monotonic() + seconds
     while not done() and time.monotonic() < deadline:
         spin()
@@ -76,14 +76,14 @@ def vector(v):
 
 
 standing = next(count for count in range(1500) if send(0, count / 20) or wait(0.1, lambda: "state" in heard))
-wait(2, bool)  # for the other topics to connect
+wait(2)  # for the other topics to connect
 for frame in range(len(data["images"])):  # in step with the node, so that a busy machine changes nothing
     heard.pop("state", None)
     send(frame, (standing + 1 + frame) / 20)
     wait(2, lambda: "state" in heard)
-    wait(0.03, bool)
+    wait(0.03)
 wait(20, lambda: len(heard) == 5)
-wait(1.5, bool)
+wait(1.5)
 pose, link, cloud = heard["pose"].pose, heard["map_to_odom"], heard["points"]
 result = {
     "state": heard["state"].data,
