@@ -67,7 +67,7 @@ def main() -> int:
             [PYTHON, "-m", "ruff", "check", "."],
             [PYTHON, "-m", "ruff", "format", "--check", "."],
             [PYTHON, "-m", "mypy"],
-            [str(Path(PYTHON).with_name("lint-imports"))],
+            [str(Path(PYTHON).with_name("lint-imports")), "--no-logo"],
         ],
         "install": [],
     }

@@ -16,6 +16,7 @@ from ptam_robot.experiments.comparison.verdict import (
     MedianRows,
     columns_in,
     failure_notes,
+    format_cell,
     leaders,
     verdict,
 )
