@@ -43,7 +43,7 @@ class Runner(NamedTuple):
 
             def show_progress(system: System, _: InputFrame, estimate: Estimate) -> None:
                 has_pose = estimate.T_world_camera is not None
-                messages.update(estimate, system.snapshot().scale_sources[estimate.segment] if has_pose else None)
+                messages.update(estimate, system.snapshot().scale_source(estimate.segment) if has_pose else None)
                 bar.update(
                     task, completed=counts.done, description=f"{estimate.state} {estimate.reason.partition(':')[0]}"
                 )

@@ -146,6 +146,10 @@ class Snapshot:
         """The id of the segment that has the most keyframes."""
         return int(np.bincount(self.segment, minlength=1).argmax())
 
+    def scale_source(self, segment: int) -> str | None:
+        """Return what puts a segment in metres. It is None also for a segment that a front end has not committed."""
+        return self.scale_sources[segment] if segment < len(self.scale_sources) else None
+
     def cloud_ids(self, segment: int) -> Array:
         """Return the ids of a segment's points whose depth is well determined."""
         points = self.points

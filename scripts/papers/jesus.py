@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from ptam_robot import Camera, Estimate, Trajectory
+from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.odometer import Odometer
+from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.experiments.simulation.drive import Leg, spin, straight
 from ptam_robot.experiments.simulation.scenes import Scene, furnished
@@ -40,7 +42,8 @@ def tracked(
 
 def dead_reckoning(drive: RenderedDrive) -> Trajectory:
     """Speed from the wheels and rotation from the gyro, as in the paper."""
-    odometer, simulator = Odometer(), drive.simulator
+    simulator = drive.simulator
+    odometer = Odometer(Wheels(simulator.rig), Gyro(simulator.rig))
     for stream, samples in ((odometer.wheels, simulator.odometry()), (odometer.gyro, simulator.gyro())):
         for time, *values in samples:
             stream.add(time, tuple(values))

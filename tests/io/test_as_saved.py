@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ptam_robot import InputError, limits, load_map, load_rig
+from ptam_robot import InputError, load_map, load_rig
 from ptam_robot.experiments.comparison.plan import make_plan
 from ptam_robot.io.images import read_grey, write_image
 from ptam_robot.io.recordings.clock import in_seconds
@@ -18,6 +18,7 @@ from ptam_robot.io.recordings.footage import ImageFiles
 from ptam_robot.io.recordings.motion_files import motion_file, read_motion
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.io.yaml_file import read_yaml
+from ptam_robot.support import limits
 
 IMAGE = np.random.default_rng(0).integers(0, 256, (96, 128), np.uint8)
 

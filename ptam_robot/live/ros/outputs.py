@@ -75,7 +75,7 @@ class RosOutputs:
             T_map_base = estimate.T_world_camera @ self._T_camera_base
             J = lever_arm_jacobian(T_map_base[:3, 3] - estimate.T_world_camera[:3, 3])
             self._publish_pose(T_map_base, J @ estimate.covariance @ J.T, estimate.timestamp)
-            if self._mounted and system.snapshot().scale_sources[estimate.segment]:  # The map is in metres.
+            if self._mounted and system.snapshot().scale_source(estimate.segment):  # The map is in metres.
                 T_odom_base = self._inputs.T_odom_base(estimate.timestamp + self._odometry_offset_s)
                 if T_odom_base is not None:
                     self._T_map_odom = T_map_base @ invert(T_odom_base)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from tests.calibration.test_calibrate import LENSES
 
 from ptam_robot import Camera, load_map
 from ptam_robot.geometry.camera import lens_of, lens_values
 from ptam_robot.geometry.lenses import convert_rays, project_rays
 from ptam_robot.keyframe.mapping.lens import _NearbyLenses
+from tests.experiments.calibration.test_calibrate import LENSES
 from tests.support import SMALL, frames_of, run_slam, scored
 
 OFF = Camera("radtan", SMALL.size, (253.5, 253.5, 160, 119), (-0.135, 0.03, 0, 0))

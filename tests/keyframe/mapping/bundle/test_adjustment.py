@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from ptam_robot import Mount
-from ptam_robot.estimation.constraints.odometry import motion_constraint
+from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
 from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
-from ptam_robot.estimation.sensors.odometer import Motion
+from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.geometry.poses import exp, invert, scaled
 from ptam_robot.geometry.two_view import transfer
 from ptam_robot.keyframe.mapping.bundle import g2o_solver, schur
@@ -101,7 +101,10 @@ def test_the_planar_prior_gives_way_to_what_the_images_show():
     truth, mount = true_problem(np.random.default_rng(4), stereo=True), Mount((0, 0, 0.4), (0, 10, 0)).T_robot_camera
     poses, unsensed = truth.T_keyframe_world, Motion(np.eye(4), 0.0, 0.0, False, False, False)
     flat = joined(
-        [motion_constraint(k, k + 1, poses[k] @ invert(poses[k + 1]), unsensed, mount, True) for k in range(7)]
+        [
+            measure_keyframe_motion(poses[k] @ invert(poses[k + 1]), unsensed, mount, True).between(k, k + 1)
+            for k in range(7)
+        ]
     )
     pressed = truth._replace(constraints=flat)
     assert cost(pressed) > 10
