@@ -3,7 +3,7 @@
 
 bootstrap.py demo [OPTIONS]    ptam-robot demo
 bootstrap.py test [OPTIONS]    pytest
-bootstrap.py quick [OPTIONS]   pytest on a subset that takes about two minutes
+bootstrap.py quick [OPTIONS]   pytest on a subset that takes under two minutes
 bootstrap.py lint              ruff, mypy and import-linter
 bootstrap.py install           nothing more
 
