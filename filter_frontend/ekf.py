@@ -17,8 +17,8 @@ from filter_frontend.state.quaternions import rotated
 from filter_frontend.state.vector import PREVIOUS_VIEW, State
 from ptam_robot.estimation.constraints.base import MotionConstraint
 from ptam_robot.estimation.frame import Frame
-from ptam_robot.geometry.floor import Floor
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.tables import Points
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
@@ -35,7 +35,7 @@ class Setup(NamedTuple):
 
     settings: EkfSettings
     process_noise: ProcessNoise
-    floor: Floor | None
+    calibration: Calibration
     constraints: Sequence[MotionConstraint]
     ids: Iterator[int]  # for new landmarks
 
@@ -46,7 +46,7 @@ class Ekf:
     def __init__(self, state: State, frame: Frame, setup: Setup, metric: bool) -> None:
         self.state = state
         self.metric = metric
-        self.floor = setup.floor if metric else None
+        self.floor = setup.calibration.floor if metric else None
         self.has_stepped = False
         self._setup = setup
         self._timestamp = frame.timestamp
@@ -89,7 +89,7 @@ class Ekf:
         elapsed_s = frame.timestamp - self._timestamp
         self._timestamp, self.has_stepped = frame.timestamp, True
         predict(self.state, elapsed_s, widened_noise(self._setup.process_noise, motion, self.metric))
-        apply_constraints(self.state, self._setup.constraints, self._last_posed, frame, self.metric)
+        apply_constraints(self.state, self._setup.constraints, self._last_posed, frame, self.metric, self._setup.calibration)
         association = self._update_from_landmarks(cameras, elapsed_s, on_wheels)
         matched = len(association.found) > 0
         if matched:

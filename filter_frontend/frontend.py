@@ -1,5 +1,7 @@
 """Filter mode's front end, which starts the EKF, runs it, and starts it again when it is lost."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from filter_frontend import virtual_sensor
@@ -11,19 +13,31 @@ from filter_frontend.settings import FilterSettings
 from filter_frontend.stages import TRANSITIONS, Event, Stage
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.vector import PREVIOUS_VIEW
+from filter_frontend.supervisor import Supervisor
 from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.mount import robot_motion
+from ptam_robot.estimation.refinement.refiner import Options
 from ptam_robot.estimation.registry import sensor_names
 from ptam_robot.estimation.state_machine import StateMachine
 from ptam_robot.geometry.poses import invert, log
-from ptam_robot.rig import T_sensors_camera
+from ptam_robot.geometry.shutter import with_motion
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import Calibration
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 _LOST = "too few landmarks match: go back to a mapped place, or drive on to start anew"
 # After this long without a pose, the search ellipses hold too much of the image to trust a match in them.
 _MAX_RECOVERY_S = 0.5
+
+
+class Revision(NamedTuple):
+    """One camera pose in the filter's world before and after its map was replaced."""
+
+    T_camera_before: Array
+    T_camera_after: Array
+    scale: float  # the new length of one old unit
 
 
 class FilterFrontend:
@@ -32,17 +46,31 @@ class FilterFrontend:
     settings_model = FilterSettings
     sensors = sensor_names()
     continues_maps = False
-    waited_s = 0.0
 
-    def __init__(self, context: Context, settings: FilterSettings) -> None:
+    def __init__(self, context: Context, settings: FilterSettings, refine_lens: bool = True) -> None:
         stereo = context.rig.stereo
         self._context = context
         self._machine = StateMachine(Stage.INITIALIZING, TRANSITIONS)
         self._map_writer = MapWriter(context.shared)
         self._initializer = FilterInitializer(context, settings, self._map_writer)
         self._right = (PyramidBuilder(stereo.camera), stereo.T_left_right) if stereo else None
-        self._T_robot_camera = T_sensors_camera(context.rig)
+        refine = settings.calibration.refine
+        options = Options(refine and refine_lens, refine, settings.filter.floor_scale)
+        self._supervisor = Supervisor(context, self._map_writer, options)
         self.ekf: Ekf | None = None
+        self.lens = self.calibration.lens
+        """The lens of the latest frame."""
+        self.revision: Revision | None = None
+        """How the filter's world has changed at the latest frame, if it has."""
+
+    @property
+    def waited_s(self) -> float:
+        return self._supervisor.waited_s
+
+    @property
+    def calibration(self) -> Calibration:
+        """The calibration that the filter works with."""
+        return self._map_writer.draft.calibrated
 
     @property
     def inverse_range(self) -> float:
@@ -50,8 +78,14 @@ class FilterFrontend:
         return self.ekf.inverse_range if self.ekf else 1.0
 
     def track(self, frame: Frame) -> Estimate:
+        self._supervisor.next_frame()
+        self.revision = None
+        frame = self._through_lens(frame)
         cameras = self._camera_views(frame)
         association = self._update_filter(frame, cameras) or self._start_filter(frame, cameras)
+        if self.ekf and association and self._supervisor.needs_revision():
+            frame, cameras, association = self._revise(self.ekf, frame, cameras)
+        self.lens = frame.pyramid.lens
         if self.ekf is None or association is None:
             self._machine.handle(Event.NO_POSE)
             return self._report_no_pose(frame)
@@ -63,6 +97,33 @@ class FilterFrontend:
 
     def close(self, finish: bool) -> None:
         self._retire_filter()
+        self._supervisor.close(finish)
+
+    def _through_lens(self, frame: Frame) -> Frame:
+        """Return the frame as seen through the calibration, by a camera that goes on turning as it did."""
+        lens = with_motion(frame.pyramid.lens, self.ekf.state.turn_rate) if self.ekf else frame.pyramid.lens
+        return frame._replace(pyramid=self.calibration.applied_to(frame.pyramid._replace(lens=lens)))
+
+    def _revise(
+        self, old: Ekf, frame: Frame, cameras: list[CameraView]
+    ) -> tuple[Frame, list[CameraView], Association | None]:
+        """Take over the adjusted copy of the map with its calibration, and start a new filter in it at this frame."""
+        writer = self._map_writer
+        pose, T_camera_before = writer.relative_pose(old.state), invert(old.state.T_world_camera)
+        self._supervisor.revise()
+        frame = self._through_lens(frame)
+        cameras = [CameraView(frame.pyramid), *cameras[1:]]
+        started = self._initializer.restart(frame, cameras, pose)
+        scale = pose.scale_change(writer.draft)
+        self.revision = Revision(T_camera_before, pose.pose_in(writer.draft), scale)
+        self.ekf = started.ekf if started else None
+        if started is None:
+            self._machine.handle(Event.DIVERGENCE)
+            return frame, cameras, None
+        state = started.ekf.state
+        state.velocity = scale * state.T_world_camera[:3, :3] @ T_camera_before[:3, :3] @ old.state.velocity
+        state.turn_rate = old.state.turn_rate
+        return frame, cameras, started.association
 
     def _camera_views(self, frame: Frame) -> list[CameraView]:
         cameras = [CameraView(frame.pyramid)]
@@ -97,37 +158,44 @@ class FilterFrontend:
             # So soon after a loss, the old velocity is a better guess than rest.
             started.ekf.state.velocity = self.ekf.state.velocity
         self.ekf = started.ekf
+        if started.keyframes:
+            # A mount that is far off shows in the first two views, and is best corrected before any pose is reported.
+            self._supervisor.submit(started.keyframes, wait=True)
         return started.association
 
     def _calibrate_odometry(self, ekf: Ekf, association: Association) -> None:
         """Show the odometer the robot's motion, if one filter has matched landmarks in this frame and in the last."""
         odometer, twist = self._context.odometer, None
         measured = self._machine.stage is Stage.TRACKING and ekf.has_stepped and len(association.found) > 0
-        if measured and odometer.in_use and self._T_robot_camera is not None:
+        if measured and odometer.in_use and (T_robot_camera := self.calibration.T_sensors_camera) is not None:
             T_previous_camera = invert(ekf.state.views[PREVIOUS_VIEW]) @ ekf.state.T_world_camera
-            twist = log(robot_motion(self._T_robot_camera, T_previous_camera))
+            twist = log(robot_motion(T_robot_camera, T_previous_camera))
         odometer.learn(twist, ekf.metric)
 
     def _extend_map(self, ekf: Ekf, frame: Frame, cameras: list[CameraView], association: Association) -> bool:
         """Write proven landmarks to the map, then remove and add landmarks. Return whether a keyframe was made."""
         left_matches = association.matches[0]
         is_keyframe = self._map_writer.offer(ekf.state, frame.pyramid, frame.timestamp, left_matches, ekf.floor)
+        if is_keyframe:
+            self._supervisor.submit([frame])
         ekf.manage_landmarks(cameras, association, self._map_writer.release)
         return is_keyframe
 
     def _report_pose(self, ekf: Ekf, frame: Frame, association: Association, is_keyframe: bool) -> Estimate:
         state, found = ekf.state, len(association.found)
-        self._context.log.add(self._context.shared.snapshot(), frame.timestamp, self._map_writer.relative_pose(state))
+        world, keyframe = self._context.shared.snapshot(), self._map_writer.keyframe
+        self._context.log.add(world, frame.timestamp, self._map_writer.relative_pose(state))
         reading = virtual_sensor.read(state)
         ekf.keep_pose(frame)
         return Estimate(
             timestamp=frame.timestamp,
             state=State.TRACKING if found else State.COASTING,
             T_world_camera=state.T_world_camera,
-            covariance=state.P[:6, :6].copy(),
+            covariance=self._supervisor.covariance(keyframe, state.T_world_camera, state.P[:6, :6]),
             matches=found,
             keyframe=is_keyframe,
             segment=self._map_writer.segment,
+            scale_sigma=world.scale_sigma_at(keyframe),
             reading=reading,
             _rays=association.matches[0].ray,
         )

@@ -1,6 +1,6 @@
 """Hybrid mode: the filter tracks every frame, and the mapping thread adjusts its keyframes and closes their loops.
 
-This is the decoupled global process of Munguía and Grau 2012, 2.7. Nothing flows back into the filter. A pose is the
+This is the decoupled global process of Munguía and Grau 2012, 2.7. Nothing flows back from the mapper. A pose is the
 filter's motion since a keyframe, laid on that keyframe as the adjusted map has it.
 """
 
@@ -11,17 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filter_frontend.frontend import FilterFrontend
+from filter_frontend.frontend import FilterFrontend, Revision
 from filter_frontend.settings import HybridSettings
 from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import FrameLog
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initializer import BUILDING
-from ptam_robot.geometry.poses import invert
+from ptam_robot.estimation.uncertainty import pose_covariance
+from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.mapper import Mapper
-from ptam_robot.keyframe.mapping.thread import MAX_PENDING_KEYFRAMES, MappingThread
+from ptam_robot.estimation.mapping_thread import MAX_PENDING_KEYFRAMES, MappingThread
 from ptam_robot.keyframe.tracking.keyframe_selector import keyframe_distance
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.shared import Map
@@ -38,10 +39,16 @@ class _Keyframe(NamedTuple):
 
     number: int
     T_keyframe_world: Array  # in the filter's world
+    scale: float = 1.0  # the factor by which that world has grown since
 
     def relative_pose(self, T_camera_world: Array) -> RelativePose:
         """Return one of the filter's poses with this keyframe as its reference."""
-        return RelativePose(self.number, T_camera_world @ invert(self.T_keyframe_world), 1.0)
+        return RelativePose(self.number, T_camera_world @ invert(self.T_keyframe_world), self.scale)
+
+    def revised(self, revision: Revision) -> "_Keyframe":
+        """Return the same keyframe in the filter's new world."""
+        T_keyframe_camera = scaled(self.T_keyframe_world @ invert(revision.T_camera_before), revision.scale)
+        return _Keyframe(self.number, T_keyframe_camera @ revision.T_camera_after, self.scale * revision.scale)
 
 
 class HybridFrontend:
@@ -53,9 +60,10 @@ class HybridFrontend:
 
     def __init__(self, context: Context, settings: HybridSettings) -> None:
         self._log = context.log
+        self._findings = context.findings
         self._settings = settings
-        self._filter_context = context._replace(shared=Map(Snapshot()), log=FrameLog())
-        self._filter = FilterFrontend(self._filter_context, settings)
+        self._filter_context = context._replace(shared=Map(context.shared.snapshot()), log=FrameLog())
+        self._filter = FilterFrontend(self._filter_context, settings, settings.mapping.refine_lens)
         self._mapper = Mapper(context.shared, context.rig, settings)
         self._thread = MappingThread(context.shared, context.realtime)
         self._keyframes: defaultdict[int, list[_Keyframe]] = defaultdict(list)  # by the filter's segment
@@ -64,11 +72,14 @@ class HybridFrontend:
 
     @property
     def waited_s(self) -> float:
-        return self._thread.waited_s
+        return self._thread.waited_s + self._filter.waited_s
 
     def track(self, frame: Frame) -> Estimate:
         estimate = self._filter.track(frame)
         world = self._thread.next_frame()
+        self._findings.extend(world.findings)
+        if revision := self._filter.revision:
+            self._keyframes[estimate.segment] = [keyframe.revised(revision) for keyframe in self._keyframes[estimate.segment]]
         if estimate.T_world_camera is None:
             return estimate
         T_camera_world = invert(estimate.T_world_camera)
@@ -79,7 +90,11 @@ class HybridFrontend:
         return self._in_adjusted_map(world, estimate, T_camera_world, is_keyframe)
 
     def close(self, finish: bool) -> None:
-        world = self._thread.close(self._mapper.finish if finish else None)
+        try:
+            self._filter.close(finish=False)
+        finally:
+            world = self._thread.close(self._mapper.finish if finish else None)
+        self._findings.extend(world.findings)
         if finish:
             self._flush_log(world)
 
@@ -98,9 +113,11 @@ class HybridFrontend:
 
     def _submit_keyframe(self, frame: Frame, segment: int, T_camera_world: Array) -> None:
         keyframes, filter_map = self._keyframes[segment], self._filter_context.shared.snapshot()
+        if self._keyframe_count == 0:
+            self._mapper.start_with(self._filter.calibration)
         job = partial(
             self._mapper.add_estimated_keyframe,
-            frame,
+            frame.with_lens(self._filter.lens),
             keyframes[-1].relative_pose(T_camera_world) if keyframes else T_camera_world,
             self._near_inverse_depth,
             filter_map.scale_sources[segment],
@@ -139,11 +156,13 @@ class HybridFrontend:
             return Estimate(timestamp=estimate.timestamp, state=state, keyframe=is_keyframe, reason=BUILDING)
         relative = reference.relative_pose(T_camera_world)
         T_map_camera = invert(relative.pose_in(world))
+        local = self._filter.ekf.state.P[:6, :6] if self._filter.ekf else np.zeros((6, 6))
         J = np.kron(np.diag([relative.scale_change(world), 1]), T_map_camera[:3, :3] @ T_camera_world[:3, :3])
         return replace(
             estimate,
             T_world_camera=T_map_camera,
-            covariance=J @ estimate.covariance @ J.T,
+            covariance=pose_covariance(world, reference.number, T_map_camera, J @ local @ J.T),
+            scale_sigma=world.scale_sigma_at(reference.number),
             keyframe=is_keyframe,
             segment=int(world.segment[reference.number]),
         )

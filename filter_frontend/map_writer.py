@@ -13,7 +13,7 @@ from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.point_creation import points_at
 from ptam_robot.map.shared import Map
-from ptam_robot.map.tables import Matches, rows
+from ptam_robot.map.tables import Matches, Snapshot, rows
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail
 
@@ -31,7 +31,7 @@ class MapWriter:
 
     def __init__(self, shared: Map) -> None:
         self._shared = shared
-        self.draft = Draft()
+        self.draft = Draft(shared.snapshot())
         self._point_of_landmark: dict[int, int] = {}  # point ids by landmark id, for the mapped landmarks in the state
         self._keyframe = 0  # the reference keyframe
 
@@ -39,6 +39,16 @@ class MapWriter:
         """Continue from `keyframe` with a new state, whose `landmark_ids` are already in the map as `point_ids`."""
         self._keyframe = keyframe
         self._point_of_landmark = dict(zip(landmark_ids.tolist(), point_ids.tolist(), strict=True))
+
+    def replace_map(self, world: Snapshot) -> None:
+        """Go on in another version of the same map. A filter must start anew in it."""
+        self.draft = Draft(world)
+        self.commit()
+
+    @property
+    def keyframe(self) -> int:
+        """The reference keyframe."""
+        return self._keyframe
 
     @property
     def segment(self) -> int:
@@ -59,7 +69,8 @@ class MapWriter:
 
         T_camera_world = invert(state.T_world_camera)
         previous_keyframe = self._keyframe
-        self._keyframe = draft.add_keyframe(timestamp, make_thumbnail(pyramid), T_camera_world, self.segment)
+        self._keyframe = draft.add_keyframe(timestamp, make_thumbnail(pyramid), T_camera_world, self.segment, pyramid.lens)
+        draft.scale_sigma[self._keyframe] = draft.scale_sigma[previous_keyframe]
         draft.link(self._keyframe, np.array([previous_keyframe]))
 
         pixels = project_rays(pyramid.lens, matches.ray[new])[0]

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from ptam_robot.estimation.settings import StartSettings
+from ptam_robot.estimation.settings import CalibrationSettings, StartSettings
 from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.support.validation import Section
 
@@ -39,6 +39,7 @@ class FilterSettings(Section):
     """All of filter mode's settings."""
 
     start: StartSettings = StartSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
     filter: EkfSettings = EkfSettings()
 
 

@@ -18,6 +18,17 @@ class State(StrEnum):
     LOST = "lost"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """A warning that something is wrong with the rig, a sensor or the view. docs/warnings.md lists the kinds."""
+
+    kind: str
+    timestamp: float
+    """The time of the frame at which it was first noticed."""
+    message: str
+    """What was noticed, its cause and the remedy."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reading:
     """The filter's output as a virtual sensor (Munguía and Grau 2012, section 2.7): an odometer and a range finder."""
@@ -43,7 +54,7 @@ class Estimate:
     T_world_camera: Array | None = None
     """The camera's pose as a 4x4 matrix, or None if the frame has no pose."""
     covariance: Array | None = None
-    """The 6x6 covariance of the pose: position, then a small rotation, both in the world's axes."""
+    """The 6x6 covariance of the pose, drift included: position, then a small rotation, both in the world's axes."""
     matches: int = 0
     """How many map points were matched in the frame."""
     keyframe: bool = False
@@ -56,6 +67,10 @@ class Estimate:
     """The filter's output as a virtual sensor. It is None in keyframe mode."""
     track_ms: float = 0.0
     """The time from image to pose, without the time that a replay waits for the mapper."""
+    scale_sigma: float | None = None
+    """The deviation of the map's scale around this pose, as a share of it. It is None unless the pose is in metres."""
+    warnings: tuple[Finding, ...] = ()
+    """The warnings that are new at this frame."""
     _rays: Array | None = field(default=None, repr=False)  # the matches' rays, for the viewer
 
 

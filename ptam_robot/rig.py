@@ -1,5 +1,6 @@
 """The robot's sensors and where they are mounted."""
 
+import warnings
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from ptam_robot.support.errors import InputError
 
 # This is the orientation of a camera that looks straight ahead: x right, y down, z forward.
 _R_ROBOT_LEVEL_CAMERA = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0.0]])
+# No camera that can be tracked with takes longer to read out, so a larger value is in milliseconds.
+MAX_READOUT_S = 0.2
 
 
 @dataclass(frozen=True)
@@ -97,12 +100,25 @@ class Rig:
     """How much later than the camera the wheel odometry stamps the same moment."""
     gyro_offset_s: float = 0.0
     """How much later than the camera the gyro stamps the same moment."""
+    readout_s: float | None = None
+    """The time from the image's top row to its bottom one: zero for a global shutter, and None to estimate it."""
+    odometry_scale: float = 1.0
+    """The true length of one metre of the wheel odometry."""
+
+    def __post_init__(self) -> None:
+        if self.readout_s is not None and not abs(self.readout_s) <= MAX_READOUT_S:
+            raise InputError(f"the camera's readout_s is {self.readout_s}; give seconds, at most {MAX_READOUT_S}")
+        if not 0 < self.odometry_scale < np.inf:
+            raise InputError(f"the odometry's scale is {self.odometry_scale}; give a factor above zero")
 
 
 def mount_at(T_robot_camera: Array) -> Mount:
     """Return the mount that puts the camera at this pose in the robot's frame."""
     tilt = Rotation.from_matrix(T_robot_camera[:3, :3] @ _R_ROBOT_LEVEL_CAMERA.T)
-    return Mount(T_robot_camera[:3, 3].tolist(), tilt.as_euler("xyz", degrees=True).tolist())
+    with warnings.catch_warnings():
+        # For a camera that looks straight down, roll and yaw are one angle, and any split of it is right.
+        warnings.filterwarnings("ignore", "Gimbal lock")
+        return Mount(T_robot_camera[:3, 3].tolist(), tilt.as_euler("xyz", degrees=True).tolist())
 
 
 def T_sensors_camera(rig: Rig) -> Array | None:

@@ -19,22 +19,21 @@ from filter_frontend.state.vector import State
 from ptam_robot.estimation.floor_scale import FloorScaleEstimator, rescale_by_floor
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.initialization.initial_map import (
-    FLOOR_INITIALIZATION_SIGMA,
-    add_initial_map,
-    log_initial_frames,
-)
+from ptam_robot.estimation.initialization.initial_map import add_initial_map, log_initial_frames
 from ptam_robot.estimation.initialization.initializer import Initializer, InitialViews
-from ptam_robot.estimation.matching.localiser import Localiser
+from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
 from ptam_robot.estimation.matching.matcher import choose, predict
 from ptam_robot.estimation.matching.pose_solver import PoseFit, solve_pose
-from ptam_robot.estimation.mount import first_camera_pose, mounted_floor
+from ptam_robot.estimation.mount import first_camera_pose
 from ptam_robot.estimation.places.relocaliser import Relocaliser
 from ptam_robot.estimation.registry import CONSTRAINTS
+from ptam_robot.estimation.scale import FIRST_SCALE_SIGMA
 from ptam_robot.estimation.settings import TrackingSettings
+from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import bearings
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.neighbourhood import RelativePose, neighbouring_keyframes
 from ptam_robot.map.point_creation import points_at
 from ptam_robot.map.tables import rows
 from ptam_robot.rig import Target
@@ -61,6 +60,7 @@ class StartedFilter(NamedTuple):
 
     ekf: Ekf
     association: Association
+    keyframes: tuple[Frame, ...] = ()  # the frames that the start has added to the map
 
 
 class FilterInitializer:
@@ -72,8 +72,6 @@ class FilterInitializer:
             check_target(rig.target, rig.camera)
         self._context = context
         self._map_writer = map_writer
-        self._floor = mounted_floor(rig)
-        self._T_first_world = first_camera_pose(self._floor)
         self._initializer = Initializer(self._floor, settings.start, TrackingSettings().fast_threshold)
         self._relocaliser = Relocaliser(_MIN_RELOCALISATION_INLIERS)
         usual = _WHEELED_NOISE if rig.mount else _HANDHELD_NOISE
@@ -81,16 +79,34 @@ class FilterInitializer:
             settings.filter.acceleration or usual.linear, settings.filter.angular_acceleration or usual.angular
         )
         constraints = [constraint(rig) for constraint in CONSTRAINTS]
-        self._setup = Setup(settings.filter, noise, self._floor, constraints, count())
+        self._setup = Setup(settings.filter, noise, map_writer.draft.calibrated, constraints, count())
 
     @property
     def reason(self) -> str:
         """Why no filter has started yet, in words for the user."""
         return self._initializer.reason
 
+    @property
+    def _floor(self) -> Floor | None:
+        return self._map_writer.draft.calibrated.floor
+
+    @property
+    def _T_first_world(self) -> Array:
+        return first_camera_pose(self._floor)
+
+    def restart(self, frame: Frame, cameras: list[CameraView], guess: RelativePose) -> StartedFilter | None:
+        """Start again near a known pose, after the map has been revised. Return None if too little of it matches."""
+        world = self._context.shared.snapshot()
+        among, pose = neighbouring_keyframes(world, np.array([guess.keyframe])), guess.pose_in(world)
+        ids = world.keyframes[guess.keyframe].matches.point
+        rho = near_inverse_depth(predict(frame.pyramid, world.points, world.T_keyframe_world, pose, ids))
+        fix = Localiser(world, TrackingSettings()).locate(frame.pyramid, among, pose, rho)
+        return self._from_map_points(frame, cameras, fix.fit, guess.keyframe) if fix.usable else None
+
     def attempt(self, frame: Frame, cameras: list[CameraView], new_segment: bool) -> StartedFilter | None:
         """Find the camera in the map. Failing that, work towards a new segment, if `new_segment` allows it."""
         target, started = self._context.rig.target, None
+        self._initializer.floor = self._floor
         if self._context.shared.snapshot().keyframes:
             started = self._from_map(frame, cameras)
         elif target and len(cameras) == 1:
@@ -115,7 +131,7 @@ class FilterInitializer:
         corners = points_at(pyramid, 0, pixels, np.zeros(4, np.int64))
         ekf = self._in_new_segment(frame, "target")
         rho, covariance = inverse_ranges(pixels, corners.xy_rho[:, :2], target, camera)
-        return StartedFilter(ekf, ekf.add_first_landmarks(cameras, corners, rho, covariance))
+        return StartedFilter(ekf, ekf.add_first_landmarks(cameras, corners, rho, covariance), (frame,))
 
     def _from_stereo(self, frame: Frame, cameras: list[CameraView]) -> StartedFilter | None:
         settings = self._setup.settings
@@ -128,7 +144,7 @@ class FilterInitializer:
         if self._floor:
             # Row 6 is the velocity along the world's x axis, which is the way that the robot faces.
             ekf.state.P[6, 6] += (_FIRST_SPEED_SIGMA_HEIGHTS_S * self._floor.height_m) ** 2
-        return StartedFilter(ekf, ekf.add_first_landmarks(cameras, corners, rho, np.diag(sigma**2)))
+        return StartedFilter(ekf, ekf.add_first_landmarks(cameras, corners, rho, np.diag(sigma**2)), (frame,))
 
     def _from_views(self, frame: Frame, cameras: list[CameraView], views: InitialViews) -> StartedFilter | None:
         """Build a first map as keyframe mode does, and start from its points and from the velocity so far."""
@@ -136,10 +152,11 @@ class FilterInitializer:
         first = len(draft.keyframes)
         if not add_initial_map(draft, views, self._floor, self._T_first_world):
             return None
+        draft.recalibrate(draft.calibrated)  # The views may be from before the last change.
         scale_sigma = self._refine_scale(views, int(draft.segment[first]))
         self._map_writer.commit()
         world = self._context.shared.snapshot()
-        prior = log_initial_frames(world, first, self._initializer.history[:-1], self._context.log)
+        prior = log_initial_frames(world, first, self._initializer.history[:-1], self._initializer.lens, self._context.log)
         fit = solve_pose(world, world.keyframes[-1].matches, world.T_keyframe_world[-1])
         prior.update(frame.timestamp, fit.T_camera_world)
         started = self._from_map_points(frame, cameras, fit, first + 1)
@@ -147,7 +164,7 @@ class FilterInitializer:
         state.velocity = -state.T_world_camera[:3, :3] @ prior.velocity[:3]
         state.turn_rate = -prior.velocity[3:]
         state.add_scale_uncertainty(invert(self._T_first_world)[:3, 3], scale_sigma)
-        return started
+        return started._replace(keyframes=views.frames)
 
     def _refine_scale(self, views: InitialViews, segment: int) -> float:
         """Rescale a first map by the floor's patches, which are surer than its few corners, unless wheels scaled it.
@@ -163,7 +180,7 @@ class FilterInitializer:
             if measurement := estimator.measure(after, before, invert(views.motion.T_second_first), near_rho):
                 rescale_by_floor(draft, segment, measurement)
                 return measurement.sigma
-        return FLOOR_INITIALIZATION_SIGMA if source else 0.0
+        return FIRST_SCALE_SIGMA if source else 0.0
 
     def _from_map_points(self, frame: Frame, cameras: list[CameraView], fit: PoseFit, keyframe: int) -> StartedFilter:
         """Start at a pose in the map, with the best-known of its inliers as landmarks."""
@@ -184,7 +201,7 @@ class FilterInitializer:
         """Begin a metric segment at this frame, and return a filter without landmarks whose pose is exact in it."""
         draft, pose = self._map_writer.draft, self._T_first_world
         keyframe = draft.add_keyframe(
-            frame.timestamp, make_thumbnail(frame.pyramid), pose, draft.add_segment(scale_source)
+            frame.timestamp, make_thumbnail(frame.pyramid), pose, draft.add_segment(scale_source), frame.pyramid.lens
         )
         self._map_writer.resume(keyframe, np.zeros(0), np.zeros(0))
         self._map_writer.commit()
@@ -194,4 +211,4 @@ class FilterInitializer:
         state = State(invert(T_camera_world))
         state.P[:6, :6] = covariance
         state.P[6:12, 6:12] = np.diag((_UNKNOWN_VELOCITY_S * np.repeat(self._setup.process_noise, 3)) ** 2)
-        return Ekf(state, frame, self._setup, metric)
+        return Ekf(state, frame, self._setup._replace(calibration=self._map_writer.draft.calibrated), metric)

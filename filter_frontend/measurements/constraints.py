@@ -14,6 +14,7 @@ from filter_frontend.virtual_sensor import relative_motion
 from ptam_robot.estimation.constraints.base import FramePair, MotionConstraint
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.sensors.dead_reckoning import Motion
+from ptam_robot.map.calibration import Calibration
 
 # Where sensors know the motion, constant velocity must not hold it back, since that would straighten every bend. So
 # the process noise is widened by these factors.
@@ -32,12 +33,12 @@ def widened_noise(noise: ProcessNoise, motion: Motion, metric: bool) -> ProcessN
 
 
 def apply_constraints(
-    state: State, constraints: Sequence[MotionConstraint], before: Frame, after: Frame, metric: bool
+    state: State, constraints: Sequence[MotionConstraint], before: Frame, after: Frame, metric: bool, calibration: Calibration
 ) -> None:
     """Update the state with each constraint. `before` is the frame of the state's previous pose."""
     for constraint in constraints:
         T_before_after, by_poses = relative_motion(state.views[PREVIOUS_VIEW], state.T_world_camera)
-        measured = constraint.linearise(FramePair(before, after, T_before_after, metric, well_tracked=False))
+        measured = constraint.linearise(FramePair(before, after, T_before_after, metric, well_tracked=False, calibration=calibration))
         if measured is None:
             continue
         known = np.isfinite(measured.sigma)

@@ -4,9 +4,11 @@ Floors have few corners, so a fixed grid of patches is matched between two image
 A plane through their depths gives the camera's height in the map's units.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ptam_robot.estimation.matching.epipolar import search_lines
+from ptam_robot.estimation.matching.epipolar import EpipolarMatches, search_lines
 from ptam_robot.estimation.scale import ScaleMeasurement, put_in_metres
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import unproject_pixels
@@ -16,6 +18,7 @@ from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.point_creation import points_at
+from ptam_robot.map.tables import rows
 from ptam_robot.vision.pyramid import Pyramid
 
 # The patches lie in the lane ahead. Beside it are kerbs and furniture, and beyond it the pitch matters too much.
@@ -45,6 +48,10 @@ _FLATNESS_SHARE = 0.015
 # These priors hold the plane's tilt. The pitch is the tighter, because the direction of travel gives it.
 _PITCH_SIGMA_RAD = np.radians(0.3)
 _ROLL_SIGMA_RAD = np.radians(1.5)
+# A road is crowned for the rain to run off. It falls away by about this share of the camera's height at one height
+# to either side, and the wheels stand on it this far from the middle.
+_CROWN_SIGMA = 0.02
+_HALF_TRACK_HEIGHTS = 0.45
 # The first guess of the height is the most likely of about this many of the patches' own.
 _HEIGHT_HYPOTHESES = 40
 # The Tukey window starts wide, so that a poor first guess is not stuck, and narrows to this scale.
@@ -66,6 +73,14 @@ def rescale_by_floor(draft: Draft, segment: int, measurement: ScaleMeasurement) 
     put_in_metres(draft, segment, measurement.metres_per_unit, "floor")
 
 
+class FloorMatches(NamedTuple):
+    """Patches of the lane, matched from one image into another."""
+
+    reversed: bool  # true if they were cut from the other image, because the robot drove backwards
+    ray: Array  # in the image that they were cut from
+    found: EpipolarMatches
+
+
 class FloorScaleEstimator:
     """Holds the grid of patches for one camera on one mount."""
 
@@ -74,6 +89,8 @@ class FloorScaleEstimator:
         grids = [self._grid(pyramid, level, count) for level, count in enumerate(_PATCHES_PER_LEVEL)]
         self._pixels = np.vstack(grids)
         self._levels = np.repeat([0, 1], [len(grid) for grid in grids])
+        packed = self._pixels.astype(int) // (1 << self._levels[:, None]) + pyramid.boxes[self._levels, :2]
+        self._columns, self._rows = packed.T
 
     def measure(
         self, pyramid: Pyramid, other: Pyramid, T_other_own: Array, near_rho: float | None
@@ -82,9 +99,19 @@ class FloorScaleEstimator:
 
         `near_rho` is None for a map in metres. For any other it is the inverse depth of the near scene.
         """
-        if T_other_own[2, 3] < 0:  # In reverse, the floor near this camera was never seen by the other.
+        matches = self.match(pyramid, other, T_other_own, near_rho)
+        if matches is None:
+            return None
+        travel = (T_other_own if matches.reversed else invert(T_other_own))[:3, 3]
+        return fit_floor(self._floor, matches.ray, matches.found.rho, matches.found.sigma, travel)
+
+    def match(self, pyramid: Pyramid, other: Pyramid, T_other_own: Array, near_rho: float | None) -> FloorMatches | None:
+        """Return the matches that `measure` rests on, or None if they are too few."""
+        # In reverse, the floor near this camera was never seen by the other.
+        if in_reverse := bool(T_other_own[2, 3] < 0):
             pyramid, other, T_other_own = other, pyramid, invert(T_other_own)
-        patches = points_at(pyramid, 0, self._pixels, self._levels)
+        usable = pyramid.usable[self._rows, self._columns] > 0
+        patches = points_at(pyramid, 0, self._pixels[usable], self._levels[usable])
         rays = patches.xy_rho[:, :2]
         if len(rays) < _MIN_PATCHES:
             return None
@@ -99,35 +126,7 @@ class FloorScaleEstimator:
         good &= found.sigma < _MAX_DEPTH_SIGMA_SHARE * found.rho
         if good.sum() < _MIN_PATCHES:
             return None
-        return self._fit(homogeneous(rays[good]), found.rho[good], found.sigma[good], invert(T_other_own)[:3, 3])
-
-    def _fit(self, rays: Array, rho: Array, sigma: Array, travel: Array) -> ScaleMeasurement | None:
-        """Fit the plane rho = n · ray by reweighted least squares. The height in the map's units is 1 / |n|."""
-        down, ahead = self._floor.down, travel / np.linalg.norm(travel)
-        if abs(ahead @ down) > np.sin(_MAX_TRAVEL_SLOPE_RAD):
-            return None
-        # A robot drives along its floor, which tells the pitch better than the rig file does.
-        down = down - (ahead @ down) * ahead
-        A = rays @ np.array([down / np.linalg.norm(down), ahead, np.cross(down, ahead)]).T
-        plane = np.array([_likeliest_inverse_height(A[:, 0], rho, sigma), 0, 0])
-        sigma = np.hypot(sigma, _FLATNESS_SHARE * rho)
-        for widening in _TUKEY_WIDENING:
-            weights = tukey_weights((A @ plane - rho) / sigma, _TUKEY_SIGMAS * widening)
-            share = min(1.0, _MAX_INDEPENDENT_PATCHES / max(weights.sum(), 1))
-            information = A.T * (share * weights / sigma**2)
-            H = information @ A + np.diag([1e-9, _PITCH_SIGMA_RAD**-2, _ROLL_SIGMA_RAD**-2]) / plane[0] ** 2
-            plane = np.linalg.solve(H, information @ rho)
-            if not plane[0] > 0:
-                return None
-        inliers = weights > _MIN_INLIER_WEIGHT
-        if inliers.sum() < max(_MIN_PATCHES, _MIN_INLIER_SHARE * len(rho)):
-            return None
-        far, near = np.percentile(A[inliers, 0], [10, 90])
-        if near < _MIN_DEPTH_RATIO * far:
-            return None
-        fit_sigma = np.sqrt(np.linalg.inv(H)[0, 0]) / plane[0]
-        metres_per_unit = self._floor.height_m * float(np.linalg.norm(plane))
-        return ScaleMeasurement(metres_per_unit, float(np.hypot(fit_sigma, _MIN_SCALE_SIGMA)))
+        return FloorMatches(in_reverse, rays[good], rows(found, good))
 
     def _grid(self, pyramid: Pyramid, level: int, count: int) -> Array:
         """Return about `count` evenly spaced pixels of one level that lie in the lane and are not masked."""
@@ -140,6 +139,37 @@ class FloorScaleEstimator:
         lane &= pyramid.usable[top + v, left + u].ravel() > 0
         step = 2 * max(2, round(np.sqrt(lane.sum() / count)))
         return pixels[lane & (u.ravel() % step == 0) & (v.ravel() % step == 0)]
+
+
+def fit_floor(floor: Floor, rays: Array, rho: Array, sigma: Array, travel: Array) -> ScaleMeasurement | None:
+    """Fit the plane rho = n · ray by reweighted least squares. The height in the map's units is 1 / |n|."""
+    down, ahead = floor.down, travel / np.linalg.norm(travel)
+    if abs(ahead @ down) > np.sin(_MAX_TRAVEL_SLOPE_RAD):
+        return None
+    # A robot drives along its floor, which tells the pitch better than the rig file does.
+    down = down - (ahead @ down) * ahead
+    A = homogeneous(rays) @ np.array([down / np.linalg.norm(down), ahead, np.cross(down, ahead)]).T
+    drop, sideways = A[:, 0], A[:, 2] / np.maximum(A[:, 0], 1e-3)
+    A = np.column_stack([A, -drop * (sideways**2 - _HALF_TRACK_HEIGHTS**2)])
+    plane = np.array([_likeliest_inverse_height(drop, rho, sigma), 0, 0, 0])
+    sigma = np.hypot(sigma, _FLATNESS_SHARE * rho)
+    for widening in _TUKEY_WIDENING:
+        weights = tukey_weights((A @ plane - rho) / sigma, _TUKEY_SIGMAS * widening)
+        share = min(1.0, _MAX_INDEPENDENT_PATCHES / max(weights.sum(), 1))
+        information = A.T * (share * weights / sigma**2)
+        H = information @ A + np.diag([1e-9, _PITCH_SIGMA_RAD**-2, _ROLL_SIGMA_RAD**-2, _CROWN_SIGMA**-2]) / plane[0] ** 2
+        plane = np.linalg.solve(H, information @ rho)
+        if not plane[0] > 0:
+            return None
+    inliers = weights > _MIN_INLIER_WEIGHT
+    if inliers.sum() < max(_MIN_PATCHES, _MIN_INLIER_SHARE * len(rho)):
+        return None
+    far, near = np.percentile(A[inliers, 0], [10, 90])
+    if near < _MIN_DEPTH_RATIO * far:
+        return None
+    fit_sigma = np.sqrt(np.linalg.inv(H)[0, 0]) / plane[0]
+    metres_per_unit = floor.height_m * float(np.linalg.norm(plane[:3]))
+    return ScaleMeasurement(metres_per_unit, float(np.hypot(fit_sigma, _MIN_SCALE_SIGMA)))
 
 
 def _likeliest_inverse_height(drop: Array, rho: Array, sigma: Array) -> float:

@@ -24,3 +24,7 @@ class Frame(NamedTuple):
     def reckoning(self) -> DeadReckoning:
         """The same as `dead_reckoning`. Front ends from other packages may use either name."""
         return self.dead_reckoning
+
+    def with_lens(self, lens: Array) -> "Frame":
+        """Return the same frame as seen through another lens."""
+        return self._replace(pyramid=self.pyramid._replace(lens=lens))

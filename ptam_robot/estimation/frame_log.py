@@ -7,6 +7,8 @@ import numpy as np
 from ptam_robot.estimate import Trajectory
 from ptam_robot.estimation.matching.pose_solver import solve_pose
 from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.shutter import with_calibration
+from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Matches, Snapshot
 
@@ -23,19 +25,29 @@ class FrameLog:
     def __init__(self) -> None:
         self._timestamps: list[float] = []
         self._settled: list[RelativePose] = []
-        self._recent: deque[tuple[RelativePose, Matches | None]] = deque()
+        self._recent: deque[tuple[RelativePose, Matches | None, Array | None]] = deque()
         self._frames_by_keyframe: Counter[int] = Counter()
 
     @property
     def empty(self) -> bool:
         return not self._timestamps
 
-    def add(self, world: Snapshot, timestamp: float, pose: RelativePose, matches: Matches | None = None) -> None:
-        """Record a frame, unless it or a later one is in the log. With `matches`, its pose is solved again later."""
+    def add(
+        self,
+        world: Snapshot,
+        timestamp: float,
+        pose: RelativePose,
+        matches: Matches | None = None,
+        lens: Array | None = None,
+    ) -> None:
+        """Record a frame, unless it or a later one is in the log.
+
+        With `matches`, its pose is solved again later. If their `lens` is given, they follow the calibration.
+        """
         if self._timestamps and timestamp <= self._timestamps[-1]:
             return
         self._timestamps.append(timestamp)
-        self._recent.append((pose, matches))
+        self._recent.append((pose, matches, lens))
         self._frames_by_keyframe[pose.keyframe] += 1
         if len(self._recent) > _FRAMES_WITH_MATCHES:
             self._settled.append(_refitted(world, *self._recent.popleft()))
@@ -57,12 +69,12 @@ class FrameLog:
         return sorted(pieces, key=lambda piece: -len(piece.timestamps))
 
 
-def _refitted(world: Snapshot, pose: RelativePose, matches: Matches | None) -> RelativePose:
+def _refitted(world: Snapshot, pose: RelativePose, matches: Matches | None, lens: Array | None) -> RelativePose:
     """Solve a frame's pose again from its matches, against the adjusted points and through the refined lens."""
     if matches is None:
         return pose
-    if world.camera and world.former_camera:
-        matches = matches.converted(world.former_camera, world.camera)
+    if world.calibration and lens is not None:
+        matches = matches.converted(lens, with_calibration(lens, world.calibration.lens))
     fit = solve_pose(world, matches, pose.pose_in(world))
     if len(fit.inliers.point) < MIN_REFIT_INLIERS:
         return pose

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 from pydantic import BaseModel
 
 from ptam_robot.estimate import Estimate
+from ptam_robot.estimation.findings import Findings
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import FrameLog
 from ptam_robot.estimation.sensors.odometer import Odometer
@@ -30,6 +31,7 @@ class Context(NamedTuple):
     odometer: Odometer
     realtime: bool
     localize_only: bool
+    findings: Findings  # where the front end puts its warnings
 
 
 class Frontend(Protocol):

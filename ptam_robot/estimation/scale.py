@@ -7,11 +7,10 @@ import numpy as np
 from ptam_robot.geometry.poses import scaled
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Constraints
+from ptam_robot.map.tables import BY_HEIGHT, Constraints
 
-# A lens that is slightly off biases every keyframe's scale alike, while the adjustment takes those errors for
-# independent, and the lens is refined only at the end. To make up for that, measured distances count this much more.
-DISTANCE_WEIGHT_RATIO = 100.0
+# The first measurement of a scale gives it to about this share.
+FIRST_SCALE_SIGMA = 0.05
 
 
 class ScaleMeasurement(NamedTuple):
@@ -25,15 +24,16 @@ def put_in_metres(draft: Draft, segment: int, metres_per_unit: float, source: st
     """Rescale a segment about its first camera, and record which `source` its metres come from."""
     draft.rescale(segment, metres_per_unit)
     draft.scale_sources[segment] = source
+    draft.scale_sigma[draft.segment == segment] = FIRST_SCALE_SIGMA
 
 
 def distance_constraint(a: int, b: int, T_a_b: Array, measurement: ScaleMeasurement) -> Constraints:
-    """Return a constraint that holds the distance between two keyframes at its measured length, and nothing else.
+    """Return a constraint that holds the distance between two keyframes as the floor measured it, and nothing else.
 
     With t the measured translation, the residual is t · (estimate - t) / (sigma |t|²).
     """
     measured = scaled(T_a_b, measurement.metres_per_unit)
     travel = measured[:3, 3]
-    weight = np.zeros((1, 6, 6))
-    weight[0, 0, :3] = travel / (measurement.sigma * travel @ travel)
-    return Constraints(np.array([a]), np.array([b]), measured[None], weight)
+    weight = np.zeros((6, 6))
+    weight[0, :3] = travel / (measurement.sigma * travel @ travel)
+    return Constraints.single(a, b, measured, weight, BY_HEIGHT)

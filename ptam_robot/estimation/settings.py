@@ -15,6 +15,12 @@ class StartSettings(Section):
     parallax_deg: float = Field(default=0.7, gt=0, le=20)
 
 
+class CalibrationSettings(Section):
+    """The keys under `calibration`, which govern how the rig is refined during a run."""
+
+    refine: bool = True
+
+
 class TrackingSettings(Section):
     """The keys under `tracking`, which govern matching against the map and the choice of keyframes."""
 

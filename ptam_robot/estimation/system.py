@@ -15,6 +15,7 @@ import cv2
 import numpy as np
 
 from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
+from ptam_robot.estimation.findings import Findings
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import FrameLog
 from ptam_robot.estimation.frontend import Context, find_frontend, settings_for
@@ -22,9 +23,11 @@ from ptam_robot.estimation.registry import CHECKS, sampled_sensors
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.odometer import Odometer
 from ptam_robot.estimation.sensors.wheels import Wheels
+from ptam_robot.estimation.uncertainty import map_drift
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.kernels.compiled import load_kernels
 from ptam_robot.kernels.thread_limits import single_threaded_libraries
+from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.shared import Map
 from ptam_robot.map.storage import StoredMap, save_map
 from ptam_robot.map.tables import Snapshot
@@ -55,13 +58,15 @@ class System:
         load_kernels()
         self.rig = rig
         self._mode = mode
-        self._shared = Map(map.for_rig(rig) if map else Snapshot())
+        world = map.for_rig(rig) if map else Snapshot(calibration=Calibration.of(rig))
+        self._shared = Map(replace(world, drift=map_drift(world)))
+        self.findings = Findings()
         self._log = FrameLog()
-        self._pyramids = PyramidBuilder(self.snapshot().camera or rig.camera)
+        self._pyramids = PyramidBuilder(self.snapshot().calibrated.rig.camera)
         self._checks = [check(rig) for check in CHECKS]
         self._sensors = {name: sensor(rig) for name, sensor in sampled_sensors().items()}
         self.odometer = Odometer(cast(Wheels, self._sensors[Wheels.name]), cast(Gyro, self._sensors[Gyro.name]))
-        context = Context(rig, self._shared, self._log, self.odometer, realtime, localize_only)
+        context = Context(rig, self._shared, self._log, self.odometer, realtime, localize_only, self.findings)
         self.frontend = frontend(context, checked_settings)
         self._timestamp = -math.inf
         self._closed = False
@@ -74,7 +79,8 @@ class System:
             raise RuntimeError("this Slam is closed; make a new one")
         began = time.perf_counter()
         estimate = self.frontend.track(self._make_frame(image, timestamp, right))
-        return replace(estimate, track_ms=1e3 * (time.perf_counter() - began - self.frontend.waited_s))
+        track_ms = 1e3 * (time.perf_counter() - began - self.frontend.waited_s)
+        return replace(estimate, track_ms=track_ms, warnings=self.findings.announce())
 
     def add_sample(self, name: str, timestamp: float, *values: float) -> None:
         """Take one sample of the sensor with this name."""
@@ -103,7 +109,19 @@ class System:
     @property
     def scale_source(self) -> str | None:
         world = self.snapshot()
-        return world.scale_sources[self._log.main_segment(world)] if world.keyframes else None
+        return world.scale_source(self._log.main_segment(world)) if world.keyframes else None
+
+    @property
+    def scale_sigma(self) -> float | None:
+        """The median deviation of the main segment's scale, as a share of it, or None if it is not in metres."""
+        world = self.snapshot()
+        sigmas = map(world.scale_sigma_at, np.flatnonzero(world.segment == self._log.main_segment(world)))
+        return float(np.median([sigma for sigma in sigmas if sigma is not None])) if self.scale_source else None
+
+    def refined_rig(self) -> Rig:
+        """Return the rig as the run has estimated it so far."""
+        calibration = self.snapshot().calibration
+        return calibration.rig if calibration else self.rig
 
     def save_map(self, file: Path) -> None:
         save_map(file, self.snapshot(), self.rig)
@@ -114,6 +132,7 @@ class System:
             self._closed = True
             with self._thread_limits:
                 self.frontend.close(finish)
+            self.findings.announce()
 
     def __enter__(self) -> Self:
         return self

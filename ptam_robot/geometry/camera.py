@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ptam_robot.geometry.lenses import pack_lens, project_rays, unproject_pixels
+from ptam_robot.geometry.shutter import ROWS
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support import limits
 from ptam_robot.support.errors import InputError
@@ -59,7 +60,9 @@ class Camera:
 
     @cached_property
     def _lens(self) -> Array:
-        return pack_lens(self.model, self.intrinsics, self.distortion)
+        lens = pack_lens(self.model, self.intrinsics, self.distortion)
+        lens[ROWS] = self.size[1]
+        return lens
 
     def project(self, points: Array) -> Array:
         """Project (N, 3) points in the camera's frame to (N, 2) pixels.

@@ -2,14 +2,15 @@
 
 A lens is one flat vector, so that the same kernels serve every model. It holds the model's index [0], fx, fy, cx and cy
 [1:5], the largest squared ray radius at which the model holds [5], and eight distortion coefficients in OpenCV's order
-[6:14].
+[6:14]. The rest describes the rolling shutter of one frame, and `shutter` explains it.
 """
 
 import math
 
 import numpy as np
 
-from ptam_robot.kernels.arrays import Matrices, Matrix, Vector
+from ptam_robot.geometry.shutter import LENS_LENGTH, ROLLING, through_shutter
+from ptam_robot.kernels.arrays import Indices, Matrices, Matrix, Vector
 from ptam_robot.kernels.compiled import inner, kernel
 
 MODELS = ("pinhole", "radtan", "fisheye", "fov", "davison")
@@ -26,13 +27,15 @@ _FIELD_SAMPLES = 801
 _MAX_UNPROJECT_ITERATIONS = 40
 # It stops at this squared error, a ten-millionth of a pixel, which is negligible beside any measurement's noise.
 _UNPROJECT_TOLERANCE_PX2 = 1e-14
-# A refined lens is close to the old one, so Newton's method needs few iterations from the old ray.
-_LENS_CHANGE_ITERATIONS = 3
+# A refined lens is close to the old one, so Newton's method needs few iterations from the old ray. It stops at this
+# squared error, after which one more step leaves far less.
+_LENS_CHANGE_ITERATIONS = 5
+_LENS_CHANGE_TOLERANCE_PX2 = 1e-4
 
 
 def pack_lens(model: str, intrinsics: tuple[float, ...], distortion: tuple[float, ...]) -> Vector:
     """Build the lens vector for a calibration, and find the field within which its model holds."""
-    lens = np.zeros(14)
+    lens = np.zeros(LENS_LENGTH)
     lens[0] = MODELS.index(model)
     lens[1:5] = intrinsics
     lens[5] = np.inf
@@ -91,7 +94,8 @@ def to_pixel(lens: Vector, x: float, y: float) -> tuple[float, float, float, flo
         yd += 2 * p2 * x * y + p1 * (r2 + 2 * y * y)
         mixed = 2 * (p1 * x + p2 * y)
         a, b, c, d = a + 2 * p1 * y + 6 * p2 * x, b + mixed, c + mixed, d + 2 * p2 * x + 6 * p1 * y
-    return fx * xd + lens[3], fy * yd + lens[4], fx * a, fx * b, fy * c, fy * d
+    pixel = fx * xd + lens[3], fy * yd + lens[4], fx * a, fx * b, fy * c, fy * d
+    return through_shutter(lens, x, y, pixel) if lens[ROLLING] else pixel
 
 
 @inner
@@ -139,22 +143,36 @@ def convert_rays(old: Vector, new: Vector, rays: Matrix, weights: Matrices) -> t
     """
     rays, weights = rays.copy(), weights.copy()
     for i in range(len(rays)):
-        x, y = rays[i, 0], rays[i, 1]
-        u, v, a, b, c, d = to_pixel(old, x, y)
-        e, f, g, h = a, b, c, d
-        for _ in range(_LENS_CHANGE_ITERATIONS):
-            pu, pv, e, f, g, h = to_pixel(new, x, y)
-            x, y = (
-                x + (h * (u - pu) - f * (v - pv)) / (e * h - f * g),
-                y + (e * (v - pv) - g * (u - pu)) / (e * h - f * g),
-            )
-        if math.isfinite(x + y):  # At the edge of its field, a lens may have no ray for the pixel.
-            rays[i, 0], rays[i, 1] = x, y
-            # The weight on pixel errors stays the same, so W_new = W_old J_old⁻¹ J_new with J = d(u, v) / d(x, y).
-            for r in range(2 if len(weights) else 0):
-                p, q = (weights[i, r, 0] * d - weights[i, r, 1] * c), (weights[i, r, 1] * a - weights[i, r, 0] * b)
-                weights[i, r, 0], weights[i, r, 1] = (
-                    (p * e + q * g) / (a * d - b * c),
-                    (p * f + q * h) / (a * d - b * c),
-                )
+        _convert_ray(old, new, rays, weights, i)
     return rays, weights
+
+
+@kernel
+def convert_each(old: Matrix, new: Matrix, lens: Indices, rays: Matrix, weights: Matrices) -> tuple[Matrix, Matrices]:
+    """Convert like `convert_rays`, each ray with its own row `lens` of the lenses. A negative row leaves it alone."""
+    rays, weights = rays.copy(), weights.copy()
+    for i in range(len(rays)):
+        if lens[i] >= 0:
+            _convert_ray(old[lens[i]], new[lens[i]], rays, weights, i)
+    return rays, weights
+
+
+@inner
+def _convert_ray(old: Vector, new: Vector, rays: Matrix, weights: Matrices, i: int) -> None:
+    x, y = rays[i, 0], rays[i, 1]
+    u, v, a, b, c, d = to_pixel(old, x, y)
+    e, f, g, h = a, b, c, d
+    for _ in range(_LENS_CHANGE_ITERATIONS):
+        pu, pv, e, f, g, h = to_pixel(new, x, y)
+        x, y = (
+            x + (h * (u - pu) - f * (v - pv)) / (e * h - f * g),
+            y + (e * (v - pv) - g * (u - pu)) / (e * h - f * g),
+        )
+        if (u - pu) ** 2 + (v - pv) ** 2 < _LENS_CHANGE_TOLERANCE_PX2:
+            break
+    if math.isfinite(x + y):  # At the edge of its field, a lens may have no ray for the pixel.
+        rays[i, 0], rays[i, 1] = x, y
+        # The weight on pixel errors stays the same, so W_new = W_old J_old⁻¹ J_new with J = d(u, v) / d(x, y).
+        for r in range(2 if len(weights) else 0):
+            p, q = (weights[i, r, 0] * d - weights[i, r, 1] * c), (weights[i, r, 1] * a - weights[i, r, 0] * b)
+            weights[i, r, 0], weights[i, r, 1] = (p * e + q * g) / (a * d - b * c), (p * f + q * h) / (a * d - b * c)

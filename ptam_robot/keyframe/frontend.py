@@ -11,16 +11,16 @@ from ptam_robot.estimation.places.relocaliser import Relocaliser
 from ptam_robot.estimation.registry import sensor_names
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.estimation.state_machine import StateMachine
+from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import invert
 from ptam_robot.keyframe.mapping.mapper import Mapper
-from ptam_robot.keyframe.mapping.thread import MappingThread
+from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.keyframe.stages import TRANSITIONS, Event, Stage
 from ptam_robot.keyframe.tracking.keyframe_selector import KeyframeSelector
 from ptam_robot.keyframe.tracking.map_initializer import MapInitializer
 from ptam_robot.keyframe.tracking.tracker import TrackedPose, Tracker, TrackerStart
 from ptam_robot.map.tables import Snapshot
-from ptam_robot.rig import T_sensors_camera
 
 _LOST = "the view matches no part of the map"
 # A loss of no more frames than this is not worth following corners for.
@@ -53,6 +53,7 @@ class KeyframeFrontend:
     def track(self, frame: Frame) -> Estimate:
         world = self._thread.next_frame()
         self._adopt_map(world)
+        frame = frame._replace(pyramid=world.calibrated.applied_to(frame.pyramid))
         pose = self._find_pose(world, frame)
         self._calibrate_odometry(pose)
         self._machine.handle(self._tracking_event(pose))
@@ -66,6 +67,7 @@ class KeyframeFrontend:
 
     def _adopt_map(self, world: Snapshot) -> None:
         """Take up what the mapper has done: a new piece of map to track in, or changes to the present one."""
+        self._context.findings.extend(world.findings)
         if self._machine.stage in _BUILDING_STAGES and not self._thread.backlog:
             start = self._initializer.finish(world)
             if start:
@@ -108,22 +110,24 @@ class KeyframeFrontend:
                 self._initializer.follow(world, frame, dead_reckoned)
             case Stage.TRACKING:
                 self._initializer.reset()
-                return self._offer_keyframe(frame, pose)
+                return self._offer_keyframe(pose)
             case Stage.RECOVERING:
                 pass
         return False
 
     def _report_pose(self, world: Snapshot, frame: Frame, pose: TrackedPose, is_keyframe: bool) -> Estimate:
         inliers = pose.fix.fit.inliers if pose.fix else None
-        self._context.log.add(world, frame.timestamp, pose.relative, inliers)
+        self._context.log.add(world, frame.timestamp, pose.relative, inliers, pose.frame.pyramid.lens)
+        T_world_camera, keyframe = invert(pose.T_camera_world), pose.relative.keyframe
         return Estimate(
             timestamp=frame.timestamp,
             state=State.TRACKING if inliers else State.COASTING,
-            T_world_camera=invert(pose.T_camera_world),
-            covariance=pose.covariance,
+            T_world_camera=T_world_camera,
+            covariance=pose_covariance(world, keyframe, T_world_camera, pose.covariance),
             matches=len(inliers.point) if inliers else 0,
             keyframe=is_keyframe,
-            segment=int(world.segment[pose.relative.keyframe]),
+            segment=int(world.segment[keyframe]),
+            scale_sigma=world.scale_sigma_at(keyframe),
             _rays=inliers.ray if inliers else None,
         )
 
@@ -146,18 +150,18 @@ class KeyframeFrontend:
         fit = place.fix.fit
         prior = MotionPrior(frame.timestamp, fit.T_camera_world)
         tracker = self._start_tracker(world, TrackerStart(prior, frame.dead_reckoning, place.keyframe))
-        return TrackedPose(fit.T_camera_world, tracker.relative_pose(), fit.covariance(), place.fix, None)
+        return TrackedPose(fit.T_camera_world, tracker.relative_pose(), fit.covariance(), place.fix, None, frame)
 
     def _start_tracker(self, world: Snapshot, start: TrackerStart) -> Tracker:
         self._initializer.reset()
-        self._tracker = Tracker(world, self._settings.tracking, T_sensors_camera(self._context.rig), start)
+        self._tracker = Tracker(world, self._settings.tracking, start)
         return self._tracker
 
-    def _offer_keyframe(self, frame: Frame, pose: TrackedPose | None) -> bool:
+    def _offer_keyframe(self, pose: TrackedPose | None) -> bool:
         assert self._tracker and pose and pose.fix, "every frame in the tracking stage has a fix"
         if not self._selector.select(self._tracker.world, self._tracker.neighbourhood(), pose.relative, pose.fix):
             return False
         inliers = pose.fix.fit.inliers
-        job = partial(self._mapper.add_keyframe, frame, pose.relative, inliers, self._thread.has_work_waiting)
+        job = partial(self._mapper.add_keyframe, pose.frame, pose.relative, inliers, self._thread.has_work_waiting)
         self._thread.submit(job, self._settings.mapping.join_frames)
         return True

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from ptam_robot.estimation.settings import StartSettings, TrackingSettings
+from ptam_robot.estimation.settings import CalibrationSettings, StartSettings, TrackingSettings
 from ptam_robot.support.validation import Section
 
 
@@ -31,5 +31,6 @@ class KeyframeSettings(Section):
     """All of keyframe mode's settings. docs/settings.md describes each key."""
 
     start: StartSettings = StartSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
     tracking: TrackingSettings = TrackingSettings()
     mapping: MappingSettings = MappingSettings()

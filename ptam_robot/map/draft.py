@@ -5,11 +5,12 @@ from itertools import product
 
 import numpy as np
 
-from ptam_robot.geometry.camera import Camera, lens_of
-from ptam_robot.geometry.lenses import convert_rays
+from ptam_robot.geometry.lenses import convert_each
 from ptam_robot.geometry.poses import invert, scaled
+from ptam_robot.geometry.shutter import LENS_LENGTH, ROWS, with_calibration
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, joined, rows
+from ptam_robot.map.calibration import Calibration
+from ptam_robot.map.tables import BY_MAP, Constraints, Keyframe, Links, Matches, Points, Snapshot, joined, rows
 
 
 class Draft:
@@ -28,8 +29,19 @@ class Draft:
         self.links = world.links
         self.T_right_left = world.T_right_left
         self.loops = world.loops
-        self.camera = world.camera
-        self._former_camera = world.former_camera
+        self.calibration = world.calibration
+        self.lenses = world.lenses.copy()
+        self.plane = world.plane.copy()
+        self.T_plane_world = world.T_plane_world.copy()
+        self.scale_sigma = world.scale_sigma.copy()
+        self.drift = world.drift
+        self.findings = world.findings
+
+    @property
+    def calibrated(self) -> Calibration:
+        """The calibration of a draft that is known to have one."""
+        assert self.calibration is not None
+        return self.calibration
 
     def snapshot(self) -> Snapshot:
         """Return the map as it stands. Later changes to the draft do not affect the snapshot."""
@@ -46,9 +58,22 @@ class Draft:
             links=self.links,
             T_right_left=self.T_right_left,
             loops=self.loops,
-            camera=self.camera,
-            former_camera=self._former_camera,
+            calibration=self.calibration,
+            lenses=self.lenses.copy(),
+            plane=self.plane.copy(),
+            T_plane_world=self.T_plane_world.copy(),
+            scale_sigma=self.scale_sigma.copy(),
+            drift=self.drift,
+            findings=self.findings,
         )
+
+    def relative_pose(self, a: int, b: int) -> Array:
+        """Return `T_a_b` for two keyframes."""
+        return self.T_keyframe_world[a] @ invert(self.T_keyframe_world[b])
+
+    def is_metric(self, keyframe: int) -> bool:
+        """Return whether a keyframe's segment has been put in metres."""
+        return self.scale_sources[self.segment[keyframe]] is not None
 
     def link(self, keyframe: int, others: Array, dead_reckoned: bool = False) -> None:
         """Record that the pose of `keyframe` is known relative to each of the keyframes `others`."""
@@ -64,12 +89,17 @@ class Draft:
         self.scale_sources.append(scale_source)
         return len(self.scale_sources) - 1
 
-    def add_keyframe(self, timestamp: float, thumbnail: Array, T_keyframe_world: Array, segment: int) -> int:
-        """Add a keyframe that has no observations yet, and return its id."""
+    def add_keyframe(
+        self, timestamp: float, thumbnail: Array, T_keyframe_world: Array, segment: int, lens: Array | None = None
+    ) -> int:
+        """Add a keyframe that has no observations yet, and return its id. Without a `lens`, its rays are final."""
         self.keyframes.append(Keyframe(timestamp, thumbnail, Matches.blank(0), Matches.blank(0)))
         self.T_keyframe_world = np.concatenate([self.T_keyframe_world, T_keyframe_world[None]])
         self.local_scale = np.append(self.local_scale, 1.0)
         self.segment = np.append(self.segment, segment)
+        self.lenses = np.vstack([self.lenses, np.zeros(LENS_LENGTH) if lens is None else lens])
+        self.plane = np.append(self.plane, -1)
+        self.scale_sigma = np.append(self.scale_sigma, 0.0)
         return len(self.keyframes) - 1
 
     def add_points(self, new: Points) -> Array:
@@ -116,6 +146,16 @@ class Draft:
         growth = np.where(self.segment == segment, factor, 1.0)
         self.T_keyframe_world[own] = scaled(poses @ invert(poses[0]), factor) @ poses[0]
         self.scale_depths(growth)
+        self.constraints = self.constraints.stretched(
+            np.where(self.constraints.ruler == BY_MAP, growth[self.constraints.a], 1.0)
+        )
+
+    def move_world(self, segment: int, T_old_new: Array) -> None:
+        """Express a segment, with its floor, in another world frame."""
+        own = self.segment == segment
+        planes = np.unique(self.plane[own & (self.plane >= 0)])
+        self.T_keyframe_world[own] = self.T_keyframe_world[own] @ T_old_new
+        self.T_plane_world[planes] = self.T_plane_world[planes] @ T_old_new
 
     def scale_depths(self, growth: Array) -> None:
         """Multiply each point's depth by its anchor's factor in `growth`, which has one factor for each keyframe.
@@ -126,13 +166,26 @@ class Draft:
         self.points.sigma[:] /= growth[self.points.anchor]
         self.local_scale *= growth
 
-    def change_lens(self, old: Camera, new: Camera) -> None:
-        """Convert the rays of the points and of the left images' observations to a new lens, keeping their pixels."""
-        self.keyframes = [
-            keyframe._replace(matches=keyframe.matches.converted(old, new)) for keyframe in self.keyframes
-        ]
-        self.points.xy_rho[:] = convert_rays(lens_of(old), lens_of(new), self.points.xy_rho, np.zeros((0, 2, 2)))[0]
-        self.camera, self._former_camera = new, old
+    def recalibrate(self, calibration: Calibration) -> None:
+        """Express the map's rays and constraints by another calibration. Poses and depths stay as they are."""
+        if self.calibration:
+            self.constraints = self.constraints.recalibrated(self.calibration, calibration)
+        self.calibration = calibration
+        open_ = np.flatnonzero(self.lenses[:, ROWS])
+        self.change_lenses(open_, with_calibration(self.lenses[open_], calibration.lens))
+
+    def change_lenses(self, keyframes: Array, lenses: Array) -> None:
+        """Give keyframes other lenses, and convert their left images' rays and their points' so that pixels stay."""
+        old = self.lenses.copy()
+        self.lenses[keyframes] = lenses
+        changed = (old != self.lenses).any(axis=1)
+        if not changed.any():
+            return
+        for k in np.flatnonzero(changed):
+            self._set_matches(k, False, self.keyframes[k].matches.converted(old[k], self.lenses[k]))
+        points, no_weights = self.points, np.zeros((0, 2, 2))
+        lens = np.where(changed[points.anchor] & (points.views > 0), points.anchor, -1)
+        points.xy_rho[:] = convert_each(old, self.lenses, lens, points.xy_rho, no_weights)[0]
 
     def _matches(self, keyframe: int, right: bool) -> Matches:
         return self.keyframes[keyframe].right if right else self.keyframes[keyframe].matches

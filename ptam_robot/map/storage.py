@@ -4,14 +4,16 @@ import json
 import zipfile
 import zlib
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ptam_robot.geometry.camera import Camera, lens_values
+from ptam_robot.geometry.shutter import LENS_LENGTH
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, rows
 from ptam_robot.rig import Mount, Rig
 from ptam_robot.support import limits
@@ -29,6 +31,8 @@ _MAX_FOCAL_DIFFERENCE_SHARE = 0.1
 _MAX_STEREO_DIFFERENCE = 1e-4
 # The file format is a promise, so these columns keep the names that they were first stored under.
 _STORED_NAMES = {"point_xy_rho": "point_psi", "link_dead_reckoned": "link_blind"}
+# A stored constraint is final, so the columns by which it would follow the calibration are left out.
+_UNSTORED_COLUMNS = ("mounted", "ruler", "travel")
 
 
 class _TooLarge(Exception):
@@ -36,7 +40,7 @@ class _TooLarge(Exception):
 
 
 class StoredMap(NamedTuple):
-    """The contents of a map file, with the rig that the map was made with."""
+    """The contents of a map file, with the camera that made the map as it was given, and its mount as refined."""
 
     file: Path
     world: Snapshot
@@ -58,21 +62,37 @@ class StoredMap(NamedTuple):
                 raise InputError(
                     f"{self.file}: it was made with another stereo calibration; use that, or --sensors camera"
                 )
-        # A refined lens belongs to the very calibration that it was refined from, and not to one half of a stereo pair.
-        if self.world.camera is None or lens_values(ours) != lens_values(theirs) or rig.stereo:
-            return replace(self.world, camera=None)
-        return replace(self.world, camera=replace(self.world.camera, mask=ours.mask))
+        # What was refined belongs to the very rig that it was refined from, and not to one half of a stereo pair.
+        calibration = self.world.calibration
+        assert calibration is not None
+        refined, lenses = rig, np.zeros_like(self.world.lenses)
+        if lens_values(ours) == lens_values(theirs) and not rig.stereo:
+            readout_s = calibration.rig.readout_s if rig.readout_s is None else rig.readout_s
+            if calibration.rig.camera is not theirs:
+                refined = replace(refined, camera=replace(calibration.rig.camera, mask=ours.mask))
+            refined = replace(refined, readout_s=readout_s)
+            lenses[:] = Calibration(rig, refined).lens
+        if rig.mount == calibration.given.mount:
+            refined = replace(refined, mount=calibration.rig.mount)
+        if (rig.mount, rig.odometry_scale) == (calibration.given.mount, calibration.given.odometry_scale):
+            refined = replace(refined, odometry_scale=calibration.rig.odometry_scale)
+        return replace(self.world, calibration=Calibration(rig, refined), lenses=lenses)
 
 
 def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
     """Write a map with its camera, in whose pixels the patches are. Culled points are left out, so ids change."""
     alive, keyframes = world.points.views > 0, world.keyframes
+    refined = world.calibration.rig if world.calibration else rig
     about = {
         "scale_sources": world.scale_sources,
         "loops": world.loops,
         "camera": lens_values(rig.camera),
-        "refined_camera": world.camera and lens_values(world.camera),
-        "mount": {"position": rig.mount.position, "rpy_deg": rig.mount.rpy_deg} if rig.mount else None,
+        "refined_camera": refined_lens(refined, rig),
+        "readout_s": refined.readout_s,
+        "mount": refined.mount and asdict(refined.mount),
+        "given_mount": rig.mount and asdict(rig.mount),
+        "odometry_scale": refined.odometry_scale,
+        "given_odometry_scale": rig.odometry_scale,
     }
     arrays = {
         "format_version": np.array(FORMAT_VERSION),
@@ -81,6 +101,7 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
         "keyframe_timestamp": np.array([keyframe.timestamp for keyframe in keyframes], float),
         "keyframe_segment": world.segment,
         "keyframe_T_keyframe_world": world.T_keyframe_world,
+        "keyframe_scale_sigma": world.scale_sigma,
         "keyframe_thumbnail": np.reshape([keyframe.thumbnail for keyframe in keyframes], (-1, *THUMBNAIL_SHAPE)),
     }
     new_ids, points = np.cumsum(alive) - 1, world.points
@@ -94,13 +115,20 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
             )
         for prefix, table in (("constraint", world.constraints), ("link", world.links)):
             for name, column in zip(table._fields, table, strict=True):
-                _write_array(archive, _array_name(prefix, name), column, [column])
+                if name not in _UNSTORED_COLUMNS:
+                    _write_array(archive, _array_name(prefix, name), column, [column])
         for prefix, views in (("match", [k.matches for k in keyframes]), ("right", [k.right for k in keyframes])):
             counts = np.array([len(view.point) for view in views], np.int64)
             _write_array(archive, f"keyframe_{prefix}_count", counts, [counts])
             for name, like in zip(Matches._fields, Matches.blank(0), strict=True):
                 columns = (new_ids[view.point] if name == "point" else getattr(view, name) for view in views)
                 _write_array(archive, f"{prefix}_{name}", like, columns, int(counts.sum()))
+
+
+def refined_lens(refined: Rig, given: Rig) -> dict[str, Any] | None:
+    """Return the values of a refined lens, or None if it is the one that was given."""
+    values = lens_values(refined.camera)
+    return None if values == lens_values(given.camera) else values
 
 
 def read_map(file: Path) -> StoredMap:
@@ -145,7 +173,10 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
     """Rebuild a map from its file's arrays. Kernels check no index and no shape, so all are checked here."""
 
     def table(kind: Any, prefix: str) -> Any:
-        columns = [np.ascontiguousarray(arrays[_array_name(prefix, name)]) for name in kind._fields]
+        names = [name for name in kind._fields if name not in _UNSTORED_COLUMNS]
+        columns = [np.ascontiguousarray(arrays[_array_name(prefix, name)]) for name in names]
+        if len(names) < len(kind._fields):
+            columns += kind.blank(len(columns[0]))[len(names) :]
         for column, blank in zip(columns, kind.blank(0), strict=True):
             _check(column.dtype == blank.dtype and column.shape == (len(columns[0]), *blank.shape[1:]))
             _check(np.isfinite(column).all())
@@ -158,25 +189,41 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
 
     about, points = json.loads(str(arrays["about"])), table(Points, "point")
     columns = arrays["keyframe_timestamp"].tolist(), arrays["keyframe_thumbnail"], views("match"), views("right")
+    calibration, count = _stored_calibration(about), len(columns[0])
     world = Snapshot(
         keyframes=tuple(Keyframe(*row) for row in zip(*columns, strict=True)),
-        T_keyframe_world=np.ascontiguousarray(arrays["keyframe_T_keyframe_world"], float).reshape(
-            len(columns[0]), 4, 4
-        ),
-        local_scale=np.ones(len(columns[0])),
-        segment=arrays["keyframe_segment"].reshape(len(columns[0])),
+        T_keyframe_world=np.ascontiguousarray(arrays["keyframe_T_keyframe_world"], float).reshape(count, 4, 4),
+        local_scale=np.ones(count),
+        segment=arrays["keyframe_segment"].reshape(count),
         points=points,
         constraints=table(Constraints, "constraint"),
         scale_sources=tuple(about["scale_sources"]),
         links=table(Links, "link"),
         T_right_left=np.ascontiguousarray(arrays["T_right_left"], float).reshape(4, 4),
         loops=int(about["loops"]),
-        camera=Camera(**about["refined_camera"]) if about.get("refined_camera") else None,  # Format 1 has none.
+        calibration=calibration,
+        lenses=np.zeros((count, LENS_LENGTH)),
+        plane=np.full(count, -1),
+        scale_sigma=np.array(arrays.get("keyframe_scale_sigma", np.zeros(count)), float).reshape(count),
     )
     keyframe_ids = np.concatenate([points.anchor, *world.constraints[:2], *world.links[:2]])
     _check(_within(keyframe_ids, len(world.keyframes)) and _within(points.level, LEVELS))
     _check(_within(world.segment, len(world.scale_sources)) and columns[1].shape[1:] == THUMBNAIL_SHAPE)
-    return world, Rig(Camera(**about["camera"]), Mount(**about["mount"]) if about["mount"] else None)
+    _check(np.isfinite(world.scale_sigma).all())
+    return world, Rig(calibration.given.camera, calibration.rig.mount)
+
+
+def _stored_calibration(about: dict[str, Any]) -> Calibration:
+    """Return the rig that a map was made with, as given and as refined. Older maps lack some of these keys."""
+    camera, mount, given_mount = Camera(**about["camera"]), about["mount"], about.get("given_mount", about["mount"])
+    given = Rig(camera, given_mount and Mount(**given_mount), odometry_scale=about.get("given_odometry_scale", 1.0))
+    refined = Rig(
+        Camera(**about["refined_camera"]) if about.get("refined_camera") else camera,
+        mount and Mount(**mount),
+        readout_s=about.get("readout_s"),
+        odometry_scale=about.get("odometry_scale", 1.0),
+    )
+    return Calibration(given, refined)
 
 
 def _array_name(table: str, column: str) -> str:

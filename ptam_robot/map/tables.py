@@ -9,15 +9,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ptam_robot.geometry.camera import Camera, lens_of
+from ptam_robot.estimate import Finding
 from ptam_robot.geometry.lenses import convert_rays
 from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.shutter import LENS_LENGTH
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array, Flags, Images, Indices, Matrices, Matrix, Vector
+from ptam_robot.map.calibration import Calibration
 from ptam_robot.vision.patches import PATCH_PX
 
 Table = TypeVar("Table", bound=tuple[Any, ...])
 
+# A map is in metres only where its scale is known to this share, and a segment only if that holds for most of it.
+MAX_METRIC_SIGMA = 0.1
+_MIN_METRIC_KEYFRAMES_SHARE = 0.75
 # A point cloud leaves out points whose depth is more uncertain than this share of itself, since they would blur it.
 _MAX_CLOUD_SIGMA_SHARE = 0.1
 # A point that may be at infinity gets at least this share of the mean inverse depth. That puts it at most fifty times
@@ -75,9 +80,18 @@ class Matches(NamedTuple):
         """Return `count` matches that are filled with zeros."""
         return Matches(np.zeros(count, np.int64), np.zeros((count, 2)), np.zeros((count, 2, 2)))
 
-    def converted(self, old: Camera, new: Camera) -> "Matches":
-        """Return the matches that the camera `new` gives for the pixels at which `old` measured these."""
-        return Matches(self.point, *convert_rays(lens_of(old), lens_of(new), self.ray, self.weight))
+    def converted(self, old: Array, new: Array) -> "Matches":
+        """Return the matches that the lens `new` gives for the pixels at which the lens `old` measured these."""
+        if old is new or np.array_equal(old, new):
+            return self
+        return Matches(self.point, *convert_rays(old, new, self.ray, self.weight))
+
+
+# These are the values of `Constraints.ruler`, which says what a constraint's lengths were measured against.
+BY_METRES = 0  # a sensor that needs no calibration
+BY_WHEELS = 1
+BY_HEIGHT = 2  # the camera's height above the floor
+BY_MAP = 3  # the map's own unit, so that they follow when the map is rescaled
 
 
 class Constraints(NamedTuple):
@@ -87,12 +101,43 @@ class Constraints(NamedTuple):
     b: Indices
     T_a_b: Matrices
     weight: Matrices  # the 6x6 weight on (translation, rotation) in frame a; a zero row leaves a direction free
+    # The other columns say how a constraint follows a change of the calibration.
+    mounted: Flags  # true if it was measured in the robot's frame, and so turns with the mount
+    ruler: Indices
+    travel: Matrix  # the part of the translation that is proportional to the ruler
+
+    @staticmethod
+    def single(a: int, b: int, T_a_b: Array, weight: Array, ruler: int = BY_METRES) -> "Constraints":
+        """Return one constraint that was measured in the camera's frame."""
+        columns = (a, b, T_a_b, weight, False, ruler, T_a_b[:3, 3])
+        return Constraints(*(np.array([value]) for value in columns))
 
     @staticmethod
     def blank(count: int) -> "Constraints":
         """Return `count` constraints that are filled with zeros."""
-        ids = np.zeros(count, np.int64)
-        return Constraints(ids, ids.copy(), np.zeros((count, 4, 4)), np.zeros((count, 6, 6)))
+        a, b, ruler = np.zeros((3, count), np.int64)
+        T_a_b, weight = np.zeros((count, 4, 4)), np.zeros((count, 6, 6))
+        return Constraints(a, b, T_a_b, weight, np.zeros(count, bool), ruler, np.zeros((count, 3)))
+
+    def stretched(self, factors: Array) -> "Constraints":
+        """Return the constraints after the ruler of each has grown by its factor, and its deviations with it."""
+        T_a_b, weight = self.T_a_b.copy(), self.weight.copy()
+        T_a_b[:, :3, 3] += (factors[:, None] - 1) * self.travel
+        weight[:, :, :3] /= factors[:, None, None]
+        return self._replace(T_a_b=T_a_b, weight=weight, travel=factors[:, None] * self.travel)
+
+    def recalibrated(self, old: Calibration, new: Calibration) -> "Constraints":
+        """Return the same measurements, which were expressed by the calibration `old`, as `new` expresses them."""
+        if old.floor is None or new.floor is None or old.rig is new.rig:
+            return self
+        factors = np.ones(BY_MAP + 1)
+        factors[[BY_WHEELS, BY_HEIGHT]] = new.wheel_scale / old.wheel_scale, new.floor.height_m / old.floor.height_m
+        result, mounted, T_old_new = self.stretched(factors[self.ruler]), self.mounted, np.eye(4)
+        R = T_old_new[:3, :3] = old.floor.T_robot_camera[:3, :3].T @ new.floor.T_robot_camera[:3, :3]
+        result.T_a_b[mounted] = T_old_new.T @ result.T_a_b[mounted] @ T_old_new
+        result.weight[mounted] = (result.weight[mounted].reshape(-1, 3) @ R).reshape(-1, 6, 6)
+        result.travel[mounted] = result.travel[mounted] @ R
+        return result
 
 
 class Links(NamedTuple):
@@ -136,10 +181,26 @@ class Snapshot:
     """The transform from the left camera to the right one, if the rig is a stereo pair."""
     loops: int = 0
     """The number of loops that have been closed."""
-    camera: Camera | None = None
-    """The refined calibration that the map's rays refer to, or None if they refer to the rig's."""
-    former_camera: Camera | None = None
-    """The calibration that this run tracked with, if this run then refined it."""
+    calibration: Calibration | None = None
+    """The estimate of the rig that the map's rays and constraints refer to, or None if that is the rig as given."""
+    lenses: Array = field(default_factory=lambda: np.zeros((0, LENS_LENGTH)))
+    """Each keyframe's lens vector, with the motion during its readout. It is zero if the keyframe's rays are final."""
+    plane: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The plane of the floor that the robot rests on at each keyframe, or -1 for none."""
+    T_plane_world: Array = field(default_factory=lambda: np.zeros((0, 4, 4)))
+    """The floor's planes. Each is z = 0 in its own frame."""
+    scale_sigma: Array = field(default_factory=lambda: np.zeros(0))
+    """How far the scale around each keyframe may be from that of its segment's sources, as a share of it."""
+    drift: Array = field(default_factory=lambda: np.zeros((0, 7, 7)))
+    """Each keyframe's covariance in its world, as `estimation.uncertainty` defines it."""
+    findings: tuple[Finding, ...] = ()
+    """What the map's writer has noticed in this run."""
+
+    @property
+    def calibrated(self) -> Calibration:
+        """The calibration of a map that is known to have one."""
+        assert self.calibration is not None
+        return self.calibration
 
     @property
     def largest_segment(self) -> int:
@@ -147,8 +208,18 @@ class Snapshot:
         return int(np.bincount(self.segment, minlength=1).argmax())
 
     def scale_source(self, segment: int) -> str | None:
-        """Return what puts a segment in metres. It is None also for a segment that a front end has not committed."""
-        return self.scale_sources[segment] if segment < len(self.scale_sources) else None
+        """Return what puts a segment in metres, or None if nothing does or too little of it has been confirmed."""
+        sigmas = self.scale_sigma[self.segment == segment]
+        if segment >= len(self.scale_sources) or (sigmas <= MAX_METRIC_SIGMA).sum() < _MIN_METRIC_KEYFRAMES_SHARE * len(sigmas):
+            return None
+        return self.scale_sources[segment]
+
+    def scale_sigma_at(self, keyframe: int) -> float | None:
+        """Return the whole deviation of the scale around a keyframe, as a share, or None if it is not in metres."""
+        if self.scale_sources[self.segment[keyframe]] is None or self.scale_sigma[keyframe] > MAX_METRIC_SIGMA:
+            return None
+        shared_variance = self.drift[min(keyframe, len(self.drift) - 1), 6, 6] if len(self.drift) else 0.0
+        return float(np.sqrt(self.scale_sigma[keyframe] ** 2 + shared_variance))
 
     def cloud_ids(self, segment: int) -> Array:
         """Return the ids of a segment's points whose depth is well determined."""

@@ -59,6 +59,11 @@ class PyramidBuilder:
             _window(self._usable, box)[:] = cv2.erode(valid, square, borderValue=(0,))
             valid = np.where(cv2.pyrDown(valid) > _MIN_VALID_GREY, 255, 0).astype(np.uint8)
 
+    @property
+    def usable(self) -> Array:
+        """The usable pixels of every pyramid that this builds."""
+        return self._usable
+
     def build(self, image: Array) -> Pyramid:
         """Build the pyramid of an 8-bit grey image of the camera's size."""
         pixels = np.empty_like(self._usable)

@@ -17,8 +17,8 @@ from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.io.recordings.recording_writer import remove_recording
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.kernels.compiled import load_kernels
-from ptam_robot.keyframe.mapping.bundle import schur
-from ptam_robot.keyframe.mapping.bundle.adjustment import adjust_keyframes
+from ptam_robot.estimation.bundle import schur
+from ptam_robot.estimation.bundle.adjustment import adjust_keyframes
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.storage import read_map
 from scripts.benchmarks.building import building

@@ -13,7 +13,8 @@ from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.sensors.base import Sensor
 from ptam_robot.geometry.poses import log, make_pose
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.tables import Constraints
+from ptam_robot.map.calibration import Calibration
+from ptam_robot.map.tables import BY_METRES, Constraints
 from ptam_robot.rig import Rig
 
 
@@ -25,6 +26,7 @@ class FramePair(NamedTuple):
     T_before_after: Array  # the camera's relative pose, in the map's units
     metric: bool  # Unless the map's unit is the metre, a constraint must leave the translation free.
     well_tracked: bool  # The images have fixed the relative pose, so a sensor that contradicts it is at fault.
+    calibration: Calibration  # the rig as it has been refined so far
 
 
 class MotionMeasurement(NamedTuple):
@@ -32,10 +34,15 @@ class MotionMeasurement(NamedTuple):
 
     T_before_after: Array
     weight: Array  # 6x6, the square root of the information, with rows of zeros for what is not measured
+    ruler: int = BY_METRES  # as in `Constraints`
+    robot_travel: Array | None = None  # If it was measured in the robot's frame, the translation less the lever arm's.
 
     def between(self, before: int, after: int) -> Constraints:
         """Return it as a row of the map's constraints, for these two keyframes."""
-        return Constraints(np.array([before]), np.array([after]), self.T_before_after[None], self.weight[None])
+        row = Constraints.single(before, after, self.T_before_after, self.weight, self.ruler)
+        if self.robot_travel is None:
+            return row
+        return row._replace(mounted=np.array([True]), travel=self.robot_travel[None])
 
 
 class LinearisedMotion(NamedTuple):

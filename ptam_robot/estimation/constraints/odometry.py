@@ -14,26 +14,22 @@ from ptam_robot.estimation.constraints.base import (
     pose_error,
 )
 from ptam_robot.estimation.mount import camera_motion, robot_motion, robot_motion_jacobian
-from ptam_robot.estimation.scale import DISTANCE_WEIGHT_RATIO
 from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.geometry.poses import exp, log
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.rig import Rig, T_sensors_camera
+from ptam_robot.map.tables import BY_HEIGHT, BY_WHEELS
 
 # A shorter travel is too uncertain to set a map's scale.
 _MIN_SCALE_TRAVEL_HEIGHTS = 0.1
-# Over a longer travel than this, the wheels hold the map's scale as the floor does. They get half the floor's extra
-# weight, because a slip may last for many keyframes.
-_MIN_WEIGHTED_TRAVEL_HEIGHTS = 0.2
-_TRAVEL_WEIGHT_RATIO = DISTANCE_WEIGHT_RATIO / 2
 
-# A robot keeps to the floor and does not slide sideways. These deviations grow with the travel, and are wide enough
-# for the images to overrule them on a ramp.
-_OFF_PATH_SIGMA_HEIGHTS = 0.01
-_SIDEWAYS_SIGMA_SHARE = 0.5
-_VERTICAL_SIGMA_SHARE = 0.05
+# A robot keeps to the floor and does not slide sideways, but for shares of its travel. In a bend it slides more,
+# as seen from the rig's origin, since that is seldom exactly on the axle. The images overrule all this on a ramp.
+_OFF_PATH_SIGMA_HEIGHTS = 0.005
+_SIDEWAYS_SIGMA_SHARE = 0.05
+_SIDEWAYS_SIGMA_SHARE_PER_RAD = 3
+_VERTICAL_SIGMA_SHARE = 0.01
 _TILT_SIGMA_RAD = 0.01
 _TILT_SIGMA_RAD_PER_HEIGHT = 0.03
 
@@ -68,12 +64,8 @@ class OdometryConstraint(MotionConstraint):
     sensors = (Wheels, Gyro)
     scale_source = "odometry"
 
-    def __init__(self, rig: Rig) -> None:
-        super().__init__(rig)
-        self._T_robot_camera = T_sensors_camera(rig)
-
     def travel_m(self, pair: FramePair) -> float | None:
-        motion, T_robot_camera = _dead_reckoned(pair), self._T_robot_camera
+        motion, T_robot_camera = _dead_reckoned(pair), pair.calibration.T_sensors_camera
         if T_robot_camera is None or not motion.has_travel:
             return None
         if not motion.distance_m > _MIN_SCALE_TRAVEL_HEIGHTS * T_robot_camera[2, 3]:
@@ -81,21 +73,22 @@ class OdometryConstraint(MotionConstraint):
         return float(np.linalg.norm(camera_motion(T_robot_camera, motion.T_before_after)[:3, 3]))
 
     def measure(self, pair: FramePair) -> MotionMeasurement | None:
-        if self._T_robot_camera is None or self.rig.mount is None or not pair.metric:
+        floor = pair.calibration.floor
+        if floor is None or not pair.metric:
             return None
         return measure_keyframe_motion(
-            pair.T_before_after, _dead_reckoned(pair), self._T_robot_camera, pair.well_tracked
+            pair.T_before_after, _dead_reckoned(pair), floor.T_robot_camera, pair.well_tracked
         )
 
     def linearise(self, pair: FramePair) -> LinearisedMotion | None:
         motion = _dead_reckoned(pair)
-        if self._T_robot_camera is None or not motion.has_turn:
+        if not motion.has_turn or (T_robot_camera := pair.calibration.T_sensors_camera) is None:
             return None
         elapsed_s = pair.after.timestamp - pair.before.timestamp
         return LinearisedMotion(
-            pose_error(motion.T_before_after, robot_motion(self._T_robot_camera, pair.T_before_after)),
-            robot_motion_jacobian(self._T_robot_camera, pair.T_before_after),
-            _frame_sigmas(motion, elapsed_s, self._T_robot_camera[2, 3], pair.metric),
+            pose_error(motion.T_before_after, robot_motion(T_robot_camera, pair.T_before_after)),
+            robot_motion_jacobian(T_robot_camera, pair.T_before_after),
+            _frame_sigmas(motion, elapsed_s, T_robot_camera[2, 3], pair.metric),
         )
 
 
@@ -111,7 +104,7 @@ def measure_keyframe_motion(
     seen = log(robot_motion(T_robot_camera, T_before_after))
     sensed = log(motion.T_before_after)
     travel = float(np.linalg.norm(seen[:3]))
-    twist, sigma = seen * [1, 0, 0, 0, 0, 1], _planar_sigmas(travel, height)
+    twist, sigma = seen * [1, 0, 0, 0, 0, 1], _planar_sigmas(travel, abs(seen[5]), height)
 
     turn_sigma = _TURN_SIGMA_RAD + motion.turn_sigma
     turn_slipped = abs(sensed[5] - seen[5]) > _SLIP_SIGMAS * turn_sigma
@@ -126,7 +119,8 @@ def measure_keyframe_motion(
     )
     travel_error = np.linalg.norm(sensed[:2] - seen[:2])
     travel_slipped = travel_error > _SLIP_SIGMAS * travel_sigma + _MAP_SCALE_ERROR_SHARE * travel
-    if motion.has_travel and not (well_tracked and travel_slipped):
+    on_wheels = motion.has_travel and not (well_tracked and travel_slipped)
+    if on_wheels:
         twist[:2] = sensed[:2]
         sigma[:2] = travel_sigma + motion.distance_m * np.array([0, turn_sigma + _HEADING_SIGMA_RAD])
 
@@ -134,13 +128,12 @@ def measure_keyframe_motion(
     # "Ahead" and "left" are taken halfway through the turn, where the robot points along the chord of its arc.
     halfway = exp(twist * [0, 0, 0, 0, 0, -0.5])
     weight = robot_motion_jacobian(halfway @ T_robot_camera, measured) / sigma[:, None]
-    if well_tracked and motion.distance_m > _MIN_WEIGHTED_TRAVEL_HEIGHTS * height:
-        weight[0] *= _TRAVEL_WEIGHT_RATIO
-    return MotionMeasurement(measured, weight)
+    robot_travel = exp(twist)[:3, 3] @ T_robot_camera[:3, :3]
+    return MotionMeasurement(measured, weight, BY_WHEELS if on_wheels else BY_HEIGHT, robot_travel)
 
 
 def _dead_reckoned(pair: FramePair) -> Motion:
-    return pair.after.dead_reckoning.since(pair.before.dead_reckoning)
+    return pair.after.dead_reckoning.since(pair.before.dead_reckoning).scaled(pair.calibration.wheel_scale)
 
 
 def _measured_turn_axes(motion: Motion) -> slice:
@@ -148,9 +141,9 @@ def _measured_turn_axes(motion: Motion) -> slice:
     return slice(3 if motion.has_tilt else 5, 6)
 
 
-def _planar_sigmas(travel: float, height: float) -> Array:
+def _planar_sigmas(travel: float, turn: float, height: float) -> Array:
     """Return the deviations of a twist about which it is known only that the robot drives on its floor."""
-    sideways = _OFF_PATH_SIGMA_HEIGHTS * height + _SIDEWAYS_SIGMA_SHARE * travel
+    sideways = _OFF_PATH_SIGMA_HEIGHTS * height + (_SIDEWAYS_SIGMA_SHARE + _SIDEWAYS_SIGMA_SHARE_PER_RAD * turn) * travel
     vertical = _OFF_PATH_SIGMA_HEIGHTS * height + _VERTICAL_SIGMA_SHARE * travel
     tilt = _TILT_SIGMA_RAD + _TILT_SIGMA_RAD_PER_HEIGHT * travel / height
     return np.array([np.inf, sideways, vertical, tilt, tilt, np.inf])

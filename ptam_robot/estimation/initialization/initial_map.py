@@ -10,7 +10,7 @@ from ptam_robot.estimation.initialization.motion_fit import FirstMotion
 from ptam_robot.estimation.matching.matcher import find, predict
 from ptam_robot.estimation.matching.pose_solver import solve_pose
 from ptam_robot.estimation.mount import camera_motion
-from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
+from ptam_robot.estimation.scale import FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import scaled
@@ -21,8 +21,6 @@ from ptam_robot.map.point_creation import anchor_matches, points_at
 from ptam_robot.map.tables import Matches, Points, Snapshot
 from ptam_robot.vision.thumbnail import make_thumbnail
 
-# The few corners of an initialization from the floor give the scale to about this share.
-FLOOR_INITIALIZATION_SIGMA = 0.05
 # A first map with fewer points would be lost again at once.
 _MIN_POINTS = 30
 # The patches are searched for this far from their prediction, and further after a rotation, whose depths are guesses.
@@ -65,8 +63,9 @@ def add_initial_map(
 
     if segment is None:
         segment = draft.add_segment(scale_source)
-    first = draft.add_keyframe(views.frames[0].timestamp, make_thumbnail(before), poses[0], segment)
-    second = draft.add_keyframe(views.frames[1].timestamp, make_thumbnail(after), poses[1], segment)
+    first = draft.add_keyframe(views.frames[0].timestamp, make_thumbnail(before), poses[0], segment, before.lens)
+    second = draft.add_keyframe(views.frames[1].timestamp, make_thumbnail(after), poses[1], segment, after.lens)
+    draft.scale_sigma[first:] = FIRST_SCALE_SIGMA
     points.anchor[:] = first
     points.views[:] = 0
     points.sigma[:] = _inverse_depth_sigmas(points, motion, before.lens[1])
@@ -75,32 +74,35 @@ def add_initial_map(
     draft.observe(second, matches._replace(point=ids))
     draft.link(second, np.array([first]))
     if scale_source == "floor":
-        measurement = ScaleMeasurement(1.0, FLOOR_INITIALIZATION_SIGMA)
+        measurement = ScaleMeasurement(1.0, FIRST_SCALE_SIGMA)
         draft.add_constraints(distance_constraint(second, first, motion.T_second_first, measurement))
     return True
 
 
 def log_initial_frames(
-    world: Snapshot, first: int, history: Sequence[tuple[float, Matches | None]], log: FrameLog
+    world: Snapshot, first: int, history: Sequence[tuple[float, Matches | None]], lens: Array, log: FrameLog
 ) -> MotionPrior:
     """Log the frames since the keyframe `first`, posed from their tracks, and return the motion at the last of them.
 
-    Frames in which nothing moved share one `Matches` object in the `history`, and so share one pose.
+    Frames in which nothing moved share one `Matches` object in the `history`, and so share one pose. Their rays
+    are those of `lens`.
     """
     (timestamp, solved), *later = history
     first_id = int(np.argmax(world.points.anchor == first))
+    current = world.calibration.lens if world.calibration else lens
     prior = MotionPrior(timestamp, world.T_keyframe_world[first])
     pose, inliers = RelativePose.from_world(world, first, prior.T_camera_world), None
     log.add(world, timestamp, pose)
     for timestamp, matches in later:
         if matches is not None and matches is not solved:
-            fit = solve_pose(world, matches._replace(point=matches.point + first_id), prior.T_camera_world)
+            in_map = matches._replace(point=matches.point + first_id).converted(lens, current)
+            fit = solve_pose(world, in_map, prior.T_camera_world)
             if len(fit.inliers.point) < _MIN_FRAME_INLIERS:
                 continue
             solved = matches
             pose, inliers = RelativePose.from_world(world, first, fit.T_camera_world), fit.inliers
         prior.update(timestamp, pose.pose_in(world))
-        log.add(world, timestamp, pose, inliers)
+        log.add(world, timestamp, pose, inliers, current)
     return prior
 
 

@@ -66,7 +66,7 @@ class Initializer:
     ) -> None:
         if settings.method == "ground" and floor is None:
             raise InputError("start.method=ground needs the camera's height; add a mount to the rig")
-        self._floor, self._settings, self._fast_threshold = floor, settings, fast_threshold
+        self.floor, self._settings, self._fast_threshold = floor, settings, fast_threshold
         self._tracks: FeatureTracks | None = None
         self._reference: Frame | None = None
         self._turning = turning
@@ -75,6 +75,12 @@ class Initializer:
         self.history: list[tuple[float, Matches | None]] = []
         """The timestamp and the matches of each frame since the reference, from which the map later gives it a pose."""
         self.reason = TOO_FEW_CORNERS
+
+    @property
+    def lens(self) -> Array:
+        """The lens that the rays in `history` refer to."""
+        assert self._reference is not None
+        return self._reference.pyramid.lens
 
     def reset(self) -> None:
         """Forget the tracks, so that the next frame becomes the reference."""
@@ -98,9 +104,8 @@ class Initializer:
             if len(tracks.alive) < len(tracks.corners) / _MAX_CORNERS_TO_TRACKS_RATIO:
                 self._restart(frame)
             return None
-        return InitialViews(
-            (self._reference, frame), tracks.corners, tracks.alive, self._latest_matches(tracks), motion
-        )
+        frames = self._reference, frame.with_lens(self.lens)
+        return InitialViews(frames, tracks.corners, tracks.alive, self._latest_matches(tracks), motion)
 
     def follow(self, frame: Frame) -> bool:
         """Follow the tracks into this frame and add it to `history`, without solving. Return whether that worked."""
@@ -137,12 +142,12 @@ class Initializer:
         R, parallax_rad = _rotation_and_parallax(first, second)
         motion = self._from_travel(first, second, focal_px, parallax_rad)
         if motion is None and self._turning and self._settings.method == "auto":
-            return motion_from_rotation(first, second, R, focal_px, self._floor)
+            return motion_from_rotation(first, second, R, focal_px, self.floor)
         return motion
 
     def _from_travel(self, first: Array, second: Array, focal_px: float, parallax_rad: float) -> FirstMotion | None:
         """Return the motion from the floor or from two views if the camera has travelled enough, and set `reason`."""
-        method, floor = self._settings.method, self._floor
+        method, floor = self._settings.method, self.floor
         self.reason = NO_MOTION
         if parallax_rad * focal_px < _MIN_PARALLAX_PX:
             return None

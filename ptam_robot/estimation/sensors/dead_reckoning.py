@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
 
 
@@ -20,6 +20,10 @@ class Motion(NamedTuple):
     def still(self) -> bool:
         """Whether the wheels say that the robot stood."""
         return self.has_travel and self.distance_m == 0 and self.turn_sigma == 0
+
+    def scaled(self, factor: float) -> "Motion":
+        """Return the same motion by wheels that are `factor` times as large."""
+        return self._replace(T_before_after=scaled(self.T_before_after, factor), distance_m=factor * self.distance_m)
 
 
 class DeadReckoning(NamedTuple):

@@ -37,11 +37,15 @@ class MotionPrior:
             T_after_before[:3, 3] = self._extrapolate(timestamp)[:3, 3]
         return T_after_before @ self.T_camera_world
 
-    def update(self, timestamp: float, T_camera_world: Array) -> None:
-        """Take the pose of a later frame."""
+    def velocity_after(self, timestamp: float, T_camera_world: Array) -> Array:
+        """Return the velocity that `update` would leave."""
         elapsed_s = timestamp - self.timestamp
         measured = log(T_camera_world @ invert(self.T_camera_world)) / elapsed_s
-        self.velocity += (1 - math.exp(-elapsed_s / _VELOCITY_SMOOTHING_S)) * (measured - self.velocity)
+        return self.velocity + (1 - math.exp(-elapsed_s / _VELOCITY_SMOOTHING_S)) * (measured - self.velocity)
+
+    def update(self, timestamp: float, T_camera_world: Array) -> None:
+        """Take the pose of a later frame."""
+        self.velocity = self.velocity_after(timestamp, T_camera_world)
         self.timestamp = timestamp
         self.T_camera_world = T_camera_world
 

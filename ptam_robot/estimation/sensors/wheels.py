@@ -42,7 +42,11 @@ class Wheels(IntegratingSensor):
     name = "odometry"
     columns = ("x", "y", "yaw")
     rig_requirement = "a mount"
-    _rate: Array | None = None
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__(rig)
+        self._scale = rig.odometry_scale
+        self._rate: Array | None = None
 
     @staticmethod
     def is_placed(rig: Rig) -> bool:
@@ -73,7 +77,7 @@ class Wheels(IntegratingSensor):
             raise InputError(f"its yaw reaches {largest_yaw:.0f}; give it in radians, not degrees")
 
     def _increment(self, before: Array, after: Array, elapsed_s: float) -> Array | None:
-        dx, dy = (after - before)[:2]
+        dx, dy = self._scale * (after - before)[:2]
         turn = (after[2] - before[2] + math.pi) % math.tau - math.pi
         c, s = math.cos(before[2] + turn / 2), math.sin(before[2] + turn / 2)
         increment = np.array([c * dx + s * dy, c * dy - s * dx, turn])

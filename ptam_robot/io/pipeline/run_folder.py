@@ -11,6 +11,7 @@ import numpy as np
 from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
 from ptam_robot.estimation.system import System
 from ptam_robot.io.export.overview import draw_overview
+from ptam_robot.io.rigs.rig_file import save_rig
 from ptam_robot.io.trajectory_file import trajectory_text, write_trajectory
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import save_ply
@@ -25,6 +26,7 @@ RUN_FILES = (
     "map.npz",
     "map.ply",
     "config.yaml",
+    "rig_refined.yaml",
     "overview.png",
 )
 
@@ -95,6 +97,7 @@ class RunFolder:
         for number, segment in enumerate(others, 1):
             write_trajectory(self._folder / f"trajectory_segment_{number}.txt", segment)
         system.save_map(self._folder / "map.npz")
+        save_rig(system.refined_rig(), self._folder / "rig_refined.yaml")
         path = trajectory.T_world_camera[:, :3, 3]
         save_ply(self._folder / "map.ply", cloud)
         title = f"{name}: {len(path)} poses, {len(system.snapshot().keyframes)} keyframes, {len(cloud)} points"

@@ -3,18 +3,18 @@
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from ptam_robot.estimate import Estimate
 from ptam_robot.estimation.system import System
-from ptam_robot.geometry.camera import lens_values
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.feed import InputFrame, track_frame
 from ptam_robot.io.pipeline.run_folder import RunFolder
 from ptam_robot.io.pipeline.statistics import RunStatistics, peak_rss_mb
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.storage import StoredMap
+from ptam_robot.map.storage import StoredMap, refined_lens
 from ptam_robot.rig import Rig
 
 Watcher = Callable[[System, InputFrame, Estimate], None]
@@ -95,7 +95,9 @@ class Session(NamedTuple):
             "points": len(cloud),
             "loops": world.loops,
             "scale_source": system.scale_source,
-            "refined_camera": lens_values(world.camera) if world.camera else None,
+            "scale_sigma": system.scale_sigma,
+            "warnings": [asdict(finding) for finding in system.findings.all],
+            "refined_camera": refined_lens(system.refined_rig(), self.rig),
             "complete": counts.complete,
             "peak_rss_mb": peak_rss_mb(),
         }

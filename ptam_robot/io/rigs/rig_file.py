@@ -34,6 +34,7 @@ class _Lens(Section):
 
 class _Camera(_Lens):
     fps: PositiveFloat | None = None
+    readout_s: float | None = None
 
 
 class _Mount(Section):
@@ -52,11 +53,15 @@ class _Stereo(Section):
     camera: _Lens | None = None
 
 
-class _Odometry(Section):
+class _Sampled(Section):
     time_offset_s: float = Field(default=0.0, ge=-_MAX_TIME_OFFSET_S, le=_MAX_TIME_OFFSET_S)
 
 
-class _Gyro(_Odometry):
+class _Odometry(_Sampled):
+    scale: PositiveFloat | None = None
+
+
+class _Gyro(_Sampled):
     rotation_deg: _Triple | None = None
 
 
@@ -96,6 +101,8 @@ def rig_from(values: Mapping[str, Any], dataset_values: Mapping[str, Any], file:
             gyro_rotation_deg=parsed.gyro.rotation_deg if parsed.gyro else None,
             odometry_offset_s=parsed.odometry.time_offset_s if parsed.odometry else 0.0,
             gyro_offset_s=parsed.gyro.time_offset_s if parsed.gyro else 0.0,
+            readout_s=parsed.camera.readout_s,
+            odometry_scale=(parsed.odometry and parsed.odometry.scale) or 1.0,
         )
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
@@ -106,6 +113,7 @@ def save_rig(rig: Rig, file: Path) -> None:
     values: dict[str, Any] = {"camera": _lens_values(rig.camera, file.with_name("mask.png"))}
     if rig.fps:
         values["camera"]["fps"] = rig.fps
+    values["camera"]["readout_s"] = rig.readout_s
     values |= {name: asdict(part) for name, part in (("mount", rig.mount), ("target", rig.target)) if part}
     if rig.stereo:
         values["stereo"] = {"position": rig.stereo.position, "rotation_deg": rig.stereo.rotation_deg}
@@ -115,6 +123,8 @@ def save_rig(rig: Rig, file: Path) -> None:
         values["gyro"] = {"rotation_deg": rig.gyro_rotation_deg, "time_offset_s": rig.gyro_offset_s}
     if rig.odometry_offset_s:
         values["odometry"] = {"time_offset_s": rig.odometry_offset_s}
+    if rig.odometry_scale != 1:
+        values["odometry"] = {"time_offset_s": rig.odometry_offset_s, "scale": rig.odometry_scale}
     plain = _RigFile.model_validate(values).model_dump(mode="json", exclude_none=True)
     with replacing(file) as stream:
         stream.write(yaml.safe_dump(plain, sort_keys=False, default_flow_style=None).encode())

@@ -9,7 +9,7 @@ from ptam_robot.estimation.matching.pose_solver import solve_pose
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.mapping.constraints import hold_relative_pose
+from ptam_robot.estimation.refinement.motions import hold_relative_pose
 from ptam_robot.keyframe.mapping.reobservation import find_all
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import (
@@ -32,7 +32,7 @@ _MIN_SCALE_BASELINE_DEPTHS = 0.05
 
 def insert_bare_keyframe(draft: Draft, frame: Frame, T_camera_world: Array, segment: int) -> int:
     """Add a keyframe that has no observations yet, and return its number."""
-    return draft.add_keyframe(frame.timestamp, make_thumbnail(frame.pyramid), T_camera_world, segment)
+    return draft.add_keyframe(frame.timestamp, make_thumbnail(frame.pyramid), T_camera_world, segment, frame.pyramid.lens)
 
 
 def insert_tracked_keyframe(draft: Draft, frame: Frame, relative: RelativePose, matches: Matches, window: int) -> int:

@@ -153,7 +153,6 @@ def _join_segments(draft: Draft, loop: Loop) -> None:
     poses = draft.T_keyframe_world
     T_own_other = invert(poses[loop.keyframe]) @ T_keyframe_earlier @ poses[loop.earlier]
     older, newer = sorted((own, other))
-    moved = draft.segment == newer
-    poses[moved] = poses[moved] @ (T_own_other if newer == own else invert(T_own_other))
-    draft.segment[moved] = older
+    draft.move_world(newer, T_own_other if newer == own else invert(T_own_other))
+    draft.segment[draft.segment == newer] = older
     sources[older] = sources[older] or sources[newer]

@@ -1,31 +1,30 @@
 """The mapping thread's jobs, and the loop that it runs for each keyframe (Jia et al. 2016, 2.4 and 2.5)."""
 
+from functools import partial
+
 import numpy as np
 
-from ptam_robot.estimation.floor_scale import FloorScaleEstimator
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.initialization.initial_map import add_initial_map
 from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.matching.localiser import near_inverse_depth
 from ptam_robot.estimation.matching.matcher import Predictions, predict
-from ptam_robot.estimation.mount import mounted_floor
 from ptam_robot.estimation.places.relocaliser import Relocaliser
-from ptam_robot.estimation.registry import CONSTRAINTS
+from ptam_robot.estimation.refinement.refiner import Options, Refiner
+from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping import insertion
-from ptam_robot.keyframe.mapping.bundle import schur
-from ptam_robot.keyframe.mapping.bundle.adjustment import Solver, adjust_keyframes
-from ptam_robot.keyframe.mapping.bundle.problem import Interrupt, never_interrupt
-from ptam_robot.keyframe.mapping.constraints import KeyframeInput, add_floor_distance, add_measured_motions
-from ptam_robot.keyframe.mapping.global_adjustment import GlobalAdjustment
+from ptam_robot.estimation.bundle.joint import minimise
+from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes
+from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.keyframe.mapping.keyframe_images import KeyframeImages, Neighbours
-from ptam_robot.keyframe.mapping.lens import refine_lens
 from ptam_robot.keyframe.mapping.loops import close_loop, find_loop
 from ptam_robot.keyframe.mapping.new_points import View, find_new_points, insert_points
 from ptam_robot.keyframe.mapping.rejection import off_the_floor
 from ptam_robot.keyframe.mapping.reobservation import observe_across_loop, observe_right
 from ptam_robot.keyframe.settings import KeyframeSettings
+from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose, nearest_keyframes, neighbouring_keyframes, points_seen_by
 from ptam_robot.map.shared import Map
@@ -35,11 +34,9 @@ from ptam_robot.support.errors import InputError
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 # A first map starts from a rough motion and needs the most steps. A keyframe is in several local adjustments, so each
-# needs few. The last adjustment has no later one to finish its work.
+# needs few.
 _INITIAL_ITERATIONS = 10
 _LOCAL_ITERATIONS = 4
-_GLOBAL_ITERATIONS = 5
-_FINAL_ITERATIONS = 7
 # A stereo pair gives a map its scale if it has this many points, each with its depth known to this share.
 _MIN_STEREO_POINTS = 60
 _MAX_STEREO_DEPTH_SIGMA_SHARE = 0.2
@@ -63,22 +60,23 @@ class Mapper:
         self._draft = Draft(shared.snapshot())
         if rig.stereo:
             self._draft.T_right_left = invert(rig.stereo.T_left_right)
-        self._camera = self._draft.camera or rig.camera
-        self._floor = mounted_floor(rig)
-        self._floor_scale: FloorScaleEstimator | None = None
-        self._constraints = [constraint(rig) for constraint in CONSTRAINTS]
         self._right_pyramids = PyramidBuilder(rig.stereo.camera) if rig.stereo else None
-        self._images = KeyframeImages()
+        self._images = KeyframeImages(self._draft)
         self._relocaliser = Relocaliser(_MIN_LOOP_INLIERS)
         self._solver = _find_solver(settings.mapping.solver)
-        self._global_adjustment = GlobalAdjustment(self._draft, self._solver)
-        self._previous: KeyframeInput | None = None
+        refine, mapping = settings.calibration.refine, settings.mapping
+        self._refiner = Refiner(self._draft, self._solver, Options(refine and mapping.refine_lens, refine, mapping.floor_scale))
+
+    def start_with(self, calibration: Calibration) -> None:
+        """Take over another estimator's calibration. This is no job: call it before the first one."""
+        self._draft.recalibrate(calibration)
 
     def initialize(self, views: InitialViews, origin: Origin) -> Snapshot:
         """Start a piece of map from two views. If their patches do not confirm the motion, nothing changes."""
         first = len(self._draft.keyframes)
         if not add_initial_map(self._draft, views, self._floor, *self._pose_and_segment(origin)):
             return self._shared.snapshot()
+        self._draft.recalibrate(self._draft.calibrated)  # The views may be from before the last change.
         self._connect_to_origin(first, views.frames[0], origin)
         adjust_keyframes(self._draft, np.array([first, first + 1]), self._solver, _INITIAL_ITERATIONS)
         return self._process_keyframe(first + 1, views.frames[1], never_interrupt)
@@ -97,6 +95,8 @@ class Mapper:
 
     def add_keyframe(self, frame: Frame, pose: RelativePose, matches: Matches, interrupted: Interrupt) -> Snapshot:
         """Add a frame that was tracked in this map."""
+        tracked_with, frame = frame.pyramid.lens, self._recalibrated(frame)
+        matches = matches.converted(tracked_with, frame.pyramid.lens)
         keyframe = insertion.insert_tracked_keyframe(self._draft, frame, pose, matches, self._settings.mapping.window)
         return self._process_keyframe(keyframe, frame, interrupted)
 
@@ -107,7 +107,7 @@ class Mapper:
 
         The keyframe's local scale becomes the map's length for one unit of that estimator's.
         """
-        draft = self._draft
+        draft, frame = self._draft, self._recalibrated(frame)
         if not isinstance(origin, RelativePose):
             keyframe = insertion.insert_bare_keyframe(draft, frame, origin, draft.add_segment(scale_source))
             return self._process_keyframe(keyframe, frame, interrupted, rho)
@@ -122,41 +122,32 @@ class Mapper:
         return self._commit()
 
     def finish(self) -> Snapshot:
-        """Adjust the whole map and refine the lens, unless this run has added nothing."""
-        if self._previous is None:
+        """Adjust the whole map, unless this run has added nothing."""
+        if not self._refiner.has_keyframes:
             return self._shared.snapshot()
-        self._global_adjustment.request()
-        self._global_adjustment.run(_FINAL_ITERATIONS)
-        if self._settings.mapping.refine_lens and refine_lens(self._draft, self._camera, self._solver):
-            self._global_adjustment.run(_GLOBAL_ITERATIONS)
+        self._refiner.global_adjustment.request()
+        self._refiner.adjust_globally(final=True)
         return self._commit()
 
     def _process_keyframe(self, keyframe: int, frame: Frame, interrupted: Interrupt, rho: float = 1.0) -> Snapshot:
         """Run the mapping loop. `rho` stands in for the near scene's inverse depth if the keyframe sees no point."""
         self._images[keyframe] = frame.pyramid
-        self._constrain_motion(keyframe, frame)
+        self._refiner.add_motion(keyframe, frame)
         seen = self._observed_points(keyframe)
         nearest = self._nearest_keyframes(keyframe, seen)
         neighbours = self._images.neighbours(keyframe, nearest, insertion.NEIGHBOUR_KEYFRAMES)
         self._triangulate_new_points(keyframe, frame, seen, neighbours, rho)
         self._adjust_locally(keyframe, nearest[: self._settings.mapping.window])
-        self._measure_floor(keyframe, neighbours)
+        self._check_keyframe(keyframe, neighbours)
         self._commit()  # A tracker in real time need not wait for the rest.
         self._close_loop(keyframe, neighbours)
         self._adjust_globally(interrupted)
         return self._shared.snapshot()
 
-    def _constrain_motion(self, keyframe: int, frame: Frame, dead_reckoned: bool = False) -> None:
-        """Add what the registered constraints have measured since the previous keyframe."""
-        latest = KeyframeInput(keyframe, frame)
-        if self._previous:
-            add_measured_motions(self._draft, self._constraints, self._previous, latest, dead_reckoned)
-        self._previous = latest
-
     def _observed_points(self, keyframe: int) -> Predictions:
         draft = self._draft
         poses, ids = draft.T_keyframe_world, draft.keyframes[keyframe].matches.point
-        return predict(self._images[keyframe], draft.points, poses, poses[keyframe], ids)
+        return predict(self._images.image(keyframe), draft.points, poses, poses[keyframe], ids)
 
     def _nearest_keyframes(self, keyframe: int, seen: Predictions) -> Array:
         connected = neighbouring_keyframes(self._draft, np.array([keyframe]))
@@ -169,44 +160,42 @@ class Mapper:
         """Match the keyframe's free corners along their epipolar lines, reject outliers, and add the rest."""
         draft = self._draft
         # The stereo baseline is in metres, so a map that is not cannot use the right image.
-        views = self._right_view(frame) if self._is_metric(keyframe) else []
+        views = self._right_view(frame) if draft.is_metric(keyframe) else []
         for right in views:
             observe_right(draft, keyframe, right.pyramid)
         T_world_keyframe = invert(draft.T_keyframe_world[keyframe])
         views += [View(k, image, draft.T_keyframe_world[k] @ T_world_keyframe) for k, image in neighbours]
-        new = find_new_points(frame.pyramid, keyframe, seen, views, self._floor, self._settings, rho)
-        insert_points(draft, keyframe, frame.pyramid, new)
+        pyramid = self._images.image(keyframe)
+        new = find_new_points(pyramid, keyframe, seen, views, self._floor, self._settings, rho)
+        insert_points(draft, keyframe, pyramid, new)
 
     def _adjust_locally(self, keyframe: int, window: Array) -> None:
         draft = self._draft
         adjust_keyframes(draft, window, self._solver, _LOCAL_ITERATIONS)
-        if self._floor and self._settings.mapping.ground_only and self._is_metric(keyframe):
+        if self._floor and self._settings.mapping.ground_only and draft.is_metric(keyframe):
             ids = points_seen_by(draft, window)
             draft.cull(ids[off_the_floor(draft.points.xy_rho[ids], self._floor)], range(len(draft.keyframes)))
 
-    def _measure_floor(self, keyframe: int, neighbours: Neighbours) -> None:
-        """Take the scale from the floor, unless the stereo pair gives it."""
+    def _check_keyframe(self, keyframe: int, neighbours: Neighbours) -> None:
+        """Check the mount and the scale, which the floor gives unless the stereo pair does."""
         has_stereo = len(self._draft.keyframes[keyframe].right.point) >= _MIN_STEREO_POINTS
-        if self._floor is None or not self._settings.mapping.floor_scale or has_stereo:
-            return
-        pyramid = self._images[keyframe]
-        self._floor_scale = self._floor_scale or FloorScaleEstimator(self._floor, pyramid)
-        rho = near_inverse_depth(self._observed_points(keyframe))
-        add_floor_distance(self._draft, self._floor_scale, keyframe, pyramid, neighbours[:_FLOOR_NEIGHBOURS], rho)
+        images = partial(self._images.current, [(keyframe, self._images[keyframe]), *neighbours[:_FLOOR_NEIGHBOURS]])
+        self._refiner.check_keyframe(images, near_inverse_depth(self._observed_points(keyframe)), has_stereo)
 
     def _close_loop(self, keyframe: int, neighbours: Neighbours) -> None:
         if not self._settings.mapping.loops:
             return
-        closure = find_loop(self._draft, keyframe, self._images[keyframe], self._relocaliser, self._settings.tracking)
+        pyramid = self._images.image(keyframe)
+        closure = find_loop(self._draft, keyframe, pyramid, self._relocaliser, self._settings.tracking)
         if closure:
             close_loop(self._draft, closure)
-            observe_across_loop(self._draft, (keyframe, closure.loop.earlier), neighbours)
-            self._global_adjustment.request()
+            observe_across_loop(self._draft, (keyframe, closure.loop.earlier), self._images.current(neighbours))
+            self._refiner.global_adjustment.request()
 
     def _adjust_globally(self, interrupted: Interrupt) -> None:
         """Adjust and commit the whole map if that is due. A waiting keyframe comes first."""
-        if self._global_adjustment.due and not interrupted():
-            self._global_adjustment.run(_GLOBAL_ITERATIONS, interrupted)
+        if self._refiner.global_adjustment.due and not interrupted():
+            self._refiner.adjust_globally(interrupted)
             self._commit()
 
     def _pose_and_segment(self, origin: Origin) -> tuple[Array, int | None]:
@@ -220,7 +209,7 @@ class Mapper:
         self._images[keyframe] = frame.pyramid
         if isinstance(origin, RelativePose):
             self._draft.link(keyframe, np.array([origin.keyframe]), dead_reckoned=True)
-        self._constrain_motion(keyframe, frame, dead_reckoned=True)
+        self._refiner.add_motion(keyframe, frame, dead_reckoned=True)
 
     def _right_view(self, frame: Frame) -> list[View]:
         """Return the frame's right image as a list of one view, or of none."""
@@ -228,10 +217,16 @@ class Mapper:
             return []
         return [View(None, self._right_pyramids.build(frame.right), self._draft.T_right_left)]
 
-    def _is_metric(self, keyframe: int) -> bool:
-        return self._draft.scale_sources[self._draft.segment[keyframe]] is not None
+    @property
+    def _floor(self) -> Floor | None:
+        return self._draft.calibrated.floor
+
+    def _recalibrated(self, frame: Frame) -> Frame:
+        """Return the frame as seen through the map's calibration, which may be newer than the tracker's."""
+        return frame._replace(pyramid=self._draft.calibrated.applied_to(frame.pyramid))
 
     def _commit(self) -> Snapshot:
+        self._refiner.update_drift()
         snapshot = self._draft.snapshot()
         self._shared.commit(snapshot)
         return snapshot
@@ -239,7 +234,7 @@ class Mapper:
 
 def _find_solver(name: str) -> Solver:
     if name == "g2o":
-        from ptam_robot.keyframe.mapping.bundle import g2o_solver
+        from ptam_robot.estimation.bundle import g2o_solver
 
-        return g2o_solver.adjust
-    return schur.adjust
+        return g2o_solver.minimise
+    return minimise

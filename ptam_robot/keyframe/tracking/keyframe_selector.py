@@ -5,7 +5,7 @@ import numpy as np
 from ptam_robot.estimation.matching.localiser import Fix
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.mapping.thread import MAX_PENDING_KEYFRAMES
+from ptam_robot.estimation.mapping_thread import MAX_PENDING_KEYFRAMES
 from ptam_robot.map.neighbourhood import RelativePose, view_changes
 from ptam_robot.map.tables import Snapshot
 

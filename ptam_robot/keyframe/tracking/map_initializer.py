@@ -11,7 +11,7 @@ from ptam_robot.estimation.mount import camera_motion, first_camera_pose, mounte
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.mapper import Mapper, Origin
-from ptam_robot.keyframe.mapping.thread import MappingThread
+from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.keyframe.tracking.tracker import TrackerStart
 from ptam_robot.map.neighbourhood import RelativePose
@@ -32,8 +32,8 @@ class MapInitializer:
         self._log = context.log
         self._mapper = mapper
         self._thread = thread
-        self._floor = mounted_floor(context.rig)
-        self._initializer = Initializer(self._floor, settings.start, settings.tracking.fast_threshold, turning=True)
+        floor = mounted_floor(context.rig)
+        self._initializer = Initializer(floor, settings.start, settings.tracking.fast_threshold, turning=True)
         self._candidates: dict[float, _Candidate] = {}  # by timestamp, the oldest first
         self._before_map: list[DeadReckoning] = []  # the frames before the first map, as far back as the wheels reach
         self._first_keyframe = 0  # the number that the first keyframe of the requested piece will have
@@ -55,6 +55,7 @@ class MapInitializer:
 
         If the wheels have `dead_reckoned` the frame's pose from the map, the new piece joins that map's world.
         """
+        self._initializer.floor = world.calibrated.floor
         self._add_candidate(world, frame, dead_reckoned)
         views = self._initializer.add(frame)
         history = self._initializer.history
@@ -87,7 +88,7 @@ class MapInitializer:
             return None
         self._log_frames_before_map(world, first)
         history = [(world.keyframes[first].timestamp, None)] if self._from_stereo else self._initializer.history
-        prior = log_initial_frames(world, first, history, self._log)
+        prior = log_initial_frames(world, first, history, self._initializer.lens, self._log)
         return TrackerStart(prior, self._candidates[prior.timestamp].dead_reckoning, len(world.keyframes) - 1)
 
     def _add_candidate(self, world: Snapshot, frame: Frame, dead_reckoned: RelativePose | None) -> None:
@@ -100,19 +101,19 @@ class MapInitializer:
 
     def _pose_in_new_world(self, world: Snapshot, now: DeadReckoning) -> Array:
         """Return `T_camera_world` in a world that starts where the robot first stood, if the wheels have kept count."""
-        if self._floor is None:
+        if (floor := world.calibrated.floor) is None:
             return first_camera_pose(None)
         if world.keyframes or (self._before_map and not now.since(self._before_map[-1]).has_travel):
             self._before_map = []
         self._before_map.append(now)
-        return first_camera_pose(self._floor, now.since(self._before_map[0]).T_before_after)
+        return first_camera_pose(floor, now.since(self._before_map[0]).T_before_after)
 
     def _log_frames_before_map(self, world: Snapshot, first: int) -> None:
         """Give the frames before the first keyframe the poses that the wheels measured."""
-        if self._floor is None:
+        if (floor := world.calibrated.floor) is None:
             return
         at_keyframe = self._candidates[world.keyframes[first].timestamp].dead_reckoning
         for earlier in self._before_map:
             if earlier.timestamp < at_keyframe.timestamp:
-                T_camera_first = camera_motion(self._floor.T_robot_camera, at_keyframe.since(earlier).T_before_after)
+                T_camera_first = camera_motion(floor.T_robot_camera, at_keyframe.since(earlier).T_before_after)
                 self._log.add(world, earlier.timestamp, RelativePose(first, T_camera_first, world.local_scale[first]))

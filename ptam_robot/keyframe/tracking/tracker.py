@@ -13,6 +13,7 @@ from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Motion
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, log, make_pose
+from ptam_robot.geometry.shutter import ROLLING, SHAKE, with_motion
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.neighbourhood import (
     RelativePose,
@@ -63,18 +64,16 @@ class TrackedPose(NamedTuple):
     covariance: Array
     fix: Fix | None  # None for a pose from dead reckoning
     robot_twist: Array | None  # the robot's motion since the last frame, if both frames have a fix
+    frame: Frame  # with the lens that the fix's rays refer to, which holds the camera's motion during the readout
 
 
 class Tracker:
     """Follows the camera from a known pose for as long as it can, on the wheels where the images fail."""
 
-    def __init__(
-        self, world: Snapshot, settings: TrackingSettings, T_robot_camera: Array | None, start: TrackerStart
-    ) -> None:
+    def __init__(self, world: Snapshot, settings: TrackingSettings, start: TrackerStart) -> None:
         self.world = world
         self.frames_without_fix = 0
         self._settings = settings
-        self._T_robot_camera = T_robot_camera
         self._localiser = Localiser(world, settings)
         self._neighbourhood: Array | None = None
         # These describe the last frame that had a pose.
@@ -94,9 +93,14 @@ class Tracker:
         """Whether the segment that the camera is in has metres."""
         return self.world.scale_sources[self.world.segment[self._anchors[0]]] is not None
 
+    @property
+    def _T_robot_camera(self) -> Array | None:
+        return self.world.calibrated.T_sensors_camera
+
     def track(self, frame: Frame) -> TrackedPose | None:
         """Return the frame's pose from the image or else from the wheels, or None if neither gives one."""
-        motion = frame.dead_reckoning.since(self._dead_reckoning)
+        motion = frame.dead_reckoning.since(self._dead_reckoning).scaled(self.world.calibrated.wheel_scale)
+        frame = frame.with_lens(with_motion(frame.pyramid.lens, -self._prior.velocity[3:]))
         sensed = self._predict_from_sensors(frame, motion)
         fix = self._match_map(frame, sensed)
         can_coast = motion.has_travel and self.metric
@@ -123,6 +127,9 @@ class Tracker:
         """Move to a newer snapshot, in which the adjustment may have shifted and rescaled the latest pose."""
         relative = self.relative_pose()
         pose, scale_change = relative.pose_in(world), relative.scale_change(world)
+        if self._pyramid is not None:
+            lens, self._pyramid = self._pyramid.lens, world.calibrated.applied_to(self._pyramid)
+            self._matches = self._matches.converted(lens, self._pyramid.lens)
         fit = solve_pose(world, self._matches, pose)
         if len(fit.inliers.point) >= MIN_REFIT_INLIERS:
             pose = fit.T_camera_world
@@ -171,6 +178,7 @@ class Tracker:
 
     def _accept(self, frame: Frame, motion: Motion, fix: Fix) -> TrackedPose:
         """Take the pose of a visual fix."""
+        frame, fix = self._follow_shutter(frame, fix)
         robot_twist = self._robot_twist(fix) if motion.has_turn else None
         self.frames_without_fix = 0
         self._pyramid = frame.pyramid
@@ -180,7 +188,16 @@ class Tracker:
         self._anchors = anchors_of(self.world, fix.fit.inliers)
         self._neighbourhood = None
         self._move_to(frame, fix.fit.T_camera_world, fix.fit.covariance())
-        return TrackedPose(fix.fit.T_camera_world, self.relative_pose(), self._covariance, fix, robot_twist)
+        return TrackedPose(fix.fit.T_camera_world, self.relative_pose(), self._covariance, fix, robot_twist, frame)
+
+    def _follow_shutter(self, frame: Frame, fix: Fix) -> tuple[Frame, Fix]:
+        """Give the frame the turn rate that its fix shows, and solve the pose again if that moves its rows."""
+        velocity = self._prior.velocity_after(frame.timestamp, fix.fit.T_camera_world)
+        old = frame.pyramid.lens
+        new = with_motion(old, -velocity[3:], old[SHAKE:ROLLING])
+        if new[ROLLING]:
+            fix = fix._replace(fit=solve_pose(self.world, fix.fit.inliers.converted(old, new), fix.fit.T_camera_world))
+        return frame.with_lens(new), fix
 
     def _coast(self, frame: Frame, motion: Motion, sensed: Array) -> TrackedPose:
         """Take the pose from dead reckoning, and propagate the covariance with it."""
@@ -191,7 +208,7 @@ class Tracker:
         self.frames_without_fix += 1
         self._matches = Matches.blank(0)
         self._move_to(frame, sensed, P + np.diag(added * (2 * np.sqrt(P.diagonal()) + added)))
-        return TrackedPose(sensed, self.relative_pose(), self._covariance, None, None)
+        return TrackedPose(sensed, self.relative_pose(), self._covariance, None, None, frame)
 
     def _move_to(self, frame: Frame, T_camera_world: Array, covariance: Array) -> None:
         self._prior.update(frame.timestamp, T_camera_world)

@@ -1,6 +1,7 @@
 """Run bundle adjustment on some of a map's keyframes, then remove outlying observations and bad points."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from ptam_robot.geometry.robust import image_sigma
 from ptam_robot.kernels.arrays import Array, Indices
 from ptam_robot.kernels.compiled import kernel
-from ptam_robot.keyframe.mapping.bundle.problem import Interrupt, Problem, never_interrupt, reprojection_errors
+from ptam_robot.estimation.bundle.joint import JointProblem
+from ptam_robot.estimation.bundle.problem import Interrupt, Problem, never_interrupt, reprojection_errors
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Matches, joined, rows
 
 # A solver takes a problem, the most iterations that it may use and an interrupt, and returns the adjusted problem.
-Solver = Callable[[Problem, int, Interrupt], Problem]
+Solver = Callable[[JointProblem, int, Interrupt], JointProblem]
 
 # An observation with a larger error than this after the adjustment is taken for a wrong match.
 _OUTLIER_SIGMAS = 4.0
@@ -42,6 +44,11 @@ _GOLDEN_FRACTION = 0.6180339887
 _PRIOR_PERCENTILE = 90
 # A point shows a change of scale only if its inverse depth is this many standard deviations above zero.
 _KNOWN_DEPTH_SIGMAS = 10
+# The matches in one image share errors, from blur, from the shutter and from what is left of the lens's error. So
+# against the other sensors, however many there are, they count as this few independent ones.
+_INDEPENDENT_MATCHES = 16
+# A plane that has held for fewer keyframes than this may be no more than an even stretch of road.
+_ESTABLISHED_KEYFRAMES = 30
 
 
 class _Selection(NamedTuple):
@@ -54,16 +61,37 @@ class _Selection(NamedTuple):
 
 
 def adjust_keyframes(
-    draft: Draft, free: Array, solver: Solver, iterations: int, interrupted: Interrupt = never_interrupt
-) -> None:
+    draft: Draft,
+    free: Array,
+    solver: Solver,
+    iterations: int,
+    interrupted: Interrupt = never_interrupt,
+    priors: Array | None = None,
+) -> JointProblem | None:
     """Adjust the `free` keyframes and the points that they see, then remove outliers from the map.
 
-    Other keyframes that see those points stay fixed, and so does the first keyframe of each segment.
+    Other keyframes that see those points stay fixed, and so does the first keyframe of each segment. With `priors`,
+    which are deviations as `JointProblem` takes them, the calibration and the floor's planes are adjusted too.
+    Return the adjusted problem, or None if those keyframes see no point.
     """
     if (selection := _select(draft, free, _MAX_OBSERVATIONS)) is None:
-        return
+        return None
     problem, keyframes, ids, left_out = selection
-    adjusted = solver(problem, iterations, interrupted)
+    joint = JointProblem(
+        problem,
+        draft.calibration,
+        lenses=draft.lenses[keyframes],
+        plane=established_planes(draft)[keyframes],
+        T_plane_world=draft.T_plane_world,
+    )
+    if priors is not None:
+        joint = replace(joint, priors=priors, free_planes=True)
+    joint = solver(joint, iterations, interrupted)
+    draft.T_plane_world = joint.T_plane_world
+    if joint.calibration and joint.calibration is not draft.calibration:
+        draft.recalibrate(joint.calibration)
+    draft.change_lenses(keyframes, joint.lenses)
+    adjusted = joint.problem
     errors, sigma = reprojection_errors(adjusted)
     scale_change = np.ones(len(draft.keyframes))
     scale_change[keyframes] = np.where(problem.free, _scale_changes(problem, adjusted, sigma), 1.0)
@@ -76,12 +104,21 @@ def adjust_keyframes(
     _remove_outliers(draft, selection, point_rows, errors)
     culled = _is_bad_point(draft, ids, adjusted.xy_rho[:, 2], sigma)
     draft.cull(ids[culled], keyframes[np.unique(problem.keyframe[culled[point_rows]])])
+    return joint
 
 
-def whole_problem(draft: Draft, max_observations: int) -> Problem | None:
-    """Return the problem of the whole map, sampled down to about `max_observations`, or None if it has no points."""
-    selection = _select(draft, np.arange(len(draft.keyframes)), max_observations)
-    return None if selection is None else selection.problem
+def established_planes(draft: Draft) -> Array:
+    """Return the plane of each keyframe, or -1 if that plane may be no more than a stretch of road.
+
+    A plane counts once it has held for long enough. So does a segment's first, until the robot leaves it.
+    """
+    counts = np.bincount(draft.plane + 1, minlength=1)
+    established = counts >= _ESTABLISHED_KEYFRAMES
+    for segment in np.unique(draft.segment):
+        planes = draft.plane[(draft.segment == segment) & (draft.plane >= 0)]
+        if len(planes) and planes[0] == planes[-1]:
+            established[planes[0] + 1] = True
+    return np.where(established[draft.plane + 1], draft.plane, -1)
 
 
 def _remove_outliers(draft: Draft, selection: _Selection, point_rows: Array, errors: Array) -> None:
@@ -100,7 +137,8 @@ def _is_bad_point(draft: Draft, ids: Array, rho: Array, sigma: Array) -> Array:
     age = len(draft.keyframes) - 1 - draft.points.anchor[ids]
     unconfirmed = (views < _CONFIRMED_VIEWS) & (age >= _CONFIRMATION_KEYFRAMES) & (misses > 0)
     behind = rho < -_BEHIND_CAMERA_SIGMAS * sigma
-    return (views < _MIN_VIEWS) | (misses > views + _MAX_EXCESS_MISSES) | unconfirmed | behind
+    waiting = (age == 0) & (misses == 0)  # A point that the newest keyframe has brought may get its second view yet.
+    return ((views < _MIN_VIEWS) & ~waiting) | (misses > views + _MAX_EXCESS_MISSES) | unconfirmed | behind
 
 
 def _select(draft: Draft, free: Array, max_observations: int) -> _Selection | None:
@@ -146,6 +184,7 @@ def _select(draft: Draft, free: Array, max_observations: int) -> _Selection | No
         ),
         T_right_left=draft.T_right_left,
         rho_sigma=max(float(np.percentile(xy_rho[:, 2], _PRIOR_PERCENTILE)), 1e-6),
+        importance=1 / (1 + np.array([len(draft.keyframes[k].matches.point) for k in keyframes]) / _INDEPENDENT_MATCHES),
     )
     return _Selection(problem, keyframes, ids, left_out)
 

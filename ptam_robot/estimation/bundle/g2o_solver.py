@@ -1,6 +1,7 @@
 """Solve the bundle adjustment with g2o, which is slower than the compiled solver and is an independent check on it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from ptam_robot.geometry.poses import skew
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.mapping.bundle.problem import (
+from ptam_robot.estimation.bundle import joint
+from ptam_robot.estimation.bundle.problem import (
     HUBER_SIGMAS,
     Interrupt,
     Problem,
@@ -28,6 +30,13 @@ _MIN_RHO = 1e-7
 # A point gets a prior on its inverse depth only if its sigma exceeds this share of the prior's. The observations
 # alone hold the other points.
 _WEAK_DEPTH_SHARE = 0.3
+
+
+def minimise(whole: joint.JointProblem, iterations: int, interrupted: Interrupt = never_interrupt) -> joint.JointProblem:
+    """Adjust by g2o if only poses and points are free. It has no vertices for the rest, and no edge for the floor."""
+    if whole.layout.free[len(whole.problem.free) :].any():
+        return joint.minimise(whole, iterations, interrupted)
+    return replace(whole, problem=adjust(whole.problem, iterations))
 
 
 def adjust(problem: Problem, iterations: int, interrupted: Interrupt = never_interrupt) -> Problem:
@@ -106,12 +115,13 @@ def _edges(problem: Problem, poses: list[Any], points: list[Any]) -> Iterator[An
         pair = poses[k + right * len(problem.free)], poses[problem.anchor[p]]
         if k == problem.anchor[p]:
             pair = poses[-2 - right], poses[-1]
-        edge = _edge(g2o.EdgeProjectPSI2UV(), (points[p], *pair), problem.ray[o], information[o])
+        edge = _edge(g2o.EdgeProjectPSI2UV(), (points[p], *pair), problem.ray[o], information[o], problem.importance[k])
         edge.set_parameter_id(0, 0)
         yield edge
     for p in np.flatnonzero(reprojection_errors(problem)[1] > _WEAK_DEPTH_SHARE * problem.rho_sigma):
-        yield _edge(g2o.EdgeXYZPrior(), (points[p],), problem.xy_rho[p], np.diag([0, 0, problem.rho_sigma**-2]))
-    for a, b, T_a_b, weight in zip(*problem.constraints, strict=True):
+        prior, importance = np.diag([0, 0, problem.rho_sigma**-2]), problem.importance[problem.anchor[p]]
+        yield _edge(g2o.EdgeXYZPrior(), (points[p],), problem.xy_rho[p], prior, importance)
+    for a, b, T_a_b, weight in zip(*problem.constraints[:4], strict=True):
         root = weight @ _from_g2o_error(problem.T_keyframe_world[a], T_a_b)
         yield _edge(g2o.EdgeSE3Expmap(), (poses[b], poses[a]), _se3(T_a_b), root.T @ root)
 
@@ -137,12 +147,12 @@ def _vertex(vertex: Any, index: int, estimate: Any, optimizer: Any) -> Any:
     return vertex
 
 
-def _edge(edge: Any, vertices: tuple[Any, ...], measurement: Any, information: Array, robust: bool = True) -> Any:
-    """Set up a new edge and return it. A `robust` edge has the Huber cost."""
+def _edge(edge: Any, vertices: tuple[Any, ...], measurement: Any, information: Array, importance: float = 1.0, robust: bool = True) -> Any:
+    """Set up a new edge and return it. A `robust` edge has the Huber cost, times its `importance`."""
     for index, vertex in enumerate(vertices):
         edge.set_vertex(index, vertex)
     edge.set_measurement(measurement)
-    edge.set_information(information)
+    edge.set_information(importance * information)
     if robust:
-        edge.set_robust_kernel(g2o.RobustKernelHuber(HUBER_SIGMAS))
+        edge.set_robust_kernel(g2o.RobustKernelHuber(HUBER_SIGMAS * importance**0.5))
     return edge

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.geometry.poses import between, inverses, rotation_vector, transform_point
-from ptam_robot.kernels.arrays import Array, Flags, Indices, Matrices, Matrix, Vector
+from ptam_robot.kernels.arrays import Array, Flags, IndexTable, Indices, Matrices, Matrix, Vector
 from ptam_robot.kernels.compiled import allocating, inner, kernel
 from ptam_robot.map.tables import Constraints
 
@@ -43,10 +43,26 @@ class Problem(NamedTuple):
     constraints: Constraints
     T_right_left: Matrix
     rho_sigma: float  # the standard deviation of a weak prior that holds inverse depths without parallax in place
+    importance: Vector  # the factor on the cost of each keyframe's observations, which is below one as they share errors
 
     def observed_points(self) -> Array:
         """Return the point of each observation."""
         return np.repeat(np.arange(len(self.xy_rho)), np.diff(self.first_observation))
+
+
+class Layout(NamedTuple):
+    """The blocks of six unknowns in an adjustment. The keyframes come first, and the lens and the mount are last."""
+
+    free: Flags  # the blocks that may move
+    shake: Indices  # the block of each keyframe's shake, or -1 if it is held
+
+
+class Terms(NamedTuple):
+    """Linearised residuals other than those of the images, with any robust weight applied."""
+
+    blocks: IndexTable  # the three blocks that each term depends on, with -1 for none
+    residuals: Matrix  # (N, 6), in standard deviations
+    jacobians: Matrices  # (N, 6, 18), by those blocks, where a keyframe's is a twist on the left of its pose
 
 
 @allocating
@@ -124,7 +140,7 @@ def constraint_terms(problem: Problem) -> tuple[Matrix, Matrices]:
 
     The columns are the twists on the left of `T_keyframe_world`, first of keyframe a and then of keyframe b.
     """
-    a, b, measured, weight = problem.constraints
+    a, b, measured, weight = problem.constraints[:4]
     residuals, J, T, T_error = np.zeros((len(a), 6)), np.zeros((len(a), 6, 12)), np.empty((3, 4)), np.empty((3, 4))
     for c in range(len(a)):
         between(problem.T_keyframe_world[a[c]], problem.T_keyframe_world[b[c]], T)
@@ -143,6 +159,17 @@ def constraint_terms(problem: Problem) -> tuple[Matrix, Matrices]:
 
 def cost(problem: Problem) -> float:
     """Return twice the Huber cost, summed over all observations and constraints."""
-    errors = np.concatenate([_errors(problem, 0)[0], np.linalg.norm(constraint_terms(problem)[0], axis=1)])
+    images = huber_cost(_errors(problem, 0)[0], problem.importance[problem.keyframe])
+    return images + huber_cost(np.linalg.norm(constraint_terms(problem)[0], axis=1))
+
+
+def huber_cost(errors: Array, factors: Array | float = 1.0) -> float:
+    """Return twice the Huber cost of residuals of these lengths."""
     inside = np.minimum(errors, HUBER_SIGMAS)
-    return float(inside @ (2 * errors - inside))
+    return float((factors * inside) @ (2 * errors - inside))
+
+
+def huber_weighted(terms: Terms) -> Terms:
+    """Return the terms with the weights that make a least-squares step follow the Huber cost."""
+    root = np.sqrt(HUBER_SIGMAS / np.maximum(np.linalg.norm(terms.residuals, axis=1), HUBER_SIGMAS))
+    return Terms(terms.blocks, root[:, None] * terms.residuals, root[:, None, None] * terms.jacobians)

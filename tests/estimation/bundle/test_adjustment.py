@@ -7,8 +7,8 @@ from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
 from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.geometry.poses import exp, invert, scaled
 from ptam_robot.geometry.two_view import transfer
-from ptam_robot.keyframe.mapping.bundle import g2o_solver, schur
-from ptam_robot.keyframe.mapping.bundle.problem import Problem, constraint_terms, cost
+from ptam_robot.estimation.bundle import g2o_solver, schur
+from ptam_robot.estimation.bundle.problem import Problem, constraint_terms, cost
 from ptam_robot.map.tables import Constraints, joined
 from tests.support import numeric_jacobian
 

@@ -56,13 +56,20 @@ class MappingThread:
         self.waited_s = time.perf_counter() - began
         return self._shared.snapshot() if self._realtime else self._joined
 
+    def join(self) -> Snapshot:
+        """Wait for all the jobs, and return the map that the last has left."""
+        began = time.perf_counter()
+        while self._jobs:
+            self._joined = self._jobs.popleft()[1].result()
+        self.waited_s += 0.0 if self._realtime else time.perf_counter() - began
+        return self._joined
+
     def close(self, last_job: Callable[[], Snapshot] | None) -> Snapshot:
         """Stop the thread after all its jobs and then a `last_job`. Without one, stop after the job that is running."""
         try:
             if last_job:
                 self.submit(last_job, 0)
-                while self._jobs:
-                    self._joined = self._jobs.popleft()[1].result()
+                self.join()
             return self._joined
         finally:
             self._executor.shutdown(cancel_futures=True)

@@ -30,10 +30,11 @@ def connect(graph: IndexTable, a: int, b: int) -> None:
 
 
 @allocating
-def sparsity_of(graph: IndexTable) -> Sparsity:
+def sparsity_of(graph: IndexTable, last: int = 0) -> Sparsity:
     """Order the keyframes by minimum degree, and return the sparsity of the factor. This overwrites `graph`.
 
-    Connect each free keyframe to itself, and leave the fixed ones unconnected, so that they get no row.
+    Connect each free keyframe to itself, and leave the fixed ones unconnected, so that they get no row. The `last`
+    few come at the end in their own order, so that the factor's last rows give their marginal information.
     """
     count, words = graph.shape
     degree, row = np.zeros(count, np.int64), np.full(count, -1, np.int64)
@@ -44,7 +45,7 @@ def sparsity_of(graph: IndexTable) -> Sparsity:
     while True:
         best = -1
         for k in range(count):
-            if row[k] < 0 and degree[k] > 0 and (best < 0 or degree[k] < degree[best]):
+            if row[k] < 0 and degree[k] > 0 and (best < 0 or (degree[k] < degree[best] and k < count - last)):
                 best = k
         if best < 0:
             break

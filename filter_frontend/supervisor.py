@@ -1,0 +1,129 @@
+"""Send the filter's keyframes to the adjusted copy of its map, and decide when the filter must start over from that."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from filter_frontend.adjusted_map import AdjustedMap, scale_ratio
+from filter_frontend.map_writer import MapWriter
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frontend import Context
+from ptam_robot.estimation.mapping_thread import MappingThread
+from ptam_robot.estimation.refinement.refiner import Options
+from ptam_robot.estimation.uncertainty import pose_covariance
+from ptam_robot.geometry.poses import invert, log
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import READOUT_TIME, WHEEL_SCALE, Calibration
+from ptam_robot.map.shared import Map
+from ptam_robot.map.tables import Snapshot
+
+# In replay, the copy's result reaches the filter this many frames after its keyframe.
+_JOIN_FRAMES = 1
+# Once the rig is known to be wrong, the filter starts over whenever the estimate has moved by more than these.
+_MAX_LENS_STEP = 0.008
+_MAX_MOUNT_STEP_RAD = np.radians(1.5)
+_MAX_WHEEL_STEP_SHARE = 0.03
+# It also does if its scale is off by this share, while the copy's is known to the second. Beyond the third it warns.
+_MAX_SCALE_ERROR_SHARE = 0.1
+_MAX_SURE_SCALE_SIGMA = 0.04
+_REPORTED_SCALE_ERROR_SHARE = 0.25
+_RIG_KINDS = {"lens", "mount", "wheels"}
+
+
+class Supervisor:
+    """Runs on the tracking thread, and owns the thread in which the copy is adjusted."""
+
+    def __init__(self, context: Context, map_writer: MapWriter, options: Options) -> None:
+        self._findings = context.findings
+        self._writer = map_writer
+        self.adjusted = context.shared.snapshot()
+        """The latest state of the copy that has reached the filter."""
+        shared = Map(self.adjusted)
+        self._copy = AdjustedMap(shared, options)
+        self._thread = MappingThread(shared, context.realtime)
+        self._revised = False
+        self._judged = self.adjusted
+
+    @property
+    def waited_s(self) -> float:
+        return self._thread.waited_s
+
+    def next_frame(self) -> None:
+        """Take up what the copy's thread has done."""
+        self._take(self._thread.next_frame())
+
+    def submit(self, frames: Sequence[Frame], wait: bool = False) -> None:
+        """Send the keyframes that the filter's map has just gained. With `wait`, take up the result at once."""
+        job = partial(self._copy.add_keyframes, self._writer.draft.snapshot(), frames, self._revised)
+        self._revised = False
+        self._thread.submit(job, _JOIN_FRAMES)
+        if wait:
+            self._take(self._thread.join())
+
+    def needs_revision(self) -> bool:
+        """Return whether the copy is up to date, and shows that the filter has the rig or the scale wrong."""
+        adjusted, draft = self.adjusted, self._writer.draft
+        if adjusted is self._judged or self._thread.backlog or len(adjusted.keyframes) != len(draft.keyframes):
+            return False
+        self._judged, latest = adjusted, len(draft.keyframes) - 1
+        if self._rig_is_wrong and _differ(draft.calibrated, adjusted.calibrated):
+            return True
+        metric = adjusted.scale_sources[adjusted.segment[latest]] is not None
+        if metric != draft.is_metric(latest):
+            return True
+        ratio = scale_ratio(draft, adjusted, latest)
+        if ratio is None or not metric or adjusted.scale_sigma[latest] > _MAX_SURE_SCALE_SIGMA:
+            return False
+        if abs(np.log(ratio)) > _REPORTED_SCALE_ERROR_SHARE:
+            self._findings.report(
+                "scale",
+                adjusted.keyframes[latest].timestamp,
+                f"the filter's scale was lost and has been repaired: it was {1 / ratio:.2f} times the true one, so the "
+                "poses just before are wrong; add wheels, or use keyframe mode",
+            )
+        return bool(abs(np.log(ratio)) > _MAX_SCALE_ERROR_SHARE)
+
+    def revise(self) -> None:
+        """Replace the filter's map with the copy."""
+        self._writer.replace_map(self.adjusted)
+        self._revised = True
+
+    def covariance(self, keyframe: int, T_world_camera: Array, local: Array) -> Array:
+        """Return a pose's covariance with the map's drift, and with how far the filter has strayed from the copy."""
+        adjusted, draft = self.adjusted, self._writer.draft
+        keyframe = min(keyframe, len(adjusted.keyframes) - 1)
+        ours, theirs = invert(draft.T_keyframe_world[keyframe]), invert(adjusted.T_keyframe_world[keyframe])
+        stray = np.append(ours[:3, 3] - theirs[:3, 3], log(ours @ adjusted.T_keyframe_world[keyframe])[3:])
+        return pose_covariance(adjusted, keyframe, T_world_camera, local + np.outer(stray, stray))
+
+    def close(self, finish: bool) -> None:
+        """Stop the thread. With `finish`, adjust the whole copy first, and take it over if the rig was wrong."""
+        self._take(self._thread.close(self._copy.finish if finish else None))
+        if finish and self._rig_is_wrong:
+            self.revise()
+
+    @property
+    def _rig_is_wrong(self) -> bool:
+        return bool(self.adjusted.calibrated.shake_sigma) or any(f.kind in _RIG_KINDS for f in self.adjusted.findings)
+
+    def _take(self, adjusted: Snapshot) -> None:
+        if adjusted is not self.adjusted:
+            self.adjusted, draft = adjusted, self._writer.draft
+            self._findings.extend(adjusted.findings)
+            known = len(adjusted.keyframes)
+            draft.scale_sigma[:known], draft.drift = adjusted.scale_sigma, adjusted.drift
+            draft.scale_sigma[known:] = adjusted.scale_sigma[-1] if known else 0.0
+            self._writer.commit()
+
+
+def _differ(used: Calibration, estimated: Calibration) -> bool:
+    step = np.abs(estimated.offsets - used.offsets)
+    if step[: READOUT_TIME + 1].max() > _MAX_LENS_STEP or step[WHEEL_SCALE] > _MAX_WHEEL_STEP_SHARE:
+        return True
+    if bool(used.shake_sigma) != bool(estimated.shake_sigma):
+        return True
+    if used.floor is None or estimated.floor is None:
+        return False
+    turn = log(invert(used.floor.T_robot_camera) @ estimated.floor.T_robot_camera)[3:]
+    return bool(np.linalg.norm(turn) > _MAX_MOUNT_STEP_RAD)

@@ -1,0 +1,1 @@
+"""What joins the images in adjusting a map: measured motions, the floor, the scale and the calibration."""

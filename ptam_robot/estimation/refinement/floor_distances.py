@@ -1,0 +1,108 @@
+"""The distances between keyframes as the floor measures them, kept up to date as the calibration changes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ptam_robot.estimation.floor_scale import FloorScaleEstimator, fit_floor, rescale_by_floor
+from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
+from ptam_robot.geometry.floor import Floor
+from ptam_robot.geometry.lenses import convert_rays
+from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.two_view import triangulate
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.tables import joined
+from ptam_robot.vision.pyramid import Pyramid
+
+# The grid of patches is laid anew once the floor's normal has moved this far, since the lane moves with it.
+_MAX_GRID_ERROR_RAD = np.radians(1)
+# A measurement is fitted again once the rays that it was made from have moved this far, in focal lengths.
+_MAX_STALE_RAY = 0.001
+_NO_WEIGHTS = np.zeros((0, 2, 2))
+
+
+class _Pair(NamedTuple):
+    """The floor's matches between two keyframes. The patches were cut from the first."""
+
+    keyframes: tuple[int, int]
+    lenses: Array  # those that the rays refer to
+    rays: tuple[Array, Array]
+    sigma_share: Array  # of each match's inverse depth
+    row: int  # in the map's constraints
+
+
+class FloorDistances:
+    """Adds a constraint for each keyframe that sees the floor, and keeps its matches."""
+
+    def __init__(self, draft: Draft) -> None:
+        self._draft = draft
+        self._pairs: list[_Pair] = []
+        self._estimator: FloorScaleEstimator | None = None
+        self._grid_down = np.zeros(3)
+
+    def add(
+        self, keyframe: int, pyramid: Pyramid, neighbours: Sequence[tuple[int, Pyramid]], rho: float, trusted: bool
+    ) -> ScaleMeasurement | None:
+        """Hold the distance to the first neighbour that shares enough floor, and return that measurement.
+
+        A segment that is not in metres is put in them. Unless its scale is `trusted`, the floor is searched for at any
+        depth that `rho`, the inverse depth of the keyframe's near scene, allows.
+        """
+        draft = self._draft
+        estimator = self._estimator_for(pyramid)
+        for other, image in neighbours:
+            matches = estimator.match(pyramid, image, draft.relative_pose(other, keyframe), None if trusted else rho)
+            if matches is None:
+                continue
+            ends, found = (other, keyframe) if matches.reversed else (keyframe, other), matches.found
+            rays = (matches.ray, found.ray)
+            pair = _Pair(ends, draft.lenses[list(ends)], rays, found.sigma / found.rho, len(draft.constraints.a))
+            if measurement := self._fit(pair, found.rho):
+                self._pairs.append(pair)
+                draft.add_constraints(distance_constraint(*ends, draft.relative_pose(*ends), measurement))
+                if draft.is_metric(keyframe):
+                    return measurement
+                rescale_by_floor(draft, draft.segment[keyframe], measurement)
+                return measurement._replace(metres_per_unit=1.0)
+        return None
+
+    def refit(self) -> bool:
+        """Fit again the measurements whose lens has changed since, and return whether there were any."""
+        draft, constraints = self._draft, joined([self._draft.constraints])
+        changed = False
+        for index, pair in enumerate(self._pairs):
+            lenses = draft.lenses[list(pair.keyframes)]
+            first, second = (convert_rays(pair.lenses[n], lenses[n], pair.rays[n], _NO_WEIGHTS)[0] for n in (0, 1))
+            if np.abs(first - pair.rays[0]).max() < _MAX_STALE_RAY:
+                continue
+            pair = self._pairs[index] = pair._replace(lenses=lenses, rays=(first, second))
+            T = draft.relative_pose(*pair.keyframes)
+            changed, constraints.weight[pair.row] = True, 0
+            if measurement := self._fit(pair, triangulate(first, second, invert(T))):
+                for column, value in zip(constraints, distance_constraint(*pair.keyframes, T, measurement), strict=True):
+                    column[pair.row] = value[0]
+        draft.constraints = constraints
+        return changed
+
+    def forget(self) -> None:
+        """Drop the matches, so that their constraints stay as they are."""
+        self._pairs = []
+
+    @property
+    def _floor(self) -> Floor:
+        floor = self._draft.calibrated.floor
+        assert floor is not None
+        return floor
+
+    def _estimator_for(self, pyramid: Pyramid) -> FloorScaleEstimator:
+        if self._estimator is None or np.linalg.norm(self._floor.down - self._grid_down) > _MAX_GRID_ERROR_RAD:
+            self._estimator, self._grid_down = FloorScaleEstimator(self._floor, pyramid), self._floor.down
+        return self._estimator
+
+    def _fit(self, pair: _Pair, rho: Array) -> ScaleMeasurement | None:
+        ahead, travel = rho > 0, self._draft.relative_pose(*pair.keyframes)[:3, 3]
+        if not ahead.any():
+            return None
+        return fit_floor(self._floor, pair.rays[0][ahead], rho[ahead], (pair.sigma_share * rho)[ahead], travel)

@@ -1,0 +1,87 @@
+"""Add to the map the motions between keyframes that something other than its images has measured."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ptam_robot.estimation.constraints.base import FramePair, MotionConstraint, MotionMeasurement
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.registry import CONSTRAINTS
+from ptam_robot.estimation.scale import ScaleMeasurement, put_in_metres
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.tables import BY_MAP
+
+# With this many matches a keyframe's pose is sure enough to show that a sensor has slipped.
+_WELL_TRACKED_MATCHES = 60
+# A sensor gives the length of one step between keyframes to about this share.
+_TRAVEL_SIGMA_SHARE = 0.03
+# Another estimator's motion between two keyframes is trusted to about these deviations.
+_ESTIMATED_TRAVEL_SIGMA_SHARE = 0.02
+_ESTIMATED_TRAVEL_SIGMA_DEPTHS = 0.002
+_ESTIMATED_TURN_SIGMA_RAD = 0.005
+
+
+class KeyframeInput(NamedTuple):
+    """A keyframe's number in the map, and the frame that it was made from."""
+
+    keyframe: int
+    frame: Frame
+
+
+class MeasuredMotions:
+    """Applies the registered constraints between the successive keyframes of one segment."""
+
+    def __init__(self, draft: Draft) -> None:
+        self._draft = draft
+        self._constraints = [constraint(draft.calibrated.given) for constraint in CONSTRAINTS]
+
+    def add(self, before: KeyframeInput, after: KeyframeInput, dead_reckoned: bool) -> None:
+        """Add what each constraint measures between two keyframes. The first that knows a distance may set the scale.
+
+        Keyframes that only `dead_reckoned` travel connects share no view, so there the images cannot overrule a sensor.
+        """
+        draft, pair = self._draft, self._pair(before, after, dead_reckoned)
+        for constraint in self._constraints:
+            if not pair.metric:
+                pair = _scale_by_travel(draft, draft.segment[after.keyframe], constraint, pair)
+        for constraint in self._constraints:
+            if measurement := constraint.measure(pair):
+                draft.add_constraints(measurement.between(before.keyframe, after.keyframe))
+
+    def scale_of(self, before: KeyframeInput, after: KeyframeInput) -> list[ScaleMeasurement]:
+        """Return the scale of the step between two keyframes, by each constraint that knows its length."""
+        pair = self._pair(before, after, dead_reckoned=False)
+        units = float(np.linalg.norm(pair.T_before_after[:3, 3]))
+        lengths = (constraint.travel_m(pair) for constraint in self._constraints)
+        return [ScaleMeasurement(metres / units, _TRAVEL_SIGMA_SHARE) for metres in lengths if metres and units]
+
+    def _pair(self, before: KeyframeInput, after: KeyframeInput, dead_reckoned: bool) -> FramePair:
+        draft = self._draft
+        return FramePair(
+            before.frame,
+            after.frame,
+            draft.relative_pose(before.keyframe, after.keyframe),
+            metric=draft.is_metric(after.keyframe),
+            well_tracked=not dead_reckoned and len(draft.keyframes[after.keyframe].matches.point) >= _WELL_TRACKED_MATCHES,
+            calibration=draft.calibrated,
+        )
+
+
+def hold_relative_pose(draft: Draft, a: int, b: int, rho: float) -> None:
+    """Keep two keyframes that share no points about as they are to each other. `rho` is the scene's inverse depth."""
+    T_a_b = draft.relative_pose(a, b)
+    travel_sigma = _ESTIMATED_TRAVEL_SIGMA_SHARE * np.linalg.norm(T_a_b[:3, 3]) + _ESTIMATED_TRAVEL_SIGMA_DEPTHS / rho
+    weight = np.diag(1 / np.repeat([travel_sigma, _ESTIMATED_TURN_SIGMA_RAD], 3))
+    draft.add_constraints(MotionMeasurement(T_a_b, weight, BY_MAP).between(a, b))
+
+
+def _scale_by_travel(draft: Draft, segment: int, constraint: MotionConstraint, pair: FramePair) -> FramePair:
+    """Put the segment in metres if the constraint knows the pair's distance, and return the pair as it then is."""
+    metres = constraint.travel_m(pair)
+    units = float(np.linalg.norm(pair.T_before_after[:3, 3]))
+    if metres is None or not min(metres, units) > 1e-6:
+        return pair
+    put_in_metres(draft, segment, metres / units, constraint.scale_source)
+    T = pair.T_before_after.copy()
+    T[:3, 3] = T[:3, 3] * metres / units
+    return pair._replace(T_before_after=T, metric=True)

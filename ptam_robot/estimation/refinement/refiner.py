@@ -1,0 +1,194 @@
+"""The steps that keep one map true to the robot, which every new keyframe goes through."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ptam_robot.estimate import Finding
+from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes
+from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
+from ptam_robot.estimation.findings import with_finding
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.refinement.floor_distances import FloorDistances
+from ptam_robot.estimation.refinement.floor_planes import FloorPlanes
+from ptam_robot.estimation.refinement.global_adjustment import GlobalAdjustment
+from ptam_robot.estimation.refinement.motions import KeyframeInput, MeasuredMotions
+from ptam_robot.estimation.refinement.mount_check import MountCheck
+from ptam_robot.estimation.refinement.priors import CalibrationPriors
+from ptam_robot.estimation.refinement.rig_findings import rig_findings
+from ptam_robot.estimation.refinement.scale_check import ScaleCheck
+from ptam_robot.estimation.scale import ScaleMeasurement
+from ptam_robot.estimation.uncertainty import RULER_SIGMA_SHARE, map_drift
+from ptam_robot.geometry.floor import Floor
+from ptam_robot.map.calibration import FOCAL, READOUT_TIME, ROTATION, WHEEL_SCALE
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.tables import BY_HEIGHT, MAX_METRIC_SIGMA
+from ptam_robot.rig import mount_at
+from ptam_robot.vision.pyramid import Pyramid
+
+# The last adjustment has no later one to finish its work, so it takes more steps.
+_GLOBAL_ITERATIONS = 5
+_FINAL_ITERATIONS = 7
+# An adjustment that has moved the lens by more than this has left outliers and the floor's measurements behind. It is
+# repeated, but only so often for one keyframe.
+_SETTLED_STEP = 0.005
+_MAX_ROUNDS = 3
+# A stereo pair confirms the scale to this share at each keyframe.
+_STEREO_SIGMA_SHARE = 0.005
+# Until a turn has shown the focal length, the metres along a straight are as doubtful as most users' focal lengths.
+_MAX_FOCAL_SIGMA_SHARE = 0.02
+
+Images = Callable[[], Sequence[tuple[int, Pyramid]]]
+"""Returns a keyframe and its nearest neighbours with their images, through the lenses that the map has for them."""
+
+
+class Options(NamedTuple):
+    """Which parts of the refinement are on."""
+
+    lens: bool
+    mount: bool
+    floor_scale: bool
+
+
+class Refiner:
+    """Adds the robot's knowledge to a draft, adjusts the whole of it when that is due, and notes what seems wrong."""
+
+    def __init__(self, draft: Draft, solver: Solver, options: Options) -> None:
+        self._draft = draft
+        self._options = options
+        self._motions = MeasuredMotions(draft)
+        self._distances = FloorDistances(draft)
+        self._planes = FloorPlanes(draft, solver)
+        self._scale = ScaleCheck(draft)
+        # A saved map keeps its world, so its mount cannot be turned over. If another camera made it, the lens is held.
+        self._mount = MountCheck(draft) if options.mount and not draft.keyframes else None
+        lens = options.lens and bool(draft.lenses.any(axis=1).all())
+        self._priors = CalibrationPriors(draft.calibrated.given, lens, options.mount)
+        self.global_adjustment = GlobalAdjustment(draft, solver, self._priors)
+        self._previous: KeyframeInput | None = None
+        self._latest: KeyframeInput | None = None
+
+    @property
+    def has_keyframes(self) -> bool:
+        return self._latest is not None
+
+    def add_motion(self, keyframe: int, frame: Frame, dead_reckoned: bool = False) -> None:
+        """Take a new keyframe, and add what the registered constraints have measured since the previous one."""
+        draft = self._draft
+        self._previous, self._latest = self._latest, KeyframeInput(keyframe, frame)
+        self._planes.add_keyframe(keyframe)
+        if self._previous is None or draft.segment[self._previous.keyframe] != draft.segment[keyframe]:
+            self._previous = None
+            return
+        self._scale.add_keyframe(keyframe, self._previous.keyframe)
+        self._motions.add(self._previous, self._latest, dead_reckoned)
+        self.global_adjustment.add_step(self._previous.keyframe, keyframe)
+        if dead_reckoned:
+            self._previous = None
+
+    def check_keyframe(self, images: Images, rho: float, has_stereo: bool) -> None:
+        """Check the mount and the scale at the latest keyframe, and rest it on the floor. Call this once it is adjusted.
+
+        `rho` is the inverse depth of its near scene.
+        """
+        assert self._latest is not None
+        draft, keyframe = self._draft, self._latest.keyframe
+        if self._mount and self._previous and draft.calibrated.floor and len(images()) > 1:
+            self._check_mount(self._mount, self._previous, self._latest, images, rho)
+        was_metric = draft.is_metric(keyframe)
+        measurements = [ScaleMeasurement(1.0, _STEREO_SIGMA_SHARE)] if has_stereo else self._measure_floor(images, rho)
+        if measurements and not was_metric:
+            self._scale.confirm(keyframe, measurements[0].sigma, afresh=True)
+        elif was_metric and self._previous:
+            self._check_scale(self._previous, self._latest, measurements)
+        self._planes.rest(keyframe)
+
+    def adjust_globally(self, interrupted: Interrupt = never_interrupt, final: bool = False) -> None:
+        """Adjust the whole map with the calibration, until that has settled."""
+        draft = self._draft
+        for _ in range(_MAX_ROUNDS):
+            before = draft.calibrated.offsets
+            priors_changed = self.global_adjustment.run(_FINAL_ITERATIONS if final else _GLOBAL_ITERATIONS, interrupted)
+            refitted = self._distances.refit()
+            moved = np.abs(draft.calibrated.offsets - before)[:READOUT_TIME].max() > _SETTLED_STEP
+            if interrupted() or not (priors_changed or moved or (final and refitted)):
+                break
+        self._planes.level(final)
+        self._report_rig()
+        if __import__("os").environ.get("DBG"):
+            np.set_printoptions(precision=4, suppress=True, linewidth=250)
+            print(len(draft.keyframes), round(draft.keyframes[-1].timestamp, 1), draft.calibrated.offsets[:10], self._priors.evidence.offsets[:6], self._priors.evidence.sigmas[:10], np.flatnonzero(self._priors.widened), np.bincount(draft.plane+1)[:20], flush=True)
+
+    def update_drift(self) -> None:
+        """Work out each keyframe's covariance in its world. Call this before a commit."""
+        calibration, evidence = self._draft.calibrated, self._priors.evidence
+        focal = min(evidence.sigmas[FOCAL], _MAX_FOCAL_SIGMA_SHARE) if calibration.floor else 0.0
+        # If two rulers disagree, the map is wrong by its distance from whichever of them is right.
+        sigma = float(np.linalg.norm([RULER_SIGMA_SHARE, focal, calibration.offsets[WHEEL_SCALE]]))
+        self._draft.drift = map_drift(self._draft, sigma)
+
+    def report(self, kind: str, message: str) -> None:
+        """Add a warning to the map, at the time of its latest keyframe."""
+        finding = Finding(kind=kind, timestamp=self._draft.keyframes[-1].timestamp, message=message)
+        self._draft.findings = with_finding(self._draft.findings, finding)
+
+    def _measure_floor(self, images: Images, rho: float) -> list[ScaleMeasurement]:
+        if not self._options.floor_scale or self._draft.calibrated.floor is None:
+            return []
+        (keyframe, pyramid), *neighbours = images()
+        measurement = self._distances.add(keyframe, pyramid, neighbours, rho, self._scale.trusts(keyframe))
+        if __import__("os").environ.get("DBG"):
+            draft = self._draft
+            print("F", keyframe, round(draft.keyframes[keyframe].timestamp, 1), measurement and np.round(measurement, 3), round(rho, 2), len(draft.keyframes[keyframe].matches.point), draft.relative_pose(keyframe - 1, keyframe)[:3, 3].round(3), draft.plane[keyframe - 1], draft.scale_sigma[keyframe].round(3))
+        return [measurement] if measurement else []
+
+    def _check_scale(self, previous: KeyframeInput, latest: KeyframeInput, floor: list[ScaleMeasurement]) -> None:
+        sensed = self._motions.scale_of(previous, latest)
+        if self._mount and floor and sensed and abs(np.log(floor[0].metres_per_unit / sensed[0].metres_per_unit)) < 0.2:
+            self._mount.floor_is_seen = True
+        if factor := self._scale.measured(previous.keyframe, latest.keyframe, floor + sensed):
+            self.global_adjustment.request()
+            self.report(
+                "scale",
+                f"the map's scale was lost and has been repaired: it was {1 / factor:.2f} times the true one, so "
+                "the poses just before are wrong; avoid turning on the spot in front of a blank wall, or add wheels",
+            )
+        elif self._draft.scale_sigma[latest.keyframe] > MAX_METRIC_SIGMA:
+            self.report(
+                "scale",
+                "nothing confirms the map's scale: poses are not in metres until something does; let the camera see "
+                "the floor ahead, or add wheels or a second camera",
+            )
+
+    def _check_mount(
+        self, check: MountCheck, previous: KeyframeInput, latest: KeyframeInput, images: Images, rho: float
+    ) -> None:
+        draft, keyframe = self._draft, latest.keyframe
+        check.add_step(previous.keyframe, keyframe, latest.frame.dead_reckoning.since(previous.frame.dead_reckoning), rho)
+        assert draft.calibrated.floor
+        better = check.better_floor(draft.calibrated.floor)
+        own, nearest = images()[:2]
+        if better := check.floor_overhead(better or draft.calibrated.floor, *own, nearest, rho) or better:
+            self._replace_mount(better)
+
+    def _replace_mount(self, floor: Floor) -> None:
+        """Take up another mount, and drop all that was measured on what the old one took for the floor."""
+        draft, calibration = self._draft, self._draft.calibrated
+        offsets = calibration.offsets.copy()
+        offsets[ROTATION] = 0
+        draft.recalibrate(replace(calibration, rig=replace(calibration.rig, mount=mount_at(floor.T_robot_camera)), offsets=offsets))
+        constraints = draft.constraints
+        draft.constraints = constraints._replace(weight=constraints.weight * (constraints.ruler != BY_HEIGHT)[:, None, None])
+        if self._options.floor_scale:
+            draft.scale_sources = [None if source == "floor" else source for source in draft.scale_sources]
+        self._distances.forget()
+        self._planes.reset()
+        self._priors.widen_mount()
+        self.global_adjustment.request()
+        self._report_rig()
+
+    def _report_rig(self) -> None:
+        for kind, message in rig_findings(self._draft.calibrated, self._priors.evidence):
+            self.report(kind, message)

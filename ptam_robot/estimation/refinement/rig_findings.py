@@ -1,0 +1,68 @@
+"""The warnings for a rig that the motion has shown to be further off than a careful user would leave it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ptam_robot.estimation.refinement.priors import Evidence
+from ptam_robot.geometry.poses import invert, log
+from ptam_robot.map.calibration import CENTRE, FOCAL, RADIAL, ROTATION, WHEEL_SCALE, Calibration
+
+# Good calibrations and mounts are off by less than these, and the adjustment corrects that without a word.
+_FOCAL_TOLERANCE_SHARE = 0.025
+_CENTRE_TOLERANCE = 0.04
+_BEND_TOLERANCE_SHARE = 0.03
+_MOUNT_TOLERANCE_RAD = np.radians(3)
+_WHEEL_TOLERANCE_SHARE = 0.08
+# An error must also be this many of its own deviations.
+_SURE_SIGMAS = 2.5
+# The distortion is judged at this share of the way from the image's centre to its corner.
+_BEND_RADIUS_SHARE = 0.8
+_REMEDY = "the run corrects it, so use its rig_refined.yaml"
+
+
+def rig_findings(calibration: Calibration, evidence: Evidence) -> Iterator[tuple[str, str]]:
+    """Yield the kind and the message of each warning that the calibration calls for."""
+    if faults := list(_lens_faults(calibration, evidence)):
+        yield "lens", f"the lens is not as the rig says: {', and '.join(faults)}; {_REMEDY}, or calibrate the camera"
+    given, refined = calibration.given.mount, calibration.rig.mount
+    if given is None or refined is None:
+        return
+    error = np.abs(log(invert(given.T_robot_camera) @ refined.T_robot_camera)[3:])
+    if (error > np.maximum(_MOUNT_TOLERANCE_RAD, _SURE_SIGMAS * evidence.sigmas[ROTATION])).any():
+        angles = [", ".join(f"{angle:z.1f}" for angle in mount.rpy_deg) for mount in (refined, given)]
+        yield (
+            "mount",
+            f"the camera is not mounted as the rig says: the motion gives rpy_deg [{angles[0]}], and the rig has "
+            f"[{angles[1]}]; {_REMEDY}",
+        )
+    # On a straight, a wrong focal length looks just like this, so its doubt counts too.
+    share = 1 - calibration.height_share
+    ratio, sigma = -share * calibration.offsets[WHEEL_SCALE], share * evidence.sigmas[WHEEL_SCALE]
+    if abs(ratio) > max(_WHEEL_TOLERANCE_SHARE, _SURE_SIGMAS * np.hypot(sigma, evidence.sigmas[FOCAL])):
+        yield "wheels", wheel_scale_message(float(np.exp(ratio)), given.position[2], bool(calibration.given.stereo))
+
+
+def wheel_scale_message(ratio: float, height_m: float, stereo: bool) -> str:
+    """Return the warning for wheels that report `ratio` times the travel that the camera measures."""
+    other = "the stereo baseline is wrong" if stereo else f"the camera is {ratio * height_m:.3g} m high, not {height_m:.3g}"
+    return (
+        f"the wheels and the camera disagree about distance: the wheels report {ratio:.2f} times the travel that the "
+        f"camera sees, so either their radius or units are wrong, or {other}; measure both, and correct the rig"
+    )
+
+
+def _lens_faults(calibration: Calibration, evidence: Evidence) -> Iterator[str]:
+    given, refined = calibration.given.camera, calibration.rig.camera
+    offsets, sigmas = calibration.offsets, evidence.sigmas
+    if abs(offsets[FOCAL]) > max(_FOCAL_TOLERANCE_SHARE, _SURE_SIGMAS * sigmas[FOCAL]):
+        yield f"its focal length is {refined.intrinsics[0]:.0f} pixels, not {given.intrinsics[0]:.0f}"
+    if (np.abs(offsets[CENTRE]) > np.maximum(_CENTRE_TOLERANCE, _SURE_SIGMAS * sigmas[CENTRE])).any():
+        yield "its centre is at ({:.0f}, {:.0f}), not ({:.0f}, {:.0f})".format(
+            *refined.intrinsics[2:], *given.intrinsics[2:]
+        )
+    radius2 = (_BEND_RADIUS_SHARE * np.hypot(*given.size) / 2 / given.intrinsics[0]) ** 2
+    by_radial = np.array([radius2, radius2**2])
+    bend, sigma = by_radial @ offsets[RADIAL], np.sqrt(by_radial @ evidence.covariance[RADIAL, RADIAL] @ by_radial)
+    if abs(bend) > max(_BEND_TOLERANCE_SHARE, _SURE_SIGMAS * sigma):
+        yield f"it bends the image's edge {abs(bend):.0%} further {'out' if bend > 0 else 'in'}"

@@ -1,0 +1,102 @@
+"""Follow how sure the map's scale is from keyframe to keyframe, and repair it where it has collapsed or run away."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
+from ptam_robot.geometry.poses import invert, log, scaled
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.tables import BY_METRES
+
+# Without a measurement, the scale's deviation grows by these shares: with each keyframe, with each radian of a turn,
+# and as the keyframe's matches get few. The errors repeat from step to step, so it is the deviations that add.
+_DRIFT_SHARE = 0.001
+_DRIFT_SHARE_PER_RAD = 0.02
+_DRIFT_SHARE_MATCHES = 0.1
+# A keyframe takes its scale from an earlier one only if it sees this many of that one's points.
+_MIN_SHARED_POINTS = 15
+# The scale is repaired when this many measurements in a row put it off by more than a share, all by about as much.
+_REPAIR_MEASUREMENTS = 3
+_MIN_REPAIR_SHARE = 0.2
+_MAX_SCATTER_OF_ERROR = 0.5
+# Beyond this deviation the map's scale does not say where to look for the floor.
+_MAX_TRUSTED_SIGMA = 0.03
+
+
+class _Disagreement(NamedTuple):
+    keyframes: tuple[int, int]  # the earlier and the later end of the step that was measured
+    measurement: ScaleMeasurement
+
+
+class ScaleCheck:
+    """Writes `scale_sigma` of each keyframe in one map."""
+
+    def __init__(self, draft: Draft) -> None:
+        self._draft = draft
+        self._disagreements: list[_Disagreement] = []
+
+    def add_keyframe(self, keyframe: int, previous: int) -> None:
+        """Give a keyframe the deviation of the surest one whose points it sees, plus the drift since that one."""
+        draft = self._draft
+        shared = np.bincount(draft.points.anchor[draft.keyframes[keyframe].matches.point], minlength=keyframe)
+        parents = np.append(np.flatnonzero(shared[:keyframe] >= _MIN_SHARED_POINTS), previous)
+        draft.scale_sigma[keyframe] = min(draft.scale_sigma[k] + self._drift(k, keyframe) for k in parents)
+
+    def trusts(self, keyframe: int) -> bool:
+        """Return whether the scale at a keyframe is sure enough to narrow the search for the floor."""
+        return self._draft.is_metric(keyframe) and self._draft.scale_sigma[keyframe] < _MAX_TRUSTED_SIGMA
+
+    def measured(self, previous: int, keyframe: int, measurements: list[ScaleMeasurement]) -> float | None:
+        """Take what the sources of scale say of the step to a keyframe. Return the factor of a repair, if one was made.
+
+        It is enough that one source agrees with the map, since then it is the others that are wrong.
+        """
+        if not measurements:
+            return None
+        draft, best = self._draft, min(measurements, key=lambda measurement: abs(np.log(measurement.metres_per_unit)))
+        error = abs(np.log(best.metres_per_unit))
+        if error < _MIN_REPAIR_SHARE:
+            self._disagreements = []
+            self.confirm(keyframe, float(np.hypot(best.sigma, error)))
+            return None
+        self._disagreements = [*self._disagreements, _Disagreement((previous, keyframe), best)][-_REPAIR_MEASUREMENTS:]
+        errors = np.log([disagreement.measurement.metres_per_unit for disagreement in self._disagreements])
+        draft.scale_sigma[keyframe] += np.abs(errors).min() / (2 * _REPAIR_MEASUREMENTS)
+        if len(errors) < _REPAIR_MEASUREMENTS or np.ptp(errors) > _MAX_SCATTER_OF_ERROR * np.abs(errors).min():
+            return None
+        factor = float(np.exp(np.median(errors)))
+        self._repair(factor)
+        draft.scale_sigma[keyframe] = np.ptp(errors)
+        self.confirm(keyframe, best.sigma)
+        return factor
+
+    def confirm(self, keyframe: int, sigma: float, afresh: bool = False) -> None:
+        """Narrow the deviations at a keyframe and before it by a measurement. With `afresh` it is the segment's first."""
+        draft, sigmas = self._draft, self._draft.scale_sigma
+        if afresh:
+            sigmas[draft.segment == draft.segment[keyframe]] = np.inf
+        sigmas[keyframe] = (max(sigmas[keyframe], 1e-9) ** -2 + sigma**-2) ** -0.5
+        for k in range(keyframe - 1, -1, -1):
+            if draft.segment[k] != draft.segment[keyframe]:
+                continue
+            if (carried := sigmas[keyframe] + self._drift(k, keyframe)) >= sigmas[k]:
+                break
+            sigmas[k], keyframe = carried, k
+
+    def _drift(self, before: int, after: int) -> float:
+        turn = np.linalg.norm(log(self._draft.relative_pose(before, after))[3:])
+        matches = len(self._draft.keyframes[after].matches.point)
+        return float(_DRIFT_SHARE + _DRIFT_SHARE_PER_RAD * turn + _DRIFT_SHARE_MATCHES / (matches + 1))
+
+    def _repair(self, factor: float) -> None:
+        """Scale the keyframes from the first disagreement on, and hold the steps that were measured at their lengths."""
+        draft, (pivot, first) = self._draft, self._disagreements[0].keyframes
+        for ends, measurement in self._disagreements:
+            distance = distance_constraint(*ends, draft.relative_pose(*ends), measurement._replace(metres_per_unit=factor))
+            draft.add_constraints(distance._replace(ruler=np.array([BY_METRES])))
+        moved = (np.arange(len(draft.keyframes)) >= first) & (draft.segment == draft.segment[first])
+        T_pivot_world = draft.T_keyframe_world[pivot]
+        draft.T_keyframe_world[moved] = scaled(draft.T_keyframe_world[moved] @ invert(T_pivot_world), factor) @ T_pivot_world
+        draft.scale_depths(np.where(moved, factor, 1.0))
+        self._disagreements = []
