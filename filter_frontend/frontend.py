@@ -7,7 +7,7 @@ import numpy as np
 from filter_frontend import virtual_sensor
 from filter_frontend.association.update import Association
 from filter_frontend.ekf import Ekf
-from filter_frontend.initialization.initializer import FilterInitializer
+from filter_frontend.initialization.initializer import MIN_RELOCALISATION_INLIERS, FilterInitializer
 from filter_frontend.map_writer import MapWriter
 from filter_frontend.settings import FilterSettings
 from filter_frontend.stages import TRANSITIONS, Event, Stage
@@ -18,6 +18,10 @@ from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.mount import robot_motion
+from ptam_robot.estimation.matching.localiser import Localiser
+from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
+from ptam_robot.estimation.places.relocaliser import Relocaliser
+from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.estimation.refinement.refiner import Options
 from ptam_robot.estimation.registry import sensor_names
 from ptam_robot.estimation.state_machine import StateMachine
@@ -57,9 +61,10 @@ class FilterFrontend:
         refine = settings.calibration.refine
         options = Options(refine and refine_lens, refine, settings.filter.floor_scale)
         self._supervisor = Supervisor(context, self._map_writer, options)
+        self._carry_check = CarryCheck(context.findings, Relocaliser(MIN_RELOCALISATION_INLIERS))
         self.ekf: Ekf | None = None
-        self.lens = self.calibration.lens
-        """The lens of the latest frame."""
+        self.frame: Frame | None = None
+        """The latest frame, with the lens and the dead reckoning that the filter has settled on."""
         self.revision: Revision | None = None
         """How the filter's world has changed at the latest frame, if it has."""
 
@@ -83,9 +88,11 @@ class FilterFrontend:
         frame = self._through_lens(frame)
         cameras = self._camera_views(frame)
         association = self._update_filter(frame, cameras) or self._start_filter(frame, cameras)
+        if self.ekf and association:
+            frame, association = self._check_wheels(self.ekf, frame, cameras, association)
         if self.ekf and association and self._supervisor.needs_revision():
-            frame, cameras, association = self._revise(self.ekf, frame, cameras)
-        self.lens = frame.pyramid.lens
+            frame, cameras, association = self._revise(self.ekf, frame, cameras) or (frame, cameras, association)
+        self.frame = frame
         if self.ekf is None or association is None:
             self._machine.handle(Event.NO_POSE)
             return self._report_no_pose(frame)
@@ -104,22 +111,41 @@ class FilterFrontend:
         lens = with_motion(frame.pyramid.lens, self.ekf.state.turn_rate) if self.ekf else frame.pyramid.lens
         return frame._replace(pyramid=self.calibration.applied_to(frame.pyramid._replace(lens=lens)))
 
+    def _check_wheels(
+        self, ekf: Ekf, frame: Frame, cameras: list[CameraView], association: Association
+    ) -> tuple[Frame, Association | None]:
+        """Leave a filter that has coasted as it is, unless the map shows that the robot is elsewhere."""
+        if len(association.found):
+            self._carry_check.fixed(frame)
+            return frame, association
+        localiser = Localiser(self._context.shared.snapshot(), TrackingSettings())
+        place = self._carry_check.coasted(localiser, frame, self._map_writer.relative_pose(ekf.state))
+        if place is None and self._carry_check.verdict is not Verdict.ELSEWHERE:
+            return frame, association
+        frame = frame._replace(dead_reckoning=self._context.odometer.interrupt())
+        self._retire_filter()
+        if place is None:
+            self._machine.handle(Event.DIVERGENCE)
+            return frame, None
+        self._carry_check.fixed(frame)
+        self.ekf, association, _ = self._initializer.restart(frame, cameras, place.fix.fit, place.keyframe)
+        return frame, association
+
     def _revise(
         self, old: Ekf, frame: Frame, cameras: list[CameraView]
-    ) -> tuple[Frame, list[CameraView], Association | None]:
+    ) -> tuple[Frame, list[CameraView], Association] | None:
         """Take over the adjusted copy of the map with its calibration, and start a new filter in it at this frame."""
         writer = self._map_writer
         pose, T_camera_before = writer.relative_pose(old.state), invert(old.state.T_world_camera)
+        if (fit := self._supervisor.locate(frame.pyramid, pose)) is None:
+            return None
         self._supervisor.revise()
         frame = self._through_lens(frame)
         cameras = [CameraView(frame.pyramid), *cameras[1:]]
-        started = self._initializer.restart(frame, cameras, pose)
+        started = self._initializer.restart(frame, cameras, fit, pose.keyframe)
         scale = pose.scale_change(writer.draft)
-        self.revision = Revision(T_camera_before, pose.pose_in(writer.draft), scale)
-        self.ekf = started.ekf if started else None
-        if started is None:
-            self._machine.handle(Event.DIVERGENCE)
-            return frame, cameras, None
+        self.revision = Revision(T_camera_before, fit.T_camera_world, scale)
+        self.ekf = started.ekf
         state = started.ekf.state
         state.velocity = scale * state.T_world_camera[:3, :3] @ T_camera_before[:3, :3] @ old.state.velocity
         state.turn_rate = old.state.turn_rate
@@ -178,7 +204,8 @@ class FilterFrontend:
         is_keyframe = self._map_writer.offer(ekf.state, frame.pyramid, frame.timestamp, left_matches, ekf.floor)
         if is_keyframe:
             self._supervisor.submit([frame])
-        ekf.manage_landmarks(cameras, association, self._map_writer.release)
+        if self._carry_check.verdict is Verdict.TRUSTED:  # New landmarks would confirm any pose, also a wrong one.
+            ekf.manage_landmarks(cameras, association, self._map_writer.release)
         return is_keyframe
 
     def _report_pose(self, ekf: Ekf, frame: Frame, association: Association, is_keyframe: bool) -> Estimate:

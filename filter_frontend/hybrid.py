@@ -117,7 +117,7 @@ class HybridFrontend:
             self._mapper.start_with(self._filter.calibration)
         job = partial(
             self._mapper.add_estimated_keyframe,
-            frame.with_lens(self._filter.lens),
+            self._filter.frame or frame,
             keyframes[-1].relative_pose(T_camera_world) if keyframes else T_camera_world,
             self._near_inverse_depth,
             filter_map.scale_sources[segment],

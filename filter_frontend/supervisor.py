@@ -10,6 +10,12 @@ from filter_frontend.map_writer import MapWriter
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.mapping_thread import MappingThread
+from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
+from ptam_robot.estimation.matching.matcher import predict
+from ptam_robot.estimation.matching.pose_solver import PoseFit
+from ptam_robot.estimation.settings import TrackingSettings
+from ptam_robot.map.neighbourhood import RelativePose, neighbouring_keyframes
+from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.estimation.refinement.refiner import Options
 from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import invert, log
@@ -67,6 +73,8 @@ class Supervisor:
         if adjusted is self._judged or self._thread.backlog or len(adjusted.keyframes) != len(draft.keyframes):
             return False
         self._judged, latest = adjusted, len(draft.keyframes) - 1
+        if draft.calibrated.rig.camera.mask is not adjusted.calibrated.rig.camera.mask:
+            return True
         if self._rig_is_wrong and _differ(draft.calibrated, adjusted.calibrated):
             return True
         metric = adjusted.scale_sources[adjusted.segment[latest]] is not None
@@ -83,6 +91,15 @@ class Supervisor:
                 "poses just before are wrong; add wheels, or use keyframe mode",
             )
         return bool(abs(np.log(ratio)) > _MAX_SCALE_ERROR_SHARE)
+
+    def locate(self, pyramid: Pyramid, guess: RelativePose) -> PoseFit | None:
+        """Return an image's pose in the copy, or None if too few points match there to start a filter from."""
+        world, pyramid = self.adjusted, self.adjusted.calibrated.applied_to(pyramid)
+        among, pose = neighbouring_keyframes(world, np.array([guess.keyframe])), guess.pose_in(world)
+        ids = world.keyframes[guess.keyframe].matches.point
+        rho = near_inverse_depth(predict(pyramid, world.points, world.T_keyframe_world, pose, ids))
+        fix = Localiser(world, TrackingSettings()).locate(pyramid, among, pose, rho)
+        return fix.fit if fix.usable else None
 
     def revise(self) -> None:
         """Replace the filter's map with the copy."""

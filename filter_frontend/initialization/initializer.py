@@ -21,7 +21,7 @@ from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initial_map import add_initial_map, log_initial_frames
 from ptam_robot.estimation.initialization.initializer import Initializer, InitialViews
-from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
+from ptam_robot.estimation.matching.localiser import Localiser
 from ptam_robot.estimation.matching.matcher import choose, predict
 from ptam_robot.estimation.matching.pose_solver import PoseFit, solve_pose
 from ptam_robot.estimation.mount import first_camera_pose
@@ -33,7 +33,6 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import bearings
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.neighbourhood import RelativePose, neighbouring_keyframes
 from ptam_robot.map.point_creation import points_at
 from ptam_robot.map.tables import rows
 from ptam_robot.rig import Target
@@ -47,7 +46,7 @@ _UNKNOWN_VELOCITY_S = 0.25
 # A robot may be at full speed in its first stereo frame. This deviation, in camera heights a second, allows for that.
 _FIRST_SPEED_SIGMA_HEIGHTS_S = 4.0
 # The filter's map is far sparser than the mapper's, so relocalising in it must do with few inliers.
-_MIN_RELOCALISATION_INLIERS = 25
+MIN_RELOCALISATION_INLIERS = 25
 # A stereo pair starts the filter if at least a fifth of the state's landmarks have a depth that is clearly finite.
 _STEREO_LANDMARKS_DIVISOR = 5
 _MIN_STEREO_DEPTH_SIGMAS = 2
@@ -73,7 +72,7 @@ class FilterInitializer:
         self._context = context
         self._map_writer = map_writer
         self._initializer = Initializer(self._floor, settings.start, TrackingSettings().fast_threshold)
-        self._relocaliser = Relocaliser(_MIN_RELOCALISATION_INLIERS)
+        self._relocaliser = Relocaliser(MIN_RELOCALISATION_INLIERS)
         usual = _WHEELED_NOISE if rig.mount else _HANDHELD_NOISE
         noise = ProcessNoise(
             settings.filter.acceleration or usual.linear, settings.filter.angular_acceleration or usual.angular
@@ -94,14 +93,9 @@ class FilterInitializer:
     def _T_first_world(self) -> Array:
         return first_camera_pose(self._floor)
 
-    def restart(self, frame: Frame, cameras: list[CameraView], guess: RelativePose) -> StartedFilter | None:
-        """Start again near a known pose, after the map has been revised. Return None if too little of it matches."""
-        world = self._context.shared.snapshot()
-        among, pose = neighbouring_keyframes(world, np.array([guess.keyframe])), guess.pose_in(world)
-        ids = world.keyframes[guess.keyframe].matches.point
-        rho = near_inverse_depth(predict(frame.pyramid, world.points, world.T_keyframe_world, pose, ids))
-        fix = Localiser(world, TrackingSettings()).locate(frame.pyramid, among, pose, rho)
-        return self._from_map_points(frame, cameras, fix.fit, guess.keyframe) if fix.usable else None
+    def restart(self, frame: Frame, cameras: list[CameraView], fit: PoseFit, keyframe: int) -> StartedFilter:
+        """Start again at a pose in the map, after that has been revised or the robot has been carried."""
+        return self._from_map_points(frame, cameras, fit, keyframe)
 
     def attempt(self, frame: Frame, cameras: list[CameraView], new_segment: bool) -> StartedFilter | None:
         """Find the camera in the map. Failing that, work towards a new segment, if `new_segment` allows it."""

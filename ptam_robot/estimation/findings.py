@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from ptam_robot.estimate import Finding
+from ptam_robot.rig import Rig
 
 _log = logging.getLogger("ptam_robot")
 
@@ -18,6 +19,21 @@ def with_finding(findings: tuple[Finding, ...], new: Finding) -> tuple[Finding, 
         if (old.kind, old.message.partition(":")[0]) == (new.kind, new.message.partition(":")[0]):
             return (*findings[:index], replace(old, message=new.message), *findings[index + 1 :])
     return (*findings, new)
+
+
+def wheel_scale_message(ratio: float, rig: Rig) -> str:
+    """Return the warning for wheels that report `ratio` times the travel that the camera measures on this rig."""
+    if ratio < 0:
+        causes = "their sign is wrong, or the camera faces backwards"
+    elif rig.stereo or rig.mount is None:
+        causes = "their radius or units are wrong, or the stereo baseline is"
+    else:
+        height_m = rig.mount.position[2]
+        causes = f"their radius or units are wrong, or the camera's height is {ratio * height_m:.3g} m, not {height_m:.3g}"
+    return (
+        f"the wheels and the camera disagree about distance: the wheels report {ratio:.2f} times the travel that the "
+        f"camera sees, so either {causes}; check both, and correct the rig"
+    )
 
 
 class Findings:

@@ -1,13 +1,14 @@
 """The constraints and checks that every mode applies. To add one, write its file and list it here."""
 
 from ptam_robot.estimation.checks.base import FrameCheck
+from ptam_robot.estimation.checks.frozen_image import FrozenImageCheck
 from ptam_robot.estimation.checks.stereo_order import StereoOrderCheck
 from ptam_robot.estimation.constraints.base import MotionConstraint
 from ptam_robot.estimation.constraints.odometry import OdometryConstraint
 from ptam_robot.estimation.sensors.base import Sensor
 
 CONSTRAINTS: list[type[MotionConstraint]] = [OdometryConstraint]
-CHECKS: list[type[FrameCheck]] = [StereoOrderCheck]
+CHECKS: list[type[FrameCheck]] = [StereoOrderCheck, FrozenImageCheck]
 
 
 def sampled_sensors() -> dict[str, type[Sensor]]:

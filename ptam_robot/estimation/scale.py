@@ -11,6 +11,9 @@ from ptam_robot.map.tables import BY_HEIGHT, Constraints
 
 # The first measurement of a scale gives it to about this share.
 FIRST_SCALE_SIGMA = 0.05
+# A measurement agrees with the map within this many of their deviations, but within these bounds on that share.
+_MAX_ERROR_SIGMAS = 4
+_MAX_ERROR_SHARES = (0.2, 0.4)
 
 
 class ScaleMeasurement(NamedTuple):
@@ -18,6 +21,12 @@ class ScaleMeasurement(NamedTuple):
 
     metres_per_unit: float
     sigma: float  # as a share of it
+
+
+def contradicts(measurement: ScaleMeasurement, map_sigma: float) -> bool:
+    """Return whether a measurement of a metric map is too far from one for both it and the map to be right."""
+    allowed = np.clip(_MAX_ERROR_SIGMAS * np.hypot(measurement.sigma, map_sigma), *_MAX_ERROR_SHARES)
+    return bool(abs(np.log(measurement.metres_per_unit)) > allowed)
 
 
 def put_in_metres(draft: Draft, segment: int, metres_per_unit: float, source: str) -> None:

@@ -63,9 +63,9 @@ class System:
         self.findings = Findings()
         self._log = FrameLog()
         self._pyramids = PyramidBuilder(self.snapshot().calibrated.rig.camera)
-        self._checks = [check(rig) for check in CHECKS]
+        self._checks = [check(rig, self.findings) for check in CHECKS]
         self._sensors = {name: sensor(rig) for name, sensor in sampled_sensors().items()}
-        self.odometer = Odometer(cast(Wheels, self._sensors[Wheels.name]), cast(Gyro, self._sensors[Gyro.name]))
+        self.odometer = Odometer(cast(Wheels, self._sensors[Wheels.name]), cast(Gyro, self._sensors[Gyro.name]), rig, self.findings)
         context = Context(rig, self._shared, self._log, self.odometer, realtime, localize_only, self.findings)
         self.frontend = frontend(context, checked_settings)
         self._timestamp = -math.inf
@@ -78,7 +78,12 @@ class System:
         if self._closed:
             raise RuntimeError("this Slam is closed; make a new one")
         began = time.perf_counter()
-        estimate = self.frontend.track(self._make_frame(image, timestamp, right))
+        frame = self._make_frame(image, timestamp, right)
+        for check in self._checks:
+            frame = check.screen(frame)
+        estimate = self.frontend.track(frame)
+        for check in self._checks:
+            estimate = check.review(estimate)
         track_ms = 1e3 * (time.perf_counter() - began - self.frontend.waited_s)
         return replace(estimate, track_ms=track_ms, warnings=self.findings.announce())
 

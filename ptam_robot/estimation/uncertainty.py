@@ -18,7 +18,7 @@ from ptam_robot.map.tables import Snapshot
 # The start defines the world, but its axes are known only as well as the camera's own and its mount's.
 _START_SIGMA_RAD = np.radians(0.35)
 # A camera's height, a wheel's radius, a baseline and a target are each known to about this share.
-RULER_SIGMA_SHARE = 0.012
+RULER_SIGMA_SHARE = 0.015
 # A link turns the map by about this many pixels if its weaker end has a hundred matches, and by a share of its turn.
 _LINK_SIGMA_PX = 0.15
 _LINK_TURN_SIGMA_SHARE = 0.005
@@ -40,7 +40,7 @@ def map_drift(world: Snapshot | Draft, scale_sigma: float = RULER_SIGMA_SHARE) -
     T_world_keyframe = invert(world.T_keyframe_world)
     positions, first = T_world_keyframe[:, :3, 3], np.unique(world.segment, return_index=True)[1]
     metric = np.array([source is not None for source in world.scale_sources])[world.segment]
-    variances = np.zeros((count, 7))
+    variances = np.zeros((count, 8))
     variances[first, 3:6], variances[first, 6] = _START_SIGMA_RAD**2, scale_sigma**2 * metric[first]
 
     link_variances = _link_sigmas(world, T_world_keyframe, metric) ** 2
@@ -52,8 +52,10 @@ def map_drift(world: Snapshot | Draft, scale_sigma: float = RULER_SIGMA_SHARE) -
     chosen = np.searchsorted(pairs, np.minimum(linked, parent[linked]) * count + np.maximum(linked, parent[linked]))
     variances[linked] = link_variances[unique[chosen]]
 
-    about_origin = np.tile(np.eye(7), (count, 1, 1))
+    about_origin = np.tile(np.eye(7, 8), (count, 1, 1))
     about_origin[:, :3, 3:6], about_origin[:, :3, 6] = np.cross(np.eye(3), positions[:, None]), -positions
+    # The eighth error stretches the step from the parent.
+    about_origin[linked, :3, 7] = positions[linked] - positions[parent[linked]]
     drift = about_origin * variances[:, None] @ about_origin.transpose(0, 2, 1)
     _add_along_tree(drift, parent.astype(np.int64), np.argsort(cost, kind="stable"))
     return drift
@@ -71,7 +73,7 @@ def pose_covariance(world: Snapshot, keyframe: int, T_world_camera: Array, local
 
 
 def _link_sigmas(world: Snapshot | Draft, T_world_keyframe: Array, metric: Array) -> Array:
-    """Return the deviations that each link adds: three of translation, three of rotation, and one of log scale."""
+    """Return the deviations that each link adds: three of translation, three of rotation, log scale, and stretch."""
     (a, b, dead_reckoned), calibration = world.links, world.calibrated
     length = np.linalg.norm(T_world_keyframe[a, :3, 3] - T_world_keyframe[b, :3, 3], axis=1)
     trace = np.einsum("nij,nij->n", T_world_keyframe[a, :3, :3], T_world_keyframe[b, :3, :3])
@@ -83,12 +85,12 @@ def _link_sigmas(world: Snapshot | Draft, T_world_keyframe: Array, metric: Array
     # An error of scale lasts until a measurement ends it, and so it counts in about this many links for each.
     stretch = np.maximum(world.scale_sigma[a], world.scale_sigma[b]) * metric[a]
     stretch *= np.sqrt(1 + stretch / _LINK_SCALE_SIGMA)
-    shift = length * (stretch + _LINK_SCALE_SIGMA) + (rotation + _LINK_SHIFT_SHARE * turn) * _depths(world)[b]
+    shift = length * _LINK_SCALE_SIGMA + (rotation + _LINK_SHIFT_SHARE * turn) * _depths(world)[b]
     if calibration.floor:
         blind = _DEAD_RECKONED_SIGMA_SHARE * turn + _DEAD_RECKONED_SIGMA_RAD_PER_HEIGHT * length / calibration.floor.height_m
         rotation = np.where(dead_reckoned, rotation + blind, rotation)
         shift = np.where(dead_reckoned, shift + (_DEAD_RECKONED_SIGMA_SHARE + blind) * length, shift)
-    return np.column_stack([shift, shift, shift, rotation, rotation, rotation, scale * ~metric[a]])
+    return np.column_stack([shift, shift, shift, rotation, rotation, rotation, scale * ~metric[a], stretch])
 
 
 def _depths(world: Snapshot | Draft) -> Array:

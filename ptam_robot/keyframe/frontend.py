@@ -7,7 +7,8 @@ from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initializer import BUILDING
 from ptam_robot.estimation.matching.localiser import Localiser
-from ptam_robot.estimation.places.relocaliser import Relocaliser
+from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
+from ptam_robot.estimation.places.relocaliser import Place, Relocaliser
 from ptam_robot.estimation.registry import sensor_names
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.estimation.state_machine import StateMachine
@@ -25,6 +26,8 @@ from ptam_robot.map.tables import Snapshot
 _LOST = "the view matches no part of the map"
 # A loss of no more frames than this is not worth following corners for.
 _MAX_BRIEF_LOSS_FRAMES = 2
+# A saved map that is in view is found well within this time.
+_MAX_MAP_SEARCH_S = 2.0
 _BUILDING_STAGES = (Stage.BUILDING_FIRST_MAP, Stage.BUILDING_NEW_MAP)
 
 
@@ -43,6 +46,9 @@ class KeyframeFrontend:
         self._thread = MappingThread(context.shared, context.realtime)
         self._initializer = MapInitializer(context, settings, self._mapper, self._thread)
         self._relocaliser = Relocaliser()
+        self._carry_check = CarryCheck(context.findings, Relocaliser())
+        self._saved_keyframes = len(context.shared.snapshot().keyframes)
+        self._first_timestamp: float | None = None
         self._selector = KeyframeSelector(settings.tracking)
         self._tracker: Tracker | None = None
 
@@ -55,6 +61,7 @@ class KeyframeFrontend:
         self._adopt_map(world)
         frame = frame._replace(pyramid=world.calibrated.applied_to(frame.pyramid))
         pose = self._find_pose(world, frame)
+        self._check_saved_map(world, frame, pose)
         self._calibrate_odometry(pose)
         self._machine.handle(self._tracking_event(pose))
         is_keyframe = self._extend_map(world, frame, pose)
@@ -79,12 +86,39 @@ class KeyframeFrontend:
     def _find_pose(self, world: Snapshot, frame: Frame) -> TrackedPose | None:
         """Track from the last pose, and if that fails, search the whole map."""
         pose = self._tracker.track(frame) if self._tracker else None
-        # The wheels know better than a look-alike place where the robot is. But a map that must not grow cannot
-        # be rejoined by a loop, so there the search goes on while the robot coasts.
-        is_placed = pose is not None and (pose.fix is not None or not self._context.localize_only)
-        if is_placed or not world.keyframes or self._machine.stage in _BUILDING_STAGES:
-            return pose
-        return self._relocalise(world, frame) or pose
+        can_search = bool(world.keyframes) and self._machine.stage not in _BUILDING_STAGES
+        if can_search and pose is None:
+            pose = self._relocalise(world, frame)
+        elif can_search and pose and pose.fix is None:
+            pose = self._check_wheels(world, frame, pose)
+        if pose and pose.fix:
+            self._carry_check.fixed(frame)
+        return pose
+
+    def _check_wheels(self, world: Snapshot, frame: Frame, pose: TrackedPose) -> TrackedPose | None:
+        """Return the wheels' pose, unless the map shows that the robot is elsewhere."""
+        place = self._carry_check.coasted(Localiser(world, self._settings.tracking), frame, pose.relative)
+        if place or self._carry_check.verdict is Verdict.ELSEWHERE:
+            frame = frame._replace(dead_reckoning=self._context.odometer.interrupt())
+            return self._resume_at(world, frame, place) if place else None
+        # Otherwise the wheels know better than a look-alike place where the robot is. But a map that must not grow
+        # cannot be rejoined by a loop, so there the search goes on while the robot coasts.
+        return (self._relocalise(world, frame) if self._context.localize_only else None) or pose
+
+    def _check_saved_map(self, world: Snapshot, frame: Frame, pose: TrackedPose | None) -> None:
+        """Warn if a run on a saved map goes on for long without finding it, or begins a map of its own instead."""
+        if not self._saved_keyframes:
+            return
+        self._first_timestamp = self._first_timestamp or frame.timestamp
+        if pose and world.segment[pose.relative.keyframe] in world.segment[: self._saved_keyframes]:
+            self._saved_keyframes = 0
+        elif pose or frame.timestamp - self._first_timestamp > _MAX_MAP_SEARCH_S:
+            self._context.findings.report(
+                "map_not_found",
+                frame.timestamp,
+                "the view matches no part of the saved map: until it does, no pose is in that map's world; start at a "
+                "mapped place, facing the way that it was mapped",
+            )
 
     def _calibrate_odometry(self, pose: TrackedPose | None) -> None:
         metric = self._tracker is not None and self._tracker.metric
@@ -102,6 +136,8 @@ class KeyframeFrontend:
             return False
         dead_reckoned = pose.relative if pose else None
         match self._machine.stage:
+            case Stage.INITIALIZING | Stage.REINITIALIZING if self._carry_check.verdict is Verdict.SEARCHING:
+                pass
             case Stage.INITIALIZING | Stage.REINITIALIZING:
                 if self._initializer.add_frame(world, frame, dead_reckoned):
                     self._machine.handle(Event.VIEWS_FOUND)
@@ -145,8 +181,9 @@ class KeyframeFrontend:
         # A run on a saved map is taken to begin inside it.
         inside = self._context.localize_only or self._context.log.empty
         place = self._relocaliser.attempt(Localiser(world, self._settings.tracking), frame.pyramid, inside)
-        if place is None:
-            return None
+        return self._resume_at(world, frame, place) if place else None
+
+    def _resume_at(self, world: Snapshot, frame: Frame, place: Place) -> TrackedPose:
         fit = place.fix.fit
         prior = MotionPrior(frame.timestamp, fit.T_camera_world)
         tracker = self._start_tracker(world, TrackerStart(prior, frame.dead_reckoning, place.keyframe))

@@ -93,10 +93,10 @@ class Calibration:
 
     @cached_property
     def _field(self) -> Array | None:
-        """The usable pixels of a refined lens that has no rays for the image's corners, and None for any other."""
+        """The usable pixels if the mask has grown or the refined lens has no rays for the corners, and else None."""
         camera = self.rig.camera
         corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * camera.size
-        if camera is self.given.camera or np.isfinite(camera.unproject(corners)).all():
+        if camera is self.given.camera or (camera.mask is self.given.camera.mask and np.isfinite(camera.unproject(corners)).all()):
             return None
         return PyramidBuilder(camera).usable
 

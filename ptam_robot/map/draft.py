@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from ptam_robot.geometry.lenses import convert_each
+from ptam_robot.geometry.lenses import convert_each, project_rays
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.geometry.shutter import LENS_LENGTH, ROWS, with_calibration
 from ptam_robot.kernels.arrays import Array
@@ -138,6 +138,13 @@ class Draft:
             alive = self.points.views[matches.point] > 0
             if not alive.all():
                 self._set_matches(keyframe, right, rows(matches, alive))
+
+    def cull_masked(self, mask: Array) -> None:
+        """Remove the points whose patches were cut where this mask is black."""
+        ids = np.flatnonzero((self.points.views > 0) & (self.lenses[self.points.anchor, ROWS] > 0))
+        pixels = project_rays(self.calibrated.lens, np.ascontiguousarray(self.points.xy_rho[ids, :2]))[0]
+        u, v = np.clip(np.nan_to_num(pixels).round(), 0, np.array(mask.shape[::-1]) - 1).astype(int).T
+        self.cull(ids[mask[v, u] == 0], range(len(self.keyframes)))
 
     def rescale(self, segment: int, factor: float) -> None:
         """Scale a segment's keyframe positions and depths by `factor`, about its first keyframe."""

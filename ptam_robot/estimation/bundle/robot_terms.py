@@ -10,7 +10,8 @@ from ptam_robot.map.calibration import ROTATION, WHEEL_SCALE
 from ptam_robot.map.tables import BY_HEIGHT, BY_WHEELS
 
 # A robot's wheels keep to a plane this closely. Floors are uneven, tyres give, and the body rocks as it brakes.
-REST_SIGMA_HEIGHTS = 0.01
+# The height is in metres, because buildings are equally flat whatever drives in them, and roads are not that flat.
+REST_SIGMA_M = 0.004
 REST_SIGMA_RAD = np.radians(0.5)
 # The mount's block is the third of a term's, and begins with its rotation.
 _WHEEL_COLUMN = 12 + WHEEL_SCALE - ROTATION.start
@@ -55,8 +56,8 @@ def rest_terms(T_keyframe_world: Array, T_plane_world: Array, floor: Floor, bloc
     J[:, 0, 8], J[:, 0, 9], J[:, 0, 10] = 1, origin[:, 1], -origin[:, 0]
     J[:, 1, 10], J[:, 1, 11], J[:, 2, 9], J[:, 2, 11] = up[:, 2], -up[:, 1], -up[:, 2], up[:, 0]
     J[:, 0, 12:15], J[:, 1:3, 12:15] = turned_robot, turned_up
-    J[:, 0, _WHEEL_COLUMN] = -height_share * (up[:, 2] * floor.height_m + origin[:, 2])
-    J[:, 0] /= REST_SIGMA_HEIGHTS * floor.height_m
+    J[:, 0, _WHEEL_COLUMN] = -height_share * up[:, 2] * floor.height_m
+    J[:, 0] /= REST_SIGMA_M
     J[:, 1:3] /= REST_SIGMA_RAD
     return Terms(blocks, residuals, J)
 
@@ -65,5 +66,5 @@ def _rest_residuals(T_plane_camera: Array, floor: Floor) -> tuple[Array, Array, 
     """Return the residuals, and the robot's origin and vertical axis in the plane's frame."""
     T_plane_robot = T_plane_camera @ invert(floor.T_robot_camera)
     origin, up = T_plane_robot[:, :3, 3], T_plane_robot[:, :3, 2]
-    height = origin[:, 2] / (REST_SIGMA_HEIGHTS * floor.height_m)
+    height = origin[:, 2] / REST_SIGMA_M
     return np.column_stack([height, up[:, :2] / REST_SIGMA_RAD]), origin, up

@@ -1,18 +1,27 @@
-"""What a check must offer."""
+"""What a check may offer."""
 
-from abc import ABC, abstractmethod
-
+from ptam_robot.estimate import Estimate
+from ptam_robot.estimation.findings import Findings
+from ptam_robot.estimation.frame import Frame
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import Rig
 from ptam_robot.vision.pyramid import Pyramid
 
 
-class FrameCheck(ABC):
-    """Watches the images of one run, in every mode. A subclass needs `inspect`, and a place in the registry."""
+class FrameCheck:
+    """Watches the frames of one run, in every mode. A subclass overrides what it needs, and is listed in the registry."""
 
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: Rig, findings: Findings) -> None:
         self.rig = rig
+        self.findings = findings
 
-    @abstractmethod
     def inspect(self, timestamp: float, pyramid: Pyramid, right: Array | None) -> None:
-        """Look at one frame. Log a warning if it is suspect, or raise `InputError` to refuse it."""
+        """Look at a frame's images before anything else does. Raise `InputError` to refuse them."""
+
+    def screen(self, frame: Frame) -> Frame:
+        """Return an accepted frame as the front end should get it."""
+        return frame
+
+    def review(self, estimate: Estimate) -> Estimate:
+        """Return the front end's estimate of that frame as the user should get it."""
+        return estimate

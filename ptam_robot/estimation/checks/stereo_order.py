@@ -1,6 +1,7 @@
 """Refuse a stereo pair whose left and right images are swapped."""
 
 from ptam_robot.estimation.checks.base import FrameCheck
+from ptam_robot.estimation.findings import Findings
 from ptam_robot.estimation.matching.stereo import confirm_sides
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
@@ -11,8 +12,8 @@ from ptam_robot.vision.pyramid import Pyramid, PyramidBuilder
 class StereoOrderCheck(FrameCheck):
     """Matches each pair both ways round, until one pair shows enough to settle the question."""
 
-    def __init__(self, rig: Rig) -> None:
-        super().__init__(rig)
+    def __init__(self, rig: Rig, findings: Findings) -> None:
+        super().__init__(rig, findings)
         self._right_pyramids = PyramidBuilder(rig.stereo.camera) if rig.stereo else None
 
     def inspect(self, timestamp: float, pyramid: Pyramid, right: Array | None) -> None:

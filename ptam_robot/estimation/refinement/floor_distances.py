@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.estimation.floor_scale import FloorScaleEstimator, fit_floor, rescale_by_floor
-from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
+from ptam_robot.estimation.scale import ScaleMeasurement, contradicts, distance_constraint
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import convert_rays
 from ptam_robot.geometry.poses import invert
@@ -60,6 +60,8 @@ class FloorDistances:
             rays = (matches.ray, found.ray)
             pair = _Pair(ends, draft.lenses[list(ends)], rays, found.sigma / found.rho, len(draft.constraints.a))
             if measurement := self._fit(pair, found.rho):
+                if draft.is_metric(keyframe) and contradicts(measurement, draft.scale_sigma[keyframe]):
+                    return measurement  # It may be a table or a reflection, and alone it must not pull the map.
                 self._pairs.append(pair)
                 draft.add_constraints(distance_constraint(*ends, draft.relative_pose(*ends), measurement))
                 if draft.is_metric(keyframe):

@@ -3,7 +3,9 @@
 import numpy as np
 
 from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes, established_planes
-from ptam_robot.estimation.bundle.robot_terms import REST_SIGMA_HEIGHTS, REST_SIGMA_RAD, rest_residuals
+from ptam_robot.estimation.bundle.robot_terms import REST_SIGMA_M, REST_SIGMA_RAD, rest_residuals
+from ptam_robot.estimation.refinement.priors import CalibrationPriors
+from ptam_robot.map.calibration import CENTRE
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert, planar_pose
 from ptam_robot.kernels.arrays import Array
@@ -13,16 +15,19 @@ from ptam_robot.map.draft import Draft
 _ON_PLANE_SIGMAS = 3
 # The images' own tilt drifts by up to this much at each keyframe. A robot that has left its plane by no more than that
 # explains has not left it. The drift is counted over this many keyframes at most, beyond which the plane holds it.
-_TILT_DRIFT_PX = 0.04
+_TILT_DRIFT_PX = 0.1
 _DRIFT_KEYFRAMES = 24
 # Those keyframes are adjusted again, in this many steps, when the last of them has drifted off the plane.
 _ITERATIONS = 3
+# A floor lifts a robot by less than this between keyframes, as a median. A road and its suspension do more.
+_MAX_BUMP_M = 0.001
 
 
 class FloorPlanes:
     """Rests one map's keyframes on its planes, and keeps each new segment's world level with its first plane."""
 
-    def __init__(self, draft: Draft, solver: Solver) -> None:
+    def __init__(self, draft: Draft, solver: Solver, priors: CalibrationPriors) -> None:
+        self._priors = priors
         self._draft = draft
         self._solver = solver
         self._first_own = len(draft.keyframes)  # The keyframes of a saved map stay off the planes.
@@ -41,8 +46,19 @@ class FloorPlanes:
             return
         own = self._own_keyframes(keyframe)
         for k in own[draft.plane[own] < 0]:
-            if self._choose_plane(k, own[own < k], floor):
-                adjust_keyframes(draft, own[own <= k][-_DRIFT_KEYFRAMES:], self._solver, _ITERATIONS)
+            self._choose_plane(k, own[own < k], floor)
+
+    def choose_again(self) -> None:
+        """Choose all the planes anew after the calibration has changed, since what seemed a slope may be none now."""
+        draft = self._draft
+        for segment in np.unique(draft.segment[self._first_own :]):
+            own = self._own_keyframes(int(np.argmax(draft.segment == segment)))
+            if len(np.unique(draft.plane[own])) > 1:
+                draft.plane[own] = -1
+                self.rest(own[-1])
+        used = np.unique(draft.plane[draft.plane >= 0])
+        draft.T_plane_world = draft.T_plane_world[used]
+        draft.plane = np.where(draft.plane >= 0, np.searchsorted(used, draft.plane), -1)
 
     def level(self, final: bool) -> None:
         """After a global adjustment, make each segment's first plane z = 0, with the origin under the robot's start.
@@ -72,20 +88,56 @@ class FloorPlanes:
         segment = self._draft.segment
         return self._first_own + np.flatnonzero(segment[self._first_own :] == segment[keyframe])
 
-    def _choose_plane(self, keyframe: int, earlier: Array, floor: Floor) -> bool:
-        """Put a keyframe on an earlier one's plane or else on a new one. Return whether it has drifted off its plane."""
-        draft, recent = self._draft, earlier[-_DRIFT_KEYFRAMES:]
+    def _choose_plane(self, keyframe: int, earlier: Array, floor: Floor) -> None:
+        """Put a keyframe on the plane of an earlier one, or else on a new plane."""
+        draft = self._draft
+        if _is_rough(draft, np.append(earlier[-_DRIFT_KEYFRAMES:], keyframe), floor):
+            earlier = earlier[:0]
         # The first plane is tried first, so that the robot comes back to it after a bump.
         for plane in dict.fromkeys(draft.plane[earlier[[0, -1]]].tolist() if len(earlier) else ()):
-            residuals = np.abs(_residuals(draft, np.array([keyframe]), plane, floor)[0])
-            allowance = _ON_PLANE_SIGMAS + _drift(draft, keyframe, recent[draft.plane[recent] == plane], floor)
-            if (residuals < allowance).all():
-                draft.plane[keyframe] = plane
-                return bool(residuals.max() > _ON_PLANE_SIGMAS)
+            draft.plane[keyframe] = plane
+            if self._rests(keyframe, earlier[-_DRIFT_KEYFRAMES:], floor):
+                return
         draft.plane[keyframe] = len(draft.T_plane_world)
         T_robot_world = floor.T_robot_camera @ draft.T_keyframe_world[keyframe]
         draft.T_plane_world = np.concatenate([draft.T_plane_world, T_robot_world[None]])
-        return False
+
+    def _rests(self, keyframe: int, recent: Array, floor: Floor) -> bool:
+        """Return whether a keyframe is as near its plane as the map's errors explain, after pulling it back if need be."""
+        draft, plane = self._draft, self._draft.plane[keyframe]
+        residuals = np.abs(_residuals(draft, np.array([keyframe]), plane, floor)[0]) - _ON_PLANE_SIGMAS
+        if (residuals < 0).all():
+            return True
+        if not (residuals < self._drift(np.append(recent[draft.plane[recent] == plane], keyframe))).all():
+            return False
+        if established_planes(draft)[keyframe] >= 0:
+            adjust_keyframes(draft, np.append(recent, keyframe), self._solver, _ITERATIONS)
+        return True
+
+    def _drift(self, keyframes: Array) -> Array:
+        """Return how far the map's errors may have moved the last of these keyframes, in the units of its residuals.
+
+        Beside the images' noise, a wrong principal point tilts the map at each turn, and a wrong pitch from the start.
+        """
+        evidence, poses = self._priors.evidence, invert(self._draft.T_keyframe_world[keyframes])
+        turns = np.arccos(((np.einsum("nij,nij->n", poses[1:, :3, :3], poses[:-1, :3, :3]) - 1) / 2).clip(-1, 1))
+        tilts = _TILT_DRIFT_PX / self._draft.calibrated.lens[1] + evidence.sigmas[CENTRE].max() * turns
+        tilts[:1] += evidence.pitch_sigma
+        height_m = tilts @ np.linalg.norm(poses[:-1, :3, 3] - poses[-1, :3, 3], axis=1)
+        return np.array([height_m / REST_SIGMA_M, *[tilts.sum() / REST_SIGMA_RAD] * 2])
+
+
+def _is_rough(draft: Draft, keyframes: Array, floor: Floor) -> bool:
+    """Return whether the robot's path over these keyframes rises and falls more than it could on a floor.
+
+    Each position is compared with the line between its neighbours, which the map's slow drift does not disturb.
+    """
+    T_world_robot = invert(floor.T_robot_camera @ draft.T_keyframe_world[keyframes])
+    steps = np.diff(T_world_robot[:, :3, 3], axis=0)
+    before, after = np.linalg.norm(steps[:-1], axis=1), np.linalg.norm(steps[1:], axis=1)
+    bends = (after[:, None] * steps[:-1] - before[:, None] * steps[1:]) / (before + after + 1e-9)[:, None]
+    bumps = np.abs(np.einsum("ni,ni->n", bends, T_world_robot[1:-1, :3, 2]))
+    return len(bumps) > 0 and bool(np.median(bumps) > _MAX_BUMP_M)
 
 
 def _planar_part(T: Array) -> Array:
@@ -94,12 +146,3 @@ def _planar_part(T: Array) -> Array:
 
 def _residuals(draft: Draft, keyframes: Array, plane: int, floor: Floor) -> Array:
     return rest_residuals(draft.T_keyframe_world[keyframes], draft.T_plane_world[plane], floor)
-
-
-def _drift(draft: Draft, keyframe: int, since: Array, floor: Floor) -> Array:
-    """Return how far drift over the keyframes `since` may have moved a keyframe, in the units of its residuals."""
-    step_rad = _TILT_DRIFT_PX / draft.calibrated.lens[1]
-    positions = invert(draft.T_keyframe_world[np.append(since, keyframe)])[:, :3, 3]
-    height_m = step_rad * np.linalg.norm(positions - positions[-1], axis=1).sum()
-    tilt = step_rad * len(since) / REST_SIGMA_RAD
-    return np.array([height_m / (REST_SIGMA_HEIGHTS * floor.height_m), tilt, tilt])

@@ -1,5 +1,6 @@
 """Add to the map the motions between keyframes that something other than its images has measured."""
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from ptam_robot.map.tables import BY_MAP
 
 # With this many matches a keyframe's pose is sure enough to show that a sensor has slipped.
 _WELL_TRACKED_MATCHES = 60
+# This many steps wait for the metres. Each holds its frames, and so their images.
+_MAX_WAITING_STEPS = 24
 # A sensor gives the length of one step between keyframes to about this share.
 _TRAVEL_SIGMA_SHARE = 0.03
 # Another estimator's motion between two keyframes is trusted to about these deviations.
@@ -34,6 +37,7 @@ class MeasuredMotions:
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
         self._constraints = [constraint(draft.calibrated.given) for constraint in CONSTRAINTS]
+        self._before_metres: deque[tuple[KeyframeInput, KeyframeInput]] = deque(maxlen=_MAX_WAITING_STEPS)
 
     def add(self, before: KeyframeInput, after: KeyframeInput, dead_reckoned: bool) -> None:
         """Add what each constraint measures between two keyframes. The first that knows a distance may set the scale.
@@ -44,9 +48,18 @@ class MeasuredMotions:
         for constraint in self._constraints:
             if not pair.metric:
                 pair = _scale_by_travel(draft, draft.segment[after.keyframe], constraint, pair)
-        for constraint in self._constraints:
-            if measurement := constraint.measure(pair):
-                draft.add_constraints(measurement.between(before.keyframe, after.keyframe))
+        measurements = [measurement for constraint in self._constraints if (measurement := constraint.measure(pair))]
+        for measurement in measurements:
+            draft.add_constraints(measurement.between(before.keyframe, after.keyframe))
+        if draft.calibrated.floor and not (pair.metric or measurements or dead_reckoned):
+            self._before_metres.append((before, after))
+
+    def catch_up(self) -> None:
+        """Add the motions that could not be used until their segment was put in metres."""
+        waiting = [step for step in self._before_metres if self._draft.is_metric(step[1].keyframe)]
+        self._before_metres.clear()
+        for step in waiting:
+            self.add(*step, dead_reckoned=False)
 
     def scale_of(self, before: KeyframeInput, after: KeyframeInput) -> list[ScaleMeasurement]:
         """Return the scale of the step between two keyframes, by each constraint that knows its length."""

@@ -32,8 +32,10 @@ _MAX_ROLL_ERROR_RAD = np.radians(8)
 _MAX_YAW_ERROR_RAD = np.radians(20)
 # A plane above the camera is the floor if at least this share of the points lies more than twice as far on the other
 # side. Under a ceiling it is the other way round, since a robot's camera is nearer to the floor.
-_MIN_BEYOND_SHARE = 0.25
+_MIN_BEYOND_SHARE = 0.1
 _BEYOND_RATIO = 2
+# If those points' heights differ by less than this share, they are the real floor, and the plane above is a table.
+_MIN_BEYOND_SPREAD_SHARE = 0.15
 # Looking for the floor overhead costs time, so it is done at only this many keyframes after each change of the mount.
 _OVERHEAD_ATTEMPTS = 4
 _MAX_DEPTH_SIGMA_SHARE = 0.3
@@ -91,12 +93,13 @@ class MountCheck:
         rolled = _with_axes(floor, R[0], -R[2])
         found = FloorScaleEstimator(rolled, pyramid).measure(pyramid, other[1], draft.relative_pose(other[0], keyframe), rho)
         below = self._heights(keyframe, floor.down)
-        if __import__("os").environ.get("DBG"):
-            print("UP", found and floor.height_m / found.metres_per_unit, found, len(below) and np.percentile(below, [5, 25, 50, 75, 95]), len(below))
         if found is None or len(below) == 0:
             return None
-        beyond = below > _BEYOND_RATIO * floor.height_m / found.metres_per_unit
-        return rolled if beyond.mean() > _MIN_BEYOND_SHARE else None
+        beyond = below[below > _BEYOND_RATIO * floor.height_m / found.metres_per_unit]
+        if len(beyond) <= _MIN_BEYOND_SHARE * len(below):
+            return None
+        low, middle, high = np.percentile(beyond, [25, 50, 75])
+        return rolled if high - low > _MIN_BEYOND_SPREAD_SHARE * middle else None
 
     def _turned(self, floor: Floor, ahead: Array, up: Array) -> Floor:
         self._confirmed_travel = self._confirmed_turn = self._overhead_attempts = 0

@@ -48,6 +48,13 @@ class Evidence(NamedTuple):
     def sigmas(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
 
+    @property
+    def pitch_sigma(self) -> float:
+        """The deviation of the horizon's place in the image, in which the pitch and the principal point cancel."""
+        both = np.ix_(*2 * [[CENTRE.start + 1, ROTATION.start]])
+        (centre, shared), (_, pitch) = self.covariance[both]
+        return float(np.sqrt(max(centre + pitch - 2 * abs(shared), 0.0)))
+
 
 class CalibrationPriors:
     """Chooses the priors for each adjustment of one map, from what the last one showed."""

@@ -1,6 +1,7 @@
 """The steps that keep one map true to the robot, which every new keyframe goes through."""
 
 from collections.abc import Callable, Sequence
+from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,8 +10,10 @@ import numpy as np
 from ptam_robot.estimate import Finding
 from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes
 from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
-from ptam_robot.estimation.findings import with_finding
+from ptam_robot.estimation.findings import wheel_scale_message, with_finding
 from ptam_robot.estimation.frame import Frame
+from ptam_robot.geometry.poses import scaled
+from ptam_robot.estimation.refinement.fixed_pixels import FixedPixels
 from ptam_robot.estimation.refinement.floor_distances import FloorDistances
 from ptam_robot.estimation.refinement.floor_planes import FloorPlanes
 from ptam_robot.estimation.refinement.global_adjustment import GlobalAdjustment
@@ -39,6 +42,9 @@ _MAX_ROUNDS = 3
 _STEREO_SIGMA_SHARE = 0.005
 # Until a turn has shown the focal length, the metres along a straight are as doubtful as most users' focal lengths.
 _MAX_FOCAL_SIGMA_SHARE = 0.02
+# Two rulers disagree if they differ by more than this share in each of so many steps.
+_MAX_RULER_ERROR_SHARE = 0.18
+_COMPARED_STEPS = 5
 
 Images = Callable[[], Sequence[tuple[int, Pyramid]]]
 """Returns a keyframe and its nearest neighbours with their images, through the lenses that the map has for them."""
@@ -60,13 +66,15 @@ class Refiner:
         self._options = options
         self._motions = MeasuredMotions(draft)
         self._distances = FloorDistances(draft)
-        self._planes = FloorPlanes(draft, solver)
         self._scale = ScaleCheck(draft)
         # A saved map keeps its world, so its mount cannot be turned over. If another camera made it, the lens is held.
         self._mount = MountCheck(draft) if options.mount and not draft.keyframes else None
         lens = options.lens and bool(draft.lenses.any(axis=1).all())
         self._priors = CalibrationPriors(draft.calibrated.given, lens, options.mount)
+        self._planes = FloorPlanes(draft, solver, self._priors)
         self.global_adjustment = GlobalAdjustment(draft, solver, self._priors)
+        self._fixed_pixels: FixedPixels | None = None
+        self._ruler_ratios: deque[float] = deque(maxlen=_COMPARED_STEPS)
         self._previous: KeyframeInput | None = None
         self._latest: KeyframeInput | None = None
 
@@ -97,10 +105,14 @@ class Refiner:
         draft, keyframe = self._draft, self._latest.keyframe
         if self._mount and self._previous and draft.calibrated.floor and len(images()) > 1:
             self._check_mount(self._mount, self._previous, self._latest, images, rho)
+        if len(images()) > 1:
+            self._check_fixed_pixels(images, rho)
         was_metric = draft.is_metric(keyframe)
         measurements = [ScaleMeasurement(1.0, _STEREO_SIGMA_SHARE)] if has_stereo else self._measure_floor(images, rho)
         if measurements and not was_metric:
             self._scale.confirm(keyframe, measurements[0].sigma, afresh=True)
+            self._motions.catch_up()
+            self.global_adjustment.request()
         elif was_metric and self._previous:
             self._check_scale(self._previous, self._latest, measurements)
         self._planes.rest(keyframe)
@@ -112,7 +124,8 @@ class Refiner:
             before = draft.calibrated.offsets
             priors_changed = self.global_adjustment.run(_FINAL_ITERATIONS if final else _GLOBAL_ITERATIONS, interrupted)
             refitted = self._distances.refit()
-            moved = np.abs(draft.calibrated.offsets - before)[:READOUT_TIME].max() > _SETTLED_STEP
+            if moved := np.abs(np.delete(draft.calibrated.offsets - before, [READOUT_TIME, WHEEL_SCALE])).max() > _SETTLED_STEP:
+                self._planes.choose_again()
             if interrupted() or not (priors_changed or moved or (final and refitted)):
                 break
         self._planes.level(final)
@@ -124,15 +137,33 @@ class Refiner:
     def update_drift(self) -> None:
         """Work out each keyframe's covariance in its world. Call this before a commit."""
         calibration, evidence = self._draft.calibrated, self._priors.evidence
-        focal = min(evidence.sigmas[FOCAL], _MAX_FOCAL_SIGMA_SHARE) if calibration.floor else 0.0
+        focal = np.clip(evidence.sigmas[FOCAL] - RULER_SIGMA_SHARE, 0, _MAX_FOCAL_SIGMA_SHARE) if calibration.floor else 0.0
         # If two rulers disagree, the map is wrong by its distance from whichever of them is right.
-        sigma = float(np.linalg.norm([RULER_SIGMA_SHARE, focal, calibration.offsets[WHEEL_SCALE]]))
+        sigma = float(np.linalg.norm([RULER_SIGMA_SHARE, focal, calibration.offsets[WHEEL_SCALE], self._ruler_error / 2]))
         self._draft.drift = map_drift(self._draft, sigma)
 
     def report(self, kind: str, message: str) -> None:
         """Add a warning to the map, at the time of its latest keyframe."""
         finding = Finding(kind=kind, timestamp=self._draft.keyframes[-1].timestamp, message=message)
         self._draft.findings = with_finding(self._draft.findings, finding)
+
+    def _check_fixed_pixels(self, images: Images, rho: float) -> None:
+        draft, ((keyframe, own), (other, image)) = self._draft, images()[:2]
+        calibration, floor = draft.calibrated, draft.calibrated.floor
+        if floor and not draft.is_metric(keyframe):
+            floor = Floor(scaled(floor.T_robot_camera, 1 / (rho * floor.height_m)))  # No floor is further than the scene.
+        fixed = self._fixed_pixels = self._fixed_pixels or FixedPixels(own)
+        if fixed.compare(own, image, draft.relative_pose(other, keyframe), floor, calibration.given.camera.mask):
+            camera = replace(calibration.rig.camera, mask=fixed.mask(calibration.given.camera.mask))
+            draft.calibration = replace(calibration, rig=replace(calibration.rig, camera=camera))
+            if camera.mask is not None:
+                draft.cull_masked(camera.mask)
+        if fixed.confirmed_share:
+            self.report(
+                "fixed_pixels",
+                f"part of the image moves with the robot: {fixed.confirmed_share:.0%} of it shows the robot's body, "
+                "dirt or an overlay; the run masks it, so use its rig_refined.yaml, or move the camera",
+            )
 
     def _measure_floor(self, images: Images, rho: float) -> list[ScaleMeasurement]:
         if not self._options.floor_scale or self._draft.calibrated.floor is None:
@@ -146,8 +177,8 @@ class Refiner:
 
     def _check_scale(self, previous: KeyframeInput, latest: KeyframeInput, floor: list[ScaleMeasurement]) -> None:
         sensed = self._motions.scale_of(previous, latest)
-        if self._mount and floor and sensed and abs(np.log(floor[0].metres_per_unit / sensed[0].metres_per_unit)) < 0.2:
-            self._mount.floor_is_seen = True
+        if floor and sensed:
+            self._compare_rulers(float(np.log(sensed[0].metres_per_unit / floor[0].metres_per_unit)))
         if factor := self._scale.measured(previous.keyframe, latest.keyframe, floor + sensed):
             self.global_adjustment.request()
             self.report(
@@ -161,6 +192,23 @@ class Refiner:
                 "nothing confirms the map's scale: poses are not in metres until something does; let the camera see "
                 "the floor ahead, or add wheels or a second camera",
             )
+
+    def _compare_rulers(self, log_ratio: float) -> None:
+        """Take the ratio of the wheels' distance to the camera's. The adjustment rejects those that are far from one."""
+        self._ruler_ratios.append(log_ratio)
+        if self._mount and abs(log_ratio) < _MAX_RULER_ERROR_SHARE:
+            self._mount.floor_is_seen = True
+        if error := self._ruler_error:
+            calibration = self._draft.calibrated
+            error -= (1 - calibration.height_share) * calibration.offsets[WHEEL_SCALE]
+            self.report("wheels", wheel_scale_message(float(np.exp(error)), calibration.given))
+
+    @property
+    def _ruler_error(self) -> float:
+        """The logarithm of the ratio by which the wheels and the camera have lately kept disagreeing, or else zero."""
+        ratios = np.array(self._ruler_ratios)
+        lasting = len(ratios) == _COMPARED_STEPS and np.abs(ratios).min() > max(_MAX_RULER_ERROR_SHARE, np.ptp(ratios))
+        return float(np.median(ratios)) if lasting else 0.0
 
     def _check_mount(
         self, check: MountCheck, previous: KeyframeInput, latest: KeyframeInput, images: Images, rho: float

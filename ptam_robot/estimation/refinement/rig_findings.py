@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ptam_robot.estimation.findings import wheel_scale_message
 from ptam_robot.estimation.refinement.priors import Evidence
 from ptam_robot.geometry.poses import invert, log
 from ptam_robot.map.calibration import CENTRE, FOCAL, RADIAL, ROTATION, WHEEL_SCALE, Calibration
@@ -40,16 +41,7 @@ def rig_findings(calibration: Calibration, evidence: Evidence) -> Iterator[tuple
     share = 1 - calibration.height_share
     ratio, sigma = -share * calibration.offsets[WHEEL_SCALE], share * evidence.sigmas[WHEEL_SCALE]
     if abs(ratio) > max(_WHEEL_TOLERANCE_SHARE, _SURE_SIGMAS * np.hypot(sigma, evidence.sigmas[FOCAL])):
-        yield "wheels", wheel_scale_message(float(np.exp(ratio)), given.position[2], bool(calibration.given.stereo))
-
-
-def wheel_scale_message(ratio: float, height_m: float, stereo: bool) -> str:
-    """Return the warning for wheels that report `ratio` times the travel that the camera measures."""
-    other = "the stereo baseline is wrong" if stereo else f"the camera is {ratio * height_m:.3g} m high, not {height_m:.3g}"
-    return (
-        f"the wheels and the camera disagree about distance: the wheels report {ratio:.2f} times the travel that the "
-        f"camera sees, so either their radius or units are wrong, or {other}; measure both, and correct the rig"
-    )
+        yield "wheels", wheel_scale_message(float(np.exp(ratio)), calibration.given)
 
 
 def _lens_faults(calibration: Calibration, evidence: Evidence) -> Iterator[str]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
+from ptam_robot.estimation.scale import ScaleMeasurement, contradicts, distance_constraint
 from ptam_robot.geometry.poses import invert, log, scaled
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import BY_METRES
@@ -16,9 +16,8 @@ _DRIFT_SHARE_PER_RAD = 0.02
 _DRIFT_SHARE_MATCHES = 0.1
 # A keyframe takes its scale from an earlier one only if it sees this many of that one's points.
 _MIN_SHARED_POINTS = 15
-# The scale is repaired when this many measurements in a row put it off by more than a share, all by about as much.
+# The scale is repaired when this many measurements in a row contradict it, all by about as much.
 _REPAIR_MEASUREMENTS = 3
-_MIN_REPAIR_SHARE = 0.2
 _MAX_SCATTER_OF_ERROR = 0.5
 # Beyond this deviation the map's scale does not say where to look for the floor.
 _MAX_TRUSTED_SIGMA = 0.03
@@ -56,13 +55,14 @@ class ScaleCheck:
             return None
         draft, best = self._draft, min(measurements, key=lambda measurement: abs(np.log(measurement.metres_per_unit)))
         error = abs(np.log(best.metres_per_unit))
-        if error < _MIN_REPAIR_SHARE:
+        if not contradicts(best, draft.scale_sigma[keyframe]):
             self._disagreements = []
             self.confirm(keyframe, float(np.hypot(best.sigma, error)))
             return None
         self._disagreements = [*self._disagreements, _Disagreement((previous, keyframe), best)][-_REPAIR_MEASUREMENTS:]
         errors = np.log([disagreement.measurement.metres_per_unit for disagreement in self._disagreements])
-        draft.scale_sigma[keyframe] += np.abs(errors).min() / (2 * _REPAIR_MEASUREMENTS)
+        if len(errors) > 1:  # One alone may be a kerb.
+            draft.scale_sigma[keyframe] += np.abs(errors).min() / (2 * _REPAIR_MEASUREMENTS)
         if len(errors) < _REPAIR_MEASUREMENTS or np.ptp(errors) > _MAX_SCATTER_OF_ERROR * np.abs(errors).min():
             return None
         factor = float(np.exp(np.median(errors)))

@@ -1,18 +1,17 @@
 """Dead reckoning from the wheels and the gyro, either of which may be missing at any time."""
 
-import logging
 from collections import deque
 
 import numpy as np
 
+from ptam_robot.estimation.findings import Findings, wheel_scale_message
 from ptam_robot.estimation.sensors.calibration import LinearErrors
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.geometry.poses import exp, orthonormalised
 from ptam_robot.kernels.arrays import Array
-
-_log = logging.getLogger("ptam_robot")
+from ptam_robot.rig import Rig
 
 # The priors allow for a cheap gyro and for wheels that were never calibrated. Each error drifts by a share of its
 # prior in each square root of a second.
@@ -44,12 +43,19 @@ _MAX_TRAVEL_RATIO = 1.6
 # The wheels are left out after this many such windows in a row, and are used again after a few good ones.
 _WINDOWS_TO_REJECT_WHEELS = 8
 _WINDOWS_TO_ACCEPT_WHEELS = 3
+# If one of the two measures less than this share of the other's motion, the wheels are dead or spinning. That needs
+# fewer windows. A turn counts if it is this large.
+_MAX_IDLE_SHARE = 0.15
+_WINDOWS_TO_REJECT_IDLE_WHEELS = 2
+_MIN_COMPARED_TURN_RAD = 0.1
 
 
 class Odometer:
     """Integrates both sensors from frame to frame, and calibrates them against the camera as it goes."""
 
-    def __init__(self, wheels: Wheels, gyro: Gyro) -> None:
+    def __init__(self, wheels: Wheels, gyro: Gyro, rig: Rig, findings: Findings) -> None:
+        self._rig = rig
+        self._findings = findings
         self.wheels = wheels
         self.gyro = gyro
         self.gyro_bias = LinearErrors((_GYRO_BIAS_SIGMA_RAD_S,) * 3, _GYRO_BIAS_DRIFT_SHARE)
@@ -59,7 +65,7 @@ class Odometer:
         self._window_twist = np.zeros(6)  # the robot's motion in the window, as the camera saw it
         self._travel_ratios: deque[float] = deque(maxlen=_WINDOWS_TO_REJECT_WHEELS)
         self._wheels_trusted = True
-        self._warned: dict[str, bool] = {}  # for each sensor that has worked, whether a gap in it was reported
+        self._working: set[str] = set()  # the sensors that covered the last frame
 
     @property
     def in_use(self) -> bool:
@@ -85,6 +91,12 @@ class Odometer:
             before.turn_sigma + turn_sigma,
             before.gaps + np.array([wheels is None, wheels is None and gyro is None, gyro is None]),
         )
+        return self._latest
+
+    def interrupt(self) -> DeadReckoning:
+        """Declare the motion up to the latest frame unknown, as when the robot was carried. Return that frame's totals."""
+        assert self._latest is not None
+        self._latest = self._latest._replace(gaps=self._latest.gaps + 1)
         return self._latest
 
     def learn(self, seen: Array | None, metric: bool) -> None:
@@ -131,27 +143,47 @@ class Odometer:
             self.gyro_bias.update(elapsed_s * np.eye(3), gyro - turn, sigma, elapsed_s)
         if (wheels := self.wheels.over(start, end)) is not None:
             self.wheel_errors.update(wheels[None, [2, 0]], turn[2:] - wheels[2], sigma, elapsed_s)
-            if metric and abs(travel) > _MIN_COMPARED_TRAVEL_M:
-                self._compare_travel(wheels[0] / travel)
+            if metric and max(abs(travel), abs(wheels[0])) > _MIN_COMPARED_TRAVEL_M:
+                self._compare(wheels[0] / (travel or 1e-9), end)
+            elif abs(turn[2]) > _MIN_COMPARED_TURN_RAD and abs(wheels[2]) < _MAX_IDLE_SHARE * abs(turn[2]):
+                self._compare(0.0, end)
 
     def _warn_of_first_gap(self, sensor: str, covered: bool, timestamp: float) -> None:
         if covered:
-            self._warned.setdefault(sensor, False)
-        elif self._warned.get(sensor) is False:
-            self._warned[sensor] = True
-            _log.warning(
-                "the %s has a gap or a jump at %.3f s; constant velocity stands in for it there", sensor, timestamp
+            self._working.add(sensor)
+        elif sensor in self._working:
+            self._working.remove(sensor)
+            self._findings.report(
+                "wheels" if sensor == self.wheels.name else "gyro",
+                timestamp,
+                f"the {sensor} has a gap or a jump: its samples stopped or were reset, and constant velocity stands in "
+                "for it there; check its driver and its clock",
             )
 
-    def _compare_travel(self, ratio: float) -> None:
-        """Decide whether to trust the wheels, given one more ratio of their travel to the camera's."""
+    def _compare(self, ratio: float, timestamp: float) -> None:
+        """Decide whether to trust the wheels, given one more ratio of their motion to the camera's."""
         self._travel_ratios.append(ratio)
-        plausible = [_MIN_TRAVEL_RATIO < ratio < _MAX_TRAVEL_RATIO for ratio in self._travel_ratios]
-        if len(plausible) == _WINDOWS_TO_REJECT_WHEELS and self._wheels_trusted and not any(plausible):
-            _log.warning(
-                "the wheels report %.2f times the travel that the camera sees, and are left out until they agree; "
-                "check the odometry's units and clock, and the mount's height",
-                np.median(self._travel_ratios),
-            )
+        ratios = np.array(self._travel_ratios)
+        plausible = (ratios > _MIN_TRAVEL_RATIO) & (ratios < _MAX_TRAVEL_RATIO)
+        if fault := self._wheels_trusted and _fault(ratios, plausible, self._rig):
+            self._findings.report("wheels", timestamp, fault)
             self._wheels_trusted = False
-        self._wheels_trusted |= all(plausible[-_WINDOWS_TO_ACCEPT_WHEELS:])
+        self._wheels_trusted |= bool(plausible[-_WINDOWS_TO_ACCEPT_WHEELS:].all())
+
+
+def _fault(ratios: Array, plausible: Array, rig: Rig) -> str | None:
+    """Return what these ratios of the wheels' motion to the camera's say is wrong, if anything is."""
+    latest = ratios[-_WINDOWS_TO_REJECT_IDLE_WHEELS:]
+    if len(latest) == _WINDOWS_TO_REJECT_IDLE_WHEELS and (np.abs(latest) < _MAX_IDLE_SHARE).all():
+        return (
+            "the wheels report no motion while the camera moves: they are left out until they agree again; unless "
+            "the robot was pushed or carried, check the encoders and their driver"
+        )
+    if len(latest) == _WINDOWS_TO_REJECT_IDLE_WHEELS and (np.abs(latest) * _MAX_IDLE_SHARE > 1).all():
+        return (
+            "the wheels report far more motion than the camera sees: they are left out until they agree again; unless "
+            "the robot is stuck or lifted, check that the odometry is in metres"
+        )
+    if len(ratios) == _WINDOWS_TO_REJECT_WHEELS and not plausible.any():
+        return wheel_scale_message(float(np.median(ratios)), rig)
+    return None

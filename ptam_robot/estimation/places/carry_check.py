@@ -1,0 +1,106 @@
+"""After a blackout, look for the robot's place in the map before believing the wheels, which miss being carried."""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from ptam_robot.estimation.findings import Findings
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.matching.localiser import Fix, Localiser, near_inverse_depth
+from ptam_robot.estimation.matching.matcher import predict
+from ptam_robot.estimation.places.relocaliser import Place, Relocaliser
+from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.neighbourhood import RelativePose, neighbouring_keyframes, view_changes
+from ptam_robot.vision.corners import spread_corners
+from ptam_robot.vision.pyramid import Pyramid
+
+# An image shows something if this many of a coarse level's cells have a corner. A blackout lasts at least this long,
+# since nobody lifts a robot and sets it down in less.
+_CELLS = 100
+_MIN_CORNERS = 25
+_MIN_BLACKOUT_S = 0.3
+# The map contradicts the wheels only if this many of its points should be in view where they put the robot. After a
+# longer way than this, in scene depths, those points may be behind a wall.
+_MIN_EXPECTED_POINTS = 25
+_MAX_COASTED_DEPTHS = 0.5
+# The whole map is searched in this many frames. That is costly, and a place that shows at all shows soon.
+_SEARCH_FRAMES = 12
+# A place that is nearer than this to the wheels' pose, in scene depths and in radians, is within their drift.
+_MAX_DRIFT_DEPTHS = 0.15
+_MAX_DRIFT_RAD = np.radians(15)
+
+
+class Verdict(Enum):
+    """What the map says of the wheels' pose."""
+
+    TRUSTED = auto()  # Nothing speaks against it.
+    SEARCHING = auto()  # The view is not the expected one, and the search for the right place goes on.
+    ELSEWHERE = auto()  # That search has failed after a blackout, so the robot is probably somewhere new.
+
+
+class CarryCheck:
+    """Follows one run's losses of the visual fix."""
+
+    def __init__(self, findings: Findings, relocaliser: Relocaliser) -> None:
+        self.verdict = Verdict.TRUSTED
+        self._findings = findings
+        self._relocaliser = relocaliser
+        self._last_fix: DeadReckoning | None = None
+        self._last_view_s = 0.0
+        self._blackout = False
+        self._attempts = 0
+
+    def fixed(self, frame: Frame) -> None:
+        """Note a frame that has a visual fix."""
+        self.verdict, self._last_fix, self._last_view_s = Verdict.TRUSTED, frame.dead_reckoning, frame.timestamp
+        self._blackout, self._attempts = False, 0
+
+    def coasted(self, localiser: Localiser, frame: Frame, pose: RelativePose) -> Place | None:
+        """Take a frame that has only the wheels' `pose`. Return the robot's true place, if the map shows another."""
+        if self._last_fix is None:
+            return None
+        if not _shows_something(frame.pyramid, localiser.settings.fast_threshold):
+            if frame.timestamp - self._last_view_s > _MIN_BLACKOUT_S:
+                self._blackout, self._attempts = True, 0
+            return None
+        self._last_view_s = frame.timestamp
+        if self._attempts >= _SEARCH_FRAMES:
+            return None
+        self._attempts += 1
+        T_camera_world, world = pose.pose_in(localiser.world), localiser.world
+        ids = world.keyframes[pose.keyframe].matches.point
+        rho = near_inverse_depth(predict(frame.pyramid, world.points, world.T_keyframe_world, T_camera_world, ids))
+        among = neighbouring_keyframes(world, np.array([pose.keyframe]))
+        near = frame.dead_reckoning.since(self._last_fix).distance_m * rho < _MAX_COASTED_DEPTHS
+        expected = localiser.locate(frame.pyramid, among, T_camera_world, rho) if near else None
+        if expected is None or expected.searched < _MIN_EXPECTED_POINTS or expected.usable:
+            self.verdict, self._attempts = Verdict.TRUSTED, _SEARCH_FRAMES
+            return None
+        if place := self._relocaliser.attempt(localiser, frame.pyramid, inside=False):
+            if world.segment[place.keyframe] != world.segment[pose.keyframe] or _is_far(place.fix, T_camera_world):
+                self._report(frame, "it has been found again in the map")
+            return place
+        self.verdict = Verdict.SEARCHING
+        if self._attempts == _SEARCH_FRAMES:
+            self.verdict = Verdict.ELSEWHERE if self._blackout else Verdict.TRUSTED
+            if self._blackout:
+                self._report(frame, "the map does not show its new place, so a new segment begins")
+        return None
+
+    def _report(self, frame: Frame, outcome: str) -> None:
+        self._findings.report(
+            "carried",
+            frame.timestamp,
+            f"the robot is not where its wheels say: it was carried or slid while the camera saw nothing, and "
+            f"{outcome}; leave the camera uncovered when you move it",
+        )
+
+
+def _shows_something(pyramid: Pyramid, fast_threshold: int) -> bool:
+    return len(spread_corners(pyramid, 1, _CELLS, fast_threshold)) >= _MIN_CORNERS
+
+
+def _is_far(fix: Fix, T_camera_world: Array) -> bool:
+    baseline, angle = view_changes(T_camera_world[None], fix.fit.T_camera_world, fix.inverse_depth)
+    return bool(baseline[0] > _MAX_DRIFT_DEPTHS or angle[0] > _MAX_DRIFT_RAD)
