@@ -11,9 +11,11 @@ import numpy as np
 from ptam_robot.estimation.bundle.adjustment import adjust_keyframes
 from ptam_robot.estimation.bundle.joint import minimise
 from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.matching.pose_solver import solve_pose
 from ptam_robot.estimation.refinement.motions import hold_relative_pose
 from ptam_robot.estimation.refinement.refiner import Options, Refiner
+from ptam_robot.estimation.scale import FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
@@ -46,14 +48,14 @@ class AdjustedMap:
         self._images: dict[int, Pyramid] = {}
         self._ratio = 1.0
 
-    def add_keyframes(self, source: Snapshot, frames: Sequence[Frame], revised: bool) -> Snapshot:
+    def add_keyframes(self, source: Snapshot, frames: Sequence[Frame], views: InitialViews | None, rescaled: float | None) -> Snapshot:
         """Take the keyframes that the filter's map has gained, with their `frames`, and return the adjusted copy.
 
-        `revised` says that the filter has taken the copy over since the last call, so that their scales are one.
+        `views` are those of a start. `rescaled` is the factor by which the filter has scaled its state since the last
+        call, or None if it has taken the copy over, so that their scales are one.
         """
         draft, first = self._draft, len(self._draft.keyframes)
-        if revised:
-            self._ratio = 1.0
+        self._ratio = 1.0 if rescaled is None else self._ratio / rescaled
         parents = [self._add_pose(source, keyframe) for keyframe in range(first, len(source.keyframes))]
         self._add_points(source, first)
         for keyframe, frame, parent in zip(range(first, len(source.keyframes)), frames, parents, strict=True):
@@ -62,8 +64,13 @@ class AdjustedMap:
                 self._locate(keyframe, parent, stereo=frame.right is not None)
             self._refiner.add_motion(keyframe, frame)
         keyframe = len(draft.keyframes) - 1
+        if views and draft.is_metric(keyframe):
+            start = ScaleMeasurement(1.0, FIRST_SCALE_SIGMA)
+            draft.add_constraints(distance_constraint(keyframe, first, draft.relative_pose(keyframe, first), start))
         window = np.flatnonzero(draft.segment == draft.segment[keyframe])[-_WINDOW_KEYFRAMES:]
         adjust_keyframes(draft, window, minimise, _ITERATIONS)
+        if views:
+            self._refiner.check_start(first, views)
         rho = draft.points.xy_rho[draft.keyframes[keyframe].matches.point, 2]
         near_rho = max(float(np.percentile(rho, 75)), 1e-6) if len(rho) else 1.0
         self._refiner.check_keyframe(self._latest_images, near_rho, frames[-1].right is not None)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from filter_frontend.association.update import Association, measure
+from filter_frontend.association.update import Association, estimate_shake, measure
 from filter_frontend.landmarks.manager import LandmarkManager, Release
 from filter_frontend.measurements.constraints import apply_constraints, widened_noise
 from filter_frontend.measurements.floor_scale import FloorScaleUpdate
@@ -17,6 +17,7 @@ from filter_frontend.state.quaternions import rotated
 from filter_frontend.state.vector import PREVIOUS_VIEW, State
 from ptam_robot.estimation.constraints.base import MotionConstraint
 from ptam_robot.estimation.frame import Frame
+from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.tables import Points
@@ -48,6 +49,8 @@ class Ekf:
         self.metric = metric
         self.floor = setup.calibration.floor if metric else None
         self.has_stepped = False
+        self.frame = frame
+        """The latest frame, with the lens that its matches refer to."""
         self._setup = setup
         self._timestamp = frame.timestamp
         self._landmarks = LandmarkManager(state, setup.settings, setup.ids, self.floor, metric)
@@ -92,6 +95,9 @@ class Ekf:
         apply_constraints(self.state, self._setup.constraints, self._last_posed, frame, self.metric, self._setup.calibration)
         association = self._update_from_landmarks(cameras, elapsed_s, on_wheels)
         matched = len(association.found) > 0
+        if matched and cameras[0].shake_sigma:
+            frame, association = self._follow_shake(frame, cameras[0], association)
+        self.frame = frame
         if matched:
             self._after_match(frame, association)
         self._last_search_failed = not matched
@@ -126,6 +132,12 @@ class Ekf:
         if len(association.found) == 0:
             state.orientation = predicted
         return association
+
+    def _follow_shake(self, frame: Frame, left: CameraView, association: Association) -> tuple[Frame, Association]:
+        """Put the frame's shake into its lens, so that new landmarks and the floor are measured without it."""
+        matches, *others = association.matches
+        lens = with_more_shake(left.pyramid.lens, estimate_shake(self.state, left, matches, self._setup.settings))
+        return frame.with_lens(lens), association._replace(matches=[matches.converted(left.pyramid.lens, lens), *others])
 
     def _after_match(self, frame: Frame, association: Association) -> None:
         if self._floor_scale:

@@ -18,7 +18,7 @@ from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.mount import robot_motion
-from ptam_robot.estimation.matching.localiser import Localiser
+from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
 from ptam_robot.estimation.places.relocaliser import Relocaliser
 from ptam_robot.estimation.settings import TrackingSettings
@@ -61,6 +61,7 @@ class FilterFrontend:
         refine = settings.calibration.refine
         options = Options(refine and refine_lens, refine, settings.filter.floor_scale)
         self._supervisor = Supervisor(context, self._map_writer, options)
+        self._right_view: list[CameraView] = []
         self._carry_check = CarryCheck(context.findings, Relocaliser(MIN_RELOCALISATION_INLIERS))
         self.ekf: Ekf | None = None
         self.frame: Frame | None = None
@@ -86,12 +87,13 @@ class FilterFrontend:
         self._supervisor.next_frame()
         self.revision = None
         frame = self._through_lens(frame)
+        self._right_view = self._view_of_right(frame)
         cameras = self._camera_views(frame)
         association = self._update_filter(frame, cameras) or self._start_filter(frame, cameras)
         if self.ekf and association:
-            frame, association = self._check_wheels(self.ekf, frame, cameras, association)
-        if self.ekf and association and self._supervisor.needs_revision():
-            frame, cameras, association = self._revise(self.ekf, frame, cameras) or (frame, cameras, association)
+            frame, association = self._check_wheels(self.ekf, self.ekf.frame, association)
+        if self.ekf and association and self._supervisor.has_news():
+            frame, association = self._revise(self.ekf, frame) or (frame, association)
         self.frame = frame
         if self.ekf is None or association is None:
             self._machine.handle(Event.NO_POSE)
@@ -99,7 +101,7 @@ class FilterFrontend:
         self._calibrate_odometry(self.ekf, association)
         coasting = self.ekf.has_stepped and len(association.found) == 0
         self._machine.handle(Event.DEAD_RECKONING if coasting else Event.FIX)
-        is_keyframe = self._extend_map(self.ekf, frame, cameras, association)
+        is_keyframe = self._extend_map(self.ekf, frame, self._camera_views(frame), association)
         return self._report_pose(self.ekf, frame, association, is_keyframe)
 
     def close(self, finish: bool) -> None:
@@ -112,7 +114,7 @@ class FilterFrontend:
         return frame._replace(pyramid=self.calibration.applied_to(frame.pyramid._replace(lens=lens)))
 
     def _check_wheels(
-        self, ekf: Ekf, frame: Frame, cameras: list[CameraView], association: Association
+        self, ekf: Ekf, frame: Frame, association: Association
     ) -> tuple[Frame, Association | None]:
         """Leave a filter that has coasted as it is, unless the map shows that the robot is elsewhere."""
         if len(association.found):
@@ -128,35 +130,40 @@ class FilterFrontend:
             self._machine.handle(Event.DIVERGENCE)
             return frame, None
         self._carry_check.fixed(frame)
-        self.ekf, association, _ = self._initializer.restart(frame, cameras, place.fix.fit, place.keyframe)
-        return frame, association
+        return self._restart(frame, place.fix, place.keyframe)
 
-    def _revise(
-        self, old: Ekf, frame: Frame, cameras: list[CameraView]
-    ) -> tuple[Frame, list[CameraView], Association] | None:
-        """Take over the adjusted copy of the map with its calibration, and start a new filter in it at this frame."""
-        writer = self._map_writer
-        pose, T_camera_before = writer.relative_pose(old.state), invert(old.state.T_world_camera)
-        if (fit := self._supervisor.locate(frame.pyramid, pose)) is None:
+    def _revise(self, old: Ekf, frame: Frame) -> tuple[Frame, Association] | None:
+        """Act on what the adjusted copy of the map shows. If a new filter starts in it, return that one's first frame."""
+        writer, T_camera_before = self._map_writer, invert(old.state.T_world_camera)
+        pose = writer.relative_pose(old.state)
+        fix = self._supervisor.locate(frame.pyramid, pose) if self._supervisor.needs_revision() else None
+        if fix is None:
+            if factor := self._supervisor.scale_correction():
+                old.state.rescale(factor)
+                self.revision = Revision(T_camera_before, T_camera_before, factor)
             return None
         self._supervisor.revise()
-        frame = self._through_lens(frame)
-        cameras = [CameraView(frame.pyramid), *cameras[1:]]
-        started = self._initializer.restart(frame, cameras, fit, pose.keyframe)
-        scale = pose.scale_change(writer.draft)
-        self.revision = Revision(T_camera_before, fit.T_camera_world, scale)
-        self.ekf = started.ekf
-        state = started.ekf.state
-        state.velocity = scale * state.T_world_camera[:3, :3] @ T_camera_before[:3, :3] @ old.state.velocity
+        self.revision = Revision(T_camera_before, fix.fit.T_camera_world, pose.scale_change(writer.draft))
+        started = self._restart(frame._replace(pyramid=self.calibration.applied_to(frame.pyramid)), fix, pose.keyframe)
+        assert self.ekf is not None
+        state = self.ekf.state
+        state.velocity = self.revision.scale * state.T_world_camera[:3, :3] @ T_camera_before[:3, :3] @ old.state.velocity
         state.turn_rate = old.state.turn_rate
-        return frame, cameras, started.association
+        return started
+
+    def _restart(self, frame: Frame, fix: Fix, keyframe: int) -> tuple[Frame, Association]:
+        frame = frame.with_lens(fix.lens)
+        self.ekf, association, *_ = self._initializer.restart(frame, self._camera_views(frame), fix.fit, keyframe)
+        return frame, association
+
+    def _view_of_right(self, frame: Frame) -> list[CameraView]:
+        if self._right is None or frame.right is None:
+            return []
+        pyramids, T_left_right = self._right
+        return [CameraView(pyramids.build(frame.right), T_left_right)]
 
     def _camera_views(self, frame: Frame) -> list[CameraView]:
-        cameras = [CameraView(frame.pyramid)]
-        if self._right and frame.right is not None:
-            pyramids, T_left_right = self._right
-            cameras.append(CameraView(pyramids.build(frame.right), T_left_right))
-        return cameras
+        return [CameraView(frame.pyramid, shake_sigma=self.calibration.shake_sigma), *self._right_view]
 
     def _update_filter(self, frame: Frame, cameras: list[CameraView]) -> Association | None:
         """Run the filter on a frame, if there is a filter. Return what it matched, or None if it has no pose."""
@@ -186,7 +193,7 @@ class FilterFrontend:
         self.ekf = started.ekf
         if started.keyframes:
             # A mount that is far off shows in the first two views, and is best corrected before any pose is reported.
-            self._supervisor.submit(started.keyframes, wait=True)
+            self._supervisor.submit(started.keyframes, started.views, wait=True)
         return started.association
 
     def _calibrate_odometry(self, ekf: Ekf, association: Association) -> None:

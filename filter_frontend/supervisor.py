@@ -10,9 +10,9 @@ from filter_frontend.map_writer import MapWriter
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.mapping_thread import MappingThread
-from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
+from ptam_robot.estimation.matching.localiser import Fix, Localiser, near_inverse_depth
 from ptam_robot.estimation.matching.matcher import predict
-from ptam_robot.estimation.matching.pose_solver import PoseFit
+from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.map.neighbourhood import RelativePose, neighbouring_keyframes
 from ptam_robot.vision.pyramid import Pyramid
@@ -30,7 +30,7 @@ _JOIN_FRAMES = 1
 _MAX_LENS_STEP = 0.008
 _MAX_MOUNT_STEP_RAD = np.radians(1.5)
 _MAX_WHEEL_STEP_SHARE = 0.03
-# It also does if its scale is off by this share, while the copy's is known to the second. Beyond the third it warns.
+# Its state is scaled if its scale is off by this share, while the copy's is known to the second. Beyond the third it warns.
 _MAX_SCALE_ERROR_SHARE = 0.1
 _MAX_SURE_SCALE_SIGMA = 0.04
 _REPORTED_SCALE_ERROR_SHARE = 0.25
@@ -48,8 +48,9 @@ class Supervisor:
         shared = Map(self.adjusted)
         self._copy = AdjustedMap(shared, options)
         self._thread = MappingThread(shared, context.realtime)
-        self._revised = False
+        self._rescaled: float | None = 1.0  # as `AdjustedMap.add_keyframes` takes it
         self._judged = self.adjusted
+        self._scale_error = 0.0  # the logarithm of the ratio of the scales at the last keyframe
 
     @property
     def waited_s(self) -> float:
@@ -59,52 +60,64 @@ class Supervisor:
         """Take up what the copy's thread has done."""
         self._take(self._thread.next_frame())
 
-    def submit(self, frames: Sequence[Frame], wait: bool = False) -> None:
+    def submit(self, frames: Sequence[Frame], views: InitialViews | None = None, wait: bool = False) -> None:
         """Send the keyframes that the filter's map has just gained. With `wait`, take up the result at once."""
-        job = partial(self._copy.add_keyframes, self._writer.draft.snapshot(), frames, self._revised)
-        self._revised = False
+        job = partial(self._copy.add_keyframes, self._writer.draft.snapshot(), frames, views, self._rescaled)
+        self._rescaled = 1.0
         self._thread.submit(job, _JOIN_FRAMES)
         if wait:
             self._take(self._thread.join())
 
+    def has_news(self) -> bool:
+        """Return True once for each state of the copy that has all the filter's keyframes."""
+        if self.adjusted is self._judged or len(self.adjusted.keyframes) != len(self._writer.draft.keyframes):
+            return False
+        self._judged = self.adjusted
+        return not self._thread.backlog
+
     def needs_revision(self) -> bool:
-        """Return whether the copy is up to date, and shows that the filter has the rig or the scale wrong."""
+        """Return whether the copy shows that the filter has the rig wrong, or has no metres where there are some."""
         adjusted, draft = self.adjusted, self._writer.draft
-        if adjusted is self._judged or self._thread.backlog or len(adjusted.keyframes) != len(draft.keyframes):
-            return False
-        self._judged, latest = adjusted, len(draft.keyframes) - 1
-        if draft.calibrated.rig.camera.mask is not adjusted.calibrated.rig.camera.mask:
-            return True
-        if self._rig_is_wrong and _differ(draft.calibrated, adjusted.calibrated):
-            return True
-        metric = adjusted.scale_sources[adjusted.segment[latest]] is not None
-        if metric != draft.is_metric(latest):
-            return True
+        return (
+            draft.calibrated.rig.camera.mask is not adjusted.calibrated.rig.camera.mask
+            or (self._rig_is_wrong and _differ(draft.calibrated, adjusted.calibrated))
+            or (adjusted.scale_sources[adjusted.segment[-1]] is not None) != draft.is_metric(-1)
+        )
+
+    def scale_correction(self) -> float | None:
+        """Return the factor by which the filter must scale its state, if the copy shows that it must."""
+        adjusted, draft, latest = self.adjusted, self._writer.draft, len(self.adjusted.keyframes) - 1
         ratio = scale_ratio(draft, adjusted, latest)
-        if ratio is None or not metric or adjusted.scale_sigma[latest] > _MAX_SURE_SCALE_SIGMA:
-            return False
-        if abs(np.log(ratio)) > _REPORTED_SCALE_ERROR_SHARE:
+        if ratio is None or not draft.is_metric(latest) or adjusted.scale_sigma[latest] > _MAX_SURE_SCALE_SIGMA:
+            return None
+        # In a turn the depths are vague, so it takes two keyframes in a row to show an error.
+        errors, self._scale_error = (self._scale_error, float(np.log(ratio))), float(np.log(ratio))
+        error = min(map(abs, errors)) if errors[0] * errors[1] > 0 else 0.0
+        if error > _REPORTED_SCALE_ERROR_SHARE:
             self._findings.report(
                 "scale",
                 adjusted.keyframes[latest].timestamp,
                 f"the filter's scale was lost and has been repaired: it was {1 / ratio:.2f} times the true one, so the "
                 "poses just before are wrong; add wheels, or use keyframe mode",
             )
-        return bool(abs(np.log(ratio)) > _MAX_SCALE_ERROR_SHARE)
+        if error < _MAX_SCALE_ERROR_SHARE:
+            return None
+        self._rescaled, self._scale_error = float(np.exp(np.copysign(error, errors[1]))), 0.0
+        return self._rescaled
 
-    def locate(self, pyramid: Pyramid, guess: RelativePose) -> PoseFit | None:
+    def locate(self, pyramid: Pyramid, guess: RelativePose) -> Fix | None:
         """Return an image's pose in the copy, or None if too few points match there to start a filter from."""
         world, pyramid = self.adjusted, self.adjusted.calibrated.applied_to(pyramid)
         among, pose = neighbouring_keyframes(world, np.array([guess.keyframe])), guess.pose_in(world)
         ids = world.keyframes[guess.keyframe].matches.point
         rho = near_inverse_depth(predict(pyramid, world.points, world.T_keyframe_world, pose, ids))
         fix = Localiser(world, TrackingSettings()).locate(pyramid, among, pose, rho)
-        return fix.fit if fix.usable else None
+        return fix if fix.usable else None
 
     def revise(self) -> None:
         """Replace the filter's map with the copy."""
         self._writer.replace_map(self.adjusted)
-        self._revised = True
+        self._rescaled, self._scale_error = None, 0.0
 
     def covariance(self, keyframe: int, T_world_camera: Array, local: Array) -> Array:
         """Return a pose's covariance with the map's drift, and with how far the filter has strayed from the copy."""

@@ -16,6 +16,7 @@ from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.vector import Linearised, State, landmark_block
 from ptam_robot.estimation.matching.matcher import predict
+from ptam_robot.estimation.matching.shake import shake_jacobians
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.poses import invert
@@ -95,6 +96,18 @@ def measure(
     return Association(both, _union([searched, *(matches.point for matches in first)]))
 
 
+def estimate_shake(state: State, camera: CameraView, matches: Matches, settings: EkfSettings) -> Array:
+    """Return the shake that explains best what the update has left of the matches' innovations."""
+    by_shake, residuals = _shake_rows(camera, matches, settings), _linearise(state, camera, matches, settings).innovation
+    return camera.shake_sigma * np.linalg.solve(by_shake.T @ by_shake + np.eye(6), by_shake.T @ residuals.ravel())
+
+
+def _shake_rows(camera: CameraView, matches: Matches, settings: EkfSettings) -> Array:
+    """Return the (2M, 6) change of the whitened innovations for one deviation of each part of the shake."""
+    by_shake = matches.weight @ shake_jacobians(camera.pyramid.lens, matches.ray)
+    return by_shake.reshape(-1, 6) * (camera.shake_sigma / settings.match_sigmas)
+
+
 def _inliers_needed(searched_count: int, min_inliers: int, strict: bool) -> int:
     """Return how many landmarks must be inliers for a frame's first search to be trusted."""
     if strict:
@@ -144,6 +157,7 @@ def _search_ellipses(
     P = state.joint_covariances(landmark_block(indices))
     P[:, 11, 11] += state.landmarks.external_sigma[indices] ** 2
     # Without a minimum size, an overconfident filter's ellipses would collapse.
+    min_radius_px += _SEARCH_SIGMAS * camera.shake_sigma * camera.pyramid.lens[1]
     return _SEARCH_SIGMAS**2 * H @ P @ H.transpose(0, 2, 1) + min_radius_px**2 * np.eye(2)
 
 
@@ -188,6 +202,9 @@ def _update(
         ]
     )
     S, HP = state.innovation_covariance(measured)
+    if cameras[0].shake_sigma:  # The shake is new in each frame, so it is noise that the left image's matches share.
+        by_shake = _shake_rows(cameras[0], found[0], settings)
+        S[: len(by_shake), : len(by_shake)] += by_shake @ by_shake.T
     inliers = find_inliers(S, measured.innovation)
     if len(set(measured.block[inliers].tolist())) < min_inliers:
         return no_matches

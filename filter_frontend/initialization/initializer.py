@@ -20,7 +20,7 @@ from ptam_robot.estimation.floor_scale import FloorScaleEstimator, rescale_by_fl
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initial_map import add_initial_map, log_initial_frames
-from ptam_robot.estimation.initialization.initializer import Initializer, InitialViews
+from ptam_robot.estimation.initialization.initializer import MOVING_VIEW, MOVING_VIEW_WARNING, Initializer, InitialViews
 from ptam_robot.estimation.matching.localiser import Localiser
 from ptam_robot.estimation.matching.matcher import choose, predict
 from ptam_robot.estimation.matching.pose_solver import PoseFit, solve_pose
@@ -60,6 +60,7 @@ class StartedFilter(NamedTuple):
     ekf: Ekf
     association: Association
     keyframes: tuple[Frame, ...] = ()  # the frames that the start has added to the map
+    views: InitialViews | None = None
 
 
 class FilterInitializer:
@@ -100,7 +101,7 @@ class FilterInitializer:
     def attempt(self, frame: Frame, cameras: list[CameraView], new_segment: bool) -> StartedFilter | None:
         """Find the camera in the map. Failing that, work towards a new segment, if `new_segment` allows it."""
         target, started = self._context.rig.target, None
-        self._initializer.floor = self._floor
+        self._initializer.floor, self._initializer.mount_is_proven = self._floor, bool(self._map_writer.draft.keyframes)
         if self._context.shared.snapshot().keyframes:
             started = self._from_map(frame, cameras)
         elif target and len(cameras) == 1:
@@ -109,6 +110,8 @@ class FilterInitializer:
             started = self._from_stereo(frame, cameras)
         if started is None and new_segment and (views := self._initializer.add(frame)):
             started = self._from_views(frame, cameras, views)
+        if self.reason == MOVING_VIEW and self._initializer.mount_is_proven:
+            self._context.findings.report("moving_view", frame.timestamp, MOVING_VIEW_WARNING)
         if started:
             self._initializer.reset()
         return started
@@ -158,7 +161,7 @@ class FilterInitializer:
         state.velocity = -state.T_world_camera[:3, :3] @ prior.velocity[:3]
         state.turn_rate = -prior.velocity[3:]
         state.add_scale_uncertainty(invert(self._T_first_world)[:3, 3], scale_sigma)
-        return started._replace(keyframes=views.frames)
+        return started._replace(keyframes=views.frames, views=views)
 
     def _refine_scale(self, views: InitialViews, segment: int) -> float:
         """Rescale a first map by the floor's patches, which are surer than its few corners, unless wheels scaled it.

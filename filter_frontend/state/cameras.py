@@ -17,6 +17,7 @@ class CameraView(NamedTuple):
 
     pyramid: Pyramid
     T_left_camera: Array = _IDENTITY
+    shake_sigma: float = 0.0  # how far it may have shaken during the readout, beyond what its lens says
 
     def pose(self, T_world_left: Array) -> tuple[Array, Array]:
         """Return this camera's `T_world_camera`, and its 6x6 Jacobian by the left camera's pose."""

@@ -153,6 +153,18 @@ class State:
         _correct_views(self.views, blocks[2:_FIRST_LANDMARK_BLOCK])
         self.landmarks.y[:] += blocks[_FIRST_LANDMARK_BLOCK:]
 
+    def rescale(self, factor: float) -> None:
+        """Scale the whole state about the camera's position, and its covariance with it."""
+        landmarks, centre = self.landmarks, self.position
+        self.velocity = factor * self.velocity
+        self.views[:, :3, 3] = centre + factor * (self.views[:, :3, 3] - centre)
+        landmarks.y[:, :3] = centre + factor * (landmarks.y[:, :3] - centre)
+        landmarks.y[:, 5] /= factor
+        landmarks.external_sigma[:] /= factor
+        factors = np.tile(np.repeat([factor, 1.0], 3), len(self.P) // 6)
+        factors[_INVERSE_RANGES] = 1 / factor
+        self.P[:] *= np.outer(factors, factors)
+
     def add_scale_uncertainty(self, centre: Array, sigma: float) -> None:
         """Add the uncertainty of a scaling of the whole state about `centre`, with the relative deviation `sigma`."""
         scaling = self.unobservable_directions(np.ascontiguousarray(centre))[0]

@@ -24,7 +24,7 @@ LENS_LENGTH = 26
 # The polynomials grow quickly outside the image, so they are held at their values this far out.
 _MAX_ROW = 1.1
 # A turn this small during the readout moves no row by more than a few hundredths of a pixel.
-_NEGLIGIBLE_TURN_RAD = 1e-4
+NEGLIGIBLE_TURN_RAD = 1e-4
 
 
 def with_motion(lens: Array, turn_rate: Array, shake: Array | float = 0.0) -> Array:
@@ -47,7 +47,7 @@ def with_more_shake(lens: Array, shake: Array) -> Array:
 
 
 def _flagged(lens: Array) -> Array:
-    turned = abs(lens[..., READOUT]) * abs(lens[..., TURN_RATE:SHAKE]).max(axis=-1) > _NEGLIGIBLE_TURN_RAD
+    turned = abs(lens[..., READOUT]) * abs(lens[..., TURN_RATE:SHAKE]).max(axis=-1) > NEGLIGIBLE_TURN_RAD
     lens[..., ROLLING] = turned | lens[..., SHAKE:ROLLING].any(axis=-1)
     return lens
 

@@ -187,7 +187,7 @@ class KeyframeFrontend:
         fit = place.fix.fit
         prior = MotionPrior(frame.timestamp, fit.T_camera_world)
         tracker = self._start_tracker(world, TrackerStart(prior, frame.dead_reckoning, place.keyframe))
-        return TrackedPose(fit.T_camera_world, tracker.relative_pose(), fit.covariance(), place.fix, None, frame)
+        return TrackedPose(fit.T_camera_world, tracker.relative_pose(), fit.covariance(), place.fix, None, frame.with_lens(place.fix.lens))
 
     def _start_tracker(self, world: Snapshot, start: TrackerStart) -> Tracker:
         self._initializer.reset()

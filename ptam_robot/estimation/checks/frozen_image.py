@@ -27,6 +27,9 @@ from ptam_robot.vision.pyramid import Pyramid
 _COARSE_LEVEL = 2
 _MAX_NOISE_SHARE = 0.25
 _MIN_MOTION_GREY = 0.3
+# The same test is made in this many horizontal bands, with a margin for their greater scatter.
+_BANDS = 4
+_BAND_MARGIN_RATIO = 1.15
 # A view in which a shift of one coarse pixel changes less than this is too blank to tell.
 _MIN_TEXTURE_GREY = 1.5
 # Noise of less than this share of the camera's own comes from compression.
@@ -80,7 +83,7 @@ class FrozenImageCheck(FrameCheck):
         exact, elapsed_s = checksum in self._checksums, frame.timestamp - previous.timestamp
         self._checksums.append(checksum)
         change = _change(frame.pyramid, reference.pyramid)
-        if frame is reference or (change.is_motion and not exact) or _is_blank(frame.pyramid):
+        if frame is reference or (not exact and (change.is_motion or _moves_in_part(frame.pyramid, reference.pyramid))) or _is_blank(frame.pyramid):
             self._last_moving, self._frozen = frame, False
             self._changes.append(change.coarse if previous is reference else 0.0)
             self._repeated_s = max(self._repeated_s - _FORGETTING_SHARE * elapsed_s, 0.0)
@@ -133,6 +136,15 @@ class FrozenImageCheck(FrameCheck):
 
 def _change(one: Pyramid, other: Pyramid) -> _Change:
     return _Change(*(_mean_difference(one.level(n), other.level(n)) for n in (0, _COARSE_LEVEL)))
+
+
+def _moves_in_part(one: Pyramid, other: Pyramid) -> bool:
+    """Return whether a band of the image shows motion, which a large part that stays, like the robot's body, hides."""
+    fine, coarse = (
+        [_mean_difference(*bands) for bands in zip(*(np.array_split(p.level(n), _BANDS) for p in (one, other)), strict=True)]
+        for n in (0, _COARSE_LEVEL)
+    )
+    return any(_Change(_BAND_MARGIN_RATIO * a, b).is_motion for a, b in zip(fine, coarse, strict=True))
 
 
 def _is_blank(pyramid: Pyramid) -> bool:

@@ -56,6 +56,11 @@ _FRAME_TURN_SIGMA_RATIO = 2
 _FRAME_LEVER_ARM_HEIGHTS = 0.3
 # Without a gyro the filter must be free to tilt onto a ramp, but not to tumble while it coasts.
 _FRAME_TILT_SIGMA_RAD_PER_HEIGHT = 0.3
+# In a turn on the spot of at least this much a frame, the robot's origin slides by no more than a share of the camera's
+# swing plus a constant.
+_MIN_SPOT_TURN_RAD = 0.003
+_FRAME_SWING_SIGMA_SHARE = 0.2
+_FRAME_SLIDE_SIGMA_HEIGHTS = 0.0005
 
 
 class OdometryConstraint(MotionConstraint):
@@ -82,8 +87,10 @@ class OdometryConstraint(MotionConstraint):
 
     def linearise(self, pair: FramePair) -> LinearisedMotion | None:
         motion = _dead_reckoned(pair)
-        if not motion.has_turn or (T_robot_camera := pair.calibration.T_sensors_camera) is None:
+        if (T_robot_camera := pair.calibration.T_sensors_camera) is None:
             return None
+        if not motion.has_turn:
+            return _turn_on_the_spot(pair.T_before_after, T_robot_camera) if pair.metric else None
         elapsed_s = pair.after.timestamp - pair.before.timestamp
         return LinearisedMotion(
             pose_error(motion.T_before_after, robot_motion(T_robot_camera, pair.T_before_after)),
@@ -130,6 +137,20 @@ def measure_keyframe_motion(
     weight = robot_motion_jacobian(halfway @ T_robot_camera, measured) / sigma[:, None]
     robot_travel = exp(twist)[:3, 3] @ T_robot_camera[:3, :3]
     return MotionMeasurement(measured, weight, BY_WHEELS if on_wheels else BY_HEIGHT, robot_travel)
+
+
+def _turn_on_the_spot(T_before_after: Array, T_robot_camera: Array) -> LinearisedMotion | None:
+    """Return that the robot does not slide, if it turns so tightly that the lever arm makes the camera's motion.
+
+    Nothing else holds one camera's scale through such a turn.
+    """
+    seen = log(robot_motion(T_robot_camera, T_before_after))
+    swing = abs(seen[5] * T_robot_camera[0, 3])
+    if abs(seen[0]) >= swing or abs(seen[5]) < _MIN_SPOT_TURN_RAD:
+        return None
+    sigma = np.full(6, np.inf)
+    sigma[1] = _FRAME_SWING_SIGMA_SHARE * swing + _FRAME_SLIDE_SIGMA_HEIGHTS * T_robot_camera[2, 3]
+    return LinearisedMotion(-seen, robot_motion_jacobian(T_robot_camera, T_before_after), sigma)
 
 
 def _dead_reckoned(pair: FramePair) -> Motion:

@@ -9,6 +9,8 @@ from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.initialization.motion_fit import FirstMotion
 from ptam_robot.estimation.matching.matcher import find, predict
 from ptam_robot.estimation.matching.pose_solver import solve_pose
+from ptam_robot.estimation.matching.shake import fit_shake
+from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.estimation.mount import camera_motion
 from ptam_robot.estimation.scale import FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
@@ -89,7 +91,8 @@ def log_initial_frames(
     """
     (timestamp, solved), *later = history
     first_id = int(np.argmax(world.points.anchor == first))
-    current = world.calibration.lens if world.calibration else lens
+    solved_lens = current = world.calibrated.lens
+    shake_sigma = world.calibrated.shake_sigma
     prior = MotionPrior(timestamp, world.T_keyframe_world[first])
     pose, inliers = RelativePose.from_world(world, first, prior.T_camera_world), None
     log.add(world, timestamp, pose)
@@ -97,12 +100,16 @@ def log_initial_frames(
         if matches is not None and matches is not solved:
             in_map = matches._replace(point=matches.point + first_id).converted(lens, current)
             fit = solve_pose(world, in_map, prior.T_camera_world)
+            own = current
+            if shake_sigma:
+                own = with_more_shake(current, fit_shake(world, in_map, fit.T_camera_world, current, shake_sigma).change)
+                fit = solve_pose(world, in_map.converted(current, own), fit.T_camera_world)
             if len(fit.inliers.point) < _MIN_FRAME_INLIERS:
                 continue
-            solved = matches
+            solved, solved_lens = matches, own
             pose, inliers = RelativePose.from_world(world, first, fit.T_camera_world), fit.inliers
         prior.update(timestamp, pose.pose_in(world))
-        log.add(world, timestamp, pose, inliers, current)
+        log.add(world, timestamp, pose, inliers, solved_lens)
     return prior
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.initialization.drivable import is_drivable
 from ptam_robot.estimation.initialization.feature_tracks import FeatureTracks
 from ptam_robot.estimation.initialization.from_floor import motion_from_floor
 from ptam_robot.estimation.initialization.from_rotation import motion_from_rotation
@@ -23,7 +24,12 @@ TOO_FEW_CORNERS = "too few corners: the view is dark, blurred or blank"
 NO_MOTION = "no motion: drive forward"
 NO_FLOOR = "no floor: too few features move as the floor under this mount would"
 AMBIGUOUS = "no single motion explains the view yet: keep moving"
+MOVING_VIEW = "the view moves as the robot cannot: wait until what is passing has gone"
 BUILDING = "building the first map"
+MOVING_VIEW_WARNING = (
+    "something that moves fills the view: no map is built on it, and only wheels can give those frames a pose; wait "
+    "until it has passed"
+)
 
 # Fewer tracks than this give neither a reliable motion nor enough points to track against.
 _MIN_TRACKS = 40
@@ -43,6 +49,13 @@ _MIN_TWO_VIEW_PARALLAX_PX = 4
 _ACCEPT_AMBIGUOUS_PARALLAX_RATIO = 3
 # The rotation is fitted this many times, each time to the half of the tracks that the previous fit suited best.
 _ROTATION_ITERATIONS = 4
+# The views come with this many of the frames between them, which show whether the camera shakes.
+_FRAMES_BETWEEN = 6
+# A track whose ray falls by more than this slope is on the robot itself if it moves less than the second number, while
+# enough others move more than the third.
+_MIN_STUCK_DROP = 0.1
+_MAX_STUCK_PX = 0.3
+_MIN_MOVED_PX = 2.0
 
 
 class InitialViews(NamedTuple):
@@ -53,6 +66,7 @@ class InitialViews(NamedTuple):
     tracks: Array  # the rows of `corners` that are still tracked, in the order of `matches` and `motion`
     matches: Matches  # the tracks in the second view
     motion: FirstMotion
+    between: tuple[Matches, ...] = ()  # the tracks in a few of the frames between the two
 
 
 class Initializer:
@@ -75,6 +89,8 @@ class Initializer:
         self.history: list[tuple[float, Matches | None]] = []
         """The timestamp and the matches of each frame since the reference, from which the map later gives it a pose."""
         self.reason = TOO_FEW_CORNERS
+        self.mount_is_proven = False
+        """Whether the robot has been tracked with this mount, so that a motion which does not fit it is not its own."""
 
     @property
     def lens(self) -> Array:
@@ -99,13 +115,17 @@ class Initializer:
         self._failures = 0
         tracks = self._tracks
         assert tracks is not None and self._reference is not None
-        motion = self._solve(*tracks.rays(), focal_px=float(frame.pyramid.lens[1:3].mean()))
+        sensed = frame.dead_reckoning.since(self._reference.dead_reckoning)
+        # Wheels that drive vouch for the motion, also on a robot that can drive sideways.
+        checked = self.mount_is_proven and not (sensed.has_travel and not sensed.still)
+        motion = self._solve(*tracks.rays(), float(frame.pyramid.lens[1:3].mean()), checked)
         if motion is None:
             if len(tracks.alive) < len(tracks.corners) / _MAX_CORNERS_TO_TRACKS_RATIO:
                 self._restart(frame)
             return None
+        between = tuple(matches for _, matches in self.history[1:-1][-_FRAMES_BETWEEN:] if matches)
         frames = self._reference, frame.with_lens(self.lens)
-        return InitialViews(frames, tracks.corners, tracks.alive, self._latest_matches(tracks), motion)
+        return InitialViews(frames, tracks.corners, tracks.alive, self._latest_matches(tracks), motion, between)
 
     def follow(self, frame: Frame) -> bool:
         """Follow the tracks into this frame and add it to `history`, without solving. Return whether that worked."""
@@ -137,13 +157,27 @@ class Initializer:
         rays = tracks.rays()[1]
         return Matches(tracks.alive, rays, project_rays(tracks.reference.lens, rays)[1] / TRACK_SIGMA_PX)
 
-    def _solve(self, first: Array, second: Array, focal_px: float) -> FirstMotion | None:
-        """Return the motion between the tracks' `first` and `second` rays, from travel or else from a turn."""
+    def _solve(self, first: Array, second: Array, focal_px: float, checked: bool) -> FirstMotion | None:
+        """Return the motion between the tracks' `first` and `second` rays, from travel or else from a turn.
+
+        If it is to be `checked`, a motion that a wheeled robot cannot make is refused.
+        """
+        floor = self.floor
+        moving = ~_stuck_to_the_robot(first, second, floor, focal_px) if floor else np.ones(len(first), bool)
+        first, second = first[moving], second[moving]
         R, parallax_rad = _rotation_and_parallax(first, second)
         motion = self._from_travel(first, second, focal_px, parallax_rad)
         if motion is None and self._turning and self._settings.method == "auto":
-            return motion_from_rotation(first, second, R, focal_px, self.floor)
-        return motion
+            motion = motion_from_rotation(first, second, R, focal_px, floor)
+        if motion is None:
+            return None
+        if __import__("os").environ.get("DBG"):
+            from ptam_robot.geometry.poses import log
+            print("INIT", moving.mean(), motion.turning, motion.on_floor.sum(), motion.inlier.mean(), log(motion.T_second_first))
+        if floor and (checked or not moving.all()) and not is_drivable(motion, first, second, floor):
+            self.reason = MOVING_VIEW
+            return None
+        return motion.among(moving)
 
     def _from_travel(self, first: Array, second: Array, focal_px: float, parallax_rad: float) -> FirstMotion | None:
         """Return the motion from the floor or from two views if the camera has travelled enough, and set `reason`."""
@@ -165,6 +199,14 @@ class Initializer:
         self.reason = AMBIGUOUS
         accept_ambiguous = parallax_rad > _ACCEPT_AMBIGUOUS_PARALLAX_RATIO * required_rad
         return motion_from_two_views(first, second, focal_px, floor.down if floor else None, accept_ambiguous)
+
+
+def _stuck_to_the_robot(first: Array, second: Array, floor: Floor, focal_px: float) -> Array:
+    """Return the tracks that stay where they are while many others move, although they are too low to be far away."""
+    flow_px = np.linalg.norm(second - first, axis=1) * focal_px
+    low = floor.inverse_depth(first) * floor.height_m > _MIN_STUCK_DROP
+    stuck = low & (flow_px < _MAX_STUCK_PX)
+    return stuck & (min(stuck.sum(), (flow_px > _MIN_MOVED_PX).sum()) >= _MIN_TRACKS)
 
 
 def _rotation_and_parallax(first: Array, second: Array) -> tuple[Array, float]:

@@ -36,6 +36,12 @@ class FirstMotion(NamedTuple):
     on_floor: Array  # a mask of the inliers on the floor; all false unless the floor gave the scale
     turning: bool = False  # true for a turn on the spot, whose depths are guesses
 
+    def among(self, used: Array) -> "FirstMotion":
+        """Return the same for a larger set of tracks, of which the mask marks those that it was fitted to."""
+        rho, inlier, on_floor = np.zeros(len(used)), np.zeros(len(used), bool), np.zeros(len(used), bool)
+        rho[used], inlier[used], on_floor[used] = self.inverse_depth, self.inlier, self.on_floor
+        return self._replace(inverse_depth=rho, inlier=inlier, on_floor=on_floor)
+
 
 class Tracks(NamedTuple):
     """Feature tracks to fit a motion to, each with a depth that is free, fixed or in between."""

@@ -6,6 +6,8 @@ import numpy as np
 
 from ptam_robot.estimation.matching.matcher import Predictions, choose, find, predict
 from ptam_robot.estimation.matching.pose_solver import PoseFit, ransac_pose, solve_pose
+from ptam_robot.estimation.matching.shake import fit_shake
+from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
@@ -33,6 +35,8 @@ _MIN_COARSE_INLIERS = 10
 _FINE_RADIUS_PX = 3.0
 _AFTER_WIDE_RADIUS_RATIO = 2
 _NO_COARSE_RADIUS_RATIO = 3
+# If the camera shakes, it grows by this many deviations of the shake.
+_SHAKE_RADIUS_SIGMAS = 2
 # A good fix has this many inliers, and this share of the points searched for. It can be trusted without other evidence.
 _MIN_GOOD_POINTS = 30
 _MIN_GOOD_SHARE = 0.3
@@ -47,6 +51,7 @@ class Fix(NamedTuple):
     fit: PoseFit
     searched: int  # the number of points that the fine stage searched for
     inverse_depth: float  # the scene's `near_inverse_depth`
+    lens: Array  # the one that the inliers' rays refer to, which has the frame's shake if the camera shakes
 
     @property
     def found(self) -> int:
@@ -122,8 +127,13 @@ class Localiser:
             radius_px = _FINE_RADIUS_PX * (_AFTER_WIDE_RADIUS_RATIO if wide else 1)
             seen = predict_from(guess)
         chosen = choose(pyramid, seen, 0, self.settings.max_points)
-        fit = solve_pose(world, find(pyramid, world.points, seen, chosen, radius_px, fast_threshold), guess)
-        return Fix(fit, len(chosen), near_inverse_depth(seen))
+        shake_sigma = world.calibration.shake_sigma if world.calibration else 0.0
+        radius_px += _SHAKE_RADIUS_SIGMAS * shake_sigma * focal_px
+        matches, lens = find(pyramid, world.points, seen, chosen, radius_px, fast_threshold), pyramid.lens
+        if shake_sigma:
+            lens = with_more_shake(lens, fit_shake(world, matches, guess, lens, shake_sigma).change)
+            matches = matches.converted(pyramid.lens, lens)
+        return Fix(solve_pose(world, matches, guess), len(chosen), near_inverse_depth(seen), lens)
 
     def _points_near(self, among: Array, T_camera_world: Array, inverse_depth: float) -> Array:
         """Return the ids of the points that the nearest keyframes see, the most reliable first."""

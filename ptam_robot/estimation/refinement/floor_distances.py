@@ -20,6 +20,8 @@ from ptam_robot.vision.pyramid import Pyramid
 _MAX_GRID_ERROR_RAD = np.radians(1)
 # A measurement is fitted again once the rays that it was made from have moved this far, in focal lengths.
 _MAX_STALE_RAY = 0.001
+# The scale of a start is a rough one, so over this many keyframes the floor is believed whatever it says.
+_START_KEYFRAMES = 3
 _NO_WEIGHTS = np.zeros((0, 2, 2))
 
 
@@ -60,7 +62,7 @@ class FloorDistances:
             rays = (matches.ray, found.ray)
             pair = _Pair(ends, draft.lenses[list(ends)], rays, found.sigma / found.rho, len(draft.constraints.a))
             if measurement := self._fit(pair, found.rho):
-                if draft.is_metric(keyframe) and contradicts(measurement, draft.scale_sigma[keyframe]):
+                if self._is_confirmed(keyframe) and contradicts(measurement, draft.scale_sigma[keyframe]):
                     return measurement  # It may be a table or a reflection, and alone it must not pull the map.
                 self._pairs.append(pair)
                 draft.add_constraints(distance_constraint(*ends, draft.relative_pose(*ends), measurement))
@@ -102,6 +104,11 @@ class FloorDistances:
         if self._estimator is None or np.linalg.norm(self._floor.down - self._grid_down) > _MAX_GRID_ERROR_RAD:
             self._estimator, self._grid_down = FloorScaleEstimator(self._floor, pyramid), self._floor.down
         return self._estimator
+
+    def _is_confirmed(self, keyframe: int) -> bool:
+        """Return whether anything but its start has held the scale of a keyframe's segment."""
+        draft = self._draft
+        return draft.is_metric(keyframe) and (draft.segment == draft.segment[keyframe]).sum() > _START_KEYFRAMES
 
     def _fit(self, pair: _Pair, rho: Array) -> ScaleMeasurement | None:
         ahead, travel = rho > 0, self._draft.relative_pose(*pair.keyframes)[:3, 3]

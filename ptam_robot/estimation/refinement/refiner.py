@@ -22,12 +22,15 @@ from ptam_robot.estimation.refinement.mount_check import MountCheck
 from ptam_robot.estimation.refinement.priors import CalibrationPriors
 from ptam_robot.estimation.refinement.rig_findings import rig_findings
 from ptam_robot.estimation.refinement.scale_check import ScaleCheck
+from ptam_robot.estimation.refinement.shake_check import ShakeCheck
+from ptam_robot.estimation.initialization.initializer import InitialViews
+from ptam_robot.kernels.arrays import Array
 from ptam_robot.estimation.scale import ScaleMeasurement
 from ptam_robot.estimation.uncertainty import RULER_SIGMA_SHARE, map_drift
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.map.calibration import FOCAL, READOUT_TIME, ROTATION, WHEEL_SCALE
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_HEIGHT, MAX_METRIC_SIGMA
+from ptam_robot.map.tables import BY_HEIGHT, MAX_METRIC_SIGMA, Matches
 from ptam_robot.rig import mount_at
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -71,6 +74,8 @@ class Refiner:
         self._mount = MountCheck(draft) if options.mount and not draft.keyframes else None
         lens = options.lens and bool(draft.lenses.any(axis=1).all())
         self._priors = CalibrationPriors(draft.calibrated.given, lens, options.mount)
+        rolling = self._priors.frees_lens and draft.calibrated.given.readout_s != 0
+        self._shake = ShakeCheck(draft) if rolling else None
         self._planes = FloorPlanes(draft, solver, self._priors)
         self.global_adjustment = GlobalAdjustment(draft, solver, self._priors)
         self._fixed_pixels: FixedPixels | None = None
@@ -91,10 +96,21 @@ class Refiner:
             self._previous = None
             return
         self._scale.add_keyframe(keyframe, self._previous.keyframe)
+        matches = draft.keyframes[keyframe].matches
+        if len(matches.point) and draft.points.anchor[matches.point].min() < keyframe - 1:
+            self._check_shake(matches, draft.T_keyframe_world[keyframe], draft.lenses[keyframe])
         self._motions.add(self._previous, self._latest, dead_reckoned)
         self.global_adjustment.add_step(self._previous.keyframe, keyframe)
         if dead_reckoned:
             self._previous = None
+
+    def check_start(self, first: int, views: InitialViews) -> None:
+        """Look for shake in the frames between a start's two keyframes. Call this once those are adjusted."""
+        draft, lens = self._draft, self._draft.lenses[first]
+        first_id = int(np.argmax(draft.points.anchor == first))
+        for matches in views.between:
+            in_map = matches._replace(point=matches.point + first_id).converted(views.frames[0].pyramid.lens, lens)
+            self._check_shake(in_map, draft.T_keyframe_world[first + 1], lens)
 
     def check_keyframe(self, images: Images, rho: float, has_stereo: bool) -> None:
         """Check the mount and the scale at the latest keyframe, and rest it on the floor. Call this once it is adjusted.
@@ -146,6 +162,11 @@ class Refiner:
         """Add a warning to the map, at the time of its latest keyframe."""
         finding = Finding(kind=kind, timestamp=self._draft.keyframes[-1].timestamp, message=message)
         self._draft.findings = with_finding(self._draft.findings, finding)
+
+    def _check_shake(self, matches: Matches, T_camera_world: Array, lens: Array) -> None:
+        if self._shake and self._shake.add(matches, T_camera_world, lens):
+            self.global_adjustment.request()
+            self.global_adjustment.run(_GLOBAL_ITERATIONS)
 
     def _check_fixed_pixels(self, images: Images, rho: float) -> None:
         draft, ((keyframe, own), (other, image)) = self._draft, images()[:2]

@@ -19,6 +19,8 @@ _MIN_SHARED_POINTS = 15
 # The scale is repaired when this many measurements in a row contradict it, all by about as much.
 _REPAIR_MEASUREMENTS = 3
 _MAX_SCATTER_OF_ERROR = 0.5
+# A rougher measurement than this, as over the short baseline of a turn, is too often wrong to contradict the map.
+_MAX_CONTRADICTING_SIGMA = 0.05
 # Beyond this deviation the map's scale does not say where to look for the floor.
 _MAX_TRUSTED_SIGMA = 0.03
 
@@ -58,6 +60,8 @@ class ScaleCheck:
         if not contradicts(best, draft.scale_sigma[keyframe]):
             self._disagreements = []
             self.confirm(keyframe, float(np.hypot(best.sigma, error)))
+            return None
+        if best.sigma > _MAX_CONTRADICTING_SIGMA:
             return None
         self._disagreements = [*self._disagreements, _Disagreement((previous, keyframe), best)][-_REPAIR_MEASUREMENTS:]
         errors = np.log([disagreement.measurement.metres_per_unit for disagreement in self._disagreements])

@@ -57,13 +57,13 @@ def insert_tracked_keyframe(draft: Draft, frame: Frame, relative: RelativePose, 
 
 def locate_estimated_pose(
     draft: Draft, frame: Frame, estimated: RelativePose, rho: float, settings: TrackingSettings
-) -> tuple[RelativePose, Matches] | None:
-    """Track a frame in the map from another estimator's pose, and return its pose and inliers if that goes well."""
+) -> tuple[Frame, RelativePose, Matches] | None:
+    """Track a frame in the map from another estimator's pose, and return it with its pose and inliers, or None."""
     among = neighbouring_keyframes(draft, np.array([estimated.keyframe]))
     fix = Localiser(draft, settings).locate(frame.pyramid, among, estimated.pose_in(draft), rho)
     if not fix.good:
         return None
-    return RelativePose.from_world(draft, estimated.keyframe, fix.fit.T_camera_world), fix.fit.inliers
+    return frame.with_lens(fix.lens), RelativePose.from_world(draft, estimated.keyframe, fix.fit.T_camera_world), fix.fit.inliers
 
 
 def insert_estimated_keyframe(draft: Draft, frame: Frame, estimated: RelativePose, rho: float) -> int:

@@ -95,6 +95,7 @@ def find_loop(
     if scale is None and any(draft.scale_sources[draft.segment[k]] is None for k in (keyframe, earlier)):
         return None
     matches = rows(fix.fit.inliers, ~np.isin(fix.fit.inliers.point, own.matches.point))
+    matches = matches.converted(fix.lens, pyramid.lens)
     return Closure(Loop(keyframe, earlier, pose, scale or 1.0), matches)
 
 

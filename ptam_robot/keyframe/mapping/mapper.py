@@ -79,6 +79,7 @@ class Mapper:
         self._draft.recalibrate(self._draft.calibrated)  # The views may be from before the last change.
         self._connect_to_origin(first, views.frames[0], origin)
         adjust_keyframes(self._draft, np.array([first, first + 1]), self._solver, _INITIAL_ITERATIONS)
+        self._refiner.check_start(first, views)
         return self._process_keyframe(first + 1, views.frames[1], never_interrupt)
 
     def initialize_from_stereo(self, frame: Frame, origin: Origin) -> Snapshot:
@@ -116,7 +117,7 @@ class Mapper:
         if located is None:
             keyframe = insertion.insert_estimated_keyframe(draft, frame, origin, rho / scale)
             return self._process_keyframe(keyframe, frame, interrupted, rho / scale)
-        self.add_keyframe(frame, *located, interrupted)
+        self.add_keyframe(*located, interrupted)
         measured_scale = insertion.length_ratio(draft, len(draft.keyframes) - 1, origin, rho)
         draft.local_scale[-1] = scale if measured_scale is None else measured_scale
         return self._commit()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initial_map import log_initial_frames
-from ptam_robot.estimation.initialization.initializer import TOO_FEW_CORNERS, Initializer
+from ptam_robot.estimation.initialization.initializer import MOVING_VIEW, MOVING_VIEW_WARNING, TOO_FEW_CORNERS, Initializer
 from ptam_robot.estimation.mount import camera_motion, first_camera_pose, mounted_floor
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.kernels.arrays import Array
@@ -30,6 +30,7 @@ class MapInitializer:
 
     def __init__(self, context: Context, settings: KeyframeSettings, mapper: Mapper, thread: MappingThread) -> None:
         self._log = context.log
+        self._findings = context.findings
         self._mapper = mapper
         self._thread = thread
         floor = mounted_floor(context.rig)
@@ -55,9 +56,11 @@ class MapInitializer:
 
         If the wheels have `dead_reckoned` the frame's pose from the map, the new piece joins that map's world.
         """
-        self._initializer.floor = world.calibrated.floor
+        self._initializer.floor, self._initializer.mount_is_proven = world.calibrated.floor, bool(world.keyframes)
         self._add_candidate(world, frame, dead_reckoned)
         views = self._initializer.add(frame)
+        if self.reason == MOVING_VIEW and world.keyframes:
+            self._findings.report("moving_view", frame.timestamp, MOVING_VIEW_WARNING)
         history = self._initializer.history
         self._drop_candidates_before(history[0][0] if history else frame.timestamp)
         if self._thread.backlog:

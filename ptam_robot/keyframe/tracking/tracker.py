@@ -13,7 +13,7 @@ from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Motion
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, log, make_pose
-from ptam_robot.geometry.shutter import ROLLING, SHAKE, with_motion
+from ptam_robot.geometry.shutter import NEGLIGIBLE_TURN_RAD, READOUT, ROLLING, SHAKE, TURN_RATE, with_motion
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.neighbourhood import (
     RelativePose,
@@ -193,10 +193,11 @@ class Tracker:
     def _follow_shutter(self, frame: Frame, fix: Fix) -> tuple[Frame, Fix]:
         """Give the frame the turn rate that its fix shows, and solve the pose again if that moves its rows."""
         velocity = self._prior.velocity_after(frame.timestamp, fix.fit.T_camera_world)
-        old = frame.pyramid.lens
+        old = fix.lens
         new = with_motion(old, -velocity[3:], old[SHAKE:ROLLING])
-        if new[ROLLING]:
-            fix = fix._replace(fit=solve_pose(self.world, fix.fit.inliers.converted(old, new), fix.fit.T_camera_world))
+        if new[ROLLING] and abs(new[READOUT] * (new - old)[TURN_RATE:SHAKE]).max() > NEGLIGIBLE_TURN_RAD:
+            fit = solve_pose(self.world, fix.fit.inliers.converted(old, new), fix.fit.T_camera_world)
+            fix = fix._replace(fit=fit, lens=new)
         return frame.with_lens(new), fix
 
     def _coast(self, frame: Frame, motion: Motion, sensed: Array) -> TrackedPose:
