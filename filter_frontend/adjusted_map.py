@@ -1,7 +1,7 @@
-"""A bundle-adjusted copy of the filter's sparse map, which shows what the filter itself cannot.
+"""A bundle-adjusted copy of the filter's map, which shows what the filter itself cannot.
 
 The filter takes the rig as exact, and never looks back. The copy estimates the calibration and checks the scale, in a
-thread of its own. While the rig is right, nothing of it flows back, and the filter stays the papers' filter.
+thread of its own. While the rig and the scale are right, nothing of it flows back into the filter's state.
 """
 
 from collections.abc import Sequence
@@ -12,31 +12,37 @@ from ptam_robot.estimation.bundle.adjustment import adjust_keyframes
 from ptam_robot.estimation.bundle.joint import minimise
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.initialization.initializer import InitialViews
+from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
+from ptam_robot.estimation.matching.matcher import Predictions, predict
 from ptam_robot.estimation.matching.pose_solver import solve_pose
+from ptam_robot.estimation.points.new_points import PointOptions, View, find_new_points, insert_points, with_parallax
 from ptam_robot.estimation.refinement.motions import hold_relative_pose
 from ptam_robot.estimation.refinement.refiner import Options, Refiner
-from ptam_robot.estimation.scale import FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint
+from ptam_robot.estimation.scale import BRIDGED_SIGMA, FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint
+from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, scaled
-from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
+from ptam_robot.map.neighbourhood import neighbouring_keyframes
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot, joined, rows
 from ptam_robot.vision.pyramid import Pyramid
 
-# The map is sparse, so a local adjustment can afford a long window and enough steps to correct a poor guess.
-_WINDOW_KEYFRAMES = 10
-_ITERATIONS = 6
+# The filter's few landmarks cannot show a lens, so the copy adds points of its own, though fewer than the mapper does.
+_POINTS = PointOptions(cells=150, rejection="local", tracking=TrackingSettings(max_points=250))
+# The filter's poses may be poor, so a local adjustment takes more steps than the mapper's.
+_WINDOW_KEYFRAMES = 8
+_ITERATIONS = 5
 # A keyframe that shares fewer points with earlier ones keeps the pose that the filter gave it.
 _MIN_SHARED_POINTS = 12
-# The floor is matched against this many of the keyframes before.
-_FLOOR_NEIGHBOURS = 2
+# New points and the floor are matched in this many of the keyframes before.
+_NEIGHBOURS = 2
 # The two maps' scales are compared on points whose sigma is under this share of their inverse depth, given enough.
 _MAX_DEPTH_SIGMA_SHARE = 0.2
 _MIN_COMPARED_POINTS = 8
 
 
 class AdjustedMap:
-    """The copy's only writer. Its keyframes and points have the same ids as the filter's.
+    """The copy's only writer. Its keyframes have the same ids as the filter's.
 
     A keyframe's local scale is the copy's length for one unit of the filter's map, as that was when it was made.
     """
@@ -47,36 +53,43 @@ class AdjustedMap:
         self._refiner = Refiner(self._draft, minimise, options)
         self._images: dict[int, Pyramid] = {}
         self._ratio = 1.0
+        self._ids = np.zeros(0, np.int64)  # the copy's id for each of the filter's points
 
-    def add_keyframes(self, source: Snapshot, frames: Sequence[Frame], views: InitialViews | None, rescaled: float | None) -> Snapshot:
+    def add_keyframes(
+        self, source: Snapshot, frames: Sequence[Frame], views: InitialViews | None, rescaled: float | None
+    ) -> Snapshot:
         """Take the keyframes that the filter's map has gained, with their `frames`, and return the adjusted copy.
 
         `views` are those of a start. `rescaled` is the factor by which the filter has scaled its state since the last
-        call, or None if it has taken the copy over, so that their scales are one.
+        call, or None if it has taken the copy over, so that their scales and their points are one.
         """
-        draft, first = self._draft, len(self._draft.keyframes)
+        draft, first, keyframe = self._draft, len(self._draft.keyframes), len(source.keyframes) - 1
+        if rescaled is None:
+            self._ids = np.arange(len(draft.points.anchor))
         self._ratio = 1.0 if rescaled is None else self._ratio / rescaled
-        parents = [self._add_pose(source, keyframe) for keyframe in range(first, len(source.keyframes))]
+        parents = [self._add_pose(source, k) for k in range(first, keyframe + 1)]
         self._add_points(source, first)
-        for keyframe, frame, parent in zip(range(first, len(source.keyframes)), frames, parents, strict=True):
-            self._images = dict(list(self._images.items())[-_FLOOR_NEIGHBOURS:]) | {keyframe: frame.pyramid}
-            if parent is not None:
-                self._locate(keyframe, parent, stereo=frame.right is not None)
-            self._refiner.add_motion(keyframe, frame)
-        keyframe = len(draft.keyframes) - 1
+        for k, frame, parent in zip(range(first, keyframe + 1), frames, parents, strict=True):
+            self._images = dict(list(self._images.items())[-_NEIGHBOURS:]) | {k: frame.pyramid}
+            if parent is not None and views is None:
+                self._locate(k, parent, stereo=frame.right is not None)
+            self._refiner.add_motion(k, frame)
         if views and draft.is_metric(keyframe):
             start = ScaleMeasurement(1.0, FIRST_SCALE_SIGMA)
             draft.add_constraints(distance_constraint(keyframe, first, draft.relative_pose(keyframe, first), start))
+        if views is None and frames[-1].right is None:
+            self._add_own_points(keyframe)
         window = np.flatnonzero(draft.segment == draft.segment[keyframe])[-_WINDOW_KEYFRAMES:]
         adjust_keyframes(draft, window, minimise, _ITERATIONS)
         if views:
             self._refiner.check_start(first, views)
-        rho = draft.points.xy_rho[draft.keyframes[keyframe].matches.point, 2]
-        near_rho = max(float(np.percentile(rho, 75)), 1e-6) if len(rho) else 1.0
-        self._refiner.check_keyframe(self._latest_images, near_rho, frames[-1].right is not None)
+        self._refiner.check_keyframe(
+            self._latest_images, near_inverse_depth(self._seen(keyframe)), frames[-1].right is not None
+        )
         if self._refiner.global_adjustment.due:
             self._refiner.adjust_globally()
-        self._ratio = scale_ratio(source, draft, keyframe) or draft.local_scale[keyframe] / source.local_scale[keyframe]
+        self._ratio = self._scale_ratio(source, keyframe) or draft.local_scale[keyframe] / source.local_scale[keyframe]
+        draft.local_scale[keyframe] = self._ratio * source.local_scale[keyframe]
         return self._commit()
 
     def finish(self) -> Snapshot:
@@ -104,25 +117,75 @@ class AdjustedMap:
 
     def _add_points(self, source: Snapshot, first: int) -> None:
         """Add the points and the observations of the keyframes from `first` on, as the copy's lens sees them."""
-        draft, known = self._draft, len(self._draft.points.anchor)
+        draft, known = self._draft, len(self._ids)
         new = joined([rows(source.points, slice(known, None))])
         new.xy_rho[:, 2] /= self._ratio
         new.sigma[:] /= self._ratio
         new.views[:] = 0
-        draft.add_points(new)
+        self._ids = np.append(self._ids, draft.add_points(new))
         for keyframe in range(first, len(source.keyframes)):
             matches = source.keyframes[keyframe].matches
-            draft.observe(keyframe, rows(matches, (matches.point >= known) | (draft.points.views[matches.point] > 0)))
+            ids = self._ids[matches.point]
+            draft.observe(
+                keyframe, rows(matches._replace(point=ids), (matches.point >= known) | (draft.points.views[ids] > 0))
+            )
         draft.recalibrate(draft.calibrated)
 
     def _locate(self, keyframe: int, parent: int, stereo: bool) -> None:
-        """Solve a keyframe's pose in the copy. Where that is too weak, or lacks the right image, hold the filter's."""
-        draft, matches = self._draft, self._draft.keyframes[keyframe].matches
-        fit = solve_pose(draft, rows(matches, draft.points.anchor[matches.point] < keyframe), draft.T_keyframe_world[keyframe])
-        if len(fit.inliers.point) >= _MIN_SHARED_POINTS and not stereo:
-            draft.T_keyframe_world[keyframe] = fit.T_camera_world
+        """Find the copy's points in a keyframe, and solve its pose. Failing that, or in stereo, hold the filter's."""
+        draft, pyramid, own = self._draft, self._latest_images()[0][1], self._draft.keyframes[keyframe].matches
+        pose = solve_pose(draft, rows(own, draft.points.anchor[own.point] < keyframe), draft.T_keyframe_world[keyframe])
+        guess = (
+            pose.T_camera_world if len(pose.inliers.point) >= _MIN_SHARED_POINTS else draft.T_keyframe_world[keyframe]
+        )
+        among, rho = neighbouring_keyframes(draft, np.array([parent])), near_inverse_depth(self._seen(keyframe))
+        fix = (
+            None if stereo else Localiser(draft, _POINTS.tracking).locate(pyramid, among[among != keyframe], guess, rho)
+        )
+        if fix and fix.usable and not self._is_bridged(parent):
+            draft.T_keyframe_world[keyframe] = fix.fit.T_camera_world
+            draft.change_lenses(np.array([keyframe]), fix.lens)
+            draft.observe(keyframe, rows(fix.fit.inliers, ~np.isin(fix.fit.inliers.point, own.point)))
         else:
-            hold_relative_pose(draft, keyframe, parent, max(float(draft.points.xy_rho[matches.point, 2].mean()), 1e-6))
+            hold_relative_pose(draft, keyframe, parent, rho)
+
+    def _add_own_points(self, keyframe: int) -> None:
+        draft, ((_, pyramid), *neighbours) = self._draft, self._latest_images()
+        views = [View(k, image, draft.relative_pose(k, keyframe)) for k, image in neighbours]
+        if self._is_bridged(keyframe):
+            views = with_parallax(views, near_inverse_depth(self._seen(keyframe)))
+        if views:
+            new = find_new_points(pyramid, keyframe, self._seen(keyframe), views, draft.calibrated.floor, _POINTS, 1.0)
+            insert_points(draft, keyframe, pyramid, new)
+
+    def _is_bridged(self, keyframe: int) -> bool:
+        """Return whether a keyframe has come after a gap, and has no points of the copy's own yet."""
+        draft = self._draft
+        ids = draft.keyframes[keyframe].matches.point
+        return (
+            draft.is_metric(keyframe)
+            and draft.scale_sigma[keyframe] >= BRIDGED_SIGMA
+            and bool(np.isin(ids, self._ids).all())
+        )
+
+    def _seen(self, keyframe: int) -> Predictions:
+        poses, ids = self._draft.T_keyframe_world, self._draft.keyframes[keyframe].matches.point
+        return predict(self._latest_images()[0][1], self._draft.points, poses, poses[keyframe], ids)
+
+    def _scale_ratio(self, source: Snapshot, keyframe: int) -> float | None:
+        """Return the copy's length for one unit of the filter's map at a keyframe, or None if too few points tell."""
+        theirs, points = source.keyframes[keyframe].matches.point, self._draft.points
+        ours, rho = self._ids[theirs], source.points.xy_rho[theirs, 2]
+        known = (
+            (points.views[ours] > 1)
+            & (points.sigma[ours] < _MAX_DEPTH_SIGMA_SHARE * points.xy_rho[ours, 2])
+            & (rho > 0)
+        )
+        return (
+            float(np.median(rho[known] / points.xy_rho[ours[known], 2]))
+            if known.sum() >= _MIN_COMPARED_POINTS
+            else None
+        )
 
     def _latest_images(self) -> list[tuple[int, Pyramid]]:
         draft = self._draft
@@ -137,11 +200,3 @@ class AdjustedMap:
         snapshot = self._draft.snapshot()
         self._shared.commit(snapshot)
         return snapshot
-
-
-def scale_ratio(source: Snapshot | Draft, adjusted: Snapshot | Draft, keyframe: int) -> float | None:
-    """Return the copy's length for one unit of the filter's map around a keyframe, or None if too few points tell."""
-    ids = adjusted.keyframes[keyframe].matches.point
-    ours, theirs = adjusted.points.xy_rho[ids, 2], source.points.xy_rho[ids, 2]
-    known: Array = (adjusted.points.sigma[ids] < _MAX_DEPTH_SIGMA_SHARE * ours) & (theirs > 0)
-    return float(np.median(theirs[known] / ours[known])) if known.sum() >= _MIN_COMPARED_POINTS else None

@@ -17,6 +17,7 @@ from filter_frontend.state.quaternions import rotated
 from filter_frontend.state.vector import PREVIOUS_VIEW, State
 from ptam_robot.estimation.constraints.base import MotionConstraint
 from ptam_robot.estimation.frame import Frame
+from ptam_robot.geometry.poses import log
 from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
@@ -29,6 +30,8 @@ _MIN_MATCHES = 6
 _MIN_MATCHES_OF_YOUNG_FILTER = 3
 # If an unforeseen turn cannot move the image by more than this, one search serves as well as two.
 _MAX_SINGLE_SEARCH_PX = 3.0
+# A turn of a smaller radius than this is one on the spot.
+_MAX_SPOT_TURN_RADIUS_HEIGHTS = 0.3
 
 
 class Setup(NamedTuple):
@@ -57,6 +60,7 @@ class Ekf:
         self._floor_scale: FloorScaleUpdate | None = None
         self._last_search_failed = False
         self._most_found = 0
+        self._coasts_through_turn = False
         # These describe the last frame that matched landmarks.
         self._pyramid = frame.pyramid
         self._orientation = state.orientation
@@ -89,10 +93,17 @@ class Ekf:
         """
         motion = frame.dead_reckoning.since(self._last_posed.dead_reckoning)
         on_wheels = motion.has_travel and self.metric
+        if on_wheels and self.floor:
+            turn = abs(log(motion.T_before_after)[5])
+            self._coasts_through_turn = motion.distance_m < _MAX_SPOT_TURN_RADIUS_HEIGHTS * self.floor.height_m * turn
+        else:
+            self._coasts_through_turn = False
         elapsed_s = frame.timestamp - self._timestamp
         self._timestamp, self.has_stepped = frame.timestamp, True
         predict(self.state, elapsed_s, widened_noise(self._setup.process_noise, motion, self.metric))
-        apply_constraints(self.state, self._setup.constraints, self._last_posed, frame, self.metric, self._setup.calibration)
+        apply_constraints(
+            self.state, self._setup.constraints, self._last_posed, frame, self.metric, self._setup.calibration
+        )
         association = self._update_from_landmarks(cameras, elapsed_s, on_wheels)
         matched = len(association.found) > 0
         if matched and cameras[0].shake_sigma:
@@ -106,6 +117,8 @@ class Ekf:
 
     def manage_landmarks(self, cameras: Sequence[CameraView], association: Association, release: Release) -> None:
         """Remove the landmarks that are of no more use, telling `release` which, and add new ones."""
+        if self._coasts_through_turn and len(association.found) == 0:
+            return  # Landmarks that all begin in a turn on the spot may settle on mirrored depths.
         self._landmarks.update(self._timestamp, cameras, association, release)
 
     def keep_pose(self, frame: Frame) -> None:
@@ -137,7 +150,9 @@ class Ekf:
         """Put the frame's shake into its lens, so that new landmarks and the floor are measured without it."""
         matches, *others = association.matches
         lens = with_more_shake(left.pyramid.lens, estimate_shake(self.state, left, matches, self._setup.settings))
-        return frame.with_lens(lens), association._replace(matches=[matches.converted(left.pyramid.lens, lens), *others])
+        return frame.with_lens(lens), association._replace(
+            matches=[matches.converted(left.pyramid.lens, lens), *others]
+        )
 
     def _after_match(self, frame: Frame, association: Association) -> None:
         if self._floor_scale:

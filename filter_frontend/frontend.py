@@ -17,13 +17,13 @@ from filter_frontend.supervisor import Supervisor
 from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.mount import robot_motion
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
+from ptam_robot.estimation.mount import robot_motion
 from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
 from ptam_robot.estimation.places.relocaliser import Relocaliser
-from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.estimation.refinement.refiner import Options
 from ptam_robot.estimation.registry import sensor_names
+from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.estimation.state_machine import StateMachine
 from ptam_robot.geometry.poses import invert, log
 from ptam_robot.geometry.shutter import with_motion
@@ -113,9 +113,7 @@ class FilterFrontend:
         lens = with_motion(frame.pyramid.lens, self.ekf.state.turn_rate) if self.ekf else frame.pyramid.lens
         return frame._replace(pyramid=self.calibration.applied_to(frame.pyramid._replace(lens=lens)))
 
-    def _check_wheels(
-        self, ekf: Ekf, frame: Frame, association: Association
-    ) -> tuple[Frame, Association | None]:
+    def _check_wheels(self, ekf: Ekf, frame: Frame, association: Association) -> tuple[Frame, Association | None]:
         """Leave a filter that has coasted as it is, unless the map shows that the robot is elsewhere."""
         if len(association.found):
             self._carry_check.fixed(frame)
@@ -123,7 +121,7 @@ class FilterFrontend:
         localiser = Localiser(self._context.shared.snapshot(), TrackingSettings())
         place = self._carry_check.coasted(localiser, frame, self._map_writer.relative_pose(ekf.state))
         if place is None and self._carry_check.verdict is not Verdict.ELSEWHERE:
-            return frame, association
+            return frame, None if self._carry_check.verdict is Verdict.DOUBTED else association
         frame = frame._replace(dead_reckoning=self._context.odometer.interrupt())
         self._retire_filter()
         if place is None:
@@ -133,7 +131,7 @@ class FilterFrontend:
         return self._restart(frame, place.fix, place.keyframe)
 
     def _revise(self, old: Ekf, frame: Frame) -> tuple[Frame, Association] | None:
-        """Act on what the adjusted copy of the map shows. If a new filter starts in it, return that one's first frame."""
+        """Act on what the adjusted copy of the map shows. If a new filter starts in it, return its first frame."""
         writer, T_camera_before = self._map_writer, invert(old.state.T_world_camera)
         pose = writer.relative_pose(old.state)
         fix = self._supervisor.locate(frame.pyramid, pose) if self._supervisor.needs_revision() else None
@@ -147,7 +145,9 @@ class FilterFrontend:
         started = self._restart(frame._replace(pyramid=self.calibration.applied_to(frame.pyramid)), fix, pose.keyframe)
         assert self.ekf is not None
         state = self.ekf.state
-        state.velocity = self.revision.scale * state.T_world_camera[:3, :3] @ T_camera_before[:3, :3] @ old.state.velocity
+        state.velocity = (
+            self.revision.scale * state.T_world_camera[:3, :3] @ T_camera_before[:3, :3] @ old.state.velocity
+        )
         state.turn_rate = old.state.turn_rate
         return started
 
@@ -208,7 +208,9 @@ class FilterFrontend:
     def _extend_map(self, ekf: Ekf, frame: Frame, cameras: list[CameraView], association: Association) -> bool:
         """Write proven landmarks to the map, then remove and add landmarks. Return whether a keyframe was made."""
         left_matches = association.matches[0]
-        is_keyframe = self._map_writer.offer(ekf.state, frame.pyramid, frame.timestamp, left_matches, ekf.floor)
+        is_keyframe = self._map_writer.offer(
+            ekf.state, frame.pyramid, frame.timestamp, left_matches, ekf.floor, ekf.inverse_range
+        )
         if is_keyframe:
             self._supervisor.submit([frame])
         if self._carry_check.verdict is Verdict.TRUSTED:  # New landmarks would confirm any pose, also a wrong one.

@@ -18,20 +18,18 @@ from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import FrameLog
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initializer import BUILDING
+from ptam_robot.estimation.keyframe_distance import NEAR_SCENE_RATIO, keyframe_distance
+from ptam_robot.estimation.mapping_thread import MAX_PENDING_KEYFRAMES, MappingThread
 from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.mapper import Mapper
-from ptam_robot.estimation.mapping_thread import MAX_PENDING_KEYFRAMES, MappingThread
-from ptam_robot.keyframe.tracking.keyframe_selector import keyframe_distance
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
 
 # A frame is compared with only this many keyframes, since the filter's drift hides whether an older one is near.
 _RECENT_KEYFRAMES = 10
-# The mapper wants the inverse depth of the near part of the scene, which is about this multiple of the median.
-_NEAR_SCENE_RATIO = 1.5
 
 
 class _Keyframe(NamedTuple):
@@ -79,7 +77,9 @@ class HybridFrontend:
         world = self._thread.next_frame()
         self._findings.extend(world.findings)
         if revision := self._filter.revision:
-            self._keyframes[estimate.segment] = [keyframe.revised(revision) for keyframe in self._keyframes[estimate.segment]]
+            self._keyframes[estimate.segment] = [
+                keyframe.revised(revision) for keyframe in self._keyframes[estimate.segment]
+            ]
         if estimate.T_world_camera is None:
             return estimate
         T_camera_world = invert(estimate.T_world_camera)
@@ -100,7 +100,7 @@ class HybridFrontend:
 
     @property
     def _near_inverse_depth(self) -> float:
-        return _NEAR_SCENE_RATIO * self._filter.inverse_range
+        return NEAR_SCENE_RATIO * self._filter.inverse_range
 
     def _needs_keyframe(self, world: Snapshot, estimate: Estimate, T_camera_world: Array) -> bool:
         keyframes = self._keyframes[estimate.segment]

@@ -5,6 +5,8 @@ import numpy as np
 from filter_frontend.association.appearance import slopes
 from filter_frontend.state.inverse_depth import from_camera
 from filter_frontend.state.vector import State
+from ptam_robot.estimation.keyframe_distance import NEAR_SCENE_RATIO, keyframe_distance
+from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.poses import invert
@@ -22,6 +24,8 @@ _MIN_MATCHED_FRAMES = 3
 # A frame becomes a keyframe when more than this share of its matches would be new points. A smaller share makes more
 # keyframes, and a larger one lets more landmarks leave the state before they are mapped.
 _MIN_NEW_POINTS_SHARE = 0.2
+# The adjusted copy of the map needs keyframes as close together as keyframe mode's.
+_SPACING = TrackingSettings()
 # A point's depth in its keyframe is held above this share of the landmark's range, so that it is safe to divide by.
 _MIN_DEPTH_SHARE = 1e-3
 
@@ -59,17 +63,25 @@ class MapWriter:
         """Return the camera's pose relative to the reference keyframe."""
         return RelativePose.from_world(self.draft, self._keyframe, invert(state.T_world_camera))
 
-    def offer(self, state: State, pyramid: Pyramid, timestamp: float, matches: Matches, floor: Floor | None) -> bool:
-        """Make this frame a keyframe if enough of its `matches` are not in the map yet. Return whether it is one."""
+    def offer(
+        self, state: State, pyramid: Pyramid, timestamp: float, matches: Matches, floor: Floor | None, rho: float
+    ) -> bool:
+        """Make this frame a keyframe if enough of its `matches` are not in the map yet, or if it is far from the last.
+
+        `rho` is the scene's median inverse depth. Return whether the frame has become a keyframe.
+        """
         landmarks, draft = state.landmarks, self.draft
         ids = self._point_ids(landmarks.id[matches.point])
         new = (ids < 0) & (landmarks.found[matches.point] >= _MIN_MATCHED_FRAMES)
-        if new.sum() <= _MIN_NEW_POINTS_SHARE * len(ids):
+        T_camera_world, last = invert(state.T_world_camera), draft.T_keyframe_world[self._keyframe : self._keyframe + 1]
+        is_far = len(ids) > 0 and keyframe_distance(last, T_camera_world, NEAR_SCENE_RATIO * rho, _SPACING) > 1
+        if new.sum() <= _MIN_NEW_POINTS_SHARE * len(ids) and not is_far:
             return False
 
-        T_camera_world = invert(state.T_world_camera)
         previous_keyframe = self._keyframe
-        self._keyframe = draft.add_keyframe(timestamp, make_thumbnail(pyramid), T_camera_world, self.segment, pyramid.lens)
+        self._keyframe = draft.add_keyframe(
+            timestamp, make_thumbnail(pyramid), T_camera_world, self.segment, pyramid.lens
+        )
         draft.scale_sigma[self._keyframe] = draft.scale_sigma[previous_keyframe]
         draft.link(self._keyframe, np.array([previous_keyframe]))
 

@@ -5,24 +5,24 @@ from functools import partial
 
 import numpy as np
 
-from filter_frontend.adjusted_map import AdjustedMap, scale_ratio
+from filter_frontend.adjusted_map import AdjustedMap
 from filter_frontend.map_writer import MapWriter
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
+from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.matching.localiser import Fix, Localiser, near_inverse_depth
 from ptam_robot.estimation.matching.matcher import predict
-from ptam_robot.estimation.initialization.initializer import InitialViews
-from ptam_robot.estimation.settings import TrackingSettings
-from ptam_robot.map.neighbourhood import RelativePose, neighbouring_keyframes
-from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.estimation.refinement.refiner import Options
+from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import invert, log
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import READOUT_TIME, WHEEL_SCALE, Calibration
+from ptam_robot.map.neighbourhood import RelativePose, neighbouring_keyframes
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.vision.pyramid import Pyramid
 
 # In replay, the copy's result reaches the filter this many frames after its keyframe.
 _JOIN_FRAMES = 1
@@ -30,10 +30,13 @@ _JOIN_FRAMES = 1
 _MAX_LENS_STEP = 0.008
 _MAX_MOUNT_STEP_RAD = np.radians(1.5)
 _MAX_WHEEL_STEP_SHARE = 0.03
-# Its state is scaled if its scale is off by this share, while the copy's is known to the second. Beyond the third it warns.
+# Its state is scaled if its scale is off by this share, while the copy's is known to the second. An error beyond
+# the third is a collapse, and gets a warning.
 _MAX_SCALE_ERROR_SHARE = 0.1
 _MAX_SURE_SCALE_SIGMA = 0.04
-_REPORTED_SCALE_ERROR_SHARE = 0.25
+_REPORTED_SCALE_ERROR_SHARE = 0.4
+# The filter knows these sources of scale better than the copy does, which has them only from the filter.
+_FILTERS_OWN_SOURCES = ("stereo", "target")
 _RIG_KINDS = {"lens", "mount", "wheels"}
 
 
@@ -87,8 +90,10 @@ class Supervisor:
     def scale_correction(self) -> float | None:
         """Return the factor by which the filter must scale its state, if the copy shows that it must."""
         adjusted, draft, latest = self.adjusted, self._writer.draft, len(self.adjusted.keyframes) - 1
-        ratio = scale_ratio(draft, adjusted, latest)
-        if ratio is None or not draft.is_metric(latest) or adjusted.scale_sigma[latest] > _MAX_SURE_SCALE_SIGMA:
+        if draft.scale_sources[draft.segment[latest]] in _FILTERS_OWN_SOURCES:
+            return None
+        ratio = adjusted.local_scale[latest] / draft.local_scale[latest]
+        if not draft.is_metric(latest) or adjusted.scale_sigma[latest] > _MAX_SURE_SCALE_SIGMA:
             return None
         # In a turn the depths are vague, so it takes two keyframes in a row to show an error.
         errors, self._scale_error = (self._scale_error, float(np.log(ratio))), float(np.log(ratio))

@@ -3,7 +3,7 @@
 The names in `__all__` are the public API, and keep working in later releases. Every submodule is private.
 """
 
-from ptam_robot.estimate import Estimate, Reading, State, Trajectory
+from ptam_robot.estimate import Estimate, Finding, Reading, State, Trajectory
 from ptam_robot.geometry.camera import Camera
 from ptam_robot.io.rigs.rig_request import load_rig
 from ptam_robot.live.facade import Pioneer, track_live
@@ -14,6 +14,7 @@ from ptam_robot.support.errors import InputError
 __all__ = [
     "Camera",
     "Estimate",
+    "Finding",
     "InputError",
     "Mount",
     "Pioneer",

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from ptam_robot.estimate import Estimate, Trajectory
+from ptam_robot.estimate import Estimate, Finding, Trajectory
 from ptam_robot.estimation.system import System
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, read_map
@@ -79,6 +79,20 @@ class Slam:
     def scale_source(self) -> str | None:
         """What puts the trajectory in metres, or None while its scale is arbitrary."""
         return self._system.scale_source
+
+    @property
+    def scale_sigma(self) -> float | None:
+        """The deviation of the trajectory's scale, as a share of it, or None while it is not in metres."""
+        return self._system.scale_sigma
+
+    @property
+    def warnings(self) -> tuple[Finding, ...]:
+        """All the warnings so far, each with its latest figures. A clean run has none."""
+        return self._system.findings.all
+
+    def refined_rig(self) -> Rig:
+        """Return the rig as the run has estimated it so far, with any mask that it has found."""
+        return self._system.refined_rig()
 
     def save_map(self, file: str | os.PathLike[str]) -> None:
         """Write the map as it is now. A file that is there stays whole until the new one is."""

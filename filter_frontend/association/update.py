@@ -98,7 +98,10 @@ def measure(
 
 def estimate_shake(state: State, camera: CameraView, matches: Matches, settings: EkfSettings) -> Array:
     """Return the shake that explains best what the update has left of the matches' innovations."""
-    by_shake, residuals = _shake_rows(camera, matches, settings), _linearise(state, camera, matches, settings).innovation
+    by_shake, residuals = (
+        _shake_rows(camera, matches, settings),
+        _linearise(state, camera, matches, settings).innovation,
+    )
     return camera.shake_sigma * np.linalg.solve(by_shake.T @ by_shake + np.eye(6), by_shake.T @ residuals.ravel())
 
 

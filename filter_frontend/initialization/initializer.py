@@ -153,7 +153,9 @@ class FilterInitializer:
         scale_sigma = self._refine_scale(views, int(draft.segment[first]))
         self._map_writer.commit()
         world = self._context.shared.snapshot()
-        prior = log_initial_frames(world, first, self._initializer.history[:-1], self._initializer.lens, self._context.log)
+        prior = log_initial_frames(
+            world, first, self._initializer.history[:-1], self._initializer.lens, self._context.log
+        )
         fit = solve_pose(world, world.keyframes[-1].matches, world.T_keyframe_world[-1])
         prior.update(frame.timestamp, fit.T_camera_world)
         started = self._from_map_points(frame, cameras, fit, first + 1)

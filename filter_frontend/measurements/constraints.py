@@ -33,12 +33,19 @@ def widened_noise(noise: ProcessNoise, motion: Motion, metric: bool) -> ProcessN
 
 
 def apply_constraints(
-    state: State, constraints: Sequence[MotionConstraint], before: Frame, after: Frame, metric: bool, calibration: Calibration
+    state: State,
+    constraints: Sequence[MotionConstraint],
+    before: Frame,
+    after: Frame,
+    metric: bool,
+    calibration: Calibration,
 ) -> None:
     """Update the state with each constraint. `before` is the frame of the state's previous pose."""
     for constraint in constraints:
         T_before_after, by_poses = relative_motion(state.views[PREVIOUS_VIEW], state.T_world_camera)
-        measured = constraint.linearise(FramePair(before, after, T_before_after, metric, well_tracked=False, calibration=calibration))
+        measured = constraint.linearise(
+            FramePair(before, after, T_before_after, metric, well_tracked=False, calibration=calibration)
+        )
         if measured is None:
             continue
         known = np.isfinite(measured.sigma)

@@ -20,7 +20,7 @@ from ptam_robot.cli.signals import exit_code, stopping_on_signals
 from ptam_robot.experiments.comparison.executors import run_locally, run_on_dask
 from ptam_robot.experiments.comparison.jobs import Job, is_done, list_jobs, recording_path, store
 from ptam_robot.experiments.comparison.plan import Plan, make_plan
-from ptam_robot.experiments.comparison.results import csv_text, score_all
+from ptam_robot.experiments.comparison.results import csv_text, score_all, warning_notes
 from ptam_robot.experiments.comparison.verdict import (
     PARALLEL_NOTE,
     MedianRows,
@@ -78,7 +78,7 @@ def compare(
     medians = median_rows(trials)
     write_report(out, trials, medians)
     _print_table(medians)
-    _print_conclusions(medians)
+    _print_conclusions(medians, warning_notes(trials))
     print(f"Saved {out / 'results.csv'} and {out / 'report.html'}")
     if not any(entry.run for trial in trials for entry in trial.entries):
         fail("every run failed; the reasons are above")
@@ -135,10 +135,10 @@ def _print_table(medians: MedianRows) -> None:
     Console(width=max(console.width, 100) if console.is_terminal else 200).print(table)
 
 
-def _print_conclusions(medians: MedianRows) -> None:
-    """Print the table's footnote and the failures, then a sentence on each recording, and those on the whole."""
+def _print_conclusions(medians: MedianRows, warnings: list[str]) -> None:
+    """Print the table's footnote, failures and warnings, then a sentence on each recording, and those on the whole."""
     overall, by_recording = verdict(medians)
     timed_in_parallel = any(row["parallel"] for rows in medians.values() for row in rows)
     footnotes = [PARALLEL_NOTE] if timed_in_parallel else []
     sentences = [f"{name}: {sentence}" for name, sentence in by_recording.items()]
-    print(*footnotes, *failure_notes(medians), *sentences, *overall, sep="\n")
+    print(*footnotes, *failure_notes(medians), *warnings, *sentences, *overall, sep="\n")

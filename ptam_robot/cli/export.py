@@ -101,7 +101,7 @@ def _grid_files(
     file: Path, world: Snapshot, rig: Rig, resolution_m: float, robot_height_m: float | None, image_name: str
 ) -> list[bytes]:
     """Return the contents of an occupancy grid's .pgm, and of the .yaml that refers to it as `image_name`."""
-    if rig.mount is None or world.scale_sources[world.largest_segment] is None:
+    if rig.mount is None or world.scale_source(world.largest_segment) is None:
         raise InputError(
             f"{file}: a grid needs a map in metres that knows the floor; run again with a mount in the rig"
         )

@@ -66,7 +66,11 @@ def format_summary(summary: dict[str, Any], out: Path) -> str:
     problems = "".join(f", {summary[key]} {key}" for key in ("coasted", "lost", "skipped", "dropped") if summary[key])
     if summary["segments"] > 1:
         problems += f"; {summary['segments'] - 1} more pieces could not be joined, and are in trajectory_segment_*.txt"
-    scale = f"metres, from {summary['scale_source']}" if summary["scale_source"] else "unknown (not in metres)"
+    scale = "unknown (not in metres)"
+    if summary["scale_source"]:
+        scale = f"metres, from {summary['scale_source']}, to within {summary['scale_sigma']:.1%}"
+    kinds = ", ".join(dict.fromkeys(warning["kind"] for warning in summary["warnings"]))
+    warned = f"Warned  {kinds}; summary.json has the messages\n" if kinds else ""
     latency = f"; 99 % within {summary['latency_ms_p99']:.1f} ms of capture" if summary["latency_ms_p99"] else ""
     return (
         f"Frames  {summary['poses']} of {summary['frames']} have a pose{problems}\n"
@@ -74,5 +78,5 @@ def format_summary(summary: dict[str, Any], out: Path) -> str:
         f"Scale   {scale}\n"
         f"Time    {summary['track_ms_median']:.1f} ms to track a frame, {summary['cpu_ms_per_frame']:.1f} ms of CPU"
         f"{latency}\n"
-        f"Saved   {out}"
+        f"{warned}Saved   {out}"
     )

@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from ptam_robot.estimate import Finding
+from ptam_robot.map.draft import Draft
 from ptam_robot.rig import Rig
 
 _log = logging.getLogger("ptam_robot")
 
 
-def with_finding(findings: tuple[Finding, ...], new: Finding) -> tuple[Finding, ...]:
+def _with_finding(findings: tuple[Finding, ...], new: Finding) -> tuple[Finding, ...]:
     """Add a finding, or update the message of the one that it repeats.
 
     A message begins with a headline and a colon. Two findings are the same if their kinds and headlines are.
@@ -21,6 +22,12 @@ def with_finding(findings: tuple[Finding, ...], new: Finding) -> tuple[Finding, 
     return (*findings, new)
 
 
+def report_in_map(draft: Draft, kind: str, message: str) -> None:
+    """Add a finding to a map, at the time of its latest keyframe. It reaches the user when the map is committed."""
+    finding = Finding(kind=kind, timestamp=draft.keyframes[-1].timestamp, message=message)
+    draft.findings = _with_finding(draft.findings, finding)
+
+
 def wheel_scale_message(ratio: float, rig: Rig) -> str:
     """Return the warning for wheels that report `ratio` times the travel that the camera measures on this rig."""
     if ratio < 0:
@@ -29,7 +36,9 @@ def wheel_scale_message(ratio: float, rig: Rig) -> str:
         causes = "their radius or units are wrong, or the stereo baseline is"
     else:
         height_m = rig.mount.position[2]
-        causes = f"their radius or units are wrong, or the camera's height is {ratio * height_m:.3g} m, not {height_m:.3g}"
+        causes = (
+            f"their radius or units are wrong, or the camera's height is {ratio * height_m:.3g} m, not {height_m:.3g}"
+        )
     return (
         f"the wheels and the camera disagree about distance: the wheels report {ratio:.2f} times the travel that the "
         f"camera sees, so either {causes}; check both, and correct the rig"
@@ -49,7 +58,7 @@ class Findings:
 
     def extend(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
-            self.all = with_finding(self.all, finding)
+            self.all = _with_finding(self.all, finding)
 
     def announce(self) -> tuple[Finding, ...]:
         """Log and return the findings that are new since the last call."""

@@ -105,7 +105,9 @@ class FloorScaleEstimator:
         travel = (T_other_own if matches.reversed else invert(T_other_own))[:3, 3]
         return fit_floor(self._floor, matches.ray, matches.found.rho, matches.found.sigma, travel)
 
-    def match(self, pyramid: Pyramid, other: Pyramid, T_other_own: Array, near_rho: float | None) -> FloorMatches | None:
+    def match(
+        self, pyramid: Pyramid, other: Pyramid, T_other_own: Array, near_rho: float | None
+    ) -> FloorMatches | None:
         """Return the matches that `measure` rests on, or None if they are too few."""
         # In reverse, the floor near this camera was never seen by the other.
         if in_reverse := bool(T_other_own[2, 3] < 0):
@@ -157,7 +159,10 @@ def fit_floor(floor: Floor, rays: Array, rho: Array, sigma: Array, travel: Array
         weights = tukey_weights((A @ plane - rho) / sigma, _TUKEY_SIGMAS * widening)
         share = min(1.0, _MAX_INDEPENDENT_PATCHES / max(weights.sum(), 1))
         information = A.T * (share * weights / sigma**2)
-        H = information @ A + np.diag([1e-9, _PITCH_SIGMA_RAD**-2, _ROLL_SIGMA_RAD**-2, _CROWN_SIGMA**-2]) / plane[0] ** 2
+        H = (
+            information @ A
+            + np.diag([1e-9, _PITCH_SIGMA_RAD**-2, _ROLL_SIGMA_RAD**-2, _CROWN_SIGMA**-2]) / plane[0] ** 2
+        )
         plane = np.linalg.solve(H, information @ rho)
         if not plane[0] > 0:
             return None

@@ -11,6 +11,8 @@ from ptam_robot.map.tables import BY_HEIGHT, Constraints
 
 # The first measurement of a scale gives it to about this share.
 FIRST_SCALE_SIGMA = 0.05
+# Across a gap that no points span, only dead reckoning or another estimator carries the scale, to about this share.
+BRIDGED_SIGMA = 0.07
 # A measurement agrees with the map within this many of their deviations, but within these bounds on that share.
 _MAX_ERROR_SIGMAS = 4
 _MAX_ERROR_SHARES = (0.2, 0.4)

@@ -35,6 +35,9 @@ from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 from ptam_robot.vision.pyramid import PyramidBuilder
 
+# An estimate of the readout time that is shorter than this is noise about the zero of its prior.
+_MIN_SHOWN_READOUT_S = 0.004
+
 
 class System:
     """Takes the arguments of `Slam`. One thread drives it, and any thread may read its `rig` and its `snapshot`."""
@@ -65,7 +68,9 @@ class System:
         self._pyramids = PyramidBuilder(self.snapshot().calibrated.rig.camera)
         self._checks = [check(rig, self.findings) for check in CHECKS]
         self._sensors = {name: sensor(rig) for name, sensor in sampled_sensors().items()}
-        self.odometer = Odometer(cast(Wheels, self._sensors[Wheels.name]), cast(Gyro, self._sensors[Gyro.name]), rig, self.findings)
+        self.odometer = Odometer(
+            cast(Wheels, self._sensors[Wheels.name]), cast(Gyro, self._sensors[Gyro.name]), rig, self.findings
+        )
         context = Context(rig, self._shared, self._log, self.odometer, realtime, localize_only, self.findings)
         self.frontend = frontend(context, checked_settings)
         self._timestamp = -math.inf
@@ -120,13 +125,17 @@ class System:
     def scale_sigma(self) -> float | None:
         """The median deviation of the main segment's scale, as a share of it, or None if it is not in metres."""
         world = self.snapshot()
-        sigmas = map(world.scale_sigma_at, np.flatnonzero(world.segment == self._log.main_segment(world)))
+        sigmas = map(world.scale_sigma_at, np.flatnonzero(world.segment == self._log.main_segment(world)).tolist())
         return float(np.median([sigma for sigma in sigmas if sigma is not None])) if self.scale_source else None
 
     def refined_rig(self) -> Rig:
         """Return the rig as the run has estimated it so far."""
         calibration = self.snapshot().calibration
-        return calibration.rig if calibration else self.rig
+        rig = calibration.rig if calibration else self.rig
+        # A rig that states a readout time holds it, so one that the motion has not shown is left unstated.
+        if self.rig.readout_s is None and abs(rig.readout_s or 0.0) < _MIN_SHOWN_READOUT_S:
+            return replace(rig, readout_s=None)
+        return rig
 
     def save_map(self, file: Path) -> None:
         save_map(file, self.snapshot(), self.rig)

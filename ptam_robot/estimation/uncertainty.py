@@ -22,7 +22,7 @@ RULER_SIGMA_SHARE = 0.015
 # A link turns the map by about this many pixels if its weaker end has a hundred matches, and by a share of its turn.
 _LINK_SIGMA_PX = 0.15
 _LINK_TURN_SIGMA_SHARE = 0.005
-# Turning and sliding look alike to a camera. So a link also shifts the map, by a share of its turn at the scene's depth.
+# Turning and sliding look alike to a camera, so a link also shifts the map by a share of its turn at the scene's depth.
 _LINK_SHIFT_SHARE = 0.006
 # Without metres, the scale itself drifts by this share at each link, and by more in a turn.
 _LINK_SCALE_SIGMA = 0.003
@@ -87,7 +87,10 @@ def _link_sigmas(world: Snapshot | Draft, T_world_keyframe: Array, metric: Array
     stretch *= np.sqrt(1 + stretch / _LINK_SCALE_SIGMA)
     shift = length * _LINK_SCALE_SIGMA + (rotation + _LINK_SHIFT_SHARE * turn) * _depths(world)[b]
     if calibration.floor:
-        blind = _DEAD_RECKONED_SIGMA_SHARE * turn + _DEAD_RECKONED_SIGMA_RAD_PER_HEIGHT * length / calibration.floor.height_m
+        blind = (
+            _DEAD_RECKONED_SIGMA_SHARE * turn
+            + _DEAD_RECKONED_SIGMA_RAD_PER_HEIGHT * length / calibration.floor.height_m
+        )
         rotation = np.where(dead_reckoned, rotation + blind, rotation)
         shift = np.where(dead_reckoned, shift + (_DEAD_RECKONED_SIGMA_SHARE + blind) * length, shift)
     return np.column_stack([shift, shift, shift, rotation, rotation, rotation, scale * ~metric[a], stretch])

@@ -6,6 +6,7 @@ from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initializer import BUILDING
+from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.matching.localiser import Localiser
 from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser
@@ -15,7 +16,6 @@ from ptam_robot.estimation.state_machine import StateMachine
 from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import invert
 from ptam_robot.keyframe.mapping.mapper import Mapper
-from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.keyframe.stages import TRANSITIONS, Event, Stage
 from ptam_robot.keyframe.tracking.keyframe_selector import KeyframeSelector
@@ -28,6 +28,7 @@ _LOST = "the view matches no part of the map"
 _MAX_BRIEF_LOSS_FRAMES = 2
 # A saved map that is in view is found well within this time.
 _MAX_MAP_SEARCH_S = 2.0
+_SEARCHING = (Verdict.SEARCHING, Verdict.DOUBTED)
 _BUILDING_STAGES = (Stage.BUILDING_FIRST_MAP, Stage.BUILDING_NEW_MAP)
 
 
@@ -101,6 +102,8 @@ class KeyframeFrontend:
         if place or self._carry_check.verdict is Verdict.ELSEWHERE:
             frame = frame._replace(dead_reckoning=self._context.odometer.interrupt())
             return self._resume_at(world, frame, place) if place else None
+        if self._carry_check.verdict is Verdict.DOUBTED:
+            return None
         # Otherwise the wheels know better than a look-alike place where the robot is. But a map that must not grow
         # cannot be rejoined by a loop, so there the search goes on while the robot coasts.
         return (self._relocalise(world, frame) if self._context.localize_only else None) or pose
@@ -136,7 +139,7 @@ class KeyframeFrontend:
             return False
         dead_reckoned = pose.relative if pose else None
         match self._machine.stage:
-            case Stage.INITIALIZING | Stage.REINITIALIZING if self._carry_check.verdict is Verdict.SEARCHING:
+            case Stage.INITIALIZING | Stage.REINITIALIZING if self._carry_check.verdict in _SEARCHING:
                 pass
             case Stage.INITIALIZING | Stage.REINITIALIZING:
                 if self._initializer.add_frame(world, frame, dead_reckoned):
@@ -187,7 +190,14 @@ class KeyframeFrontend:
         fit = place.fix.fit
         prior = MotionPrior(frame.timestamp, fit.T_camera_world)
         tracker = self._start_tracker(world, TrackerStart(prior, frame.dead_reckoning, place.keyframe))
-        return TrackedPose(fit.T_camera_world, tracker.relative_pose(), fit.covariance(), place.fix, None, frame.with_lens(place.fix.lens))
+        return TrackedPose(
+            fit.T_camera_world,
+            tracker.relative_pose(),
+            fit.covariance(),
+            place.fix,
+            None,
+            frame.with_lens(place.fix.lens),
+        )
 
     def _start_tracker(self, world: Snapshot, start: TrackerStart) -> Tracker:
         self._initializer.reset()

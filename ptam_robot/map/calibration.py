@@ -33,8 +33,6 @@ class Calibration:
     rig: Rig
     offsets: Array = field(default_factory=lambda: np.zeros(UNKNOWNS))
     """How far each unknown has moved from the centre of its prior."""
-    sigmas: Array = field(default_factory=lambda: np.zeros(UNKNOWNS))
-    """The deviation of each unknown, which is zero for one that is held."""
     shake_sigma: float = 0.0
     """How far the camera shakes within a frame, in radians. Unless it is zero, each frame's shake is estimated."""
 
@@ -91,12 +89,24 @@ class Calibration:
             rig = replace(rig, mount=mount_at(T_robot_camera), odometry_scale=odometry_scale)
         return replace(self, rig=rig, offsets=self.offsets + step)
 
+    def remounted(self, floor: Floor) -> "Calibration":
+        """Return the calibration with another mount, which becomes the centre of the mount's prior."""
+        offsets = self.offsets.copy()
+        offsets[ROTATION] = 0
+        return replace(self, rig=replace(self.rig, mount=mount_at(floor.T_robot_camera)), offsets=offsets)
+
+    def masked(self, mask: Array | None) -> "Calibration":
+        """Return the calibration with another mask."""
+        return replace(self, rig=replace(self.rig, camera=replace(self.rig.camera, mask=mask)))
+
     @cached_property
     def _field(self) -> Array | None:
         """The usable pixels if the mask has grown or the refined lens has no rays for the corners, and else None."""
         camera = self.rig.camera
         corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * camera.size
-        if camera is self.given.camera or (camera.mask is self.given.camera.mask and np.isfinite(camera.unproject(corners)).all()):
+        if camera is self.given.camera or (
+            camera.mask is self.given.camera.mask and np.isfinite(camera.unproject(corners)).all()
+        ):
             return None
         return PyramidBuilder(camera).usable
 

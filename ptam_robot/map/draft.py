@@ -188,7 +188,7 @@ class Draft:
         changed = (old != self.lenses).any(axis=1)
         if not changed.any():
             return
-        for k in np.flatnonzero(changed):
+        for k in np.flatnonzero(changed).tolist():
             self._set_matches(k, False, self.keyframes[k].matches.converted(old[k], self.lenses[k]))
         points, no_weights = self.points, np.zeros((0, 2, 2))
         lens = np.where(changed[points.anchor] & (points.views > 0), points.anchor, -1)

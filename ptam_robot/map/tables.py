@@ -210,7 +210,9 @@ class Snapshot:
     def scale_source(self, segment: int) -> str | None:
         """Return what puts a segment in metres, or None if nothing does or too little of it has been confirmed."""
         sigmas = self.scale_sigma[self.segment == segment]
-        if segment >= len(self.scale_sources) or (sigmas <= MAX_METRIC_SIGMA).sum() < _MIN_METRIC_KEYFRAMES_SHARE * len(sigmas):
+        if segment >= len(self.scale_sources) or (sigmas <= MAX_METRIC_SIGMA).sum() < _MIN_METRIC_KEYFRAMES_SHARE * len(
+            sigmas
+        ):
             return None
         return self.scale_sources[segment]
 

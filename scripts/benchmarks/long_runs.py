@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from ptam_robot import Trajectory
+from ptam_robot.estimation.bundle.adjustment import adjust_keyframes
+from ptam_robot.estimation.bundle.joint import minimise
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.experiments.simulation.recorder import is_simulated, write_recording
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.io.recordings.recording_writer import remove_recording
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.kernels.compiled import load_kernels
-from ptam_robot.estimation.bundle import schur
-from ptam_robot.estimation.bundle.adjustment import adjust_keyframes
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.storage import read_map
 from scripts.benchmarks.building import building
@@ -61,7 +61,7 @@ def _replayed(source: Path, frames: int) -> tuple[list[object], list[list[object
         track_ms, keyframe = np.loadtxt(out / "frames.csv", delimiter=",", skiprows=1, usecols=(2, 4)).T
         load_kernels()
         draft, began = Draft(read_map(out / "map.npz").world), time.perf_counter()
-        adjust_keyframes(draft, np.arange(len(draft.keyframes)), schur.adjust, 5, lambda: True)
+        adjust_keyframes(draft, np.arange(len(draft.keyframes)), minimise, 5, lambda: True)
         step_s = time.perf_counter() - began
     medians, ends = np.median(track_ms.reshape(10, -1), axis=1), np.arange(1, 11) * frames // 10
     # A square metre seen from another heading is other ground to a forward camera.

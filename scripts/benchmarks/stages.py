@@ -24,10 +24,10 @@ STAGES = {  # a stage's time leaves out that of the stages inside it
     "Tracker: the start": ["keyframe.tracking.map_initializer.MapInitializer.add_frame"],
     "Tracker: the rest": ["estimation.system.System.track"],
     "Mapper: new points": ["keyframe.mapping.mapper.find_new_points"],
-    "Mapper: adjustment": ["keyframe.mapping.mapper.adjust_keyframes"],
-    "Mapper: the floor": ["keyframe.mapping.mapper.add_floor_distance"],
+    "Mapper: local adjustment": ["keyframe.mapping.mapper.adjust_keyframes"],
+    "Mapper: the floor and the checks": ["estimation.refinement.refiner.Refiner.check_keyframe"],
     "Mapper: loops": ["keyframe.mapping.mapper.find_loop", "keyframe.mapping.mapper.close_loop"],
-    "Mapper: the lens, at the end": ["keyframe.mapping.mapper.refine_lens"],
+    "Mapper: the whole map and the rig": ["estimation.refinement.refiner.Refiner.adjust_globally"],
     "Mapper: the rest": ["keyframe.mapping.mapper.Mapper.add_keyframe", "keyframe.mapping.mapper.Mapper.initialize"],
 }
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptam_robot.estimation.bundle.joint import JointProblem
+from ptam_robot.estimation.bundle.problem import Interrupt, Problem, never_interrupt, reprojection_errors
 from ptam_robot.geometry.robust import image_sigma
 from ptam_robot.kernels.arrays import Array, Indices
 from ptam_robot.kernels.compiled import kernel
-from ptam_robot.estimation.bundle.joint import JointProblem
-from ptam_robot.estimation.bundle.problem import Interrupt, Problem, never_interrupt, reprojection_errors
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Matches, joined, rows
 
@@ -184,7 +184,8 @@ def _select(draft: Draft, free: Array, max_observations: int) -> _Selection | No
         ),
         T_right_left=draft.T_right_left,
         rho_sigma=max(float(np.percentile(xy_rho[:, 2], _PRIOR_PERCENTILE)), 1e-6),
-        importance=1 / (1 + np.array([len(draft.keyframes[k].matches.point) for k in keyframes]) / _INDEPENDENT_MATCHES),
+        importance=1
+        / (1 + np.array([len(draft.keyframes[k].matches.point) for k in keyframes]) / _INDEPENDENT_MATCHES),
     )
     return _Selection(problem, keyframes, ids, left_out)
 

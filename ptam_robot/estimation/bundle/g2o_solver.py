@@ -8,8 +8,6 @@ from typing import Any
 import g2opy as g2o
 import numpy as np
 
-from ptam_robot.geometry.poses import skew
-from ptam_robot.kernels.arrays import Array
 from ptam_robot.estimation.bundle import joint
 from ptam_robot.estimation.bundle.problem import (
     HUBER_SIGMAS,
@@ -18,6 +16,8 @@ from ptam_robot.estimation.bundle.problem import (
     never_interrupt,
     reprojection_errors,
 )
+from ptam_robot.geometry.poses import skew
+from ptam_robot.kernels.arrays import Array
 
 # g2opy's `add_edge` takes time in proportion to the edges already added, so the graph is merged from small parts.
 _CHUNK_EDGES = 1000
@@ -32,7 +32,9 @@ _MIN_RHO = 1e-7
 _WEAK_DEPTH_SHARE = 0.3
 
 
-def minimise(whole: joint.JointProblem, iterations: int, interrupted: Interrupt = never_interrupt) -> joint.JointProblem:
+def minimise(
+    whole: joint.JointProblem, iterations: int, interrupted: Interrupt = never_interrupt
+) -> joint.JointProblem:
     """Adjust by g2o if only poses and points are free. It has no vertices for the rest, and no edge for the floor."""
     if whole.layout.free[len(whole.problem.free) :].any():
         return joint.minimise(whole, iterations, interrupted)
@@ -147,7 +149,14 @@ def _vertex(vertex: Any, index: int, estimate: Any, optimizer: Any) -> Any:
     return vertex
 
 
-def _edge(edge: Any, vertices: tuple[Any, ...], measurement: Any, information: Array, importance: float = 1.0, robust: bool = True) -> Any:
+def _edge(
+    edge: Any,
+    vertices: tuple[Any, ...],
+    measurement: Any,
+    information: Array,
+    importance: float = 1.0,
+    robust: bool = True,
+) -> Any:
     """Set up a new edge and return it. A `robust` edge has the Huber cost, times its `importance`."""
     for index, vertex in enumerate(vertices):
         edge.set_vertex(index, vertex)

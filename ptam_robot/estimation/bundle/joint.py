@@ -1,6 +1,6 @@
 """Adjust poses and points together with the calibration, the shutter and the floor, by Levenberg-Marquardt.
 
-The blocks of unknowns are the keyframes' poses, their shakes, the floor's planes, the lens and the mount, in that order.
+The blocks of unknowns are, in order, the keyframes' poses, their shakes, the floor's planes, the lens and the mount.
 """
 
 import math

@@ -43,7 +43,9 @@ class Problem(NamedTuple):
     constraints: Constraints
     T_right_left: Matrix
     rho_sigma: float  # the standard deviation of a weak prior that holds inverse depths without parallax in place
-    importance: Vector  # the factor on the cost of each keyframe's observations, which is below one as they share errors
+    importance: (
+        Vector  # the factor on the cost of each keyframe's observations, which is below one as they share errors
+    )
 
     def observed_points(self) -> Array:
         """Return the point of each observation."""

@@ -41,7 +41,9 @@ def rest_residuals(T_keyframe_world: Array, T_plane_world: Array, floor: Floor) 
     return _rest_residuals(T_plane_world @ invert(T_keyframe_world), floor)[0]
 
 
-def rest_terms(T_keyframe_world: Array, T_plane_world: Array, floor: Floor, blocks: Array, height_share: float) -> Terms:
+def rest_terms(
+    T_keyframe_world: Array, T_plane_world: Array, floor: Floor, blocks: Array, height_share: float
+) -> Terms:
     """Return `rest_residuals` as terms, whose `blocks` are the keyframe, the plane and the mount.
 
     A plane's unknown is a twist on the left of `T_plane_world`.

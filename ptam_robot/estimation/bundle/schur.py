@@ -8,7 +8,7 @@ The lens and each observer's shake, where they are free, have further slots, whi
 The kernels use these arrays, whose rows are padded to whole SIMD vectors where they are loaded as such:
 
 - `J` (3, 2, 12) holds an observation's Jacobians and residuals: by its pose and point, by the lens, and by the shake.
-- `by_lens` (observations, 2, 12) holds each ray's derivatives by the lens and by the shake. It is empty if all are held.
+- `by_lens` (observations, 2, 12) holds each ray's derivatives by the lens and by the shake. It is empty if held.
 - `L` (3, 4) holds a point's 3x3 block of the normal equations, and its gradient in the last column.
 - `E` (slots, 3, 8) holds the blocks that couple that point to each slot.
 - `G` (slots², 6, 8) holds a group's system. Its diagonal blocks carry the gradient in their seventh column.
@@ -19,10 +19,6 @@ import math
 
 import numpy as np
 
-from ptam_robot.geometry.poses import compose, exp, inverses
-from ptam_robot.kernels.arrays import Indices, Matrices, Matrix
-from ptam_robot.kernels.compiled import allocating, inner, kernel
-from ptam_robot.kernels.simd import load, store
 from ptam_robot.estimation.bundle.problem import (
     HUBER_SIGMAS,
     Layout,
@@ -33,6 +29,10 @@ from ptam_robot.estimation.bundle.problem import (
     world_point,
 )
 from ptam_robot.estimation.bundle.sparse_blocks import Sparsity, add_block, connect, solve_blocks, sparsity_of
+from ptam_robot.geometry.poses import compose, exp, inverses
+from ptam_robot.kernels.arrays import Indices, Matrices, Matrix
+from ptam_robot.kernels.compiled import allocating, inner, kernel
+from ptam_robot.kernels.simd import load, store
 
 
 @inner

@@ -9,7 +9,7 @@ from ptam_robot.vision.pyramid import Pyramid
 
 
 class FrameCheck:
-    """Watches the frames of one run, in every mode. A subclass overrides what it needs, and is listed in the registry."""
+    """Watches the frames of one run, in every mode. A subclass overrides what it needs, and goes in the registry."""
 
     def __init__(self, rig: Rig, findings: Findings) -> None:
         self.rig = rig

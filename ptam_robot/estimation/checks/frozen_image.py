@@ -33,11 +33,13 @@ _BAND_MARGIN_RATIO = 1.15
 # A view in which a shift of one coarse pixel changes less than this is too blank to tell.
 _MIN_TEXTURE_GREY = 1.5
 # Noise of less than this share of the camera's own comes from compression.
-_MAX_COMPRESSION_SHARE = 0.6
+_MAX_COMPRESSION_SHARE = 0.7
 # The image has stopped dead if its last change was this large, and at least a share of the usual one just before.
 _MIN_ABRUPT_GREY = 1.0
 _MIN_ABRUPT_SHARE = 0.5
 _RECENT_FRAMES = 8
+# The camera's noise is the median over up to this many frames of a stop.
+_NOISE_FRAMES = 50
 # With no other sign, the last change must have been this large.
 _MIN_UNAIDED_ABRUPT_GREY = 2.0
 # A robot that is stuck may spin its wheels, but it does not go on to turn this far.
@@ -72,7 +74,8 @@ class FrozenImageCheck(FrameCheck):
         self._last_moving: Frame | None = None  # the last frame that showed something new
         self._checksums: deque[int] = deque(maxlen=_RECENT_FRAMES)
         self._changes: deque[float] = deque(maxlen=_RECENT_FRAMES)
-        self._noise: float | None = None  # the least change between two live frames of a standing robot
+        self._noise: float | None = None  # the change between two frames when the robot last stood
+        self._standing_noise: deque[float] = deque(maxlen=_NOISE_FRAMES)
         self._frozen = False
         self._repeated_s = 0.0
 
@@ -83,8 +86,15 @@ class FrozenImageCheck(FrameCheck):
         exact, elapsed_s = checksum in self._checksums, frame.timestamp - previous.timestamp
         self._checksums.append(checksum)
         change = _change(frame.pyramid, reference.pyramid)
-        if frame is reference or (not exact and (change.is_motion or _moves_in_part(frame.pyramid, reference.pyramid))) or _is_blank(frame.pyramid):
+        if (
+            frame is reference
+            or (not exact and (change.is_motion or _moves_in_part(frame.pyramid, reference.pyramid)))
+            or _is_blank(frame.pyramid)
+        ):
             self._last_moving, self._frozen = frame, False
+            if len(self._standing_noise) >= _RECENT_FRAMES:
+                self._noise = float(np.median(self._standing_noise))
+            self._standing_noise.clear()
             self._changes.append(change.coarse if previous is reference else 0.0)
             self._repeated_s = max(self._repeated_s - _FORGETTING_SHARE * elapsed_s, 0.0)
             return frame
@@ -92,8 +102,7 @@ class FrozenImageCheck(FrameCheck):
         noise = 0.0 if exact else _change(frame.pyramid, previous.pyramid).fine
         self._frozen = self._frozen or self._is_frozen(noise, motion)
         if not self._frozen:
-            if not motion.still or not exact:
-                self._noise = min(noise, self._noise) if self._noise is not None else noise
+            self._standing_noise.append(noise)
             return frame
         self._repeated_s += elapsed_s
         if self._repeated_s > _WARNING_S:
@@ -141,7 +150,10 @@ def _change(one: Pyramid, other: Pyramid) -> _Change:
 def _moves_in_part(one: Pyramid, other: Pyramid) -> bool:
     """Return whether a band of the image shows motion, which a large part that stays, like the robot's body, hides."""
     fine, coarse = (
-        [_mean_difference(*bands) for bands in zip(*(np.array_split(p.level(n), _BANDS) for p in (one, other)), strict=True)]
+        [
+            _mean_difference(*bands)
+            for bands in zip(*(np.array_split(p.level(n), _BANDS) for p in (one, other)), strict=True)
+        ]
         for n in (0, _COARSE_LEVEL)
     )
     return any(_Change(_BAND_MARGIN_RATIO * a, b).is_motion for a, b in zip(fine, coarse, strict=True))

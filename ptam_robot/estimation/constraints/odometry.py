@@ -164,7 +164,9 @@ def _measured_turn_axes(motion: Motion) -> slice:
 
 def _planar_sigmas(travel: float, turn: float, height: float) -> Array:
     """Return the deviations of a twist about which it is known only that the robot drives on its floor."""
-    sideways = _OFF_PATH_SIGMA_HEIGHTS * height + (_SIDEWAYS_SIGMA_SHARE + _SIDEWAYS_SIGMA_SHARE_PER_RAD * turn) * travel
+    sideways = (
+        _OFF_PATH_SIGMA_HEIGHTS * height + (_SIDEWAYS_SIGMA_SHARE + _SIDEWAYS_SIGMA_SHARE_PER_RAD * turn) * travel
+    )
     vertical = _OFF_PATH_SIGMA_HEIGHTS * height + _VERTICAL_SIGMA_SHARE * travel
     tilt = _TILT_SIGMA_RAD + _TILT_SIGMA_RAD_PER_HEIGHT * travel / height
     return np.array([np.inf, sideways, vertical, tilt, tilt, np.inf])

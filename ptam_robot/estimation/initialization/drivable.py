@@ -21,11 +21,16 @@ def is_drivable(motion: FirstMotion, first: Array, second: Array, floor: Floor) 
     """Return whether a wheeled robot can have made the motion that was fitted to the tracks' two sets of rays."""
     flow = (second - first)[motion.inlier]
     shift_error = np.median(np.linalg.norm(flow - np.median(flow, axis=0), axis=1))
-    if shift_error < _SHIFT_FIT_RATIO * np.median(parallax(first, second, motion.T_second_first[:3, :3])[motion.inlier]):
+    if shift_error < _SHIFT_FIT_RATIO * np.median(
+        parallax(first, second, motion.T_second_first[:3, :3])[motion.inlier]
+    ):
         return False
     if motion.turning:
         return True
     R_robot_camera, twist = floor.T_robot_camera[:3, :3], log(invert(motion.T_second_first))
     (ahead, left, up), turn = R_robot_camera @ twist[:3], abs(R_robot_camera[2] @ twist[3:])
     swing = turn / (_MIN_SWING_RAD_PER_DEPTH * max(float(np.median(motion.inverse_depth[motion.inlier])), 1e-9))
-    return bool(np.hypot(max(abs(left) - swing, 0.0), up) <= np.tan(_MAX_SLIDE_RAD) * max(abs(ahead), abs(left) * (abs(left) < swing)))
+    return bool(
+        np.hypot(max(abs(left) - swing, 0.0), up)
+        <= np.tan(_MAX_SLIDE_RAD) * max(abs(ahead), abs(left) * (abs(left) < swing))
+    )

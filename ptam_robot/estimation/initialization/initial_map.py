@@ -10,12 +10,12 @@ from ptam_robot.estimation.initialization.motion_fit import FirstMotion
 from ptam_robot.estimation.matching.matcher import find, predict
 from ptam_robot.estimation.matching.pose_solver import solve_pose
 from ptam_robot.estimation.matching.shake import fit_shake
-from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.estimation.mount import camera_motion
 from ptam_robot.estimation.scale import FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import scaled
+from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose
@@ -102,7 +102,9 @@ def log_initial_frames(
             fit = solve_pose(world, in_map, prior.T_camera_world)
             own = current
             if shake_sigma:
-                own = with_more_shake(current, fit_shake(world, in_map, fit.T_camera_world, current, shake_sigma).change)
+                own = with_more_shake(
+                    current, fit_shake(world, in_map, fit.T_camera_world, current, shake_sigma).change
+                )
                 fit = solve_pose(world, in_map.converted(current, own), fit.T_camera_world)
             if len(fit.inliers.point) < _MIN_FRAME_INLIERS:
                 continue

@@ -171,9 +171,6 @@ class Initializer:
             motion = motion_from_rotation(first, second, R, focal_px, floor)
         if motion is None:
             return None
-        if __import__("os").environ.get("DBG"):
-            from ptam_robot.geometry.poses import log
-            print("INIT", moving.mean(), motion.turning, motion.on_floor.sum(), motion.inlier.mean(), log(motion.T_second_first))
         if floor and (checked or not moving.all()) and not is_drivable(motion, first, second, floor):
             self.reason = MOVING_VIEW
             return None

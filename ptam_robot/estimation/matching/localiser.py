@@ -7,8 +7,8 @@ import numpy as np
 from ptam_robot.estimation.matching.matcher import Predictions, choose, find, predict
 from ptam_robot.estimation.matching.pose_solver import PoseFit, ransac_pose, solve_pose
 from ptam_robot.estimation.matching.shake import fit_shake
-from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.estimation.settings import TrackingSettings
+from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import nearest_keyframes, points_seen_by

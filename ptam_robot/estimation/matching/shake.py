@@ -50,7 +50,9 @@ def fit_shake(world: Snapshot | Draft, matches: Matches, T_camera_world: Array, 
     shift = weight @ by_point @ (T[usable, :3, 3:] * points.sigma[ids[usable], None, None])
     length2 = (shift**2).sum(axis=1, keepdims=True) + 1e-12
     weight = weight - (1 - 1 / np.sqrt(1 + length2)) / length2 * shift @ shift.transpose(0, 2, 1) @ weight
-    J = weight @ np.concatenate([by_point * rho[usable, None, None], _rotational_flow(rays), shake_jacobians(lens, rays)], axis=2)
+    J = weight @ np.concatenate(
+        [by_point * rho[usable, None, None], _rotational_flow(rays), shake_jacobians(lens, rays)], axis=2
+    )
     errors = (weight @ (matches.ray[usable] - rays)[:, :, None])[:, :, 0]
     prior = np.repeat([1e-6, sigma**-2], 6)
     step, spread = _robust_fit(J, errors, prior, np.append(np.zeros(6), -lens[SHAKE:ROLLING]))

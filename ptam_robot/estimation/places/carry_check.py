@@ -10,6 +10,7 @@ from ptam_robot.estimation.matching.localiser import Fix, Localiser, near_invers
 from ptam_robot.estimation.matching.matcher import predict
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.geometry.poses import log
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.neighbourhood import RelativePose, neighbouring_keyframes, view_changes
 from ptam_robot.vision.corners import spread_corners
@@ -20,9 +21,10 @@ from ptam_robot.vision.pyramid import Pyramid
 _CELLS = 100
 _MIN_CORNERS = 25
 _MIN_BLACKOUT_S = 0.3
-# The map contradicts the wheels only if this many of its points should be in view where they put the robot. After a
-# longer way than this, in scene depths, those points may be behind a wall.
+# The map contradicts the wheels only if this many points, and this share of a keyframe's, should be in view where they
+# put the robot. After a longer way than this, in scene depths, those points may be behind a wall.
 _MIN_EXPECTED_POINTS = 25
+_MIN_EXPECTED_SHARE = 0.3
 _MAX_COASTED_DEPTHS = 0.5
 # The whole map is searched in this many frames. That is costly, and a place that shows at all shows soon.
 _SEARCH_FRAMES = 12
@@ -36,7 +38,8 @@ class Verdict(Enum):
 
     TRUSTED = auto()  # Nothing speaks against it.
     SEARCHING = auto()  # The view is not the expected one, and the search for the right place goes on.
-    ELSEWHERE = auto()  # That search has failed after a blackout, so the robot is probably somewhere new.
+    DOUBTED = auto()  # The same, but after a blackout in which the wheels hardly moved. Their pose is not reported.
+    ELSEWHERE = auto()  # That search has failed too, so the robot is probably somewhere new.
 
 
 class CarryCheck:
@@ -72,20 +75,25 @@ class CarryCheck:
         ids = world.keyframes[pose.keyframe].matches.point
         rho = near_inverse_depth(predict(frame.pyramid, world.points, world.T_keyframe_world, T_camera_world, ids))
         among = neighbouring_keyframes(world, np.array([pose.keyframe]))
-        near = frame.dead_reckoning.since(self._last_fix).distance_m * rho < _MAX_COASTED_DEPTHS
+        motion = frame.dead_reckoning.since(self._last_fix)
+        near = motion.distance_m * rho < _MAX_COASTED_DEPTHS
         expected = localiser.locate(frame.pyramid, among, T_camera_world, rho) if near else None
-        if expected is None or expected.searched < _MIN_EXPECTED_POINTS or expected.usable:
+        needed = max(_MIN_EXPECTED_POINTS, _MIN_EXPECTED_SHARE * min(len(ids), localiser.settings.max_points))
+        if expected is None or expected.searched < needed or expected.usable:
             self.verdict, self._attempts = Verdict.TRUSTED, _SEARCH_FRAMES
             return None
         if place := self._relocaliser.attempt(localiser, frame.pyramid, inside=False):
             if world.segment[place.keyframe] != world.segment[pose.keyframe] or _is_far(place.fix, T_camera_world):
                 self._report(frame, "it has been found again in the map")
             return place
-        self.verdict = Verdict.SEARCHING
-        if self._attempts == _SEARCH_FRAMES:
-            self.verdict = Verdict.ELSEWHERE if self._blackout else Verdict.TRUSTED
-            if self._blackout:
-                self._report(frame, "the map does not show its new place, so a new segment begins")
+        stood = motion.distance_m * rho < _MAX_DRIFT_DEPTHS and abs(log(motion.T_before_after)[5]) < _MAX_DRIFT_RAD
+        if self._attempts < _SEARCH_FRAMES:
+            self.verdict = Verdict.DOUBTED if self._blackout and stood else Verdict.SEARCHING
+        elif self.verdict is Verdict.DOUBTED:
+            self.verdict = Verdict.ELSEWHERE
+            self._report(frame, "the map does not show its new place, so a new segment begins")
+        else:
+            self.verdict = Verdict.TRUSTED
         return None
 
     def _report(self, frame: Frame, outcome: str) -> None:

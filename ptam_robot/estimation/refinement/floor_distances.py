@@ -13,7 +13,7 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import triangulate
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import joined
+from ptam_robot.map.tables import BY_HEIGHT, joined
 from ptam_robot.vision.pyramid import Pyramid
 
 # The grid of patches is laid anew once the floor's normal has moved this far, since the lane moves with it.
@@ -85,13 +85,20 @@ class FloorDistances:
             T = draft.relative_pose(*pair.keyframes)
             changed, constraints.weight[pair.row] = True, 0
             if measurement := self._fit(pair, triangulate(first, second, invert(T))):
-                for column, value in zip(constraints, distance_constraint(*pair.keyframes, T, measurement), strict=True):
+                for column, value in zip(
+                    constraints, distance_constraint(*pair.keyframes, T, measurement), strict=True
+                ):
                     column[pair.row] = value[0]
         draft.constraints = constraints
         return changed
 
-    def forget(self) -> None:
-        """Drop the matches, so that their constraints stay as they are."""
+    def revoke(self) -> None:
+        """Take back all that the floor has measured, and the metres that it gave, because it was not the floor."""
+        draft, constraints = self._draft, self._draft.constraints
+        draft.constraints = constraints._replace(
+            weight=constraints.weight * (constraints.ruler != BY_HEIGHT)[:, None, None]
+        )
+        draft.scale_sources = [None if source == "floor" else source for source in draft.scale_sources]
         self._pairs = []
 
     @property

@@ -5,10 +5,10 @@ import numpy as np
 from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes, established_planes
 from ptam_robot.estimation.bundle.robot_terms import REST_SIGMA_M, REST_SIGMA_RAD, rest_residuals
 from ptam_robot.estimation.refinement.priors import CalibrationPriors
-from ptam_robot.map.calibration import CENTRE
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert, planar_pose
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import CENTRE
 from ptam_robot.map.draft import Draft
 
 # A robot within this many deviations of a plane is on it.
@@ -103,7 +103,7 @@ class FloorPlanes:
         draft.T_plane_world = np.concatenate([draft.T_plane_world, T_robot_world[None]])
 
     def _rests(self, keyframe: int, recent: Array, floor: Floor) -> bool:
-        """Return whether a keyframe is as near its plane as the map's errors explain, after pulling it back if need be."""
+        """Return whether a keyframe is as near its plane as the map's errors explain, and if so pull it back."""
         draft, plane = self._draft, self._draft.plane[keyframe]
         residuals = np.abs(_residuals(draft, np.array([keyframe]), plane, floor)[0]) - _ON_PLANE_SIGMAS
         if (residuals < 0).all():
@@ -141,7 +141,7 @@ def _is_rough(draft: Draft, keyframes: Array, floor: Floor) -> bool:
 
 
 def _planar_part(T: Array) -> Array:
-    return planar_pose(*T[:2, 3], np.arctan2(T[1, 0], T[0, 0]))
+    return planar_pose(T[0, 3], T[1, 3], np.arctan2(T[1, 0], T[0, 0]))
 
 
 def _residuals(draft: Draft, keyframes: Array, plane: int, floor: Floor) -> Array:

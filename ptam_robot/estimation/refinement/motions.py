@@ -8,11 +8,11 @@ import numpy as np
 from ptam_robot.estimation.constraints.base import FramePair, MotionConstraint, MotionMeasurement
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.registry import CONSTRAINTS
-from ptam_robot.estimation.scale import ScaleMeasurement, put_in_metres
+from ptam_robot.estimation.scale import BRIDGED_SIGMA, ScaleMeasurement, put_in_metres
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import BY_MAP
 
-# With this many matches a keyframe's pose is sure enough to show that a sensor has slipped.
+# With this many matches a keyframe's pose is sure enough to show that a sensor has slipped, unless its scale is vague.
 _WELL_TRACKED_MATCHES = 60
 # This many steps wait for the metres. Each holds its frames, and so their images.
 _MAX_WAITING_STEPS = 24
@@ -75,7 +75,9 @@ class MeasuredMotions:
             after.frame,
             draft.relative_pose(before.keyframe, after.keyframe),
             metric=draft.is_metric(after.keyframe),
-            well_tracked=not dead_reckoned and len(draft.keyframes[after.keyframe].matches.point) >= _WELL_TRACKED_MATCHES,
+            well_tracked=not dead_reckoned
+            and len(draft.keyframes[after.keyframe].matches.point) >= _WELL_TRACKED_MATCHES
+            and draft.scale_sigma[after.keyframe] < BRIDGED_SIGMA,
             calibration=draft.calibrated,
         )
 

@@ -57,8 +57,6 @@ class MountCheck:
         self._steps: deque[_Step] = deque(maxlen=_WINDOW_KEYFRAMES)
         self._confirmed_travel = self._confirmed_turn = 0
         self._overhead_attempts = 0
-        self.floor_is_seen = False
-        """Whether the floor has been found where the mount puts it. Then it is a sensor that turns the wrong way."""
 
     def add_step(self, before: int, after: int, motion: Motion, rho: float) -> None:
         """Take the step between two keyframes. `rho` is the near scene's inverse depth."""
@@ -68,10 +66,13 @@ class MountCheck:
         sensed = log(motion.T_before_after) * np.repeat([motion.has_travel, motion.has_turn], 3)
         self._steps.append(_Step(twist[3:], twist[:3] / length if straight else None, sensed))
 
-    def better_floor(self, floor: Floor) -> Floor | None:
-        """Return the mount that the steps show, if it is far from this one."""
+    def better_floor(self, floor: Floor, floor_is_seen: bool) -> Floor | None:
+        """Return the mount that the steps show, if it is far from this one.
+
+        If the `floor_is_seen` where this mount puts it, then a sensor that turns the other way has the wrong sign.
+        """
         R = floor.T_robot_camera[:3, :3]
-        if self._confirmed_turn < _WINDOW_KEYFRAMES and (up := self._turn_axis(R)) is not None:
+        if self._confirmed_turn < _WINDOW_KEYFRAMES and (up := self._turn_axis(R, floor_is_seen)) is not None:
             if up @ R[2] < np.cos(_MAX_ROLL_ERROR_RAD):
                 return self._turned(floor, R[0] - (R[0] @ up) * up, up)
             self._confirmed_turn += 1
@@ -84,14 +85,18 @@ class MountCheck:
             self._confirmed_travel += 1
         return None
 
-    def floor_overhead(self, floor: Floor, keyframe: int, pyramid: Pyramid, other: tuple[int, Pyramid], rho: float) -> Floor | None:
+    def floor_overhead(
+        self, floor: Floor, keyframe: int, pyramid: Pyramid, other: tuple[int, Pyramid], rho: float
+    ) -> Floor | None:
         """Return the mount rolled by half a turn, if the floor is where this one has the ceiling."""
         if self._overhead_attempts >= _OVERHEAD_ATTEMPTS:
             return None
         self._overhead_attempts += 1
         R, draft = floor.T_robot_camera[:3, :3], self._draft
         rolled = _with_axes(floor, R[0], -R[2])
-        found = FloorScaleEstimator(rolled, pyramid).measure(pyramid, other[1], draft.relative_pose(other[0], keyframe), rho)
+        found = FloorScaleEstimator(rolled, pyramid).measure(
+            pyramid, other[1], draft.relative_pose(other[0], keyframe), rho
+        )
         below = self._heights(keyframe, floor.down)
         if found is None or len(below) == 0:
             return None
@@ -107,7 +112,7 @@ class MountCheck:
 
     def _travel_axis(self, R_robot_camera: Array) -> Array | None:
         """Return the robot's x axis in the camera's frame, or None if the straight steps do not agree on one."""
-        directions = []
+        directions: list[Array] = []
         for step in self._steps:
             if step.direction is None:
                 continue
@@ -120,7 +125,7 @@ class MountCheck:
         mean = np.mean(directions, axis=0) if directions else np.zeros(3)
         return mean / np.linalg.norm(mean) if np.linalg.norm(mean) > _MIN_AGREEMENT else None
 
-    def _turn_axis(self, R_robot_camera: Array) -> Array | None:
+    def _turn_axis(self, R_robot_camera: Array, floor_is_seen: bool) -> Array | None:
         """Return the robot's z axis in the camera's frame, or None if it has not turned far about one axis."""
         turns = np.array([step.turn for step in self._steps]).reshape(-1, 3)
         total = turns.sum(axis=0)
@@ -131,7 +136,7 @@ class MountCheck:
             return None
         sensed = sum(step.sensed[5] for step in self._steps)
         cosine = axis @ R_robot_camera[2]
-        if abs(sensed) > angle / 2 and not self.floor_is_seen:
+        if abs(sensed) > angle / 2 and not floor_is_seen:
             return np.copysign(1, sensed) * axis
         if abs(cosine) > np.cos(np.pi / 4):
             return np.copysign(1, cosine) * axis

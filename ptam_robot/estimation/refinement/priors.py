@@ -63,7 +63,11 @@ class CalibrationPriors:
         """Without `lens` or `mount` that half is held. So are a stereo pair's lenses, which were calibrated as one."""
         self._wide = np.zeros(UNKNOWNS)
         if lens and not rig.stereo:
-            self._wide[FOCAL], self._wide[CENTRE], self._wide[RADIAL] = _FOCAL_SIGMA_SHARE, _CENTRE_SIGMA, _RADIAL_SIGMAS
+            self._wide[FOCAL], self._wide[CENTRE], self._wide[RADIAL] = (
+                _FOCAL_SIGMA_SHARE,
+                _CENTRE_SIGMA,
+                _RADIAL_SIGMAS,
+            )
             self._wide[READOUT_TIME] = _READOUT_SIGMA_S if rig.readout_s is None else 0.0
         if mount and rig.mount:
             self._wide[ROTATION], self._wide[WHEEL_SCALE] = _MOUNT_SIGMA_RAD, _WHEEL_SIGMA_SHARE
@@ -109,7 +113,7 @@ class CalibrationPriors:
 
 
 def _overcount(keyframes: int) -> Array:
-    """Return the factor by which an adjustment understates each deviation. Narrowing the prior by it makes up for that."""
+    """Return the factor by which an adjustment understates each deviation. A prior is narrowed by as much."""
     factors = np.ones(UNKNOWNS)
     factors[: READOUT_TIME + 1] = max(keyframes / _INDEPENDENT_KEYFRAMES, 1) ** 0.5
     return factors

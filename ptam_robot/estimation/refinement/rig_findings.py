@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ptam_robot.estimation.findings import wheel_scale_message
+from ptam_robot.estimation.findings import report_in_map, wheel_scale_message
 from ptam_robot.estimation.refinement.priors import Evidence
 from ptam_robot.geometry.poses import invert, log
 from ptam_robot.map.calibration import CENTRE, FOCAL, RADIAL, ROTATION, WHEEL_SCALE, Calibration
+from ptam_robot.map.draft import Draft
 
 # Good calibrations and mounts are off by less than these, and the adjustment corrects that without a word.
 _FOCAL_TOLERANCE_SHARE = 0.025
@@ -22,8 +23,13 @@ _BEND_RADIUS_SHARE = 0.8
 _REMEDY = "the run corrects it, so use its rig_refined.yaml"
 
 
-def rig_findings(calibration: Calibration, evidence: Evidence) -> Iterator[tuple[str, str]]:
-    """Yield the kind and the message of each warning that the calibration calls for."""
+def report_rig(draft: Draft, evidence: Evidence) -> None:
+    """Add to a map the warnings that its calibration calls for."""
+    for kind, message in _rig_faults(draft.calibrated, evidence):
+        report_in_map(draft, kind, message)
+
+
+def _rig_faults(calibration: Calibration, evidence: Evidence) -> Iterator[tuple[str, str]]:
     if faults := list(_lens_faults(calibration, evidence)):
         yield "lens", f"the lens is not as the rig says: {', and '.join(faults)}; {_REMEDY}, or calibrate the camera"
     given, refined = calibration.given.mount, calibration.rig.mount
@@ -40,7 +46,8 @@ def rig_findings(calibration: Calibration, evidence: Evidence) -> Iterator[tuple
     # On a straight, a wrong focal length looks just like this, so its doubt counts too.
     share = 1 - calibration.height_share
     ratio, sigma = -share * calibration.offsets[WHEEL_SCALE], share * evidence.sigmas[WHEEL_SCALE]
-    if abs(ratio) > max(_WHEEL_TOLERANCE_SHARE, _SURE_SIGMAS * np.hypot(sigma, evidence.sigmas[FOCAL])):
+    focal_doubt = _SURE_SIGMAS * evidence.sigmas[FOCAL] + abs(evidence.offsets[FOCAL])
+    if abs(ratio) > max(_WHEEL_TOLERANCE_SHARE, np.hypot(_SURE_SIGMAS * sigma, focal_doubt)):
         yield "wheels", wheel_scale_message(float(np.exp(ratio)), calibration.given)
 
 

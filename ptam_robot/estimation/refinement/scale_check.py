@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.scale import ScaleMeasurement, contradicts, distance_constraint
+from ptam_robot.estimation.findings import report_in_map
+from ptam_robot.estimation.scale import BRIDGED_SIGMA, ScaleMeasurement, contradicts, distance_constraint
 from ptam_robot.geometry.poses import invert, log, scaled
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_METRES
+from ptam_robot.map.tables import BY_METRES, MAX_METRIC_SIGMA
 
 # Without a measurement, the scale's deviation grows by these shares: with each keyframe, with each radian of a turn,
 # and as the keyframe's matches get few. The errors repeat from step to step, so it is the deviations that add.
@@ -41,20 +42,41 @@ class ScaleCheck:
         """Give a keyframe the deviation of the surest one whose points it sees, plus the drift since that one."""
         draft = self._draft
         shared = np.bincount(draft.points.anchor[draft.keyframes[keyframe].matches.point], minlength=keyframe)
-        parents = np.append(np.flatnonzero(shared[:keyframe] >= _MIN_SHARED_POINTS), previous)
-        draft.scale_sigma[keyframe] = min(draft.scale_sigma[k] + self._drift(k, keyframe) for k in parents)
+        parents = np.flatnonzero(shared[:keyframe] >= _MIN_SHARED_POINTS)
+        if len(parents) or shared[:keyframe].sum() >= _MIN_SHARED_POINTS:
+            sigma = min(draft.scale_sigma[k] + self._drift(k, keyframe) for k in [*parents, previous])
+        else:
+            sigma = max(draft.scale_sigma[previous] + _DRIFT_SHARE, BRIDGED_SIGMA)
+        draft.scale_sigma[keyframe] = sigma
 
     def trusts(self, keyframe: int) -> bool:
         """Return whether the scale at a keyframe is sure enough to narrow the search for the floor."""
         return self._draft.is_metric(keyframe) and self._draft.scale_sigma[keyframe] < _MAX_TRUSTED_SIGMA
 
-    def measured(self, previous: int, keyframe: int, measurements: list[ScaleMeasurement]) -> float | None:
-        """Take what the sources of scale say of the step to a keyframe. Return the factor of a repair, if one was made.
+    def measured(self, previous: int, keyframe: int, measurements: list[ScaleMeasurement]) -> bool:
+        """Take what the sources of scale say of the step to a keyframe, and return whether the map was repaired."""
+        factor = self._judge(previous, keyframe, measurements) if measurements else None
+        if factor:
+            report_in_map(
+                self._draft,
+                "scale",
+                f"the map's scale was lost and has been repaired: it was {1 / factor:.2f} times the true one, so the "
+                "poses just before are wrong; avoid turning on the spot in front of a blank wall, or add wheels",
+            )
+        elif self._draft.scale_sigma[keyframe] > MAX_METRIC_SIGMA:
+            report_in_map(
+                self._draft,
+                "scale",
+                "nothing confirms the map's scale: poses are not in metres until something does; let the camera see "
+                "the floor ahead, or add wheels or a second camera",
+            )
+        return factor is not None
+
+    def _judge(self, previous: int, keyframe: int, measurements: list[ScaleMeasurement]) -> float | None:
+        """Confirm the scale, or count against it and in the end repair it. Return the factor of that repair.
 
         It is enough that one source agrees with the map, since then it is the others that are wrong.
         """
-        if not measurements:
-            return None
         draft, best = self._draft, min(measurements, key=lambda measurement: abs(np.log(measurement.metres_per_unit)))
         error = abs(np.log(best.metres_per_unit))
         if not contradicts(best, draft.scale_sigma[keyframe]):
@@ -76,7 +98,7 @@ class ScaleCheck:
         return factor
 
     def confirm(self, keyframe: int, sigma: float, afresh: bool = False) -> None:
-        """Narrow the deviations at a keyframe and before it by a measurement. With `afresh` it is the segment's first."""
+        """Narrow the deviations up to a keyframe by a measurement. With `afresh` it is the segment's first."""
         draft, sigmas = self._draft, self._draft.scale_sigma
         if afresh:
             sigmas[draft.segment == draft.segment[keyframe]] = np.inf
@@ -94,13 +116,17 @@ class ScaleCheck:
         return float(_DRIFT_SHARE + _DRIFT_SHARE_PER_RAD * turn + _DRIFT_SHARE_MATCHES / (matches + 1))
 
     def _repair(self, factor: float) -> None:
-        """Scale the keyframes from the first disagreement on, and hold the steps that were measured at their lengths."""
+        """Scale the keyframes from the first disagreement on, and hold the measured steps at their lengths."""
         draft, (pivot, first) = self._draft, self._disagreements[0].keyframes
         for ends, measurement in self._disagreements:
-            distance = distance_constraint(*ends, draft.relative_pose(*ends), measurement._replace(metres_per_unit=factor))
+            distance = distance_constraint(
+                *ends, draft.relative_pose(*ends), measurement._replace(metres_per_unit=factor)
+            )
             draft.add_constraints(distance._replace(ruler=np.array([BY_METRES])))
         moved = (np.arange(len(draft.keyframes)) >= first) & (draft.segment == draft.segment[first])
         T_pivot_world = draft.T_keyframe_world[pivot]
-        draft.T_keyframe_world[moved] = scaled(draft.T_keyframe_world[moved] @ invert(T_pivot_world), factor) @ T_pivot_world
+        draft.T_keyframe_world[moved] = (
+            scaled(draft.T_keyframe_world[moved] @ invert(T_pivot_world), factor) @ T_pivot_world
+        )
         draft.scale_depths(np.where(moved, factor, 1.0))
         self._disagreements = []

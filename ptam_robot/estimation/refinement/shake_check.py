@@ -40,8 +40,11 @@ class ShakeCheck:
         self._shakes.append(fit.change)
         self._ratios.append(fit.spread_ratio)
         sigma = float(np.sqrt(np.var(self._shakes, axis=0).mean()))
-        if __import__("os").environ.get("DBG"): print("SH", round(fit.spread_ratio, 2), round(sigma * lens[1], 2), len(matches.point))
-        if len(self._ratios) < _FRAMES or np.median(self._ratios) > _MAX_SPREAD_RATIO or sigma * lens[1] < _MIN_SHAKE_PX:
+        if (
+            len(self._ratios) < _FRAMES
+            or np.median(self._ratios) > _MAX_SPREAD_RATIO
+            or sigma * lens[1] < _MIN_SHAKE_PX
+        ):
             return False
         draft.calibration = replace(draft.calibrated, shake_sigma=_PRIOR_RATIO * sigma)
         return True

@@ -94,7 +94,7 @@ class Odometer:
         return self._latest
 
     def interrupt(self) -> DeadReckoning:
-        """Declare the motion up to the latest frame unknown, as when the robot was carried. Return that frame's totals."""
+        """Declare the motion up to the latest frame unknown, as after being carried. Return that frame's totals."""
         assert self._latest is not None
         self._latest = self._latest._replace(gaps=self._latest.gaps + 1)
         return self._latest

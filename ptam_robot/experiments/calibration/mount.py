@@ -60,8 +60,8 @@ def fit_mount(
 
 
 def _track(rig: Rig, frames: Iterable[InputFrame]) -> System:
-    """Track the left images in keyframe mode, and return the closed system."""
-    with System(rig) as system:
+    """Track the left images in keyframe mode, and return the closed system. A fitted mount is held as it is."""
+    with System(rig, settings={"calibration.refine": rig.mount is None}) as system:
         for frame in frames:
             track_frame(system, frame._replace(right=None))
     if len(system.trajectory().timestamps) < _MIN_POSES:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ptam_robot.experiments.comparison.figures import STYLE, TrialFigures, accuracy_against_cpu
 from ptam_robot.experiments.comparison.plan import slug
-from ptam_robot.experiments.comparison.results import Row, Trial
+from ptam_robot.experiments.comparison.results import Row, Trial, warning_notes
 from ptam_robot.experiments.comparison.verdict import (
     PARALLEL_NOTE,
     MedianRows,
@@ -52,7 +52,7 @@ _METHOD = """Each figure is the median over the seeds, and the pictures show the
 error after a rigid alignment, or with the scale fitted too. Shared frames are those for which every variant has a pose;
 their ATE is rigid if all are in metres. The verdict goes by it, among the variants that cover within 0.05 of the most,
 and by the whole ATE where few frames are shared. Errors within a tenth of each other are level. A consistent estimator
-has a NEES of 6; keyframe mode's covariance leaves out its map's drift, so its NEES is large."""
+has a NEES of 6, an overconfident one more, and a cautious one less."""
 
 
 def write_report(out: Path, trials: list[Trial], medians: MedianRows) -> None:
@@ -61,6 +61,8 @@ def write_report(out: Path, trials: list[Trial], medians: MedianRows) -> None:
     parts = [_HEAD, "<h2>Verdict</h2>", *(f'<p class="lead">{escape(sentence)}</p>' for sentence in overall), "<ul>"]
     parts += [f"<li><b>{escape(sequence)}</b>: {escape(sentence)}</li>" for sequence, sentence in by_sequence.items()]
     parts += [*(f'<li class="failed">{escape(note)}</li>' for note in failure_notes(medians)), "</ul>", _table(medians)]
+    if notes := warning_notes(trials):
+        parts += ["<h2>Warnings</h2><ul>", *(f'<li class="failed">{escape(note)}</li>' for note in notes), "</ul>"]
     if any(row["parallel"] for rows in medians.values() for row in rows):
         parts.append(f'<p class="note">{PARALLEL_NOTE}</p>')
     parts.append(f'<p class="note">{_METHOD}</p>')

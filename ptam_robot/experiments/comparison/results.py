@@ -27,6 +27,7 @@ COLUMNS = (
     *("ate_se3", "ate_sim3", "scale", "scale_error_pct", "rot_deg", "rpe_m", "rpe_deg", "drift_pct", "nees", "path_m"),
     *("shared_coverage", "shared_ate_se3", "shared_ate_sim3", "baseline", "apart_se3", "apart_sim3"),
     *("track_ms_median", "track_ms_p99", "cpu_ms_per_frame", "peak_rss_mb", "parallel", "frames", "points", "loops"),
+    "warnings",
 )
 
 Row = dict[str, Any]
@@ -63,6 +64,17 @@ def score_all(plan: Plan, jobs: list[Job], out: Path) -> list[Trial]:
             cut = bool(trial_jobs) and all(job.config.options.max_frames for job in trial_jobs)
             trials.append(_score_trial(source.name, entries, path, cut))
     return trials
+
+
+def warning_notes(trials: list[Trial]) -> list[str]:
+    """Return a line for each warning that a variant gave on a recording, from the first seed that gave it."""
+    notes: dict[tuple[str, str, str], str] = {}
+    for trial in trials:
+        for row, run in trial.entries:
+            for kind, message in run.warnings() if run else ():
+                note = f"{row['variant']} warned on {trial.sequence} [{kind}]: {message}"
+                notes.setdefault((trial.sequence, row["variant"], message.partition(":")[0]), note)
+    return list(notes.values())
 
 
 def csv_text(trials: list[Trial]) -> str:
@@ -113,7 +125,8 @@ def _failed_entry(row: Row, error: str) -> Entry:
 
 
 def _finished_entry(row: Row, run: FinishedRun) -> Entry:
-    return Entry(row | {"status": "ok"} | run.run_statistics(), run)
+    kinds = " ".join(dict.fromkeys(kind for kind, _ in run.warnings()))
+    return Entry(row | {"status": "ok", "warnings": kinds} | run.run_statistics(), run)
 
 
 def _score_trial(sequence: str, entries: list[Entry], source: Path, cut: bool) -> Trial:

@@ -44,6 +44,10 @@ class FinishedRun(NamedTuple):
         losses = sum(before != "lost" and after == "lost" for before, after in pairwise(states))
         return {"metric": self.metric, "losses": losses} | {name: summary[name] for name in _FROM_SUMMARY}
 
+    def warnings(self) -> list[tuple[str, str]]:
+        """Return the kind and the message of each warning that the run gave."""
+        return _read_summary(self.folder)["warnings"] if self.folder else []
+
     def errors(self, reference: Trajectory) -> dict[str, float]:
         """Return every error against the reference by its column's name. One that cannot be measured is NaN."""
         return figures(reference, self.trajectory, self.metric) | {"nees": self._mean_nees(reference)}
@@ -78,8 +82,10 @@ def _read_summary(folder: Path) -> dict[str, Any]:
     text = read_text(folder / "summary.json")
     try:
         summary = json.loads(text)
-        return {name: summary[name] for name in ("scale_source", *_FROM_SUMMARY)}
-    except (ValueError, KeyError, TypeError):
+        # The run folders of older releases have no warnings.
+        warnings = [(str(warning["kind"]), str(warning["message"])) for warning in summary.get("warnings", [])]
+        return {name: summary[name] for name in ("scale_source", *_FROM_SUMMARY)} | {"warnings": warnings}
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(
             f"{folder / 'summary.json'}: it is damaged; run again, or give trajectory.txt itself"
         ) from None

@@ -29,6 +29,8 @@ RUN_FILES = (
     "rig_refined.yaml",
     "overview.png",
 )
+# These may be the very files that this run was started from.
+_KEPT_UNTIL_REPLACED = ("map.npz", "rig_refined.yaml")
 
 # A row of covariance_live.txt holds a timestamp and the 21 entries of a 6x6 matrix's upper triangle.
 _UPPER_TRIANGLE = np.triu_indices(6)
@@ -56,8 +58,7 @@ class RunFolder:
         segment_files = [
             file for file in folder.iterdir() if re.fullmatch(r"trajectory_(live|segment)_\d+\.txt", file.name)
         ]
-        for file in (*segment_files, *(folder / name for name in RUN_FILES if name != "map.npz")):
-            # The map stays until a new one replaces it: it may be the very one that this run continues.
+        for file in (*segment_files, *(folder / name for name in RUN_FILES if name not in _KEPT_UNTIL_REPLACED)):
             file.unlink(missing_ok=True)
         (folder / "config.yaml").write_text(config_text, encoding="utf-8")
         self._files = ExitStack()
@@ -88,7 +89,7 @@ class RunFolder:
     def save_results(
         self, system: System, segments: list[Trajectory], cloud: Array, name: str, truth: Array | None
     ) -> None:
-        """Write the final trajectories, the map, its point cloud and the overview picture.
+        """Write the final trajectories, the map, its point cloud, the refined rig and the overview picture.
 
         The main segment comes first in `segments`. `name` titles the picture, and `truth` holds positions to draw.
         """

@@ -6,11 +6,11 @@ from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
 from ptam_robot.estimation.matching.matcher import predict
 from ptam_robot.estimation.matching.pose_solver import solve_pose
+from ptam_robot.estimation.points.reobservation import find_all
+from ptam_robot.estimation.refinement.motions import hold_relative_pose
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.estimation.refinement.motions import hold_relative_pose
-from ptam_robot.keyframe.mapping.reobservation import find_all
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import (
     RelativePose,
@@ -32,7 +32,9 @@ _MIN_SCALE_BASELINE_DEPTHS = 0.05
 
 def insert_bare_keyframe(draft: Draft, frame: Frame, T_camera_world: Array, segment: int) -> int:
     """Add a keyframe that has no observations yet, and return its number."""
-    return draft.add_keyframe(frame.timestamp, make_thumbnail(frame.pyramid), T_camera_world, segment, frame.pyramid.lens)
+    return draft.add_keyframe(
+        frame.timestamp, make_thumbnail(frame.pyramid), T_camera_world, segment, frame.pyramid.lens
+    )
 
 
 def insert_tracked_keyframe(draft: Draft, frame: Frame, relative: RelativePose, matches: Matches, window: int) -> int:
@@ -63,7 +65,11 @@ def locate_estimated_pose(
     fix = Localiser(draft, settings).locate(frame.pyramid, among, estimated.pose_in(draft), rho)
     if not fix.good:
         return None
-    return frame.with_lens(fix.lens), RelativePose.from_world(draft, estimated.keyframe, fix.fit.T_camera_world), fix.fit.inliers
+    return (
+        frame.with_lens(fix.lens),
+        RelativePose.from_world(draft, estimated.keyframe, fix.fit.T_camera_world),
+        fix.fit.inliers,
+    )
 
 
 def insert_estimated_keyframe(draft: Draft, frame: Frame, estimated: RelativePose, rho: float) -> int:

@@ -4,25 +4,25 @@ from functools import partial
 
 import numpy as np
 
+from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes
+from ptam_robot.estimation.bundle.joint import minimise
+from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.initialization.initial_map import add_initial_map
 from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.matching.localiser import near_inverse_depth
 from ptam_robot.estimation.matching.matcher import Predictions, predict
 from ptam_robot.estimation.places.relocaliser import Relocaliser
+from ptam_robot.estimation.points.new_points import PointOptions, View, find_new_points, insert_points, with_parallax
+from ptam_robot.estimation.points.rejection import off_the_floor
+from ptam_robot.estimation.points.reobservation import observe_across_loop, observe_right
 from ptam_robot.estimation.refinement.refiner import Options, Refiner
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping import insertion
-from ptam_robot.estimation.bundle.joint import minimise
-from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes
-from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.keyframe.mapping.keyframe_images import KeyframeImages, Neighbours
 from ptam_robot.keyframe.mapping.loops import close_loop, find_loop
-from ptam_robot.keyframe.mapping.new_points import View, find_new_points, insert_points
-from ptam_robot.keyframe.mapping.rejection import off_the_floor
-from ptam_robot.keyframe.mapping.reobservation import observe_across_loop, observe_right
 from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.draft import Draft
@@ -65,7 +65,10 @@ class Mapper:
         self._relocaliser = Relocaliser(_MIN_LOOP_INLIERS)
         self._solver = _find_solver(settings.mapping.solver)
         refine, mapping = settings.calibration.refine, settings.mapping
-        self._refiner = Refiner(self._draft, self._solver, Options(refine and mapping.refine_lens, refine, mapping.floor_scale))
+        self._point_options = PointOptions(mapping.cells, mapping.rejection, settings.tracking)
+        self._refiner = Refiner(
+            self._draft, self._solver, Options(refine and mapping.refine_lens, refine, mapping.floor_scale)
+        )
 
     def start_with(self, calibration: Calibration) -> None:
         """Take over another estimator's calibration. This is no job: call it before the first one."""
@@ -85,7 +88,9 @@ class Mapper:
     def initialize_from_stereo(self, frame: Frame, origin: Origin) -> Snapshot:
         """Start a piece of map from one stereo pair. If too few points get a depth, nothing changes."""
         draft, keyframe = self._draft, len(self._draft.keyframes)
-        new = find_new_points(frame.pyramid, keyframe, None, self._right_view(frame), self._floor, self._settings, 1.0)
+        new = find_new_points(
+            frame.pyramid, keyframe, None, self._right_view(frame), self._floor, self._point_options, 1.0
+        )
         if (new.points.sigma < _MAX_STEREO_DEPTH_SIGMA_SHARE * new.points.xy_rho[:, 2]).sum() < _MIN_STEREO_POINTS:
             return self._shared.snapshot()
         pose, segment = self._pose_and_segment(origin)
@@ -165,9 +170,10 @@ class Mapper:
         for right in views:
             observe_right(draft, keyframe, right.pyramid)
         T_world_keyframe = invert(draft.T_keyframe_world[keyframe])
-        views += [View(k, image, draft.T_keyframe_world[k] @ T_world_keyframe) for k, image in neighbours]
+        others = [View(k, image, draft.T_keyframe_world[k] @ T_world_keyframe) for k, image in neighbours]
+        views += others if len(seen.point) else with_parallax(others, rho)
         pyramid = self._images.image(keyframe)
-        new = find_new_points(pyramid, keyframe, seen, views, self._floor, self._settings, rho)
+        new = find_new_points(pyramid, keyframe, seen, views, self._floor, self._point_options, rho)
         insert_points(draft, keyframe, pyramid, new)
 
     def _adjust_locally(self, keyframe: int, window: Array) -> None:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from ptam_robot.estimation.keyframe_distance import keyframe_distance
+from ptam_robot.estimation.mapping_thread import MAX_PENDING_KEYFRAMES
 from ptam_robot.estimation.matching.localiser import Fix
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.estimation.mapping_thread import MAX_PENDING_KEYFRAMES
-from ptam_robot.map.neighbourhood import RelativePose, view_changes
+from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Snapshot
 
 # A frame with fewer inliers has too poor a pose to build on.
@@ -21,23 +22,6 @@ _WEAK_SPACING_RATIO = 0.4
 _STRONG_BUDGET_DIVISOR = 2
 _REVISIT_KEYFRAMES = 50
 _REVISIT_SPACING_RATIO = 2.5
-
-
-def keyframe_distance(
-    T_keyframe_world: Array,
-    T_camera_world: Array,
-    inverse_depth: float,
-    settings: TrackingSettings,
-    spacing: Array | float = 1.0,
-) -> float:
-    """Return the distance to the nearest of these keyframes, in units of the spacing that keyframes should have.
-
-    The distance is hypot(baseline * inverse_depth / keyframe_baseline, angle / keyframe_angle_deg) / spacing, so
-    driving and turning both count. `inverse_depth` is that of the near part of the scene.
-    """
-    baseline, angle = view_changes(T_keyframe_world, T_camera_world, inverse_depth)
-    distances = np.hypot(baseline / settings.keyframe_baseline, np.degrees(angle) / settings.keyframe_angle_deg)
-    return float((distances / spacing).min())
 
 
 class KeyframeSelector:

@@ -6,12 +6,17 @@ from typing import NamedTuple
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initial_map import log_initial_frames
-from ptam_robot.estimation.initialization.initializer import MOVING_VIEW, MOVING_VIEW_WARNING, TOO_FEW_CORNERS, Initializer
+from ptam_robot.estimation.initialization.initializer import (
+    MOVING_VIEW,
+    MOVING_VIEW_WARNING,
+    TOO_FEW_CORNERS,
+    Initializer,
+)
+from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.mount import camera_motion, first_camera_pose, mounted_floor
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.mapper import Mapper, Origin
-from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.keyframe.tracking.tracker import TrackerStart
 from ptam_robot.map.neighbourhood import RelativePose

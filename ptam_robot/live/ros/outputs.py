@@ -1,13 +1,15 @@
-"""Publishes the ROS node's poses, transforms and map, under either version of ROS."""
+"""Publishes the ROS node's poses, transforms, map and warnings, under either version of ROS."""
 
 import array
+import json
 import logging
 import threading
+from dataclasses import asdict
 from typing import Self
 
 import numpy as np
 
-from ptam_robot.estimate import Estimate
+from ptam_robot.estimate import Estimate, Finding
 from ptam_robot.estimation.mount import lever_arm_jacobian
 from ptam_robot.estimation.system import System
 from ptam_robot.geometry.poses import invert, to_tum
@@ -51,6 +53,8 @@ class RosOutputs:
         self._publish = {
             kind: adapter.publisher(kind, f"~/{name}", kind in (_PATH, _CLOUD)) for kind, name in topics.items()
         }
+        self._publish_warnings = adapter.publisher(_STATE, "~/warnings", True)
+        self._warnings: tuple[Finding, ...] | None = None
         try:
             self._publish[_TF] = adapter.publisher(_TF, "/tf")
         except ImportError:
@@ -70,6 +74,11 @@ class RosOutputs:
 
     def __call__(self, system: System, _: InputFrame, estimate: Estimate) -> None:
         self._publish[_STATE](message_class(_STATE)(data=str(estimate.state)))
+        if (warnings := system.findings.all) != self._warnings:
+            self._warnings = warnings
+            self._publish_warnings(message_class(_STATE)(data=json.dumps([asdict(finding) for finding in warnings])))
+        if (calibration := system.snapshot().calibration) and calibration.floor:
+            self._T_camera_base = invert(calibration.floor.T_robot_camera)
         if estimate.T_world_camera is not None and estimate.covariance is not None:
             self._latest = system, estimate
             T_map_base = estimate.T_world_camera @ self._T_camera_base

@@ -112,7 +112,7 @@ class BrowserView:
 
     def _draw_frame(self, system: System, image: Array, estimate: Estimate) -> None:
         """Show the status and the image and, if the frame has a pose, the camera and the filter's uncertainty."""
-        rig, pose = system.rig, estimate.T_world_camera
+        rig, pose = system.refined_rig(), estimate.T_world_camera
         self._status.content = self._status_text(system, estimate)
         self._image.image = _with_matches(image, estimate, rig)
         if pose is None or estimate.covariance is None:
@@ -129,11 +129,12 @@ class BrowserView:
     def _status_text(self, system: System, estimate: Estimate) -> str:
         times = list(self._arrivals)
         rate = (len(times) - 1) / max(times[-1] - times[0], 1e-6) if times else 0
-        source = system.scale_source if estimate.T_world_camera is not None else None
+        source, sigma = system.snapshot().scale_source(estimate.segment), estimate.scale_sigma
         return (
             f"**{estimate.state}** {estimate.reason}\n\n{rate:.0f} frames a second, {estimate.track_ms:.1f} ms each\n\n"
             f"{estimate.matches} matches, {len(system.snapshot().keyframes)} keyframes, {self._point_count} points\n\n"
-            + (f"in metres, from {source}" if source else "scale unknown")
+            + (f"in metres, from {source}, to within {sigma:.1%}" if source and sigma else "scale unknown")
+            + "".join(f"\n\n**Warning** ({finding.kind}): {finding.message}" for finding in system.findings.all)
         )
 
     def _follow_camera(self, T_world_camera: Array, up: Array) -> None:

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from ptam_robot import Mount
+from ptam_robot.estimation.bundle import g2o_solver, schur
+from ptam_robot.estimation.bundle.problem import Problem, constraint_terms, cost
 from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
 from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
 from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.geometry.poses import exp, invert, scaled
 from ptam_robot.geometry.two_view import transfer
-from ptam_robot.estimation.bundle import g2o_solver, schur
-from ptam_robot.estimation.bundle.problem import Problem, constraint_terms, cost
 from ptam_robot.map.tables import Constraints, joined
 from tests.support import numeric_jacobian
 

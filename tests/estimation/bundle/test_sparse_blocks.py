@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from ptam_robot.estimation.bundle.sparse_blocks import add_block, connect, solve_blocks, sparsity_of
 from ptam_robot.kernels.arrays import IndexTable, Matrix
 from ptam_robot.kernels.compiled import kernel
-from ptam_robot.estimation.bundle.sparse_blocks import add_block, connect, solve_blocks, sparsity_of
 
 
 @kernel

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from ptam_robot.keyframe.mapping.lens import _NearbyLenses
 
 from ptam_robot import Camera, load_map
 from ptam_robot.geometry.camera import lens_of, lens_values
 from ptam_robot.geometry.lenses import convert_rays, project_rays
-from ptam_robot.keyframe.mapping.lens import _NearbyLenses
 from tests.experiments.calibration.test_calibrate import LENSES
 from tests.support import SMALL, frames_of, run_slam, scored
 

@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
+from ptam_robot.keyframe.mapping.global_adjustment import GlobalAdjustment
 
 from ptam_robot import Mount
+from ptam_robot.estimation.bundle import adjustment, schur
 from ptam_robot.estimation.floor_scale import FloorScaleEstimator
+from ptam_robot.estimation.points.rejection import on_dominant_plane, on_local_plane
 from ptam_robot.experiments.simulation.scenes import distance_to_boxes
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, invert, scaled
 from ptam_robot.geometry.two_view import transfer
-from ptam_robot.estimation.bundle import adjustment, schur
-from ptam_robot.keyframe.mapping.global_adjustment import GlobalAdjustment
-from ptam_robot.keyframe.mapping.rejection import on_dominant_plane, on_local_plane
 from ptam_robot.map.draft import Draft
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import run_slam, scored

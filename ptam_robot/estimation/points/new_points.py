@@ -8,11 +8,11 @@ import numpy as np
 from ptam_robot.estimation.matching.epipolar import EpipolarMatches, search_lines
 from ptam_robot.estimation.matching.matcher import Predictions
 from ptam_robot.estimation.matching.stereo import nearest_inverse_depth
+from ptam_robot.estimation.points.rejection import on_dominant_plane, on_local_plane
+from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import unproject_pixels
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.mapping.rejection import on_dominant_plane, on_local_plane
-from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.point_creation import anchor_matches, points_at
 from ptam_robot.map.tables import Matches, Points, joined, rows
@@ -45,6 +45,17 @@ _MIN_FLOOR_HEIGHT_TO_DEPTH_RATIO = 0.03
 # depth to within the gate.
 _NARROW_SEARCH_SIGMAS = 3
 _DEPTH_GATE_SIGMAS = 4
+# Over a shorter baseline, an error in a pose that no points have confirmed outweighs the parallax. The depths may then
+# come out mirrored, which no adjustment undoes.
+_MIN_ESTIMATED_BASELINE_DEPTHS = 0.03
+
+
+class PointOptions(NamedTuple):
+    """The settings that govern new points, as docs/settings.md describes them."""
+
+    cells: int
+    rejection: str
+    tracking: TrackingSettings
 
 
 class View(NamedTuple):
@@ -68,7 +79,7 @@ def find_new_points(
     seen: Predictions | None,
     views: Sequence[View],
     floor: Floor | None,
-    settings: KeyframeSettings,
+    settings: PointOptions,
     rho: float,
 ) -> NewPoints:
     """Triangulate new points at the corners of the keyframe's image `pyramid` where the map has none.
@@ -92,8 +103,9 @@ def find_new_points(
     for rank, view in enumerate(views):
         found = [_find_again(new, view.pyramid, view.T_view_keyframe)]
         if rank < _FULL_SEARCH_VIEWS:
-            rejection = settings.mapping.rejection
-            found.append(_find_first(new, view.pyramid, view.T_view_keyframe, max_rho, floor, known, rejection))
+            found.append(
+                _find_first(new, view.pyramid, view.T_view_keyframe, max_rho, floor, known, settings.rejection)
+            )
         observations.append((view, joined(found)))
     kept = (new.views > 0) & (new.misses <= new.views)
     new.xy_rho[:, 2] = np.maximum(new.xy_rho[:, 2], 0)
@@ -102,6 +114,13 @@ def find_new_points(
     return NewPoints(
         rows(new, kept), [(view, rows(m._replace(point=ids[m.point]), kept[m.point])) for view, m in observations]
     )
+
+
+def with_parallax(views: Sequence[View], rho: float) -> list[View]:
+    """Return the views that are far enough away to triangulate from although their poses are only estimated."""
+    return [
+        view for view in views if np.linalg.norm(view.T_view_keyframe[:3, 3]) * rho > _MIN_ESTIMATED_BASELINE_DEPTHS
+    ]
 
 
 def insert_points(draft: Draft, keyframe: int, pyramid: Pyramid, new: NewPoints) -> None:
@@ -114,13 +133,11 @@ def insert_points(draft: Draft, keyframe: int, pyramid: Pyramid, new: NewPoints)
         draft.observe(observer, matches._replace(point=ids[matches.point]), right)
 
 
-def _candidates(
-    pyramid: Pyramid, keyframe: int, taken: Array, taken_levels: Array, settings: KeyframeSettings
-) -> Points:
+def _candidates(pyramid: Pyramid, keyframe: int, taken: Array, taken_levels: Array, settings: PointOptions) -> Points:
     """Return a point without a depth at the best corner of each grid cell that has no `taken` pixel on its level."""
     # More points than the tracker searches for only cost memory, so a view that is rich in points gets larger cells.
     # Those still cover the parts of the image that have no points.
-    cells = settings.mapping.cells * min(settings.tracking.max_points / max(len(taken), 1), 1) ** 2
+    cells = settings.cells * min(settings.tracking.max_points / max(len(taken), 1), 1) ** 2
     corners = [
         spread_corners(
             pyramid,

@@ -1,0 +1,1 @@
+"""Adding points to a map, and finding its points in further images."""
