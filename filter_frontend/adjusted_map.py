@@ -22,7 +22,7 @@ from ptam_robot.estimation.scale import BRIDGED_SIGMA, FIRST_SCALE_SIGMA, ScaleM
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import neighbouring_keyframes
+from ptam_robot.map.neighbourhood import anchors_of, neighbouring_keyframes
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot, joined, rows
 from ptam_robot.vision.pyramid import Pyramid
@@ -34,6 +34,8 @@ _WINDOW_KEYFRAMES = 8
 _ITERATIONS = 5
 # A keyframe that shares fewer points with earlier ones keeps the pose that the filter gave it.
 _MIN_SHARED_POINTS = 12
+# A keyframe is linked to this many of those whose points it sees.
+_LINKED_ANCHORS = 3
 # New points and the floor are matched in this many of the keyframes before.
 _NEIGHBOURS = 2
 # The two maps' scales are compared on points whose sigma is under this share of their inverse depth, given enough.
@@ -146,6 +148,8 @@ class AdjustedMap:
             draft.T_keyframe_world[keyframe] = fix.fit.T_camera_world
             draft.change_lenses(np.array([keyframe]), fix.lens)
             draft.observe(keyframe, rows(fix.fit.inliers, ~np.isin(fix.fit.inliers.point, own.point)))
+            anchors = anchors_of(draft, fix.fit.inliers)[:_LINKED_ANCHORS]
+            draft.link(keyframe, anchors[anchors < parent])
         else:
             hold_relative_pose(draft, keyframe, parent, rho)
 

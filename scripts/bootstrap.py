@@ -27,7 +27,6 @@ QUICK_TESTS = [
     "tests/vision",
     "tests/map",
     "tests/estimation",
-    "tests/estimation/bundle",
     "tests/keyframe/mapping/test_mapper.py",
     "tests/filter_frontend/state",
     "tests/filter_frontend/test_filter_mode.py",

@@ -27,8 +27,11 @@ _LINK_SHIFT_SHARE = 0.006
 # Without metres, the scale itself drifts by this share at each link, and by more in a turn.
 _LINK_SCALE_SIGMA = 0.003
 _LINK_SCALE_SIGMA_PER_RAD = 0.03
+# With metres, an error of scale lasts for several links, which the sum takes for independent.
+_LASTING_SCALE_RATIO = 2.5
 # A link by dead reckoning is off by these shares of its length and of its turn, and by radians for each camera height.
-_DEAD_RECKONED_SIGMA_SHARE = 0.05
+_DEAD_RECKONED_SIGMA_SHARE = 0.03
+_DEAD_RECKONED_TURN_SIGMA_SHARE = 0.1
 _DEAD_RECKONED_SIGMA_RAD_PER_HEIGHT = 0.005
 
 
@@ -82,13 +85,11 @@ def _link_sigmas(world: Snapshot | Draft, T_world_keyframe: Array, metric: Array
     weakness = np.sqrt(100 / (np.minimum(matches[a], matches[b]) + 1))
     rotation = _LINK_SIGMA_PX / calibration.lens[1] * weakness + _LINK_TURN_SIGMA_SHARE * turn
     scale = _LINK_SCALE_SIGMA + _LINK_SCALE_SIGMA_PER_RAD * turn
-    # An error of scale lasts until a measurement ends it, and so it counts in about this many links for each.
-    stretch = np.maximum(world.scale_sigma[a], world.scale_sigma[b]) * metric[a]
-    stretch *= np.sqrt(1 + stretch / _LINK_SCALE_SIGMA)
+    stretch = _LASTING_SCALE_RATIO * np.maximum(world.scale_sigma[a], world.scale_sigma[b]) * metric[a]
     shift = length * _LINK_SCALE_SIGMA + (rotation + _LINK_SHIFT_SHARE * turn) * _depths(world)[b]
     if calibration.floor:
         blind = (
-            _DEAD_RECKONED_SIGMA_SHARE * turn
+            _DEAD_RECKONED_TURN_SIGMA_SHARE * turn
             + _DEAD_RECKONED_SIGMA_RAD_PER_HEIGHT * length / calibration.floor.height_m
         )
         rotation = np.where(dead_reckoned, rotation + blind, rotation)

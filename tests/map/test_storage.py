@@ -54,7 +54,7 @@ def test_a_map_of_format_2_still_opens_with_its_refined_lens():
     with Slam(rig, map=saved, localize_only=True) as slam:
         estimate = slam.track(read_grey(STORED / "map_v1_view.png"), 0)
     np.testing.assert_allclose(estimate.T_world_camera[:3, 3], [0.295, 0, 0.45], atol=0.02)
-    assert world.camera.intrinsics[0] == pytest.approx(1.003 * rig.camera.intrinsics[0])
+    assert world.calibrated.rig.camera.intrinsics[0] == pytest.approx(1.003 * rig.camera.intrinsics[0])
 
 
 def test_a_map_that_cannot_serve_is_named(room, file):

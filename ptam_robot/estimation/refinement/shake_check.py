@@ -9,10 +9,12 @@ from ptam_robot.estimation.matching.pose_solver import solve_pose
 from ptam_robot.estimation.matching.shake import fit_shake
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Matches
+from ptam_robot.map.tables import Matches, rows
 
 # A trial fit allows for this much shake, which is more than tracking could bear.
 _TRIAL_SIGMA_RAD = 0.01
+# A sample of this many matches shows it, and saves time.
+_MAX_MATCHES = 200
 # The camera shakes if the fit shrinks the residuals to this share in most of these last frames, and if the frames'
 # shakes differ by this much. What they have in common is an error of the map.
 _FRAMES = 4
@@ -35,6 +37,7 @@ class ShakeCheck:
         draft = self._draft
         if draft.calibrated.shake_sigma:
             return False
+        matches = rows(matches, np.arange(0, len(matches.point), len(matches.point) // _MAX_MATCHES + 1))
         pose = solve_pose(draft, matches, T_camera_world).T_camera_world
         fit = fit_shake(draft, matches, pose, lens, _TRIAL_SIGMA_RAD)
         self._shakes.append(fit.change)

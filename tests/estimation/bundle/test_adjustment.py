@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ptam_robot import Mount
-from ptam_robot.estimation.bundle import g2o_solver, schur
+from ptam_robot.estimation.bundle import g2o_solver, joint
 from ptam_robot.estimation.bundle.problem import Problem, constraint_terms, cost
 from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
 from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
@@ -12,7 +12,7 @@ from ptam_robot.geometry.two_view import transfer
 from ptam_robot.map.tables import Constraints, joined
 from tests.support import numeric_jacobian
 
-SOLVERS = pytest.mark.parametrize("solver", [schur.adjust, g2o_solver.adjust], ids=["compiled", "g2o"])
+SOLVERS = pytest.mark.parametrize("solver", [joint.adjust, g2o_solver.adjust], ids=["compiled", "g2o"])
 
 
 def true_problem(rng, keyframes=8, points=400, stereo=False):
@@ -47,6 +47,7 @@ def true_problem(rng, keyframes=8, points=400, stereo=False):
         Constraints.blank(0) if stereo else joined(lengths),
         sides[1],
         0.5,
+        rng.uniform(0.5, 1, keyframes),
     )
 
 
@@ -77,7 +78,7 @@ def test_the_solvers_agree_with_noise_and_outliers(fixed):
     problem.ray[::40] += 0.01
     problem = disturbed(problem, rng)
     problem.free[fixed] = False
-    ours, theirs = schur.adjust(problem, 60), g2o_solver.adjust(problem, 60)
+    ours, theirs = joint.adjust(problem, 60), g2o_solver.adjust(problem, 60)
     assert cost(ours) == pytest.approx(cost(theirs), rel=2e-3) and cost(ours) < 0.7 * cost(problem)
     np.testing.assert_allclose(ours.T_keyframe_world, theirs.T_keyframe_world, atol=2e-3)
     np.testing.assert_array_equal(ours.T_keyframe_world[fixed], problem.T_keyframe_world[fixed])
@@ -87,13 +88,13 @@ def test_the_solvers_agree_with_noise_and_outliers(fixed):
 def test_an_exact_jacobian_converges_in_a_few_steps(stereo):
     rng = np.random.default_rng(2)
     start = disturbed(true_problem(rng, stereo=stereo), rng)
-    assert cost(schur.adjust(start, 7)) < 1e-7 * cost(start)
+    assert cost(joint.adjust(start, 7)) < 1e-7 * cost(start)
 
 
 def test_an_interruption_keeps_the_progress():
     rng = np.random.default_rng(2)
     start = disturbed(true_problem(rng), rng)
-    assert cost(schur.adjust(start, 7)) < cost(schur.adjust(start, 7, lambda: True)) < cost(start)
+    assert cost(joint.adjust(start, 7)) < cost(joint.adjust(start, 7, lambda: True)) < cost(start)
 
 
 def test_the_planar_prior_gives_way_to_what_the_images_show():
@@ -108,14 +109,14 @@ def test_the_planar_prior_gives_way_to_what_the_images_show():
     )
     pressed = truth._replace(constraints=flat)
     assert cost(pressed) > 10
-    np.testing.assert_allclose(schur.adjust(pressed, 10).T_keyframe_world, poses, atol=1e-3)
+    np.testing.assert_allclose(joint.adjust(pressed, 10).T_keyframe_world, poses, atol=1e-3)
 
 
 def test_constraint_jacobians():
     rng = np.random.default_rng(3)
     problem = true_problem(rng, points=5)
     poses = problem.T_keyframe_world
-    motion = Constraints(np.array([2]), np.array([5]), (poses[2] @ invert(poses[5]))[None], rng.normal(size=(1, 6, 6)))
+    motion = Constraints.single(2, 5, poses[2] @ invert(poses[5]), rng.normal(size=(6, 6)))
 
     def terms(twists):
         moved = poses.copy()

@@ -3,6 +3,7 @@ import pytest
 
 from ptam_robot import InputError, Mount, Rig
 from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
+from ptam_robot.estimation.findings import Findings
 from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.odometer import Odometer
@@ -18,7 +19,7 @@ CIRCLE = np.column_stack(
 
 
 def motion_over(rows, start, end):
-    odometer = Odometer(Wheels(Rig(SMALL)), Gyro(Rig(SMALL)))
+    odometer = Odometer(Wheels(Rig(SMALL)), Gyro(Rig(SMALL)), Rig(SMALL), Findings())
     for time, *values in rows:
         odometer.wheels.add(time, values)
     first = odometer.advance(start)

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from ptam_robot.keyframe.mapping.global_adjustment import GlobalAdjustment
 
 from ptam_robot import Mount
-from ptam_robot.estimation.bundle import adjustment, schur
+from ptam_robot.estimation.bundle import adjustment, joint
 from ptam_robot.estimation.floor_scale import FloorScaleEstimator
 from ptam_robot.estimation.points.rejection import on_dominant_plane, on_local_plane
+from ptam_robot.estimation.refinement.global_adjustment import GlobalAdjustment
+from ptam_robot.estimation.refinement.priors import CalibrationPriors
 from ptam_robot.experiments.simulation.scenes import distance_to_boxes
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, invert, scaled
@@ -74,7 +75,7 @@ def test_a_large_map_is_adjusted_by_a_share_of_its_points_and_the_rest_follow(ro
     draft, sizes = Draft(mapped.world), []
     draft.rescale(0, 1.1)
     grown = draft.snapshot()
-    solver = lambda problem, *rest: sizes.append(len(problem.ray)) or schur.adjust(problem, *rest)  # noqa: E731
+    solver = lambda whole, *rest: sizes.append(len(whole.problem.ray)) or joint.minimise(whole, *rest)  # noqa: E731
     adjustment.adjust_keyframes(draft, np.arange(len(draft.keyframes)), solver, 20)
     assert sizes[0] < 0.3 * mapped.world.points.views.sum()
     before, after = (np.median(distance_to_boxes(w.cloud(), room.boxes)) for w in (grown, draft.snapshot()))
@@ -89,7 +90,7 @@ def test_a_waiting_keyframe_cuts_the_global_adjustment_short_and_it_is_taken_up_
         any(interrupted() for _ in range(iterations))
         return problem
 
-    whole_map = GlobalAdjustment(Draft(mapped.world), solver)
+    whole_map = GlobalAdjustment(Draft(mapped.world), solver, CalibrationPriors(mapped.system.rig, False, False))
     whole_map.request()
     for waiting in (True, True, False):
         assert whole_map.due
