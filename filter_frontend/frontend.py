@@ -170,6 +170,7 @@ class FilterFrontend:
         if self.ekf is None:
             return None
         if self.ekf.seconds_without_pose > _MAX_RECOVERY_S:
+            self._carry_check.end_search(frame)
             self._retire_filter()
             self._machine.handle(Event.TIMEOUT)
             return None

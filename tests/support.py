@@ -13,8 +13,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ptam_robot import Camera, Slam, Trajectory
+from ptam_robot import Camera, Slam, State, Trajectory
 from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.geometry.poses import invert, log
 from ptam_robot.io.trajectory_file import read_trajectory
 
 COMMAND = [sys.executable, "-m", "ptam_robot"]
@@ -57,6 +58,23 @@ def scored(simulator, result):
     times = np.array([estimate.timestamp for estimate in result.estimates])
     poses = np.array([simulator.T_world_camera(round(20 * time)) for time in times])
     return score(Trajectory(times, poses), result.trajectory)
+
+
+def wrong_seconds(truth, estimates, slack_m=0.0):
+    """For how long poses were `tracking` whose motion over the last second was off by 5° or by a quarter."""
+    posed = [
+        e for e in estimates if e.T_world_camera is not None and np.abs(truth.timestamps - e.timestamp).min() < 0.005
+    ]
+    true = {e.timestamp: truth.T_world_camera[np.abs(truth.timestamps - e.timestamp).argmin()] for e in posed}
+    wrong = 0
+    for now in (estimate for estimate in posed if estimate.state == State.TRACKING):
+        earlier = [e for e in posed if e.segment == now.segment and e.timestamp <= now.timestamp - 1]
+        if earlier:
+            ours = invert(earlier[-1].T_world_camera) @ now.T_world_camera
+            step = invert(true[earlier[-1].timestamp]) @ true[now.timestamp]
+            far = np.linalg.norm((ours - step)[:3, 3]) > 0.25 * np.linalg.norm(step[:3, 3]) + 0.05 + slack_m
+            wrong += far or np.linalg.norm(log(invert(ours) @ step)[3:]) > np.radians(5)
+    return wrong * np.median(np.diff(list(true)))
 
 
 def command(*arguments, **options):

@@ -36,6 +36,13 @@ def test_the_diagram_shows_every_transition_and_no_other(mode, stages):
     }
 
 
+def test_every_kind_of_warning_is_listed_and_no_other():
+    folders = ("ptam_robot/estimation", "ptam_robot/keyframe", "filter_frontend")
+    source = "".join(file.read_text() for folder in folders for file in (ROOT / folder).rglob("*.py"))
+    raised = set(re.findall(r'(?:findings\.report\(|report_in_map\(\s*[\w.]+,|yield \(?)\s*"(\w+)"', source)) | {"gyro"}
+    assert set(re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/warnings.md").read_text())) == raised
+
+
 def test_the_example_rig_loads_and_every_public_name_is_described(tmp_path):
     usage = (ROOT / "docs/usage.md").read_text()
     inputs = (ROOT / "docs/inputs.md").read_text()

@@ -4,6 +4,7 @@ Floors have few corners, so a fixed grid of patches is matched between two image
 A plane through their depths gives the camera's height in the map's units.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ptam_robot.estimation.matching.epipolar import EpipolarMatches, search_line
 from ptam_robot.estimation.scale import ScaleMeasurement, put_in_metres
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import unproject_pixels
-from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.poses import invert, log
 from ptam_robot.geometry.robust import tukey_weights
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array
@@ -45,12 +46,13 @@ _MAX_DEPTH_SIGMA_SHARE = 0.1
 _MAX_TRAVEL_SLOPE_RAD = np.radians(10)
 # A real floor is flat only to this share of the camera's height.
 _FLATNESS_SHARE = 0.015
-# These priors hold the plane's tilt. The pitch is the tighter, because the direction of travel gives it.
-_PITCH_SIGMA_RAD = np.radians(0.3)
+# These priors hold the plane's tilt. The pitch is the tighter, because the direction of travel gives it. But where
+# the slope changes, the lane ahead tilts by about as much as the robot's own pitch has changed.
+_PITCH_SIGMA_RAD = np.radians(0.17)
 _ROLL_SIGMA_RAD = np.radians(1.5)
-# A road is crowned for the rain to run off. It falls away by about this share of the camera's height at one height
+# A road is crowned for the rain to run off. It may fall away by this share of the camera's height at one height
 # to either side, and the wheels stand on it this far from the middle.
-_CROWN_SIGMA = 0.02
+_CROWN_SIGMA = 0.05
 _HALF_TRACK_HEIGHTS = 0.45
 # The first guess of the height is the most likely of about this many of the patches' own.
 _HEIGHT_HYPOTHESES = 40
@@ -66,6 +68,8 @@ _MIN_INLIER_SHARE = 0.4
 _MIN_DEPTH_RATIO = 1.2
 # No fit is surer than this, since the fit does not see the errors of the calibration.
 _MIN_SCALE_SIGMA = 0.01
+# In a bend the body leans, and the lane ahead is not where the wheels go. That adds this share for each radian.
+_SCALE_SIGMA_PER_RAD = 0.25
 
 
 def rescale_by_floor(draft: Draft, segment: int, measurement: ScaleMeasurement) -> None:
@@ -102,8 +106,8 @@ class FloorScaleEstimator:
         matches = self.match(pyramid, other, T_other_own, near_rho)
         if matches is None:
             return None
-        travel = (T_other_own if matches.reversed else invert(T_other_own))[:3, 3]
-        return fit_floor(self._floor, matches.ray, matches.found.rho, matches.found.sigma, travel)
+        T_own_other = T_other_own if matches.reversed else invert(T_other_own)
+        return fit_floor(self._floor, matches.ray, matches.found.rho, matches.found.sigma, T_own_other)
 
     def match(
         self, pyramid: Pyramid, other: Pyramid, T_other_own: Array, near_rho: float | None
@@ -143,8 +147,10 @@ class FloorScaleEstimator:
         return pixels[lane & (u.ravel() % step == 0) & (v.ravel() % step == 0)]
 
 
-def fit_floor(floor: Floor, rays: Array, rho: Array, sigma: Array, travel: Array) -> ScaleMeasurement | None:
+def fit_floor(floor: Floor, rays: Array, rho: Array, sigma: Array, T_own_other: Array) -> ScaleMeasurement | None:
     """Fit the plane rho = n · ray by reweighted least squares. The height in the map's units is 1 / |n|."""
+    travel, turns = T_own_other[:3, 3], np.abs(floor.T_robot_camera[:3, :3] @ log(T_own_other)[3:])
+    pitch_sigma = math.hypot(_PITCH_SIGMA_RAD, turns[1])
     down, ahead = floor.down, travel / np.linalg.norm(travel)
     if abs(ahead @ down) > np.sin(_MAX_TRAVEL_SLOPE_RAD):
         return None
@@ -159,10 +165,7 @@ def fit_floor(floor: Floor, rays: Array, rho: Array, sigma: Array, travel: Array
         weights = tukey_weights((A @ plane - rho) / sigma, _TUKEY_SIGMAS * widening)
         share = min(1.0, _MAX_INDEPENDENT_PATCHES / max(weights.sum(), 1))
         information = A.T * (share * weights / sigma**2)
-        H = (
-            information @ A
-            + np.diag([1e-9, _PITCH_SIGMA_RAD**-2, _ROLL_SIGMA_RAD**-2, _CROWN_SIGMA**-2]) / plane[0] ** 2
-        )
+        H = information @ A + np.diag([1e-9, pitch_sigma**-2, _ROLL_SIGMA_RAD**-2, _CROWN_SIGMA**-2]) / plane[0] ** 2
         plane = np.linalg.solve(H, information @ rho)
         if not plane[0] > 0:
             return None
@@ -174,7 +177,7 @@ def fit_floor(floor: Floor, rays: Array, rho: Array, sigma: Array, travel: Array
         return None
     fit_sigma = np.sqrt(np.linalg.inv(H)[0, 0]) / plane[0]
     metres_per_unit = floor.height_m * float(np.linalg.norm(plane[:3]))
-    return ScaleMeasurement(metres_per_unit, float(np.hypot(fit_sigma, _MIN_SCALE_SIGMA)))
+    return ScaleMeasurement(metres_per_unit, math.hypot(fit_sigma, _MIN_SCALE_SIGMA, _SCALE_SIGMA_PER_RAD * turns[2]))
 
 
 def _likeliest_inverse_height(drop: Array, rho: Array, sigma: Array) -> float:

@@ -28,6 +28,7 @@ from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, make_pose
 from ptam_robot.geometry.two_view import homogeneous, transfer
+from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.point_creation import points_at
 from ptam_robot.rig import mount_at
 from ptam_robot.vision.corners import spread_corners
@@ -127,7 +128,14 @@ def test_wheels_and_gyro_alone_carry_the_camera_up_a_ramp():
         before = DeadReckoning(0, np.eye(4), 0, 0, np.zeros(3))
         after = DeadReckoning(0.05, motion, 0.025, 1e-4, np.zeros(3))
         predict(state, 0.05, widened_noise(ProcessNoise(2, 1.5), after.since(before), True))
-        apply_constraints(state, constraints, Frame(None, None, before), Frame(None, None, after), metric=True)
+        apply_constraints(
+            state,
+            constraints,
+            Frame(None, None, before),
+            Frame(None, None, after),
+            True,
+            Calibration.of(constraints[0].rig),
+        )
         robot = robot @ motion
     error = difference(robot @ MOUNT, state.T_world_camera)
     assert robot[2, 3] > 0.3 and np.abs(error).max() < 0.03 and error @ np.linalg.solve(state.P[:6, :6], error) < 6

@@ -72,7 +72,7 @@ def test_faulty_wheels_do_not_bend_the_map(corner, fault, caplog):
         odometry[:, 1:3] *= 3.28
     result = run_slam(simulator.rig, frames, odometry)
     assert scored(simulator, result).coverage == 1 and scored(simulator, result).ate_se3 < 0.01
-    assert fault != "feet" or "check the odometry's units" in caplog.text
+    assert fault != "feet" or "their radius or units are wrong" in caplog.text
 
 
 @pytest.mark.parametrize(("dark_s", "gyro"), [((2.5, 8.5), True), ((2.5, 8.5), False), ((0, 2), False)])
@@ -89,7 +89,10 @@ def test_it_coasts_through_darkness_and_maps_on_in_the_same_world(corner, dark_s
     if dark_s[0]:
         error = dark[-1].T_world_camera[:3, 3] - simulator.T_world_camera(round(20 * dark[-1].timestamp))[:3, 3]
         assert error @ np.linalg.solve(dark[-1].covariance[:3, :3], error) < 12
-        assert np.trace(dark[-1].covariance) > 10 * np.trace(dark[0].covariance)
+        # The map's own drift was there before the darkness, so it is what the darkness adds that must keep growing.
+        before = result.estimates[result.estimates.index(dark[0]) - 1]
+        first, last = (np.trace(estimate.covariance - before.covariance) for estimate in (dark[0], dark[-1]))
+        assert last > 10 * first > 0
 
 
 def test_a_gyro_alone_guides_the_search_but_never_coasts(corner):

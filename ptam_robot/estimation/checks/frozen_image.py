@@ -38,8 +38,6 @@ _MAX_COMPRESSION_SHARE = 0.7
 _MIN_ABRUPT_GREY = 1.0
 _MIN_ABRUPT_SHARE = 0.5
 _RECENT_FRAMES = 8
-# The camera's noise is the median over up to this many frames of a stop.
-_NOISE_FRAMES = 50
 # With no other sign, the last change must have been this large.
 _MIN_UNAIDED_ABRUPT_GREY = 2.0
 # A robot that is stuck may spin its wheels, but it does not go on to turn this far.
@@ -74,8 +72,8 @@ class FrozenImageCheck(FrameCheck):
         self._last_moving: Frame | None = None  # the last frame that showed something new
         self._checksums: deque[int] = deque(maxlen=_RECENT_FRAMES)
         self._changes: deque[float] = deque(maxlen=_RECENT_FRAMES)
-        self._noise: float | None = None  # the change between two frames when the robot last stood
-        self._standing_noise: deque[float] = deque(maxlen=_NOISE_FRAMES)
+        self._noise: float | None = None  # the change between two frames as the robot began to stand
+        self._standing_noise: deque[float] = deque(maxlen=_RECENT_FRAMES + 1)
         self._frozen = False
         self._repeated_s = 0.0
 
@@ -92,8 +90,6 @@ class FrozenImageCheck(FrameCheck):
             or _is_blank(frame.pyramid)
         ):
             self._last_moving, self._frozen = frame, False
-            if len(self._standing_noise) >= _RECENT_FRAMES:
-                self._noise = float(np.median(self._standing_noise))
             self._standing_noise.clear()
             self._changes.append(change.coarse if previous is reference else 0.0)
             self._repeated_s = max(self._repeated_s - _FORGETTING_SHARE * elapsed_s, 0.0)
@@ -103,6 +99,8 @@ class FrozenImageCheck(FrameCheck):
         self._frozen = self._frozen or self._is_frozen(noise, motion)
         if not self._frozen:
             self._standing_noise.append(noise)
+            if len(self._standing_noise) == _RECENT_FRAMES and (self._noise is None or not motion.still):
+                self._noise = float(np.median(self._standing_noise))
             return frame
         self._repeated_s += elapsed_s
         if self._repeated_s > _WARNING_S:

@@ -28,7 +28,7 @@ _MIN_SCALE_TRAVEL_HEIGHTS = 0.1
 # as seen from the rig's origin, since that is seldom exactly on the axle. The images overrule all this on a ramp.
 _OFF_PATH_SIGMA_HEIGHTS = 0.005
 _SIDEWAYS_SIGMA_SHARE = 0.05
-_SIDEWAYS_SIGMA_SHARE_PER_RAD = 3
+_SIDEWAYS_SIGMA_SHARE_PER_RAD = 1
 _VERTICAL_SIGMA_SHARE = 0.01
 _TILT_SIGMA_RAD = 0.01
 _TILT_SIGMA_RAD_PER_HEIGHT = 0.03
@@ -111,7 +111,7 @@ def measure_keyframe_motion(
     seen = log(robot_motion(T_robot_camera, T_before_after))
     sensed = log(motion.T_before_after)
     travel = float(np.linalg.norm(seen[:3]))
-    twist, sigma = seen * [1, 0, 0, 0, 0, 1], _planar_sigmas(travel, abs(seen[5]), height)
+    twist, sigma = seen * [1, 0, 0, 0, 0, 1], _planar_sigmas(travel, abs(seen[5] * seen[0]), height)
 
     turn_sigma = _TURN_SIGMA_RAD + motion.turn_sigma
     turn_slipped = abs(sensed[5] - seen[5]) > _SLIP_SIGMAS * turn_sigma
@@ -162,11 +162,12 @@ def _measured_turn_axes(motion: Motion) -> slice:
     return slice(3 if motion.has_tilt else 5, 6)
 
 
-def _planar_sigmas(travel: float, turn: float, height: float) -> Array:
-    """Return the deviations of a twist about which it is known only that the robot drives on its floor."""
-    sideways = (
-        _OFF_PATH_SIGMA_HEIGHTS * height + (_SIDEWAYS_SIGMA_SHARE + _SIDEWAYS_SIGMA_SHARE_PER_RAD * turn) * travel
-    )
+def _planar_sigmas(travel: float, bend: float, height: float) -> Array:
+    """Return the deviations of a twist about which it is known only that the robot drives on its floor.
+
+    `bend` is the turn times the travel ahead.
+    """
+    sideways = _OFF_PATH_SIGMA_HEIGHTS * height + _SIDEWAYS_SIGMA_SHARE * travel + _SIDEWAYS_SIGMA_SHARE_PER_RAD * bend
     vertical = _OFF_PATH_SIGMA_HEIGHTS * height + _VERTICAL_SIGMA_SHARE * travel
     tilt = _TILT_SIGMA_RAD + _TILT_SIGMA_RAD_PER_HEIGHT * travel / height
     return np.array([np.inf, sideways, vertical, tilt, tilt, np.inf])

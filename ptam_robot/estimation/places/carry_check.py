@@ -79,7 +79,10 @@ class CarryCheck:
         near = motion.distance_m * rho < _MAX_COASTED_DEPTHS
         expected = localiser.locate(frame.pyramid, among, T_camera_world, rho) if near else None
         needed = max(_MIN_EXPECTED_POINTS, _MIN_EXPECTED_SHARE * min(len(ids), localiser.settings.max_points))
-        if expected is None or expected.searched < needed or expected.usable:
+        # A robot that drives off after it was set down leaves the view that raised the doubt, and that settles nothing.
+        doubted = self.verdict is Verdict.DOUBTED
+        unknown = expected is None or expected.searched < needed
+        if (unknown and not doubted) or (expected is not None and expected.usable):
             self.verdict, self._attempts = Verdict.TRUSTED, _SEARCH_FRAMES
             return None
         if place := self._relocaliser.attempt(localiser, frame.pyramid, inside=False):
@@ -88,13 +91,18 @@ class CarryCheck:
             return place
         stood = motion.distance_m * rho < _MAX_DRIFT_DEPTHS and abs(log(motion.T_before_after)[5]) < _MAX_DRIFT_RAD
         if self._attempts < _SEARCH_FRAMES:
-            self.verdict = Verdict.DOUBTED if self._blackout and stood else Verdict.SEARCHING
-        elif self.verdict is Verdict.DOUBTED:
+            self.verdict = Verdict.DOUBTED if doubted or (self._blackout and stood) else Verdict.SEARCHING
+        else:
+            self.end_search(frame)
+        return None
+
+    def end_search(self, frame: Frame) -> None:
+        """Settle the verdict without a place from the map, because the attempts or the time for them have run out."""
+        if self.verdict is Verdict.DOUBTED:
             self.verdict = Verdict.ELSEWHERE
             self._report(frame, "the map does not show its new place, so a new segment begins")
         else:
             self.verdict = Verdict.TRUSTED
-        return None
 
     def _report(self, frame: Frame, outcome: str) -> None:
         self._findings.report(

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.estimation.floor_scale import FloorScaleEstimator, fit_floor, rescale_by_floor
+from ptam_robot.estimation.refinement.priors import CalibrationPriors
 from ptam_robot.estimation.scale import ScaleMeasurement, contradicts, distance_constraint
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import convert_rays
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import triangulate
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import FOCAL
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import BY_HEIGHT, joined
 from ptam_robot.vision.pyramid import Pyramid
@@ -38,7 +40,8 @@ class _Pair(NamedTuple):
 class FloorDistances:
     """Adds a constraint for each keyframe that sees the floor, and keeps its matches."""
 
-    def __init__(self, draft: Draft) -> None:
+    def __init__(self, draft: Draft, priors: CalibrationPriors) -> None:
+        self._priors = priors
         self._draft = draft
         self._pairs: list[_Pair] = []
         self._estimator: FloorScaleEstimator | None = None
@@ -118,7 +121,14 @@ class FloorDistances:
         return draft.is_metric(keyframe) and (draft.segment == draft.segment[keyframe]).sum() > _START_KEYFRAMES
 
     def _fit(self, pair: _Pair, rho: Array) -> ScaleMeasurement | None:
-        ahead, travel = rho > 0, self._draft.relative_pose(*pair.keyframes)[:3, 3]
+        ahead, T = rho > 0, self._draft.relative_pose(*pair.keyframes)
         if not ahead.any():
             return None
-        return fit_floor(self._floor, pair.rays[0][ahead], rho[ahead], (pair.sigma_share * rho)[ahead], travel)
+        measurement = fit_floor(self._floor, pair.rays[0][ahead], rho[ahead], (pair.sigma_share * rho)[ahead], T)
+        if measurement is None or self._priors.widened[FOCAL]:
+            return measurement
+        # The distance ahead is proportional to the focal length. A change in that which is within the estimate's own
+        # bias may serve the geometry, but it is no reason to change the metres.
+        return measurement._replace(
+            metres_per_unit=measurement.metres_per_unit * float(np.exp(-self._draft.calibrated.offsets[FOCAL]))
+        )

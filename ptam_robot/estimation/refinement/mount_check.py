@@ -24,6 +24,8 @@ _MIN_BASELINE_DEPTHS = 0.015
 _MAX_STRAIGHT_TURN_RAD = np.radians(4)
 # The steps agree if their mean direction is at least this long.
 _MIN_AGREEMENT = 0.99
+# This is the cosine of the angle from straight back within which travel counts as reversing.
+_FORWARD_BIAS = np.cos(np.pi / 4)
 # No ramp turns a robot this far.
 _MIN_TURN_RAD = np.radians(25)
 # The adjustment corrects smaller errors than these. The yaw's is large, because a car's camera swings out in a bend.
@@ -119,8 +121,10 @@ class MountCheck:
             ahead, left = step.sensed[:2]
             if abs(left) > abs(ahead) / 10:
                 return None  # The wheels say that this robot can drive sideways.
-            # Without wheels, a camera that faces backwards cannot be told from a robot that reverses.
-            sign = ahead or step.direction @ (directions[0] if directions else R_robot_camera[0])
+            # Without wheels, a camera that faces backwards cannot be told from a robot that reverses. So a robot is
+            # taken to drive forwards, unless its mount says clearly that it reverses.
+            along = step.direction @ directions[0] if directions else step.direction @ R_robot_camera[0] + _FORWARD_BIAS
+            sign = ahead or along
             directions.append(np.copysign(1, sign) * step.direction)
         mean = np.mean(directions, axis=0) if directions else np.zeros(3)
         return mean / np.linalg.norm(mean) if np.linalg.norm(mean) > _MIN_AGREEMENT else None

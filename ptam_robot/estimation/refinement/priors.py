@@ -25,8 +25,10 @@ _READOUT_SIGMA_S = 0.02
 _MOUNT_SIGMA_RAD = np.radians(5)
 _WHEEL_SIGMA_SHARE = 0.05
 # A narrow prior is this share of the wide one. The wheels always have the wide one, since nobody calibrates them.
-_NARROW_SHARE = 0.04
-_PARTS = ([FOCAL], [1, 2], [3, 4], [READOUT_TIME], [6], [7], [8])
+_NARROW_SHARES = np.array([0.04, 0.01, 0.04, 0.04, 0.04, 0.01, 0.04, 0.04, 0.04, 1, 1, 1])
+# Whoever fitted a wrong distortion made up for it with the focal length, so that is then held less narrowly.
+_BENT_FOCAL_SHARE = 0.35
+_PARTS = ([FOCAL], [1, 2], [3], [4], [READOUT_TIME], [6], [7], [8])
 # A part gets its wide prior when a right one would be this unlikely to seem so far off. It gets the narrow one back
 # only when that has become quite likely, so that it does not change at every keyframe.
 _WIDEN_PROBABILITY = 0.03
@@ -35,7 +37,7 @@ _NARROW_PROBABILITY = 0.4
 # however many keyframes there are, they count as this few.
 _INDEPENDENT_KEYFRAMES = 20
 # Those errors also bias the lens by about this much, whatever the motion.
-_BIAS_SIGMAS = np.array([0.006, 0.003, 0.003, 0.003, 0.002, 0.001, 0, 0, 0, 0, 0, 0])
+_BIAS_SIGMAS = np.array([0.006, 0.003, 0.003, 0.003, 0.005, 0.001, 0, 0, 0, 0, 0, 0])
 
 
 class Evidence(NamedTuple):
@@ -71,6 +73,7 @@ class CalibrationPriors:
             self._wide[READOUT_TIME] = _READOUT_SIGMA_S if rig.readout_s is None else 0.0
         if mount and rig.mount:
             self._wide[ROTATION], self._wide[WHEEL_SCALE] = _MOUNT_SIGMA_RAD, _WHEEL_SIGMA_SHARE
+        self.final = False
         self.widened = np.arange(UNKNOWNS) == WHEEL_SCALE
         self.evidence = Evidence(np.zeros(UNKNOWNS), np.diag(self._wide**2))
 
@@ -84,7 +87,13 @@ class CalibrationPriors:
 
     def for_map(self, draft: Draft) -> Array:
         """Return the deviations to give to `adjust_keyframes`, with zero for an unknown that is held."""
-        sigmas = self._wide * np.where(self.widened, 1, _NARROW_SHARE) / _overcount(len(draft.keyframes))
+        shares = np.where(self.widened, 1, _NARROW_SHARES)
+        if self.widened[RADIAL.start]:
+            shares[FOCAL] = max(shares[FOCAL], _BENT_FOCAL_SHARE)
+        elif self.final:
+            # The last adjustment has seen all the motion, so it also corrects a lens that is a little off.
+            shares[[FOCAL, RADIAL.start]] = 1
+        sigmas = self._wide * shares / _overcount(len(draft.keyframes))
         sigmas[WHEEL_SCALE] *= (draft.constraints.ruler == BY_WHEELS).any()
         return sigmas
 

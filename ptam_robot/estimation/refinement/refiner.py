@@ -60,7 +60,6 @@ class Refiner:
         self._draft = draft
         self._options = options
         self._motions = MeasuredMotions(draft)
-        self._distances = FloorDistances(draft)
         self._scale = ScaleCheck(draft)
         # A saved map keeps its world, so its mount cannot be turned over. If another camera made it, the lens is held.
         self._mount = MountCheck(draft) if options.mount and not draft.keyframes else None
@@ -68,6 +67,7 @@ class Refiner:
         self._priors = CalibrationPriors(draft.calibrated.given, lens, options.mount)
         rolling = self._priors.frees_lens and draft.calibrated.given.readout_s != 0
         self._shake = ShakeCheck(draft) if rolling else None
+        self._distances = FloorDistances(draft, self._priors)
         self._planes = FloorPlanes(draft, solver, self._priors)
         self.global_adjustment = GlobalAdjustment(draft, solver, self._priors)
         self._fixed_pixels: FixedPixels | None = None
@@ -129,7 +129,7 @@ class Refiner:
 
     def adjust_globally(self, interrupted: Interrupt = never_interrupt, final: bool = False) -> None:
         """Adjust the whole map with the calibration, until that has settled."""
-        draft = self._draft
+        draft, self._priors.final = self._draft, final
         for _ in range(_MAX_ROUNDS):
             before = draft.calibrated.offsets
             priors_changed = self.global_adjustment.run(_FINAL_ITERATIONS if final else _GLOBAL_ITERATIONS, interrupted)

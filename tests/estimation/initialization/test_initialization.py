@@ -102,7 +102,9 @@ def test_it_says_why_it_cannot_start(room, drive):
         return result.estimates[-1].reason
 
     assert "too few corners" in reason([(np.zeros((480, 640), np.uint8), time) for time in range(8)])
-    assert "no motion" in reason([(drive[index % 3][0], index / 20) for index in range(30)])
+    standing = [(room.view(room.T_world_camera(0), 0, index), index / 20) for index in range(30)]
+    assert "no motion" in reason(standing)
+    assert "frozen" in reason([*standing[:12], *((standing[12][0], index / 20) for index in range(12, 30))])
     assert "no floor" in reason([(without_floor(im), time) for im, time in drive[:40]], start={"method": "ground"})
 
 

@@ -51,6 +51,14 @@ def compared(recording, tmp_path_factory):
     return SimpleNamespace(out=out, done=done, arguments=arguments, kept=record.stat().st_mtime_ns == written)
 
 
+def test_a_runs_warnings_are_in_the_table_and_the_report(recording, tmp_path):
+    options = ["--pitch", -8, "--height", 0.45, "--modes", "keyframe", "--jobs", 1]
+    done = command("compare", recording, *options, "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert results(tmp_path)["keyframe"]["warnings"].split()[0] == "mount"
+    assert "the camera is not mounted as the rig says" in (tmp_path / "report.html").read_text()
+
+
 def test_each_mode_is_a_row_that_its_run_bears_out(compared, recording):
     reference = read_trajectory(recording / "reference.txt")
     for mode in ("keyframe", "filter"):

@@ -13,6 +13,7 @@ from std_msgs.msg import String
 
 first, data, heard = sys.argv[1] == "1", dict(np.load(sys.argv[2])), {}
 outputs = {"pose": PoseWithCovarianceStamped, "path": Path, "points": PointCloud2, "state": String}
+outputs["warnings"] = String
 inputs = {"/eye/camera_info": CameraInfo, "/RosAria/pose": Odometry, "/imu": Imu}
 inputs |= {"/eye/image/compressed": CompressedImage} if first else {"/eye/image": Image}
 if first:
@@ -26,13 +27,14 @@ if first:
     publishers, spin = [rospy.Publisher(*pair, queue_size=100) for pair in inputs.items()], lambda: time.sleep(0.005)
 else:
     import rclpy
-    from rclpy.qos import qos_profile_sensor_data
+    from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
 
     rclpy.init()
     node = rclpy.create_node("peer")
     for name, kind in (outputs | {"map_to_odom": TransformStamped}).items():
+        qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL) if name == "warnings" else 10
         node.create_subscription(
-            kind, f"/ptam_robot/{name}", lambda message, name=name: heard.update({name: message}), 10
+            kind, f"/ptam_robot/{name}", lambda message, name=name: heard.update({name: message}), qos
         )
     publishers = [node.create_publisher(kind, topic, qos_profile_sensor_data) for topic, kind in inputs.items()]
 
@@ -82,11 +84,12 @@ for frame in range(len(data["images"])):  # in step with the node, so that a bus
     send(frame, (standing + 1 + frame) / 20)
     wait(2, lambda: "state" in heard)
     wait(0.03)
-wait(20, lambda: len(heard) == 5)
+wait(20, lambda: len(heard) == 6)
 wait(1.5)
 pose, link, cloud = heard["pose"].pose, heard["map_to_odom"], heard["points"]
 result = {
     "state": heard["state"].data,
+    "warnings": json.loads(heard["warnings"].data),
     "pose": vector(pose.pose.position) + vector(pose.pose.orientation),
     "covariance": list(pose.covariance),
     "link": vector(link.transform.translation) + vector(link.transform.rotation),

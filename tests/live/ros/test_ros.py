@@ -93,4 +93,7 @@ def test_the_node_tracks_and_publishes(ros, small_room, tmp_path):
     ) == pytest.approx(pose, abs=1e-3)
     assert np.linalg.eigvalsh(np.reshape(heard["covariance"], (6, 6))).min() > 0
     assert np.median(distance_to_boxes(np.array(heard["cloud"]), small_room.boxes)) < 0.03
+    assert {warning["kind"] for warning in heard["warnings"]} == {
+        warning["kind"] for warning in summary_of(tmp_path / "run")["warnings"]
+    }
     assert summary_of(tmp_path / "run")["sensors"] == ["camera", "odometry", "gyro"]

@@ -26,12 +26,14 @@ def test_the_page_shows_matches_map_and_ellipsoids(room, drive, page, tmp_path):
         return cv2.imread(tmp_path / "page.png")
 
     with BrowserView(str(free_port())) as view, System(room.rig, "hybrid") as system:
+        system.findings.report("wheels", 0.0, "the wheels slip: check them")
         for image, time in drive[:80]:
             view(system, InputFrame("", image, time, None), system.track(image, time))
         assert view.url.startswith("http://127.0.0.1:")
         page.goto(view.url)
         page.get_by_text("frames a second").wait_for()
         assert "tracking" in page.inner_text("body") and "in metres" in page.inner_text("body")
+        assert "Warning (wheels): the wheels slip: check them" in page.inner_text("body")
         until(lambda: (shot := screenshot()).any() and min(pixels_near(shot, c) for c in (GREEN, ORANGE, PURPLE)) > 100)
     assert all(url.startswith((view.url, "data:", "blob:")) for url in page.requests)
 
