@@ -253,3 +253,10 @@ def test_a_saved_map_that_is_not_in_view_is_named(small_room, frames, tmp_path, 
     elsewhere = frames_of(small_room, 2, 500)[215:]
     result = run_slam(small_room.rig, elsewhere, map=load_map(tmp_path / "map.npz"), localize_only=localize_only)
     assert kinds(result) == {"map_not_found"}
+
+
+def test_the_doubt_from_coasting_stays_after_the_view_is_back(small_room, frames):
+    dark = [(image * (not 45 < n < 100), time) for n, (image, time) in enumerate(frames)]
+    seeing, blind = (run_slam(small_room.rig, drive, small_room.odometry()) for drive in (frames, dark))
+    assert blind.states[-1] == State.TRACKING and blind.world.links.dead_reckoned.sum() == 1
+    assert blind.estimates[-1].covariance[5, 5] > 4 * seeing.estimates[-1].covariance[5, 5]

@@ -31,7 +31,7 @@ _LINK_SCALE_SIGMA_PER_RAD = 0.03
 _LASTING_SCALE_RATIO = 2.5
 # A link by dead reckoning is off by these shares of its length and of its turn, and by radians for each camera height.
 _DEAD_RECKONED_SIGMA_SHARE = 0.03
-_DEAD_RECKONED_TURN_SIGMA_SHARE = 0.1
+_DEAD_RECKONED_TURN_SIGMA_SHARE = 0.03
 _DEAD_RECKONED_SIGMA_RAD_PER_HEIGHT = 0.005
 
 

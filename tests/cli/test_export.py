@@ -35,7 +35,9 @@ def test_trajectories(run, mapped, tmp_path):
     np.testing.assert_allclose(from_tum(rows[:, [1, 2, 3, 5, 6, 7, 4]]), poses, atol=1e-6)
     exported(run, tmp_path / "base.txt", "--frame", "base")
     base = from_tum(np.loadtxt(tmp_path / "base.txt")[:, 1:])
-    np.testing.assert_allclose(base[0], np.eye(4), atol=1e-6)
+    # The start gives the world its origin and heading. Its z axis is the floor's, on which the robot may rock.
+    np.testing.assert_allclose(base[0, :2, [0, 1, 3]].T, np.eye(2, 3), atol=1e-6)
+    np.testing.assert_allclose(base[0], np.eye(4), atol=1e-3)
     assert np.abs(base[:, 2, 3]).max() < 0.01
 
 

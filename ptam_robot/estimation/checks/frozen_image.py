@@ -118,7 +118,7 @@ class FrozenImageCheck(FrameCheck):
         if self._frozen and estimate.state == State.TRACKING:
             return replace(estimate, state=State.COASTING)
         if self._frozen and estimate.T_world_camera is None:
-            return replace(estimate, reason="the image is frozen: check the camera")
+            return replace(estimate, reason="no motion, because the image is frozen: check the camera")
         return estimate
 
     def _is_frozen(self, noise: float, motion: Motion) -> bool:

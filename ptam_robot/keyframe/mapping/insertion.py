@@ -52,9 +52,20 @@ def insert_tracked_keyframe(draft: Draft, frame: Frame, relative: RelativePose, 
     fit = solve_pose(draft, found, pose)
     keyframe = insert_bare_keyframe(draft, frame, fit.T_camera_world, draft.segment[nearest[0]])
     draft.observe(keyframe, fit.inliers)
-    draft.link(keyframe, nearest[:NEIGHBOUR_KEYFRAMES])
+    _link_to_neighbours(draft, keyframe, nearest[:NEIGHBOUR_KEYFRAMES])
     draft.points.misses[np.setdiff1d(seen.point, fit.inliers.point, assume_unique=True)] += 1
     return keyframe
+
+
+def _link_to_neighbours(draft: Draft, keyframe: int, nearest: Array) -> None:
+    """Link a keyframe to its nearest ones, but not across a coasted stretch to one that shares no point with it.
+
+    Such a link would pass for a visual one, and so hide the wheels' drift from the covariance and from loop closing.
+    """
+    coasted_to = draft.links.b[draft.links.dead_reckoned].max(initial=-1)
+    own = draft.keyframes[keyframe].matches.point
+    seen = np.array([k >= coasted_to or np.isin(draft.keyframes[k].matches.point, own).any() for k in nearest])
+    draft.link(keyframe, nearest[seen] if seen.any() else nearest[:1])
 
 
 def locate_estimated_pose(
