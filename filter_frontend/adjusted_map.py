@@ -156,10 +156,11 @@ class AdjustedMap:
     def _add_own_points(self, keyframe: int) -> None:
         draft, ((_, pyramid), *neighbours) = self._draft, self._latest_images()
         views = [View(k, image, draft.relative_pose(k, keyframe)) for k, image in neighbours]
+        seen = self._seen(keyframe)
         if self._is_bridged(keyframe):
-            views = with_parallax(views, near_inverse_depth(self._seen(keyframe)))
+            views = with_parallax(views, near_inverse_depth(seen))
         if views:
-            new = find_new_points(pyramid, keyframe, self._seen(keyframe), views, draft.calibrated.floor, _POINTS, 1.0)
+            new = find_new_points(pyramid, keyframe, seen, views, draft.calibrated.floor, _POINTS, 1.0)
             insert_points(draft, keyframe, pyramid, new)
 
     def _is_bridged(self, keyframe: int) -> bool:

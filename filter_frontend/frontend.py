@@ -110,8 +110,9 @@ class FilterFrontend:
 
     def _through_lens(self, frame: Frame) -> Frame:
         """Return the frame as seen through the calibration, by a camera that goes on turning as it did."""
-        lens = with_motion(frame.pyramid.lens, self.ekf.state.turn_rate) if self.ekf else frame.pyramid.lens
-        return frame._replace(pyramid=self.calibration.applied_to(frame.pyramid._replace(lens=lens)))
+        if self.ekf:
+            frame = frame.with_lens(with_motion(frame.pyramid.lens, self.ekf.state.turn_rate))
+        return frame._replace(pyramid=self.calibration.applied_to(frame.pyramid))
 
     def _check_wheels(self, ekf: Ekf, frame: Frame, association: Association) -> tuple[Frame, Association | None]:
         """Leave a filter that has coasted as it is, unless the map shows that the robot is elsewhere."""

@@ -43,7 +43,7 @@ class ScaleCheck:
         draft = self._draft
         shared = np.bincount(draft.points.anchor[draft.keyframes[keyframe].matches.point], minlength=keyframe)
         parents = np.flatnonzero(shared[:keyframe] >= _MIN_SHARED_POINTS)
-        if len(parents) or shared[:keyframe].sum() >= _MIN_SHARED_POINTS:
+        if shared[:keyframe].sum() >= _MIN_SHARED_POINTS:
             sigma = min(draft.scale_sigma[k] + self._drift(k, keyframe) for k in [*parents, previous])
         else:
             sigma = max(draft.scale_sigma[previous] + _DRIFT_SHARE, BRIDGED_SIGMA)

@@ -169,8 +169,7 @@ class Mapper:
         views = self._right_view(frame) if draft.is_metric(keyframe) else []
         for right in views:
             observe_right(draft, keyframe, right.pyramid)
-        T_world_keyframe = invert(draft.T_keyframe_world[keyframe])
-        others = [View(k, image, draft.T_keyframe_world[k] @ T_world_keyframe) for k, image in neighbours]
+        others = [View(k, image, draft.relative_pose(k, keyframe)) for k, image in neighbours]
         views += others if len(seen.point) else with_parallax(others, rho)
         pyramid = self._images.image(keyframe)
         new = find_new_points(pyramid, keyframe, seen, views, self._floor, self._point_options, rho)
