@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 import time
 from dataclasses import replace
@@ -144,3 +146,13 @@ def test_closing_gives_the_libraries_their_threads_back(room):
     assert cv2.getNumThreads() == before
     with pytest.raises(RuntimeError, match="closed"):
         slam.track(BLACK, 0)
+
+
+def test_the_garbage_collector_skips_older_objects_only_while_a_slam_is_open():
+    program = (
+        "import gc, ptam_robot as p\n"
+        "with p.Slam(p.Rig(p.Camera('pinhole', (320, 240), (250, 250, 160, 120)))): print(len(gc.get_objects()))\n"
+        "print(len(gc.get_objects()), gc.get_freeze_count())"
+    )
+    during, after, frozen = map(int, subprocess.check_output([sys.executable, "-c", program]).split())
+    assert during < after / 100 and frozen == 0

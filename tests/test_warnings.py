@@ -164,6 +164,14 @@ def test_faulty_wheels_are_named(small_room, frames, truth, mode, fault, words):
     assert mode == "filter" or wrong_seconds(truth, result.estimates) <= 1
 
 
+@pytest.mark.parametrize("late_s", [-0.08, -0.04, 0.04, 0.08])
+def test_wheels_on_a_clock_that_is_a_little_off_keep_their_scale(small_room, late_s):
+    wheels = small_room.odometry()
+    wheels[:, 0] += late_s
+    result = run_slam(small_room.rig, frames_of(small_room, 1, 120), wheels)
+    assert kinds(result) == set() and scored(small_room, result).scale == pytest.approx(1, abs=0.03)
+
+
 def test_a_gap_in_the_gyro_is_named(small_room, frames):
     gyro = small_room.gyro()
     assert kinds(run_slam(small_room.rig, frames[:50], gyro=gyro[(gyro[:, 0] < 2) | (gyro[:, 0] > 3)])) == {"gyro"}

@@ -1,8 +1,9 @@
-"""Hold BLAS and OpenCV to one thread each while any estimator runs, and hand the GIL over quickly.
+"""Hold BLAS and OpenCV to one thread each while any estimator runs, and keep every wait for the GIL short.
 
 The tracker and the mapper already fill two cores, and threaded sums would not repeat exactly.
 """
 
+import gc
 import sys
 import threading
 from collections.abc import Iterator
@@ -29,6 +30,10 @@ def single_threaded_libraries() -> Iterator[None]:
             cv2.setNumThreads(1)
             _restore.callback(sys.setswitchinterval, sys.getswitchinterval())
             sys.setswitchinterval(min(_GIL_SWITCH_INTERVAL_S, sys.getswitchinterval()))
+            if gc.get_freeze_count() == 0:
+                # Scanning the compiler's objects for garbage would stop every thread, the robot's too, for 0.1 s.
+                _restore.callback(gc.unfreeze)
+                gc.freeze()
         _users += 1
     try:
         yield

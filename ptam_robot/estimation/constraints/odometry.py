@@ -38,6 +38,7 @@ _TURN_SIGMA_RAD = 0.005
 _TRAVEL_SIGMA_HEIGHTS = 0.003
 _TRAVEL_SIGMA_SHARE = 0.01
 _TRAVEL_SIGMA_HEIGHTS_PER_RAD = 0.02
+_CLOCK_SIGMA_S = 0.04  # A camera's latency, or the sensors', is seldom in the rig.
 _HEADING_SIGMA_RAD = 0.03  # An error in the direction of travel moves the robot sideways.
 # A sensor that differs from well-tracked images by more than this has slipped. The travel gets a further share,
 # because the map's scale may itself be off, which is what the wheels are there to correct.
@@ -81,8 +82,10 @@ class OdometryConstraint(MotionConstraint):
         floor = pair.calibration.floor
         if floor is None or not pair.metric:
             return None
+        calibration = pair.calibration
+        correction = calibration.wheel_scale ** (1 - calibration.height_share)
         return measure_keyframe_motion(
-            pair.T_before_after, _dead_reckoned(pair), floor.T_robot_camera, pair.well_tracked
+            pair.T_before_after, _dead_reckoned(pair), floor.T_robot_camera, pair.well_tracked, correction
         )
 
     def linearise(self, pair: FramePair) -> LinearisedMotion | None:
@@ -100,12 +103,13 @@ class OdometryConstraint(MotionConstraint):
 
 
 def measure_keyframe_motion(
-    T_before_after: Array, motion: Motion, T_robot_camera: Array, well_tracked: bool
+    T_before_after: Array, motion: Motion, T_robot_camera: Array, well_tracked: bool, correction: float = 1.0
 ) -> MotionMeasurement:
     """Combine planar motion with what the sensors measured, leaving out a sensor that contradicts good images.
 
     `T_before_after` is the camera's motion as the map has it. Without sensors the result says only that the robot
     keeps to the floor and does not slide. In a turn on the spot, that ties the scale to the camera's lever arm.
+    `correction` is the factor by which the calibration has so far changed the wheels' travel against the map's.
     """
     height = T_robot_camera[2, 3]
     seen = log(robot_motion(T_robot_camera, T_before_after))
@@ -113,7 +117,7 @@ def measure_keyframe_motion(
     travel = float(np.linalg.norm(seen[:3]))
     twist, sigma = seen * [1, 0, 0, 0, 0, 1], _planar_sigmas(travel, abs(seen[5] * seen[0]), height)
 
-    turn_sigma = _TURN_SIGMA_RAD + motion.turn_sigma
+    turn_sigma = _TURN_SIGMA_RAD + motion.turn_sigma + _CLOCK_SIGMA_S * motion.turn_rate_change
     turn_slipped = abs(sensed[5] - seen[5]) > _SLIP_SIGMAS * turn_sigma
     if motion.has_turn and not (well_tracked and turn_slipped):
         axes = _measured_turn_axes(motion)
@@ -123,8 +127,10 @@ def measure_keyframe_motion(
         _TRAVEL_SIGMA_HEIGHTS * height
         + _TRAVEL_SIGMA_SHARE * motion.distance_m
         + _TRAVEL_SIGMA_HEIGHTS_PER_RAD * height * abs(sensed[5])
+        + _CLOCK_SIGMA_S * motion.speed_change
     )
-    travel_error = np.linalg.norm(sensed[:2] - seen[:2])
+    # The correction may itself be wrong, and then it must not shut out the measurements that would put it right.
+    travel_error = min(np.linalg.norm(sensed[:2] / factor - seen[:2]) for factor in (1, correction))
     travel_slipped = travel_error > _SLIP_SIGMAS * travel_sigma + _MAP_SCALE_ERROR_SHARE * travel
     on_wheels = motion.has_travel and not (well_tracked and travel_slipped)
     if on_wheels:

@@ -24,6 +24,8 @@ _READOUT_SIGMA_S = 0.02
 # A mount's angles are often judged by eye. Tyres wear and sink into carpet, and the camera's height may be a guess.
 _MOUNT_SIGMA_RAD = np.radians(5)
 _WHEEL_SIGMA_SHARE = 0.05
+# One step may have slipped, so the wheels' scale is held until they have measured this many.
+_MIN_WHEEL_STEPS = 3
 # A narrow prior is this share of the wide one. The wheels always have the wide one, since nobody calibrates them.
 _NARROW_SHARES = np.array([0.04, 0.01, 0.04, 0.04, 0.04, 0.01, 0.04, 0.04, 0.04, 1, 1, 1])
 # Whoever fitted a wrong distortion made up for it with the focal length, so that is then held less narrowly.
@@ -94,7 +96,7 @@ class CalibrationPriors:
             # The last adjustment has seen all the motion, so it also corrects a lens that is a little off.
             shares[[FOCAL, RADIAL.start]] = 1
         sigmas = self._wide * shares / _overcount(len(draft.keyframes))
-        sigmas[WHEEL_SCALE] *= (draft.constraints.ruler == BY_WHEELS).any()
+        sigmas[WHEEL_SCALE] *= (draft.constraints.ruler == BY_WHEELS).sum() >= _MIN_WHEEL_STEPS
         return sigmas
 
     def learn(self, adjusted: JointProblem) -> bool:

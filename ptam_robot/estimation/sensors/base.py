@@ -100,6 +100,7 @@ class IntegratingSensor(Sensor, ABC):
     """
 
     _last_sample: Array | None = None
+    _reported: tuple[float, Array] | None = None  # the time up to which `advance` has read, and the totals then
 
     def reading(self, timestamp: float) -> None:
         """Return nothing, because frames carry this sensor as part of their dead reckoning."""
@@ -110,6 +111,17 @@ class IntegratingSensor(Sensor, ABC):
             return None
         change = self._interpolate(end) - self._interpolate(start)
         return None if change[3] > 1e-9 else change[:3]
+
+    def advance(self, start: float, end: float) -> Array | None:
+        """Return the same as `over`, for one interval after another.
+
+        Live, an interval's end is extrapolated. The next one makes up for that, so that such errors do not add up.
+        """
+        change, reported = self.over(start, end), self._reported
+        if change is None:
+            return None
+        self._reported = end, self._interpolate(end)[:3]
+        return self._reported[1] - reported[1] if reported and reported[0] == start else change
 
     def _value_to_store(self, timestamp: float, sample: Array) -> Array:
         totals = np.zeros(4)

@@ -15,6 +15,9 @@ class Motion(NamedTuple):
     has_travel: bool  # The wheels covered the whole interval.
     has_turn: bool  # The wheels or the gyro covered it.
     has_tilt: bool  # The gyro covered it.
+    # A clock that is off by t gives a motion that is off by t times these changes from its start to its end.
+    speed_change: float = 0.0
+    turn_rate_change: float = 0.0
 
     @property
     def still(self) -> bool:
@@ -34,6 +37,8 @@ class DeadReckoning(NamedTuple):
     distance_m: float
     turn_sigma: float
     gaps: Array  # the numbers of frames so far without a measured travel, turn and tilt
+    speed: float = 0.0
+    turn_rate: float = 0.0
 
     def since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion from an earlier frame to this one."""
@@ -45,4 +50,6 @@ class DeadReckoning(NamedTuple):
             has_travel,
             has_turn,
             has_tilt,
+            abs(self.speed - earlier.speed),
+            abs(self.turn_rate - earlier.turn_rate),
         )

@@ -78,18 +78,22 @@ class Odometer:
         if not self.in_use:
             self._latest = DeadReckoning(timestamp, before.T_start_robot, 0.0, 0.0, before.gaps + 1)
             return self._latest
-        wheels = self.wheels.over(before.timestamp, timestamp) if self._wheels_trusted else None
-        gyro = self.gyro.over(before.timestamp, timestamp)
+        wheels = self.wheels.advance(before.timestamp, timestamp) if self._wheels_trusted else None
+        gyro = self.gyro.advance(before.timestamp, timestamp)
         if self._wheels_trusted:
             self._warn_of_first_gap(self.wheels.name, wheels is not None, timestamp)
         self._warn_of_first_gap(self.gyro.name, gyro is not None, timestamp)
-        twist, turn_sigma = self._fuse(wheels, gyro, timestamp - before.timestamp)
+        elapsed_s = timestamp - before.timestamp
+        twist, turn_sigma = self._fuse(wheels, gyro, elapsed_s)
+        speed, turn_rate = twist[[0, 5]] / elapsed_s if elapsed_s else (0.0, 0.0)
         self._latest = DeadReckoning(
             timestamp,
             orthonormalised(before.T_start_robot @ exp(twist)),
             before.distance_m + float(np.hypot(*twist[:2])),
             before.turn_sigma + turn_sigma,
             before.gaps + np.array([wheels is None, wheels is None and gyro is None, gyro is None]),
+            speed,
+            turn_rate,
         )
         return self._latest
 

@@ -118,7 +118,8 @@ class Emulator:
     def _jpegs(self) -> Iterator[bytes]:
         """Yield the camera's frames in real time.
 
-        Each is rendered from the pose predicted for the moment when it is sent, so that rendering adds no latency.
+        Each is rendered from the pose predicted for the moment when it is sent, so that rendering adds no latency. One
+        that the machine has delayed by a further period is dropped, since it would show an older pose.
         """
         self.camera_connected.set()
         render_s = 0.0
@@ -132,7 +133,7 @@ class Emulator:
             render_s += _RENDER_TIME_WEIGHT * (time.monotonic() - began - render_s)
             if self._closing.wait(began + wait_s - time.monotonic()):
                 return
-            if self.streaming:
+            if self.streaming and time.monotonic() < began + wait_s + max(self._period_s, render_s):
                 yield jpeg
 
 

@@ -115,15 +115,18 @@ class PioneerDriver:
             if self._drive:
                 link.send(_velocity_packets(0, 0) + command_packet(Command.ENABLE, 1))
             while not self._closing.is_set() and time.monotonic() - heard_s < _MAX_SILENCE_S:
+                # Packets that were read together share a time of arrival, which is nearest to the truth for the last.
+                poses = {}
                 for arrival, payload in link.receive(_DRIVING_PERIOD_S):
                     if new_status := parse_status(payload):
                         _warn_of_changes(status, new_status)
                         status, heard_s = new_status, time.monotonic()
-                        pose = self._wheels.advance(new_status, self._mm_per_count)
+                        poses[arrival] = self._wheels.advance(new_status, self._mm_per_count)
                         self._has_status.set()
-                        if arrival > stamp:  # Packets that were read together share a time, so only the first is kept.
-                            stamp = arrival
-                            self._samples.append((stamp, *pose))
+                for arrival, pose in poses.items():
+                    if arrival > stamp:
+                        stamp = arrival
+                        self._samples.append((stamp, *pose))
                 if (now := time.monotonic()) - sent_s >= (_DRIVING_PERIOD_S if self._drive else _LISTENING_PERIOD_S):
                     fresh_status = status if now - heard_s < COMMAND_TIMEOUT_S else None
                     velocity = self.speed_limiter.allowed_velocity(fresh_status, now)

@@ -10,6 +10,7 @@ from ptam_robot.estimation.sensors.odometer import Odometer
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.geometry.poses import exp, invert, planar_pose
 from ptam_robot.io.recordings.motion_files import motion_file, read_motion
+from ptam_robot.map.tables import BY_WHEELS
 from tests.support import SMALL
 
 TIMES = np.arange(0, 12, 0.1)
@@ -39,6 +40,26 @@ def test_a_jump_or_a_gap_is_unknown_motion(fault):
     rows[50:, 3] += 1 * (fault == "turn")
     rows = {"gap": np.delete(rows, range(45, 55), 0), "end": rows[:50]}.get(fault, rows)
     assert not motion_over(rows, 4, 6).has_travel and motion_over(rows, 1, 4).has_travel
+
+
+def test_live_extrapolation_errors_do_not_add_up():
+    odometer = Odometer(Wheels(Rig(SMALL)), Gyro(Rig(SMALL)), Rig(SMALL), Findings())
+    totals = []
+    for tick in range(200):  # Each frame is newer than the newest sample, and the robot accelerates at 0.5 m/s².
+        if tick % 2 == 0:
+            odometer.wheels.add(tick / 20, (0.25 * (tick / 20) ** 2, 0, 0))
+        if tick >= 2:
+            totals.append(odometer.advance(tick / 20 + 0.04))
+    true_m = 0.25 * (totals[-1].timestamp ** 2 - totals[0].timestamp ** 2)
+    assert totals[-1].since(totals[0]).distance_m == pytest.approx(true_m, abs=0.005)
+
+
+def test_a_wrong_estimate_of_the_wheels_scale_does_not_shut_the_wheels_out():
+    mount = Mount((0.1, 0, 0.4), (0, 10, 0)).T_robot_camera
+    motion = Motion(exp(np.array([0.32, 0, 0, 0, 0, 0])), 0.32, 0.001, True, True, False)
+    seen = invert(mount) @ planar_pose(0.2, 0, 0) @ mount
+    assert measure_keyframe_motion(seen, motion, mount, True).ruler != BY_WHEELS
+    assert measure_keyframe_motion(seen, motion, mount, True, correction=1.6).ruler == BY_WHEELS
 
 
 def test_a_bad_sample_is_refused_and_the_next_is_taken():

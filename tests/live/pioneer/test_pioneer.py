@@ -54,6 +54,25 @@ def test_listening_never_turns_the_motors_on_even_with_an_older_connection_open(
     assert set(heard) == {b"\0", b"\1", b"\2", b"\4;\0\0"}
 
 
+def test_of_packets_that_arrive_in_a_lump_the_newest_is_kept(emulator):
+    held, newest = [], []
+
+    def garble(data):
+        held.extend([data] if data else [])
+        if len(held) < 5:
+            return b""
+        newest.append(emulator.chassis.odometry_pose[0])
+        return b"".join(held.pop(0) for _ in range(5))
+
+    with Pioneer(emulator.wire.address) as robot:
+        emulator.follow_route.set()
+        until(lambda: emulator.chassis.velocity[0] > 0.3)
+        emulator.garble = garble
+        until(lambda: len(newest) > 3)
+        samples = np.array(robot.odometry())
+    assert np.abs(samples[-1, 1] - np.array(newest)).min() < 0.005
+
+
 def test_corrupt_and_split_packets(emulator):
     rng, held = np.random.default_rng(0), bytearray()
 
