@@ -15,6 +15,7 @@ from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
 from ptam_robot.estimation.matching.matcher import Predictions, predict
 from ptam_robot.estimation.matching.pose_solver import solve_pose
+from ptam_robot.estimation.matching.slip import locate_estimated
 from ptam_robot.estimation.points.new_points import PointOptions, View, find_new_points, insert_points, with_parallax
 from ptam_robot.estimation.refinement.motions import hold_relative_pose
 from ptam_robot.estimation.refinement.refiner import Options, Refiner
@@ -22,7 +23,7 @@ from ptam_robot.estimation.scale import BRIDGED_SIGMA, FIRST_SCALE_SIGMA, ScaleM
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import anchors_of, neighbouring_keyframes
+from ptam_robot.map.neighbourhood import RelativePose, anchors_of, neighbouring_keyframes
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot, joined, rows
 from ptam_robot.vision.pyramid import Pyramid
@@ -74,7 +75,7 @@ class AdjustedMap:
         for k, frame, parent in zip(range(first, keyframe + 1), frames, parents, strict=True):
             self._images = dict(list(self._images.items())[-_NEIGHBOURS:]) | {k: frame.pyramid}
             if parent is not None and views is None:
-                self._locate(k, parent, stereo=frame.right is not None)
+                self._locate(k, parent, frame)
             self._refiner.add_motion(k, frame)
         if views and draft.is_metric(keyframe):
             start = ScaleMeasurement(1.0, FIRST_SCALE_SIGMA)
@@ -83,6 +84,8 @@ class AdjustedMap:
             self._add_own_points(keyframe)
         window = np.flatnonzero(draft.segment == draft.segment[keyframe])[-_WINDOW_KEYFRAMES:]
         adjust_keyframes(draft, window, minimise, _ITERATIONS)
+        if self._refiner.cull_moving_points():
+            adjust_keyframes(draft, window, minimise, _ITERATIONS)
         if views:
             self._refiner.check_start(first, views)
         self._refiner.check_keyframe(
@@ -91,6 +94,8 @@ class AdjustedMap:
         if self._refiner.global_adjustment.due:
             self._refiner.adjust_globally()
         self._ratio = self._scale_ratio(source, keyframe) or draft.local_scale[keyframe] / source.local_scale[keyframe]
+        if frames[-1].dead_reckoning.speed and source.scale_sources[source.segment[keyframe]]:
+            self._ratio = draft.calibrated.wheel_scale / source.calibrated.wheel_scale  # Both have the wheels' scale.
         draft.local_scale[keyframe] = self._ratio * source.local_scale[keyframe]
         return self._commit()
 
@@ -133,17 +138,18 @@ class AdjustedMap:
             )
         draft.recalibrate(draft.calibrated)
 
-    def _locate(self, keyframe: int, parent: int, stereo: bool) -> None:
+    def _locate(self, keyframe: int, parent: int, frame: Frame) -> None:
         """Find the copy's points in a keyframe, and solve its pose. Failing that, or in stereo, hold the filter's."""
         draft, pyramid, own = self._draft, self._latest_images()[0][1], self._draft.keyframes[keyframe].matches
-        pose = solve_pose(draft, rows(own, draft.points.anchor[own.point] < keyframe), draft.T_keyframe_world[keyframe])
-        guess = (
-            pose.T_camera_world if len(pose.inliers.point) >= _MIN_SHARED_POINTS else draft.T_keyframe_world[keyframe]
-        )
+        guess = draft.T_keyframe_world[keyframe]
+        pose = solve_pose(draft, rows(own, draft.points.anchor[own.point] < keyframe), guess)
+        if len(pose.inliers.point) >= _MIN_SHARED_POINTS and not frame.dead_reckoning.speed:
+            guess = pose.T_camera_world
         among, rho = neighbouring_keyframes(draft, np.array([parent])), near_inverse_depth(self._seen(keyframe))
-        fix = (
-            None if stereo else Localiser(draft, _POINTS.tracking).locate(pyramid, among[among != keyframe], guess, rho)
-        )
+        fix, localiser = None, Localiser(draft, _POINTS.tracking)
+        if frame.right is None:
+            estimated = RelativePose.from_world(draft, parent, guess)
+            fix = locate_estimated(localiser, frame._replace(pyramid=pyramid), among[among != keyframe], estimated, rho)
         if fix and fix.usable and not self._is_bridged(parent):
             draft.T_keyframe_world[keyframe] = fix.fit.T_camera_world
             draft.change_lenses(np.array([keyframe]), fix.lens)

@@ -1,6 +1,7 @@
 """One run of the extended Kalman filter, from its first landmarks until it is lost (Munguía and Grau 2012, 2)."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from filter_frontend.association.update import Association, estimate_shake, measure
 from filter_frontend.landmarks.manager import LandmarkManager, Release
-from filter_frontend.measurements.constraints import apply_constraints, widened_noise
+from filter_frontend.measurements.constraints import FrameConstraints, widened_noise
 from filter_frontend.measurements.floor_scale import FloorScaleUpdate
+from filter_frontend.measurements.wheel_slip import SlipCheck
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.prediction import ProcessNoise, predict
@@ -51,7 +53,7 @@ class Ekf:
         self.state = state
         self.metric = metric
         self.floor = setup.calibration.floor if metric else None
-        self.has_stepped = False
+        self.has_stepped = self.on_wheels = False
         self.frame = frame
         """The latest frame, with the lens that its matches refer to."""
         self._setup = setup
@@ -60,6 +62,7 @@ class Ekf:
         self._floor_scale: FloorScaleUpdate | None = None
         self._last_search_failed = False
         self._most_found = 0
+        self._slip_check = SlipCheck(state)
         self._coasts_through_turn = False
         # These describe the last frame that matched landmarks.
         self._pyramid = frame.pyramid
@@ -92,7 +95,7 @@ class Ekf:
         filter has diverged.
         """
         motion = frame.dead_reckoning.since(self._last_posed.dead_reckoning)
-        on_wheels = motion.has_travel and self.metric
+        on_wheels = self.on_wheels = motion.has_travel and self.metric
         if on_wheels and self.floor:
             turn = abs(log(motion.T_before_after)[5])
             self._coasts_through_turn = motion.distance_m < _MAX_SPOT_TURN_RADIUS_HEIGHTS * self.floor.height_m * turn
@@ -101,10 +104,15 @@ class Ekf:
         elapsed_s = frame.timestamp - self._timestamp
         self._timestamp, self.has_stepped = frame.timestamp, True
         predict(self.state, elapsed_s, widened_noise(self._setup.process_noise, motion, self.metric))
-        apply_constraints(
-            self.state, self._setup.constraints, self._last_posed, frame, self.metric, self._setup.calibration
+        constraints = FrameConstraints(
+            self._setup.constraints, self._last_posed, frame, self.metric, self._setup.calibration
         )
-        association = self._update_from_landmarks(cameras, elapsed_s, on_wheels)
+        from_image = partial(self._update_from_landmarks, cameras, elapsed_s, on_wheels)
+        if on_wheels:
+            association = self._slip_check.update(constraints, from_image)
+        else:
+            constraints.apply(self.state)
+            association = from_image()
         matched = len(association.found) > 0
         if matched and cameras[0].shake_sigma:
             frame, association = self._follow_shake(frame, cameras[0], association)

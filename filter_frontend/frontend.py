@@ -79,6 +79,11 @@ class FilterFrontend:
         return self._map_writer.draft.calibrated
 
     @property
+    def wheel_scale(self) -> float | None:
+        """The filter's length for one metre of the wheels', or None unless it has its scale from them."""
+        return self.calibration.wheel_scale if self.ekf and self.ekf.on_wheels else None
+
+    @property
     def inverse_range(self) -> float:
         """The typical inverse range of the landmarks in view."""
         return self.ekf.inverse_range if self.ekf else 1.0
@@ -137,9 +142,15 @@ class FilterFrontend:
         pose = writer.relative_pose(old.state)
         fix = self._supervisor.locate(frame.pyramid, pose) if self._supervisor.needs_revision() else None
         if fix is None:
-            if factor := self._supervisor.scale_correction():
+            # On wheels, the filter's scale is theirs at every frame, and so surer than the copy's.
+            factor = None if old.on_wheels else self._supervisor.scale_correction()
+            T_new_old = self._supervisor.levelling()
+            if factor:
                 old.state.rescale(factor)
-                self.revision = Revision(T_camera_before, T_camera_before, factor)
+            if T_new_old is not None:
+                old.state.move(T_new_old)
+                writer.move_keyframe(T_new_old)
+            self.revision = Revision(T_camera_before, invert(old.state.T_world_camera), factor or 1.0)
             return None
         self._supervisor.revise()
         self.revision = Revision(T_camera_before, fix.fit.T_camera_world, pose.scale_change(writer.draft))

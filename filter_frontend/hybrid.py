@@ -23,13 +23,15 @@ from ptam_robot.estimation.mapping_thread import MAX_PENDING_KEYFRAMES, MappingT
 from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.mapping.mapper import Mapper
+from ptam_robot.keyframe.mapping.mapper import EstimatedPose, Mapper
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
 
 # A frame is compared with only this many keyframes, since the filter's drift hides whether an older one is near.
 _RECENT_KEYFRAMES = 10
+# At least this share of the filter's variance counts as new since the last keyframe.
+_MIN_NEW_VARIANCE_SHARE = 0.01
 
 
 class _Keyframe(NamedTuple):
@@ -37,6 +39,7 @@ class _Keyframe(NamedTuple):
 
     number: int
     T_keyframe_world: Array  # in the filter's world
+    variances: Array  # of the filter's pose at that time
     scale: float = 1.0  # the factor by which that world has grown since
 
     def relative_pose(self, T_camera_world: Array) -> RelativePose:
@@ -46,7 +49,9 @@ class _Keyframe(NamedTuple):
     def revised(self, revision: Revision) -> "_Keyframe":
         """Return the same keyframe in the filter's new world."""
         T_keyframe_camera = scaled(self.T_keyframe_world @ invert(revision.T_camera_before), revision.scale)
-        return _Keyframe(self.number, T_keyframe_camera @ revision.T_camera_after, self.scale * revision.scale)
+        return self._replace(
+            T_keyframe_world=T_keyframe_camera @ revision.T_camera_after, scale=self.scale * revision.scale
+        )
 
 
 class HybridFrontend:
@@ -102,6 +107,10 @@ class HybridFrontend:
     def _near_inverse_depth(self) -> float:
         return NEAR_SCENE_RATIO * self._filter.inverse_range
 
+    @property
+    def _pose_variances(self) -> Array:
+        return self._filter.ekf.state.P.diagonal()[:6].copy() if self._filter.ekf else np.zeros(6)
+
     def _needs_keyframe(self, world: Snapshot, estimate: Estimate, T_camera_world: Array) -> bool:
         keyframes = self._keyframes[estimate.segment]
         if not keyframes:
@@ -115,17 +124,18 @@ class HybridFrontend:
         keyframes, filter_map = self._keyframes[segment], self._filter_context.shared.snapshot()
         if self._keyframe_count == 0:
             self._mapper.start_with(self._filter.calibration)
-        job = partial(
-            self._mapper.add_estimated_keyframe,
-            self._filter.frame or frame,
+        estimated = EstimatedPose(
             keyframes[-1].relative_pose(T_camera_world) if keyframes else T_camera_world,
             self._near_inverse_depth,
             filter_map.scale_sources[segment],
-            self._thread.has_work_waiting,
+            self._filter.wheel_scale,
+        )
+        job = partial(
+            self._mapper.add_estimated_keyframe, self._filter.frame or frame, estimated, self._thread.has_work_waiting
         )
         # A segment has no pose to report until its first keyframe is in the map, so that one joins at once.
         self._thread.submit(job, self._settings.mapping.join_frames if keyframes else 1)
-        keyframes.append(_Keyframe(self._keyframe_count, T_camera_world))
+        keyframes.append(_Keyframe(self._keyframe_count, T_camera_world, self._pose_variances))
         self._keyframe_count += 1
         if len(keyframes) == 1:
             self._queue_initial_frames(filter_map, keyframes[0], frame.timestamp)
@@ -156,7 +166,9 @@ class HybridFrontend:
             return Estimate(timestamp=estimate.timestamp, state=state, keyframe=is_keyframe, reason=BUILDING)
         relative = reference.relative_pose(T_camera_world)
         T_map_camera = invert(relative.pose_in(world))
-        local = self._filter.ekf.state.P[:6, :6] if self._filter.ekf else np.zeros((6, 6))
+        # The filter's drift up to that keyframe is no error in the adjusted map.
+        variances = self._pose_variances
+        local = np.diag(np.maximum(variances - reference.variances, _MIN_NEW_VARIANCE_SHARE * variances))
         J = np.kron(np.diag([relative.scale_change(world), 1]), T_map_camera[:3, :3] @ T_camera_world[:3, :3])
         return replace(
             estimate,

@@ -49,6 +49,12 @@ class MapWriter:
         self.draft = Draft(world)
         self.commit()
 
+    def move_keyframe(self, T_new_old: Array) -> None:
+        """Let the reference keyframe follow a rigid motion of the filter's state."""
+        poses = self.draft.T_keyframe_world
+        poses[self._keyframe] = poses[self._keyframe] @ invert(T_new_old)
+        self.commit()
+
     @property
     def keyframe(self) -> int:
         """The reference keyframe."""

@@ -11,15 +11,14 @@ from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.mapping_thread import MappingThread
-from ptam_robot.estimation.matching.localiser import Fix, Localiser, near_inverse_depth
-from ptam_robot.estimation.matching.matcher import predict
+from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.refinement.refiner import Options
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.estimation.uncertainty import pose_covariance
-from ptam_robot.geometry.poses import invert, log
+from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import READOUT_TIME, WHEEL_SCALE, Calibration
-from ptam_robot.map.neighbourhood import RelativePose, neighbouring_keyframes
+from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.vision.pyramid import Pyramid
@@ -35,6 +34,8 @@ _MAX_WHEEL_STEP_SHARE = 0.03
 _MAX_SCALE_ERROR_SHARE = 0.1
 _MAX_SURE_SCALE_SIGMA = 0.04
 _REPORTED_SCALE_ERROR_SHARE = 0.4
+# The filter is kept level once a plane has held for this many keyframes, which it does not on a road.
+_MIN_LEVELLED_KEYFRAMES = 12
 # The filter knows these sources of scale better than the copy does, which has them only from the filter.
 _FILTERS_OWN_SOURCES = ("stereo", "target")
 _RIG_KINDS = {"lens", "mount", "wheels"}
@@ -110,13 +111,26 @@ class Supervisor:
         self._rescaled, self._scale_error = float(np.exp(np.copysign(error, errors[1]))), 0.0
         return self._rescaled
 
+    def levelling(self) -> Array | None:
+        """Return the motion of the filter's world that gives its latest keyframe the copy's height and tilt.
+
+        The filter has no floor among its states, so its tilt drifts. The copy's keyframes rest on the floor's planes.
+        """
+        adjusted, draft = self.adjusted, self._writer.draft
+        plane = adjusted.plane[-1]
+        if plane < 0 or (adjusted.plane == plane).sum() < _MIN_LEVELLED_KEYFRAMES or not draft.is_metric(-1):
+            return None
+        ours, theirs = draft.T_keyframe_world[-1], adjusted.T_keyframe_world[-1]
+        up = ours[:3, :3].T @ theirs[:3, 2]  # the copy's vertical, in the filter's world
+        T = exp(np.append(np.zeros(3), np.cross(up, [0, 0, 1])))
+        position = invert(ours)[:3, 3]
+        T[:3, 3] = np.append(position[:2], invert(theirs)[2, 3]) - T[:3, :3] @ position
+        return T
+
     def locate(self, pyramid: Pyramid, guess: RelativePose) -> Fix | None:
         """Return an image's pose in the copy, or None if too few points match there to start a filter from."""
         world, pyramid = self.adjusted, self.adjusted.calibrated.applied_to(pyramid)
-        among, pose = neighbouring_keyframes(world, np.array([guess.keyframe])), guess.pose_in(world)
-        ids = world.keyframes[guess.keyframe].matches.point
-        rho = near_inverse_depth(predict(pyramid, world.points, world.T_keyframe_world, pose, ids))
-        fix = Localiser(world, TrackingSettings()).locate(pyramid, among, pose, rho)
+        fix = Localiser(world, TrackingSettings()).locate_at(pyramid, guess.keyframe, guess.pose_in(world))
         return fix if fix.usable else None
 
     def revise(self) -> None:

@@ -62,6 +62,7 @@ def test_a_true_rig_gives_no_warning_stays_as_it_is_and_has_an_honest_covariance
     errors = np.array([e.T_world_camera[:3, 3] - truth.T_world_camera[round(20 * e.timestamp), :3, 3] for e in live])
     P = np.array([estimate.covariance[:3, :3] for estimate in live])
     assert np.mean(np.einsum("ni,ni->n", errors, np.linalg.solve(P, errors[..., None])[..., 0]) < 14.16) > 0.95
+    assert np.abs(errors[len(errors) // 2 :, 2]).max() < 0.01
     stated = np.sqrt(np.trace(P, axis1=1, axis2=2))
     assert 5 * stated[0] < stated[-1] < 0.2 and 0.01 < result.slam.scale_sigma < 0.05
 
@@ -161,7 +162,7 @@ def test_faulty_wheels_are_named(small_room, frames, truth, mode, fault, words):
     result = run_slam(small_room.rig, frames, wheels, mode=mode)
     assert "wheels" in kinds(result) and re.search(words, message(result, "wheels"))
     assert fault != "long" or result.slam.scale_sigma > 0.5 * abs(np.log(scored(small_room, result).scale))
-    assert mode == "filter" or wrong_seconds(truth, result.estimates) <= 1
+    assert wrong_seconds(truth, result.estimates) <= 1
 
 
 @pytest.mark.parametrize("late_s", [-0.08, -0.04, 0.04, 0.08])

@@ -4,7 +4,8 @@ Each is a Kalman update on the motion since the last pose. What it measures over
 constant velocity, and the rest of the motion stays as it was predicted.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,27 +33,42 @@ def widened_noise(noise: ProcessNoise, motion: Motion, metric: bool) -> ProcessN
     )
 
 
-def apply_constraints(
-    state: State,
-    constraints: Sequence[MotionConstraint],
-    before: Frame,
-    after: Frame,
-    metric: bool,
-    calibration: Calibration,
-) -> None:
-    """Update the state with each constraint. `before` is the frame of the state's previous pose."""
-    for constraint in constraints:
-        T_before_after, by_poses = relative_motion(state.views[PREVIOUS_VIEW], state.T_world_camera)
-        measured = constraint.linearise(
-            FramePair(before, after, T_before_after, metric, well_tracked=False, calibration=calibration)
+class FrameConstraints(NamedTuple):
+    """The constraints on one step of the filter. `before` is the frame of the state's previous pose."""
+
+    constraints: Sequence[MotionConstraint]
+    before: Frame
+    after: Frame
+    metric: bool
+    calibration: Calibration
+
+    def apply(self, state: State) -> None:
+        """Update the state with each constraint."""
+        for measured in self._linearised(state):
+            S, HP = state.innovation_covariance(measured)
+            innovation = measured.innovation[0]
+            if innovation @ np.linalg.solve(S, innovation) < _MAX_CHI2_PER_ROW * len(innovation):
+                state.update(S, HP, measured.innovation)
+
+    def misfit(self, state: State) -> float:
+        """Return the largest difference between the state's motion and a measured one, in standard deviations."""
+        return max((np.abs(measured.innovation).max(initial=0) for measured in self._linearised(state)), default=0.0)
+
+    def surprise(self, state: State) -> float:
+        """Return the same in deviations of the difference, so that a state which is vague is never far off."""
+        rows = ((m.innovation[0], state.innovation_covariance(m)[0].diagonal()) for m in self._linearised(state))
+        return max(
+            (np.abs(innovation / np.sqrt(variance)).max(initial=0) for innovation, variance in rows), default=0.0
         )
-        if measured is None:
-            continue
-        known = np.isfinite(measured.sigma)
-        H = (measured.jacobian @ by_poses / measured.sigma[:, None])[None, known]
-        innovation = (measured.innovation / measured.sigma)[None, known]
-        S, HP = state.innovation_covariance(
-            Linearised(view_block(np.array([PREVIOUS_VIEW])), H[..., :6], H[..., 6:], innovation)
-        )
-        if innovation[0] @ np.linalg.solve(S, innovation[0]) < _MAX_CHI2_PER_ROW * known.sum():
-            state.update(S, HP, innovation)
+
+    def _linearised(self, state: State) -> Iterator[Linearised]:
+        """Yield each constraint's whitened rows, at the state as it is by then."""
+        for constraint in self.constraints:
+            T_before_after, by_poses = relative_motion(state.views[PREVIOUS_VIEW], state.T_world_camera)
+            pair = FramePair(self.before, self.after, T_before_after, self.metric, False, self.calibration)
+            if (measured := constraint.linearise(pair)) is None:
+                continue
+            known = np.isfinite(measured.sigma)
+            H = (measured.jacobian @ by_poses / measured.sigma[:, None])[None, known]
+            innovation = (measured.innovation / measured.sigma)[None, known]
+            yield Linearised(view_block(np.array([PREVIOUS_VIEW])), H[..., :6], H[..., 6:], innovation)

@@ -42,6 +42,15 @@ class Linearised(NamedTuple):
     innovation: Array  # (M, D): the measurement less its prediction
 
 
+class SavedState(NamedTuple):
+    """The estimate and its covariance, as `State.saved` returns them."""
+
+    camera: tuple[Array, Array, Array, Array]  # the position, the orientation and their rates
+    views: Array
+    landmarks: Array
+    P: Array
+
+
 def view_block(view: int | Array) -> Array:
     """Return the index of each view's block in the covariance."""
     return np.asarray(2 + view)
@@ -76,6 +85,16 @@ class State:
     def T_world_camera(self) -> Array:
         """The camera's pose, as a new 4x4 matrix."""
         return pose_of(self.orientation, self.position)
+
+    def saved(self) -> SavedState:
+        """Return a copy of all that an update changes."""
+        vectors = self.position, self.orientation, self.velocity, self.turn_rate
+        return SavedState(vectors, self.views.copy(), self.landmarks.y.copy(), self.P.copy())
+
+    def restore(self, saved: SavedState) -> None:
+        """Go back to a saved state. No landmark may have been added or removed since."""
+        self.position, self.orientation, self.velocity, self.turn_rate = saved.camera
+        self.views[:], self.landmarks.y[:], self.P[:] = saved.views, saved.landmarks, saved.P
 
     def clone_pose(self, view: int) -> None:
         """Clone the camera's pose into a view, with all its correlations."""
@@ -164,6 +183,14 @@ class State:
         factors = np.tile(np.repeat([factor, 1.0], 3), len(self.P) // 6)
         factors[_INVERSE_RANGES] = 1 / factor
         self.P[:] *= np.outer(factors, factors)
+
+    def move(self, T_new_old: Array) -> None:
+        """Move the whole state rigidly. The rotation must be small, since the covariance is left as it is."""
+        R, t, landmarks = T_new_old[:3, :3], T_new_old[:3, 3], self.landmarks
+        self.position, self.velocity = R @ self.position + t, R @ self.velocity
+        self.orientation = rotated(self.orientation, Rotation.from_matrix(R).as_rotvec(), True)
+        self.views[:] = T_new_old @ self.views
+        landmarks.y[:, :3], landmarks.axes[:] = landmarks.y[:, :3] @ R.T + t, R @ landmarks.axes
 
     def add_scale_uncertainty(self, centre: Array, sigma: float) -> None:
         """Add the uncertainty of a scaling of the whole state about `centre`, with the relative deviation `sigma`."""

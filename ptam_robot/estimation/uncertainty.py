@@ -9,11 +9,13 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
+from ptam_robot.estimation.bundle.adjustment import established_planes
+from ptam_robot.estimation.bundle.robot_terms import REST_SIGMA_M
 from ptam_robot.geometry.poses import invert, skew
 from ptam_robot.kernels.arrays import Array, Indices, Matrices
 from ptam_robot.kernels.compiled import kernel
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Snapshot
+from ptam_robot.map.tables import BY_WHEELS, Snapshot
 
 # The start defines the world, but its axes are known only as well as the camera's own and its mount's.
 _START_SIGMA_RAD = np.radians(0.35)
@@ -47,9 +49,9 @@ def map_drift(world: Snapshot | Draft, scale_sigma: float = RULER_SIGMA_SHARE) -
     variances[first, 3:6], variances[first, 6] = _START_SIGMA_RAD**2, scale_sigma**2 * metric[first]
 
     link_variances = _link_sigmas(world, T_world_keyframe, metric) ** 2
-    # The rotation's variance picks the chain. Between two keyframes, only the first link counts.
+    # The heading's variance picks the chain. Between two keyframes, only the first link counts.
     pairs, unique = np.unique(np.minimum(links.a, links.b) * count + np.maximum(links.a, links.b), return_index=True)
-    graph = coo_array((link_variances[unique, 3] + 1e-18, divmod(pairs, count)), (count, count)).tocsr()
+    graph = coo_array((link_variances[unique, 5] + 1e-18, divmod(pairs, count)), (count, count)).tocsr()
     cost, parent, _ = dijkstra(graph, directed=False, indices=first, return_predecessors=True, min_only=True)
     linked = np.flatnonzero(parent >= 0)
     chosen = np.searchsorted(pairs, np.minimum(linked, parent[linked]) * count + np.maximum(linked, parent[linked]))
@@ -61,6 +63,7 @@ def map_drift(world: Snapshot | Draft, scale_sigma: float = RULER_SIGMA_SHARE) -
     about_origin[linked, :3, 7] = positions[linked] - positions[parent[linked]]
     drift = about_origin * variances[:, None] @ about_origin.transpose(0, 2, 1)
     _add_along_tree(drift, parent.astype(np.int64), np.argsort(cost, kind="stable"))
+    drift[:, 2, 2] += REST_SIGMA_M**2 * (world.plane >= 0)
     return drift
 
 
@@ -86,6 +89,8 @@ def _link_sigmas(world: Snapshot | Draft, T_world_keyframe: Array, metric: Array
     rotation = _LINK_SIGMA_PX / calibration.lens[1] * weakness + _LINK_TURN_SIGMA_SHARE * turn
     scale = _LINK_SCALE_SIGMA + _LINK_SCALE_SIGMA_PER_RAD * turn
     stretch = _LASTING_SCALE_RATIO * np.maximum(world.scale_sigma[a], world.scale_sigma[b]) * metric[a]
+    on_wheels = np.isin(b, world.constraints.b[world.constraints.ruler == BY_WHEELS])
+    stretch = np.where(on_wheels, np.minimum(stretch, _DEAD_RECKONED_SIGMA_SHARE), stretch)
     shift = length * _LINK_SCALE_SIGMA + (rotation + _LINK_SHIFT_SHARE * turn) * _depths(world)[b]
     if calibration.floor:
         blind = (
@@ -94,7 +99,12 @@ def _link_sigmas(world: Snapshot | Draft, T_world_keyframe: Array, metric: Array
         )
         rotation = np.where(dead_reckoned, rotation + blind, rotation)
         shift = np.where(dead_reckoned, shift + (_DEAD_RECKONED_SIGMA_SHARE + blind) * length, shift)
-    return np.column_stack([shift, shift, shift, rotation, rotation, rotation, scale * ~metric[a], stretch])
+    # Between two poses on one plane of the floor, the height and the tilt cannot drift.
+    plane = established_planes(world)
+    free = (plane[a] < 0) | (plane[a] != plane[b])
+    return np.column_stack(
+        [shift, shift, shift * free, rotation * free, rotation * free, rotation, scale * ~metric[a], stretch]
+    )
 
 
 def _depths(world: Snapshot | Draft) -> Array:

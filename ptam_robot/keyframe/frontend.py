@@ -156,7 +156,8 @@ class KeyframeFrontend:
 
     def _report_pose(self, world: Snapshot, frame: Frame, pose: TrackedPose, is_keyframe: bool) -> Estimate:
         inliers = pose.fix.fit.inliers if pose.fix else None
-        self._context.log.add(world, frame.timestamp, pose.relative, inliers, pose.frame.pyramid.lens)
+        for_refit = inliers if pose.fix and pose.fix.alone else None
+        self._context.log.add(world, frame.timestamp, pose.relative, for_refit, pose.frame.pyramid.lens)
         T_world_camera, keyframe = invert(pose.T_camera_world), pose.relative.keyframe
         return Estimate(
             timestamp=frame.timestamp,

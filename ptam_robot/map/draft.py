@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from ptam_robot.geometry.lenses import convert_each, project_rays
-from ptam_robot.geometry.poses import invert, scaled
+from ptam_robot.geometry.poses import invert, orthonormalised, scaled
 from ptam_robot.geometry.shutter import LENS_LENGTH, ROWS, with_calibration
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
@@ -94,7 +94,7 @@ class Draft:
     ) -> int:
         """Add a keyframe that has no observations yet, and return its id. Without a `lens`, its rays are final."""
         self.keyframes.append(Keyframe(timestamp, thumbnail, Matches.blank(0), Matches.blank(0)))
-        self.T_keyframe_world = np.concatenate([self.T_keyframe_world, T_keyframe_world[None]])
+        self.T_keyframe_world = np.concatenate([self.T_keyframe_world, orthonormalised(T_keyframe_world)[None]])
         self.local_scale = np.append(self.local_scale, 1.0)
         self.segment = np.append(self.segment, segment)
         self.lenses = np.vstack([self.lenses, np.zeros(LENS_LENGTH) if lens is None else lens])
@@ -159,7 +159,7 @@ class Draft:
 
     def move_world(self, segment: int, T_old_new: Array) -> None:
         """Express a segment, with its floor, in another world frame."""
-        own = self.segment == segment
+        own, T_old_new = self.segment == segment, orthonormalised(T_old_new)
         planes = np.unique(self.plane[own & (self.plane >= 0)])
         self.T_keyframe_world[own] = self.T_keyframe_world[own] @ T_old_new
         self.T_plane_world[planes] = self.T_plane_world[planes] @ T_old_new

@@ -8,7 +8,7 @@ from filter_frontend.association.matchers.planes import homographies, visible
 from filter_frontend.landmarks import management
 from filter_frontend.landmarks.initializers.stereo import triangulate_stereo
 from filter_frontend.landmarks.xyz import angular_nonlinearity, depth_threshold, position_jacobian, switch_forms
-from filter_frontend.measurements.constraints import apply_constraints, widened_noise
+from filter_frontend.measurements.constraints import FrameConstraints, widened_noise
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.inverse_depth import Landmarks, direction, from_rays
@@ -128,14 +128,8 @@ def test_wheels_and_gyro_alone_carry_the_camera_up_a_ramp():
         before = DeadReckoning(0, np.eye(4), 0, 0, np.zeros(3))
         after = DeadReckoning(0.05, motion, 0.025, 1e-4, np.zeros(3))
         predict(state, 0.05, widened_noise(ProcessNoise(2, 1.5), after.since(before), True))
-        apply_constraints(
-            state,
-            constraints,
-            Frame(None, None, before),
-            Frame(None, None, after),
-            True,
-            Calibration.of(constraints[0].rig),
-        )
+        frames = Frame(None, None, before), Frame(None, None, after)
+        FrameConstraints(constraints, *frames, True, Calibration.of(constraints[0].rig)).apply(state)
         robot = robot @ motion
     error = difference(robot @ MOUNT, state.T_world_camera)
     assert robot[2, 3] > 0.3 and np.abs(error).max() < 0.03 and error @ np.linalg.solve(state.P[:6, :6], error) < 6

@@ -12,7 +12,7 @@ from ptam_robot.geometry.robust import image_sigma
 from ptam_robot.kernels.arrays import Array, Indices
 from ptam_robot.kernels.compiled import kernel
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Matches, joined, rows
+from ptam_robot.map.tables import Matches, Snapshot, joined, rows
 
 # A solver takes a problem, the most iterations that it may use and an interrupt, and returns the adjusted problem.
 Solver = Callable[[JointProblem, int, Interrupt], JointProblem]
@@ -107,7 +107,7 @@ def adjust_keyframes(
     return joint
 
 
-def established_planes(draft: Draft) -> Array:
+def established_planes(draft: Snapshot | Draft) -> Array:
     """Return the plane of each keyframe, or -1 if that plane may be no more than a stretch of road.
 
     A plane counts once it has held for long enough. So does a segment's first, until the robot leaves it.

@@ -14,7 +14,7 @@ from ptam_robot.estimation.constraints.base import (
     pose_error,
 )
 from ptam_robot.estimation.mount import camera_motion, robot_motion, robot_motion_jacobian
-from ptam_robot.estimation.sensors.dead_reckoning import Motion
+from ptam_robot.estimation.sensors.dead_reckoning import UNKNOWN_JITTER_S, Motion
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.geometry.poses import exp, log
@@ -47,8 +47,9 @@ _MAP_SCALE_ERROR_SHARE = 0.2
 
 # Between frames, the largest error is the image's timestamp against the sensors' clock. It adds to a plain share of
 # the motion.
-_FRAME_TIMESTAMP_SIGMA_S = 0.015
 _FRAME_MOTION_SIGMA_SHARE = 0.05
+# Those figures are for wheels of unknown quality. They shrink with the jitter that is measured, down to this share.
+_MIN_FRAME_NOISE_SHARE = 0.2
 # The body shakes by this much whatever the sensors say.
 _FRAME_TURN_SIGMA_RAD_S = 0.1
 # The filter takes successive frames' errors for independent, which they are not, so it widens the odometer's.
@@ -187,13 +188,14 @@ def _frame_sigmas(motion: Motion, elapsed_s: float, height: float, metric: bool)
     """
     sigma = np.full(6, np.inf)
     turn = float(np.linalg.norm(log(motion.T_before_after)[3:]))
-    share = _FRAME_MOTION_SIGMA_SHARE + _FRAME_TIMESTAMP_SIGMA_S / elapsed_s
+    noise = max(motion.jitter_s / UNKNOWN_JITTER_S, _MIN_FRAME_NOISE_SHARE)
+    share = noise * (_FRAME_MOTION_SIGMA_SHARE + UNKNOWN_JITTER_S / elapsed_s)
     sigma[_measured_turn_axes(motion)] = (
         _FRAME_TURN_SIGMA_RAD_S * elapsed_s + _FRAME_TURN_SIGMA_RATIO * motion.turn_sigma + share * turn
     )
     if motion.has_travel and metric:
         sigma[:3] = (
-            _TRAVEL_SIGMA_HEIGHTS * height
+            noise * _TRAVEL_SIGMA_HEIGHTS * height
             + np.array([share, _FRAME_MOTION_SIGMA_SHARE, _FRAME_MOTION_SIGMA_SHARE]) * motion.distance_m
             + _FRAME_LEVER_ARM_HEIGHTS * share * height * turn
         )

@@ -11,7 +11,7 @@ from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import nearest_keyframes, points_seen_by
+from ptam_robot.map.neighbourhood import nearest_keyframes, neighbouring_keyframes, points_seen_by
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -52,6 +52,7 @@ class Fix(NamedTuple):
     searched: int  # the number of points that the fine stage searched for
     inverse_depth: float  # the scene's `near_inverse_depth`
     lens: Array  # the one that the inliers' rays refer to, which has the frame's shake if the camera shakes
+    alone: bool = True  # whether the inliers alone give this pose, so that it can be solved again from them
 
     @property
     def found(self) -> int:
@@ -94,15 +95,26 @@ class Localiser:
         self._near_keyframes: tuple[int, ...] = ()
         self._near_points = np.zeros(0, np.int64)
 
-    def locate(self, pyramid: Pyramid, among: Array, guess: Array, inverse_depth: float, wide: bool = False) -> Fix:
+    def locate(
+        self,
+        pyramid: Pyramid,
+        among: Array,
+        guess: Array,
+        inverse_depth: float,
+        wide: bool = False,
+        ignored: Array | None = None,
+    ) -> Fix:
         """Measure the image's pose from the points of the keyframes, out of `among`, that are nearest to the `guess`.
 
         `guess` is a `T_camera_world`, and the scene's `inverse_depth` weighs travel against rotation in that choice.
         `wide` searches larger windows and uses RANSAC. It is for a guess that may be far off, and costs more.
+        The points `ignored` are not searched for.
         """
         world, focal_px = self.world, pyramid.lens[1]
         fast_threshold = self.settings.fast_threshold if self.settings.search == "corners" else 0
         ids = self._points_near(among, guess, inverse_depth)
+        if ignored is not None:
+            ids = ids[~np.isin(ids, ignored)]
 
         def predict_from(pose: Array) -> Predictions:
             return predict(pyramid, world.points, world.T_keyframe_world, pose, ids)
@@ -134,6 +146,17 @@ class Localiser:
             lens = with_more_shake(lens, fit_shake(world, matches, guess, lens, shake_sigma).change)
             matches = matches.converted(pyramid.lens, lens)
         return Fix(solve_pose(world, matches, guess), len(chosen), near_inverse_depth(seen), lens)
+
+    def inverse_depth_at(self, pyramid: Pyramid, keyframe: int, T_camera_world: Array) -> float:
+        """Return the `near_inverse_depth` of a keyframe's points, as an image at this pose would see them."""
+        world = self.world
+        ids = world.keyframes[keyframe].matches.point
+        return near_inverse_depth(predict(pyramid, world.points, world.T_keyframe_world, T_camera_world, ids))
+
+    def locate_at(self, pyramid: Pyramid, keyframe: int, guess: Array) -> Fix:
+        """Measure the pose of an image that was taken near a keyframe."""
+        among = neighbouring_keyframes(self.world, np.array([keyframe]))
+        return self.locate(pyramid, among, guess, self.inverse_depth_at(pyramid, keyframe, guess))
 
     def _points_near(self, among: Array, T_camera_world: Array, inverse_depth: float) -> Array:
         """Return the ids of the points that the nearest keyframes see, the most reliable first."""

@@ -6,13 +6,12 @@ import numpy as np
 
 from ptam_robot.estimation.findings import Findings
 from ptam_robot.estimation.frame import Frame
-from ptam_robot.estimation.matching.localiser import Fix, Localiser, near_inverse_depth
-from ptam_robot.estimation.matching.matcher import predict
+from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.geometry.poses import log
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.neighbourhood import RelativePose, neighbouring_keyframes, view_changes
+from ptam_robot.map.neighbourhood import RelativePose, view_changes
 from ptam_robot.vision.corners import spread_corners
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -51,33 +50,34 @@ class CarryCheck:
         self._relocaliser = relocaliser
         self._last_fix: DeadReckoning | None = None
         self._last_view_s = 0.0
-        self._blackout = False
+        self._blackout = self._halted = False
         self._attempts = 0
 
     def fixed(self, frame: Frame) -> None:
         """Note a frame that has a visual fix."""
         self.verdict, self._last_fix, self._last_view_s = Verdict.TRUSTED, frame.dead_reckoning, frame.timestamp
-        self._blackout, self._attempts = False, 0
+        self._blackout, self._halted, self._attempts = False, False, 0
 
     def coasted(self, localiser: Localiser, frame: Frame, pose: RelativePose) -> Place | None:
         """Take a frame that has only the wheels' `pose`. Return the robot's true place, if the map shows another."""
         if self._last_fix is None:
             return None
+        self._halted |= frame.dead_reckoning.speed == frame.dead_reckoning.turn_rate == 0
         if not _shows_something(frame.pyramid, localiser.settings.fast_threshold):
             if frame.timestamp - self._last_view_s > _MIN_BLACKOUT_S:
                 self._blackout, self._attempts = True, 0
             return None
         self._last_view_s = frame.timestamp
-        if self._attempts >= _SEARCH_FRAMES:
+        # Nobody carries a robot that drives on with its view open, so a place found then would be a look-alike.
+        if self._attempts >= _SEARCH_FRAMES or not (self._blackout or self._halted):
             return None
         self._attempts += 1
         T_camera_world, world = pose.pose_in(localiser.world), localiser.world
         ids = world.keyframes[pose.keyframe].matches.point
-        rho = near_inverse_depth(predict(frame.pyramid, world.points, world.T_keyframe_world, T_camera_world, ids))
-        among = neighbouring_keyframes(world, np.array([pose.keyframe]))
+        rho = localiser.inverse_depth_at(frame.pyramid, pose.keyframe, T_camera_world)
         motion = frame.dead_reckoning.since(self._last_fix)
         near = motion.distance_m * rho < _MAX_COASTED_DEPTHS
-        expected = localiser.locate(frame.pyramid, among, T_camera_world, rho) if near else None
+        expected = localiser.locate_at(frame.pyramid, pose.keyframe, T_camera_world) if near else None
         needed = max(_MIN_EXPECTED_POINTS, _MIN_EXPECTED_SHARE * min(len(ids), localiser.settings.max_points))
         # A robot that drives off after it was set down leaves the view that raised the doubt, and that settles nothing.
         doubted = self.verdict is Verdict.DOUBTED

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.matching.localiser import Fix, Localiser, near_inverse_depth
-from ptam_robot.estimation.matching.matcher import predict
+from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.places.recognition import BATCH_KEYFRAMES, Recogniser, rank_by_similarity
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.kernels.arrays import Array
@@ -133,8 +132,7 @@ class Relocaliser:
         A wide search comes first, and then a narrow one around the keyframe that is nearest to its result.
         """
         world = localiser.world
-        seen = predict(pyramid, world.points, world.T_keyframe_world, guess, world.keyframes[keyframe].matches.point)
-        rho = near_inverse_depth(seen)
+        rho = localiser.inverse_depth_at(pyramid, keyframe, guess)
         for wide in (True, False):
             among = neighbouring_keyframes(world, np.array([keyframe]))
             among = among if allowed is None else among[allowed[among]]

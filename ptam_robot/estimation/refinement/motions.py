@@ -7,13 +7,20 @@ import numpy as np
 
 from ptam_robot.estimation.constraints.base import FramePair, MotionConstraint, MotionMeasurement
 from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.matching.slip import Judgement, judge_in_map
+from ptam_robot.estimation.mount import camera_motion
 from ptam_robot.estimation.registry import CONSTRAINTS
 from ptam_robot.estimation.scale import BRIDGED_SIGMA, ScaleMeasurement, put_in_metres
+from ptam_robot.geometry.poses import invert
+from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import BY_MAP
 
 # With this many matches a keyframe's pose is sure enough to show that a sensor has slipped, unless its scale is vague.
 _WELL_TRACKED_MATCHES = 60
+# A step is in dispute if it ends further from the wheels' end than a share of its length plus a constant.
+_DISPUTED_SHARE = 0.15
+_DISPUTED_HEIGHTS = 0.04
 # This many steps wait for the metres. Each holds its frames, and so their images.
 _MAX_WAITING_STEPS = 24
 # A sensor gives the length of one step between keyframes to about this share.
@@ -70,16 +77,59 @@ class MeasuredMotions:
 
     def _pair(self, before: KeyframeInput, after: KeyframeInput, dead_reckoned: bool) -> FramePair:
         draft = self._draft
+        T_before_after = draft.relative_pose(before.keyframe, after.keyframe)
         return FramePair(
             before.frame,
             after.frame,
-            draft.relative_pose(before.keyframe, after.keyframe),
+            T_before_after,
             metric=draft.is_metric(after.keyframe),
-            well_tracked=not dead_reckoned
-            and len(draft.keyframes[after.keyframe].matches.point) >= _WELL_TRACKED_MATCHES
-            and draft.scale_sigma[after.keyframe] < BRIDGED_SIGMA,
+            well_tracked=not dead_reckoned and self._is_well_tracked(before, after),
             calibration=draft.calibrated,
         )
+
+    def _is_well_tracked(self, before: KeyframeInput, after: KeyframeInput) -> bool:
+        """Return whether the images may overrule a sensor on this step, because no moving thing could have given it."""
+        draft, keyframe = self._draft, after.keyframe
+        matches = draft.keyframes[keyframe].matches
+        if len(matches.point) < _WELL_TRACKED_MATCHES or draft.scale_sigma[keyframe] >= BRIDGED_SIGMA:
+            return False
+        sensed = self._far_from_wheels(before, after)
+        return self._judge(after, sensed).slipped
+
+    def wheels_agree(self, before: KeyframeInput, after: KeyframeInput) -> bool:
+        """Return whether the wheels have measured this step, and the map has it about as they do."""
+        has_travel = after.frame.dead_reckoning.since(before.frame.dead_reckoning).has_travel
+        return has_travel and self._far_from_wheels(before, after) is None
+
+    def cull_moving_points(self, before: KeyframeInput, after: KeyframeInput) -> bool:
+        """If something that moves has dragged a keyframe away from the wheels, cull its points and put it back.
+
+        Return whether that was so.
+        """
+        draft, sensed = self._draft, self._far_from_wheels(before, after)
+        if sensed is None or (judgement := self._judge(after, sensed)).slipped:
+            return False
+        draft.cull(draft.keyframes[after.keyframe].matches.point[judgement.moving], range(len(draft.keyframes)))
+        draft.T_keyframe_world[after.keyframe] = sensed
+        return True
+
+    def _far_from_wheels(self, before: KeyframeInput, after: KeyframeInput) -> Array | None:
+        """Return the `T_keyframe_world` that the wheels give the later keyframe, if that is far from the map's."""
+        draft, calibration = self._draft, self._draft.calibrated
+        motion = after.frame.dead_reckoning.since(before.frame.dead_reckoning).scaled(calibration.wheel_scale)
+        if calibration.floor is None or not (motion.has_travel and draft.is_metric(after.keyframe)):
+            return None
+        T_before_sensed = camera_motion(calibration.floor.T_robot_camera, motion.T_before_after)
+        error = T_before_sensed[:3, 3] - draft.relative_pose(before.keyframe, after.keyframe)[:3, 3]
+        if np.linalg.norm(error) < _DISPUTED_SHARE * motion.distance_m + _DISPUTED_HEIGHTS * calibration.floor.height_m:
+            return None
+        return invert(T_before_sensed) @ draft.T_keyframe_world[before.keyframe]
+
+    def _judge(self, after: KeyframeInput, T_sensed_world: Array | None) -> Judgement:
+        draft, T_keyframe_world = self._draft, self._draft.T_keyframe_world[after.keyframe]
+        matches = draft.keyframes[after.keyframe].matches
+        shift = np.zeros(3) if T_sensed_world is None else (T_keyframe_world @ invert(T_sensed_world))[:3, 3]
+        return judge_in_map(draft, after.frame.pyramid, matches, T_keyframe_world, shift)
 
 
 def hold_relative_pose(draft: Draft, a: int, b: int, rho: float) -> None:

@@ -21,7 +21,7 @@ from ptam_robot.estimation.refinement.rig_findings import report_rig
 from ptam_robot.estimation.refinement.ruler_check import RulerCheck
 from ptam_robot.estimation.refinement.scale_check import ScaleCheck
 from ptam_robot.estimation.refinement.shake_check import ShakeCheck
-from ptam_robot.estimation.scale import ScaleMeasurement
+from ptam_robot.estimation.scale import BRIDGED_SIGMA, ScaleMeasurement
 from ptam_robot.estimation.uncertainty import RULER_SIGMA_SHARE, map_drift
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import FOCAL, READOUT_TIME, WHEEL_SCALE
@@ -87,6 +87,8 @@ class Refiner:
         if self._previous is None or draft.segment[self._previous.keyframe] != draft.segment[keyframe]:
             self._previous = None
             return
+        if not dead_reckoned:
+            self.cull_moving_points()
         self._scale.add_keyframe(keyframe, self._previous.keyframe)
         matches = draft.keyframes[keyframe].matches
         if len(matches.point) and draft.points.anchor[matches.point].min() < keyframe - 1:
@@ -95,6 +97,10 @@ class Refiner:
         self.global_adjustment.add_step(self._previous.keyframe, keyframe)
         if dead_reckoned:
             self._previous = None
+
+    def cull_moving_points(self) -> bool:
+        """Put the latest keyframe back if something that moves has dragged it from the wheels, and return if so."""
+        return bool(self._previous and self._latest and self._motions.cull_moving_points(self._previous, self._latest))
 
     def check_start(self, first: int, views: InitialViews) -> None:
         """Look for shake in the frames between a start's two keyframes. Call this once those are adjusted."""
@@ -166,6 +172,9 @@ class Refiner:
 
     def _check_scale(self, previous: KeyframeInput, latest: KeyframeInput, floor: list[ScaleMeasurement]) -> None:
         sensed = self._motions.scale_of(previous, latest)
+        if self._motions.wheels_agree(previous, latest):
+            # Also in a turn on the spot, which shows no scale, the wheels keep the poses in metres.
+            self._draft.scale_sigma[latest.keyframe] = min(self._draft.scale_sigma[latest.keyframe], BRIDGED_SIGMA)
         if floor and sensed:
             self._rulers.compare(sensed[0], floor[0])
         if self._scale.measured(previous.keyframe, latest.keyframe, floor + sensed):

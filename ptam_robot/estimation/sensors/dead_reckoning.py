@@ -5,6 +5,9 @@ from typing import NamedTuple
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
 
+# Until it has been measured, an image's timestamp is taken to scatter this much against the sensors' clock.
+UNKNOWN_JITTER_S = 0.015
+
 
 class Motion(NamedTuple):
     """The robot's motion between two frames, by dead reckoning. The flags say which parts of it were measured."""
@@ -18,6 +21,7 @@ class Motion(NamedTuple):
     # A clock that is off by t gives a motion that is off by t times these changes from its start to its end.
     speed_change: float = 0.0
     turn_rate_change: float = 0.0
+    jitter_s: float = UNKNOWN_JITTER_S  # how far the timestamps scatter, as the camera has shown so far
 
     @property
     def still(self) -> bool:
@@ -39,6 +43,7 @@ class DeadReckoning(NamedTuple):
     gaps: Array  # the numbers of frames so far without a measured travel, turn and tilt
     speed: float = 0.0
     turn_rate: float = 0.0
+    jitter_s: float = UNKNOWN_JITTER_S
 
     def since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion from an earlier frame to this one."""
@@ -52,4 +57,5 @@ class DeadReckoning(NamedTuple):
             has_tilt,
             abs(self.speed - earlier.speed),
             abs(self.turn_rate - earlier.turn_rate),
+            self.jitter_s,
         )

@@ -1,12 +1,13 @@
 """Dead reckoning from the wheels and the gyro, either of which may be missing at any time."""
 
+import statistics
 from collections import deque
 
 import numpy as np
 
 from ptam_robot.estimation.findings import Findings, wheel_scale_message
 from ptam_robot.estimation.sensors.calibration import LinearErrors
-from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.estimation.sensors.dead_reckoning import UNKNOWN_JITTER_S, DeadReckoning
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.geometry.poses import exp, orthonormalised
@@ -35,6 +36,12 @@ _CALIBRATION_WINDOW_S = 0.7
 _CAMERA_TURN_SIGMA_RAD = 0.002
 _TIMESTAMP_SIGMA_S = 0.02
 
+# The jitter itself is twice the median error, which is a little over one standard deviation. It belongs to the clocks,
+# so it is taken over many frames, and a spell of wrong poses does not change it.
+_JITTER_FRAMES = 900
+_JITTER_UPDATE_FRAMES = 15
+_MIN_JITTER_SPEED_M_S = 0.05
+
 # Over a shorter travel, the ratio of the wheels' distance to the camera's is mostly noise.
 _MIN_COMPARED_TRAVEL_M = 0.05
 # Wheels whose ratio lies outside these bounds have wrong units or a wrong clock, which no slip explains.
@@ -61,9 +68,13 @@ class Odometer:
         self.gyro_bias = LinearErrors((_GYRO_BIAS_SIGMA_RAD_S,) * 3, _GYRO_BIAS_DRIFT_SHARE)
         self.wheel_errors = LinearErrors((_WHEEL_TURN_GAIN_SIGMA, _WHEEL_CURVATURE_SIGMA_RAD_M), _WHEEL_DRIFT_SHARE)
         self._latest: DeadReckoning | None = None
-        self._window_start: float | None = None
+        self._window_start: DeadReckoning | None = None
         self._window_twist = np.zeros(6)  # the robot's motion in the window, as the camera saw it
         self._travel_ratios: deque[float] = deque(maxlen=_WINDOWS_TO_REJECT_WHEELS)
+        self._elapsed_s = 0.0  # between the last two frames
+        self._timing_errors_s: deque[float] = deque(maxlen=_JITTER_FRAMES)
+        self._timed_frames = 0
+        self._jitter_s = UNKNOWN_JITTER_S
         self._wheels_trusted = True
         self._working: set[str] = set()  # the sensors that covered the last frame
 
@@ -83,7 +94,7 @@ class Odometer:
         if self._wheels_trusted:
             self._warn_of_first_gap(self.wheels.name, wheels is not None, timestamp)
         self._warn_of_first_gap(self.gyro.name, gyro is not None, timestamp)
-        elapsed_s = timestamp - before.timestamp
+        elapsed_s = self._elapsed_s = timestamp - before.timestamp
         twist, turn_sigma = self._fuse(wheels, gyro, elapsed_s)
         speed, turn_rate = twist[[0, 5]] / elapsed_s if elapsed_s else (0.0, 0.0)
         self._latest = DeadReckoning(
@@ -94,6 +105,7 @@ class Odometer:
             before.gaps + np.array([wheels is None, wheels is None and gyro is None, gyro is None]),
             speed,
             turn_rate,
+            self._jitter_s,
         )
         return self._latest
 
@@ -109,12 +121,14 @@ class Odometer:
         Call this once a frame, with None if the camera did not measure that twist.
         """
         assert self._latest is not None
-        now, start = self._latest.timestamp, self._window_start
+        now, start = self._latest, self._window_start
+        if seen is not None and metric:
+            self._measure_jitter(seen[0], now.speed)
         if seen is not None and start is not None:
             self._window_twist += seen
-            if now - start < _CALIBRATION_WINDOW_S:
+            if now.timestamp - start.timestamp < _CALIBRATION_WINDOW_S:
                 return
-            self._calibrate(start, now, metric)
+            self._calibrate(start.timestamp, now.timestamp, now.since(start).turn_rate_change, metric)
         self._window_start = now
         self._window_twist = np.zeros(6)
 
@@ -138,11 +152,21 @@ class Odometer:
                 sigma = bias_sigma * elapsed_s + _GYRO_GAIN_SIGMA * float(np.linalg.norm(turn))
         return twist, sigma
 
-    def _calibrate(self, start: float, end: float, metric: bool) -> None:
+    def _measure_jitter(self, seen_m: float, speed: float) -> None:
+        """Take the camera's travel in one frame, and express the wheels' error in it as an error of time."""
+        if abs(speed) > _MIN_JITTER_SPEED_M_S:
+            self._timing_errors_s.append(abs(seen_m / speed - self._elapsed_s))
+            self._timed_frames += 1
+            if self._timed_frames % _JITTER_UPDATE_FRAMES == 0:
+                self._jitter_s = min(2 * statistics.median(self._timing_errors_s), UNKNOWN_JITTER_S)
+
+    def _calibrate(self, start: float, end: float, turn_rate_change: float, metric: bool) -> None:
         """Update both error models from the window that has just ended."""
         elapsed_s = end - start
         turn, travel = self._window_twist[3:], self._window_twist[0]
-        sigma = _CAMERA_TURN_SIGMA_RAD + float(np.linalg.norm(turn)) * _TIMESTAMP_SIGMA_S / elapsed_s
+        sigma = (
+            _CAMERA_TURN_SIGMA_RAD + (float(np.linalg.norm(turn)) / elapsed_s + turn_rate_change) * _TIMESTAMP_SIGMA_S
+        )
         if (gyro := self.gyro.over(start, end)) is not None:
             self.gyro_bias.update(elapsed_s * np.eye(3), gyro - turn, sigma, elapsed_s)
         if (wheels := self.wheels.over(start, end)) is not None:

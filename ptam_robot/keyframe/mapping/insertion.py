@@ -6,6 +6,7 @@ from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
 from ptam_robot.estimation.matching.matcher import predict
 from ptam_robot.estimation.matching.pose_solver import solve_pose
+from ptam_robot.estimation.matching.slip import locate_estimated
 from ptam_robot.estimation.points.reobservation import find_all
 from ptam_robot.estimation.refinement.motions import hold_relative_pose
 from ptam_robot.estimation.settings import TrackingSettings
@@ -73,8 +74,8 @@ def locate_estimated_pose(
 ) -> tuple[Frame, RelativePose, Matches] | None:
     """Track a frame in the map from another estimator's pose, and return it with its pose and inliers, or None."""
     among = neighbouring_keyframes(draft, np.array([estimated.keyframe]))
-    fix = Localiser(draft, settings).locate(frame.pyramid, among, estimated.pose_in(draft), rho)
-    if not fix.good:
+    fix = locate_estimated(Localiser(draft, settings), frame, among, estimated, rho)
+    if fix is None or not fix.good:
         return None
     return (
         frame.with_lens(fix.lens),

@@ -1,6 +1,7 @@
 """The mapping thread's jobs, and the loop that it runs for each keyframe (Jia et al. 2016, 2.4 and 2.5)."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +48,15 @@ _FLOOR_NEIGHBOURS = 2
 
 Origin = RelativePose | Array
 """Where a piece of map begins: relative to a keyframe that it was reached from, or `T_camera_world` in a new world."""
+
+
+class EstimatedPose(NamedTuple):
+    """What another estimator knows of a frame, in its own units."""
+
+    origin: Origin
+    rho: float  # the inverse depth of the near scene
+    scale_source: str | None
+    wheel_scale: float | None  # its length for one metre of the wheels', if it has its scale from them
 
 
 class Mapper:
@@ -106,25 +116,24 @@ class Mapper:
         keyframe = insertion.insert_tracked_keyframe(self._draft, frame, pose, matches, self._settings.mapping.window)
         return self._process_keyframe(keyframe, frame, interrupted)
 
-    def add_estimated_keyframe(
-        self, frame: Frame, origin: Origin, rho: float, scale_source: str | None, interrupted: Interrupt
-    ) -> Snapshot:
-        """Add a frame that another estimator has posed, and whose near scene it puts at the inverse depth `rho`.
+    def add_estimated_keyframe(self, frame: Frame, estimated: EstimatedPose, interrupted: Interrupt) -> Snapshot:
+        """Add a frame that another estimator has posed.
 
         The keyframe's local scale becomes the map's length for one unit of that estimator's.
         """
-        draft, frame = self._draft, self._recalibrated(frame)
+        draft, frame, (origin, rho, scale_source, wheel_scale) = self._draft, self._recalibrated(frame), estimated
         if not isinstance(origin, RelativePose):
             keyframe = insertion.insert_bare_keyframe(draft, frame, origin, draft.add_segment(scale_source))
             return self._process_keyframe(keyframe, frame, interrupted, rho)
         scale = origin.scale_change(draft)
-        located = insertion.locate_estimated_pose(draft, frame, origin, rho / scale, self._settings.tracking)
-        if located is None:
+        if located := insertion.locate_estimated_pose(draft, frame, origin, rho / scale, self._settings.tracking):
+            self.add_keyframe(*located, interrupted)
+            draft.local_scale[-1] = insertion.length_ratio(draft, len(draft.keyframes) - 1, origin, rho) or scale
+        else:
             keyframe = insertion.insert_estimated_keyframe(draft, frame, origin, rho / scale)
-            return self._process_keyframe(keyframe, frame, interrupted, rho / scale)
-        self.add_keyframe(*located, interrupted)
-        measured_scale = insertion.length_ratio(draft, len(draft.keyframes) - 1, origin, rho)
-        draft.local_scale[-1] = scale if measured_scale is None else measured_scale
+            self._process_keyframe(keyframe, frame, interrupted, rho / scale)
+        if wheel_scale:
+            draft.local_scale[-1] = draft.calibrated.wheel_scale / wheel_scale
         return self._commit()
 
     def finish(self) -> Snapshot:
@@ -178,6 +187,8 @@ class Mapper:
     def _adjust_locally(self, keyframe: int, window: Array) -> None:
         draft = self._draft
         adjust_keyframes(draft, window, self._solver, _LOCAL_ITERATIONS)
+        if self._refiner.cull_moving_points():
+            adjust_keyframes(draft, window, self._solver, _LOCAL_ITERATIONS)
         if self._floor and self._settings.mapping.ground_only and draft.is_metric(keyframe):
             ids = points_seen_by(draft, window)
             draft.cull(ids[off_the_floor(draft.points.xy_rho[ids], self._floor)], range(len(draft.keyframes)))

@@ -8,6 +8,7 @@ from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import MIN_REFIT_INLIERS
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.matching.pose_solver import solve_pose
+from ptam_robot.estimation.matching.slip import judge_in_map
 from ptam_robot.estimation.mount import lever_arm_jacobian, robot_motion
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Motion
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
@@ -15,6 +16,7 @@ from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, log, make_pose
 from ptam_robot.geometry.shutter import NEGLIGIBLE_TURN_RAD, READOUT, ROLLING, SHAKE, TURN_RATE, with_motion
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.keyframe.tracking.wheel_check import Sensed, WheelCheck
 from ptam_robot.map.neighbourhood import (
     RelativePose,
     anchors_of,
@@ -36,12 +38,7 @@ _RECENT_FIX_FRAMES = 3
 # within this share of the scene's depth from one of the predictions.
 _MAX_JUMP_DEPTHS = 0.5
 
-# A fix agrees with the wheels if it differs by less than a tolerance, in scene depths and in radians. The tolerance
-# grows with the travel. It is tight while the wheels stand, so that a passer-by cannot move a standing robot.
-_STANDING_TOLERANCE = 0.001
-_DRIVING_TOLERANCE = 0.02
-_TOLERANCE_TRAVEL_SHARE = 0.2
-# A fix this strong overrules the wheels, since wheels slip and robots are pushed.
+# A fix this strong may overrule the wheels, since wheels slip and robots are pushed.
 _STRONG_FIX_INLIERS = 60
 _STRONG_FIX_SHARE = 0.4
 # While the robot coasts, its position becomes uncertain by this share of the distance driven.
@@ -75,6 +72,7 @@ class Tracker:
         self.frames_without_fix = 0
         self._settings = settings
         self._localiser = Localiser(world, settings)
+        self._wheel_check = WheelCheck()
         self._neighbourhood: Array | None = None
         # These describe the last frame that had a pose.
         self._prior = start.prior
@@ -103,9 +101,11 @@ class Tracker:
         frame = frame.with_lens(with_motion(frame.pyramid.lens, -self._prior.velocity[3:]))
         sensed = self._predict_from_sensors(frame, motion)
         fix = self._match_map(frame, sensed)
-        can_coast = motion.has_travel and self.metric
-        if sensed is not None and can_coast and not self._outweighs_wheels(fix, motion, sensed):
-            return self._coast(frame, motion, sensed)
+        if sensed is not None and self._T_robot_camera is not None and motion.has_travel and self.metric:
+            elapsed_s, height_m = frame.timestamp - self._prior.timestamp, self._T_robot_camera[2, 3]
+            fix = self._reconciled(frame, fix, Sensed(sensed, self._covariance, motion, elapsed_s, height_m))
+            if fix is None:
+                return self._coast(frame, motion, sensed)
         if fix:
             return self._accept(frame, motion, fix)
         self.frames_without_fix += 1
@@ -164,30 +164,43 @@ class Tracker:
         enough = fix.usable if recent else fix.good
         return fix if enough and not jump > _MAX_JUMP_DEPTHS else None
 
-    def _locate(self, frame: Frame, prediction: Array, wide: bool) -> Fix:
-        return self._localiser.locate(frame.pyramid, self.neighbourhood(), prediction, self._inverse_depth, wide)
+    def _locate(self, frame: Frame, prediction: Array, wide: bool, ignored: Array | None = None) -> Fix:
+        among = self.neighbourhood()
+        return self._localiser.locate(frame.pyramid, among, prediction, self._inverse_depth, wide, ignored)
 
-    def _outweighs_wheels(self, fix: Fix | None, motion: Motion, sensed: Array) -> bool:
-        """Return whether there is a fix that either agrees with the wheels or is strong enough to overrule them."""
+    def _reconciled(self, frame: Frame, fix: Fix | None, sensed: Sensed) -> Fix | None:
+        """Return a fix that agrees with the wheels or shows that they slip, or None if there is neither."""
+        check = self._wheel_check
+        check.advance(sensed)
         if fix is None:
-            return False
-        baseline, angle = view_changes(sensed[None], fix.fit.T_camera_world, fix.inverse_depth)
-        tolerance = _DRIVING_TOLERANCE + _TOLERANCE_TRAVEL_SHARE * motion.distance_m * fix.inverse_depth
-        agrees = max(baseline[0], angle[0]) < (_STANDING_TOLERANCE if motion.still else tolerance)
-        return bool(agrees) or (fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE)
+            return None
+        shift, turned = check.disagreement(fix, sensed)
+        if shift is None and not turned:
+            return check.fused(fix, sensed)
+        inliers = fix.fit.inliers
+        shift = np.zeros(3) if shift is None else shift
+        slipped, moving = judge_in_map(self.world, frame.pyramid, inliers, fix.fit.T_camera_world, shift)
+        strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
+        if slipped and strong and check.is_in_reach(fix, sensed):
+            check.overruled()
+            return fix
+        fix = self._locate(frame, sensed.T_camera_world, wide=False, ignored=inliers.point[moving])
+        shift, turned = check.disagreement(fix, sensed)
+        return check.fused(fix, sensed) if fix.usable and shift is None and not turned else None
 
     def _accept(self, frame: Frame, motion: Motion, fix: Fix) -> TrackedPose:
         """Take the pose of a visual fix."""
         frame, fix = self._follow_shutter(frame, fix)
-        robot_twist = self._robot_twist(fix) if motion.has_turn else None
+        robot_twist = self._robot_twist(fix) if motion.has_turn and fix.good and fix.alone else None
         self.frames_without_fix = 0
         self._pyramid = frame.pyramid
-        self._matches = fix.fit.inliers
+        self._matches = fix.fit.inliers if fix.alone else Matches.blank(0)
         self._found_share = fix.share
         self._inverse_depth = fix.inverse_depth
         self._anchors = anchors_of(self.world, fix.fit.inliers)
         self._neighbourhood = None
         self._move_to(frame, fix.fit.T_camera_world, fix.fit.covariance())
+        self._wheel_check.fixed(float(np.linalg.norm(self._prior.velocity[:3])))
         return TrackedPose(fix.fit.T_camera_world, self.relative_pose(), self._covariance, fix, robot_twist, frame)
 
     def _follow_shutter(self, frame: Frame, fix: Fix) -> tuple[Frame, Fix]:
@@ -195,7 +208,7 @@ class Tracker:
         velocity = self._prior.velocity_after(frame.timestamp, fix.fit.T_camera_world)
         old = fix.lens
         new = with_motion(old, -velocity[3:], old[SHAKE:ROLLING])
-        if new[ROLLING] and abs(new[READOUT] * (new - old)[TURN_RATE:SHAKE]).max() > NEGLIGIBLE_TURN_RAD:
+        if fix.alone and new[ROLLING] and abs(new[READOUT] * (new - old)[TURN_RATE:SHAKE]).max() > NEGLIGIBLE_TURN_RAD:
             fit = solve_pose(self.world, fix.fit.inliers.converted(old, new), fix.fit.T_camera_world)
             fix = fix._replace(fit=fit, lens=new)
         return frame.with_lens(new), fix

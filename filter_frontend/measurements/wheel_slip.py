@@ -1,0 +1,89 @@
+"""Update with the wheels and then the image, unless the image alone shows that the wheels slip."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from filter_frontend.association.update import Association
+from filter_frontend.measurements.constraints import FrameConstraints
+from filter_frontend.state.inverse_depth import from_camera
+from filter_frontend.state.vector import PREVIOUS_VIEW, State
+from ptam_robot.estimation.matching.slip import judge
+from ptam_robot.estimation.mount import robot_motion
+from ptam_robot.geometry.poses import invert, log
+from ptam_robot.kernels.arrays import Array
+
+# The image is tried alone if the matches fall to this share of the last frame's, or if the update has left the state
+# this many of the wheels' deviations away from them.
+_SUSPICIOUS_FOUND_RATIO = 0.75
+_SUSPICIOUS_SIGMAS = 2.0
+# Alone it must match this many landmarks, and lose few of those that fit the wheels, since those vouch for them. The
+# wheels are in dispute if it then puts the state this far from them.
+_MIN_MATCHES = 20
+_MAX_LOST_SHARE = 0.2
+_DISPUTED_SIGMAS = 4.0
+# Only a landmark that has been matched in this many frames can overrule them.
+_PROVEN_FRAMES = 4
+# A robot that slips still moves along its heading, but for this share of its travel plus a constant.
+_MAX_SLIDE_SHARE = 0.25
+_MAX_SLIDE_HEIGHTS = 0.008
+# Wheels that have slipped are left out for this long, since the filter would bend its depths to a lasting slip.
+_DISTRUST_S = 0.5
+
+
+class SlipCheck:
+    """Remembers the last slip of one filter's wheels."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._last_found = 0
+        self._distrusted_until = -math.inf
+
+    def update(self, constraints: FrameConstraints, measure: Callable[[], Association]) -> Association:
+        """Take the state from its prediction to its estimate. `measure` is the update with the image."""
+        association = self._update(constraints, measure)
+        self._last_found = len(association.found)
+        return association
+
+    def _update(self, constraints: FrameConstraints, measure: Callable[[], Association]) -> Association:
+        state, predicted, frame = self._state, self._state.saved(), constraints.after
+        constraints.apply(state)
+        sensed = state.position
+        association = measure()
+        distrusted = frame.timestamp < self._distrusted_until
+        few = len(association.found) <= _SUSPICIOUS_FOUND_RATIO * self._last_found
+        if not (distrusted or few or constraints.misfit(state) > _SUSPICIOUS_SIGMAS):
+            return association
+        with_wheels = state.saved()
+        state.restore(predicted)
+        alone = measure()
+        lost = np.setdiff1d(association.found, alone.found, assume_unique=True)
+        if len(alone.found) >= _MIN_MATCHES and len(lost) <= _MAX_LOST_SHARE * len(alone.found):
+            surprise = constraints.surprise(state) if _is_drivable(state, constraints) else 0.0
+            if surprise > _DISPUTED_SIGMAS and self._shows_slip(constraints, alone, sensed):
+                self._distrusted_until = frame.timestamp + _DISTRUST_S
+                return alone
+            if distrusted and surprise > _SUSPICIOUS_SIGMAS:
+                return alone
+        state.restore(with_wheels)
+        return association
+
+    def _shows_slip(self, constraints: FrameConstraints, association: Association, sensed: Array) -> bool:
+        """Return whether the matches contradict the wheels, which gave the position `sensed`, all across the view."""
+        state, matches = self._state, association.matches[0]
+        y, axes = state.landmarks.y[matches.point], state.landmarks.axes[matches.point]
+        rho = y[:, 5] / from_camera(y, axes, state.T_world_camera)[0][:, 2]
+        shift = (sensed - state.position) @ state.T_world_camera[:3, :3]
+        proven = state.landmarks.found[matches.point] >= _PROVEN_FRAMES
+        return judge(constraints.after.pyramid, matches, rho, shift, proven).slipped
+
+
+def _is_drivable(state: State, constraints: FrameConstraints) -> bool:
+    """Return whether the robot can have made the state's last step. Wrong depths make a turn look like a slide."""
+    floor = constraints.calibration.floor
+    if floor is None or constraints.after.dead_reckoning.since(constraints.before.dead_reckoning).still:
+        return True  # A robot whose wheels stand may be carried in any direction.
+    T_before_after = invert(state.views[PREVIOUS_VIEW]) @ state.T_world_camera
+    ahead, left, up = log(robot_motion(floor.T_robot_camera, T_before_after))[:3]
+    return math.hypot(left, up) < _MAX_SLIDE_SHARE * abs(ahead) + _MAX_SLIDE_HEIGHTS * floor.height_m

@@ -1,0 +1,111 @@
+"""Compare each visual fix with the wheels, and combine the two by what each knows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ptam_robot.estimation.matching.localiser import Fix
+from ptam_robot.estimation.matching.pose_solver import PoseFit
+from ptam_robot.estimation.sensors.dead_reckoning import Motion
+from ptam_robot.geometry.poses import exp, invert, log
+from ptam_robot.kernels.arrays import Array
+
+# The differences from the wheels are summed over about this long. Jitter cancels in that sum, while a pose that is
+# dragged along by a passer-by adds up.
+_MEMORY_S = 0.5
+# The sum may be as large as a constant, a share of the travel in that time, and some deviations of the timing and of
+# the two poses.
+_TOLERANCE_HEIGHTS = 0.03
+_TOLERANCE_TRAVEL_SHARE = 0.15
+_TOLERANCE_SIGMAS = 4
+# The rotations may differ by a constant, and by a share of the travel in scene depths.
+_TOLERANCE_RAD = 0.02
+_TOLERANCE_RAD_PER_DEPTH = 0.2
+# While the wheels stand, the tolerance is this in scene depths and radians, so that no passer-by moves the robot.
+_STANDING_TOLERANCE = 0.001
+# A robot that is pushed gains at most this speed on the wheels, and a fix may lie this far beyond its reach.
+_PUSH_HEIGHTS_S = 1.0
+_REACH_HEIGHTS = 0.25
+# The wheels give one step to within a constant and a share of it, beside the jitter.
+_STEP_SIGMA_HEIGHTS = 0.003
+_STEP_SIGMA_SHARE = 0.03
+# A fix is weak if in some direction its position has more than this share of the variance of the wheels'.
+_WEAK_VARIANCE_SHARE = 0.25
+
+
+class Sensed(NamedTuple):
+    """The pose that the wheels give a frame."""
+
+    T_camera_world: Array
+    covariance: Array  # of the pose that they started from
+    motion: Motion
+    elapsed_s: float
+    height_m: float  # the camera's
+
+    @property
+    def jitter_m(self) -> float:
+        return self.motion.jitter_s * self.motion.distance_m / self.elapsed_s
+
+    def offset_from(self, fit: PoseFit) -> Array:
+        """Return the twist from a fit to this pose, in the fit's camera axes."""
+        return log(fit.T_camera_world @ invert(self.T_camera_world))
+
+
+class WheelCheck:
+    """Remembers how far the recent fixes have moved the camera away from the wheels."""
+
+    def __init__(self) -> None:
+        self._strayed = np.zeros(3)
+        self._travel_m = 0.0
+        self._reach_m = 0.0  # how far from the wheels' pose slipping or pushing can have taken the robot
+        self._speed = 0.0  # at the last fix
+
+    def advance(self, sensed: Sensed) -> None:
+        """Begin a frame."""
+        kept = math.exp(-sensed.elapsed_s / _MEMORY_S)
+        self._strayed, self._travel_m = kept * self._strayed, kept * self._travel_m + sensed.motion.distance_m
+        self._reach_m += sensed.motion.distance_m + (self._speed + _PUSH_HEIGHTS_S * sensed.height_m) * sensed.elapsed_s
+
+    def fixed(self, speed: float) -> None:
+        """Note that the frame has a fix, at which the camera has this speed."""
+        self._reach_m, self._speed = 0.0, speed
+
+    def is_in_reach(self, fix: Fix, sensed: Sensed) -> bool:
+        """Return whether the robot can have got there since the last fix. A tiled floor looks the same further on."""
+        return bool(np.linalg.norm(sensed.offset_from(fix.fit)[:3]) < self._reach_m + _REACH_HEIGHTS * sensed.height_m)
+
+    def disagreement(self, fix: Fix, sensed: Sensed) -> tuple[Array | None, bool]:
+        """Return the translation to the wheels' pose if that is too large, and whether the rotation is."""
+        offset = sensed.offset_from(fix.fit)
+        shift = self._strayed + offset[:3]
+        if sensed.motion.still:
+            metres, radians = _STANDING_TOLERANCE / fix.inverse_depth, _STANDING_TOLERANCE
+            shift = offset[:3]
+        else:
+            variances = (sensed.covariance + fix.fit.covariance()).diagonal()
+            metres = (
+                _TOLERANCE_HEIGHTS * sensed.height_m
+                + _TOLERANCE_TRAVEL_SHARE * self._travel_m
+                + _TOLERANCE_SIGMAS * math.sqrt(sensed.jitter_m**2 + variances[:3].max())
+            )
+            radians = _TOLERANCE_RAD + _TOLERANCE_RAD_PER_DEPTH * sensed.motion.distance_m * fix.inverse_depth
+        return shift if np.linalg.norm(shift) > metres else None, bool(np.linalg.norm(offset[3:]) > radians)
+
+    def fused(self, fix: Fix, sensed: Sensed) -> Fix:
+        """Take a fix that agrees with the wheels. If it is weak, return it with the wheels' translation weighed in."""
+        fit = fix.fit
+        step_sigma = _STEP_SIGMA_HEIGHTS * sensed.height_m + _STEP_SIGMA_SHARE * sensed.motion.distance_m
+        variance = sensed.covariance.diagonal()[:3].max() + (step_sigma + sensed.jitter_m) ** 2
+        if fit.covariance().diagonal()[:3].max() > _WEAK_VARIANCE_SHARE * variance:
+            prior = np.diag(np.repeat([1 / variance, 0], 3))
+            step = np.linalg.solve(fit.information + prior, -prior @ sensed.offset_from(fit))
+            fix = fix._replace(
+                fit=PoseFit(exp(step) @ fit.T_camera_world, fit.inliers, fit.information + prior), alone=False
+            )
+        self._strayed = self._strayed + sensed.offset_from(fix.fit)[:3]
+        return fix
+
+    def overruled(self) -> None:
+        """Forget the differences so far, since they were the wheels' fault."""
+        self._strayed = np.zeros(3)

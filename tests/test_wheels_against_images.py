@@ -1,0 +1,78 @@
+"""Who wins when the wheels and the images disagree: the wheels against a passer-by, and the images against slip."""
+
+import numpy as np
+import pytest
+
+from ptam_robot.estimation.matching.slip import judge
+from ptam_robot.experiments.simulation.drive import Leg, straight
+from ptam_robot.experiments.simulation.scenes import Scene, box, shell
+from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.geometry.poses import exp
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.tables import Matches
+from ptam_robot.vision.pyramid import PyramidBuilder
+from tests.support import SMALL, frames_of, run_slam, scored, true_path, wrong_seconds
+
+every_mode = pytest.mark.parametrize("mode", ["keyframe", "filter", "hybrid"])
+
+
+def judged(rho_of, shift, proven=True):
+    """Judge matches all over the view, whose inverse depths are a function of their rays' x."""
+    rays = np.random.default_rng(0).uniform([-0.6, -0.4], [0.6, 0.4], (200, 2))
+    matches = Matches(np.arange(200), rays, np.tile(np.eye(2) * 251 / 0.3, (200, 1, 1)))
+    pyramid = PyramidBuilder(SMALL).build(np.zeros((240, 320), np.uint8))
+    return rays[:, 0], judge(pyramid, matches, rho_of(rays[:, 0]), np.array(shift), np.full(200, proven))
+
+
+def test_near_points_all_across_the_view_overrule_the_wheels_unless_they_are_new():
+    assert judged(np.ones_like, [0, 0, 0.03])[1].slipped
+    assert not judged(np.ones_like, [0, 0, 0.03], proven=False)[1].slipped
+
+
+@pytest.mark.parametrize(("shift", "wall_rho"), [([0, 0, 0.05], 0.0), ([0.03, 0, 0], 0.2)])
+@pytest.mark.parametrize("middle", [-0.3, 0.0, 0.4])
+def test_one_near_thing_before_a_far_wall_does_not(shift, wall_rho, middle):
+    x, (slipped, moving) = judged(lambda x: np.where(np.abs(x - middle) < 0.17, 1.0, wall_rho), shift)
+    on_it = np.abs(x - middle) < 0.17
+    assert not slipped and moving[on_it].mean() > 0.8 and not moving[~on_it].any()
+
+
+@pytest.fixture(scope="module")
+def following():
+    """A corridor with blank walls and a dark floor, in which a person strides ahead of the robot for most of the way."""
+    floor, *walls = shell(-1, -1, 9, 1)
+    floor[2, 1] = 0.25
+    for wall in walls:
+        wall[2, 0] = -1
+    crates = [box(x, y, 0, x + 0.3, 1.3 * y, 0.5) for x, y in ((2.5, 0.75), (3.5, -0.75), (8.4, 0.75), (8.2, -0.75))]
+    times = np.arange(3, 13, 0.05)
+    walk = np.column_stack([times, 0.5 * times + 1.5 + 0.12 * np.sin(5 * times), 0 * times])
+    walk = np.vstack([[2.95, 3, 5], walk, [13, 8, 5]])
+    return Simulator(Scene(np.array([floor, *walls, *crates]), [straight(7, 0.5)], walk=walk), 1, camera=SMALL)
+
+
+@every_mode
+def test_a_person_who_walks_ahead_does_not_hold_the_robot_back(following, mode):
+    result = run_slam(following.rig, frames_of(following, 1), following.odometry(), mode=mode)
+    truth = true_path(following, len(following.timestamps))
+    assert wrong_seconds(truth, result.estimates) == 0 and scored(following, result).ate_se3 < 0.05
+    assert np.linalg.norm(result.estimates[-1].T_world_camera[:3, 3] - truth.T_world_camera[-1, :3, 3]) < 0.2
+
+
+@every_mode
+def test_wheels_that_spin_do_not_move_a_robot_that_is_stuck(small_room, mode):
+    scene = small_room._scene._replace(route=[straight(1.2, 0.4), Leg(3, 0, 0), straight(0.6, 0.4)])
+    stuck = Simulator(scene, 2, camera=SMALL)
+    wheels = stuck.odometry()
+    wheels[:, 1] += 0.4 * np.clip(wheels[:, 0] - 4.2, 0, 1.2)
+    result = run_slam(stuck.rig, frames_of(stuck, 1), wheels, mode=mode)
+    truth = true_path(stuck, len(stuck.timestamps))
+    assert np.linalg.norm(result.estimates[-1].T_world_camera[:3, 3] - truth.T_world_camera[-1, :3, 3]) < 0.08
+
+
+def test_rounding_errors_in_a_rotation_do_not_enter_the_map():
+    draft, pose = Draft(), exp(np.arange(6.0))
+    pose[:3, :3] *= 1 + 1e-7
+    draft.add_keyframe(0.0, np.zeros((30, 40), np.float32), pose, draft.add_segment(None))
+    draft.move_world(0, pose)
+    assert np.linalg.det(draft.T_keyframe_world[0]) == pytest.approx(1, abs=1e-10)
