@@ -40,7 +40,7 @@ class GlobalAdjustment:
         self._due_at_keyframes = 0
         self._steps_taken = 0
 
-    def run(self, iterations: int, interrupted: Interrupt = never_interrupt) -> bool:
+    def run(self, iterations: int, interrupted: Interrupt = never_interrupt, final: bool = False) -> bool:
         """Take the steps that remain of `iterations`, or as many of them as come before an interruption.
 
         Return whether the calibration's priors have changed, which calls for another adjustment.
@@ -55,7 +55,7 @@ class GlobalAdjustment:
             return cut_short
 
         remaining = max(iterations - self._steps_taken, 1)
-        priors = self._priors.for_map(self._draft)
+        priors = self._priors.for_map(self._draft, final)
         adjusted = adjust_keyframes(self._draft, np.arange(count), self._solver, remaining, after_step, priors)
         if not cut_short:
             self._due_at_keyframes = _GROWTH_RATIO * count

@@ -30,6 +30,8 @@ _MIN_WHEEL_STEPS = 3
 _NARROW_SHARES = np.array([0.04, 0.01, 0.04, 0.04, 0.04, 0.01, 0.04, 0.04, 0.04, 1, 1, 1])
 # Whoever fitted a wrong distortion made up for it with the focal length, so that is then held less narrowly.
 _BENT_FOCAL_SHARE = 0.35
+# A lens that shows no fault has been calibrated, which gives its focal length to about one per cent.
+_CALIBRATED_FOCAL_SHARE = 0.2
 _PARTS = ([FOCAL], [1, 2], [3], [4], [READOUT_TIME], [6], [7], [8])
 # A part gets its wide prior when a right one would be this unlikely to seem so far off. It gets the narrow one back
 # only when that has become quite likely, so that it does not change at every keyframe.
@@ -75,7 +77,6 @@ class CalibrationPriors:
             self._wide[READOUT_TIME] = _READOUT_SIGMA_S if rig.readout_s is None else 0.0
         if mount and rig.mount:
             self._wide[ROTATION], self._wide[WHEEL_SCALE] = _MOUNT_SIGMA_RAD, _WHEEL_SIGMA_SHARE
-        self.final = False
         self.widened = np.arange(UNKNOWNS) == WHEEL_SCALE
         self.evidence = Evidence(np.zeros(UNKNOWNS), np.diag(self._wide**2))
 
@@ -87,14 +88,14 @@ class CalibrationPriors:
         """Give the mount its wide prior, as after it was replaced by a rough estimate."""
         self.widened[ROTATION] = True
 
-    def for_map(self, draft: Draft) -> Array:
+    def for_map(self, draft: Draft, final: bool = False) -> Array:
         """Return the deviations to give to `adjust_keyframes`, with zero for an unknown that is held."""
         shares = np.where(self.widened, 1, _NARROW_SHARES)
         if self.widened[RADIAL.start]:
             shares[FOCAL] = max(shares[FOCAL], _BENT_FOCAL_SHARE)
-        elif self.final:
+        elif final:
             # The last adjustment has seen all the motion, so it also corrects a lens that is a little off.
-            shares[[FOCAL, RADIAL.start]] = 1
+            shares[FOCAL], shares[RADIAL.start] = max(shares[FOCAL], _CALIBRATED_FOCAL_SHARE), 1
         sigmas = self._wide * shares / _overcount(len(draft.keyframes))
         sigmas[WHEEL_SCALE] *= (draft.constraints.ruler == BY_WHEELS).sum() >= _MIN_WHEEL_STEPS
         return sigmas

@@ -135,10 +135,10 @@ class Refiner:
 
     def adjust_globally(self, interrupted: Interrupt = never_interrupt, final: bool = False) -> None:
         """Adjust the whole map with the calibration, until that has settled."""
-        draft, self._priors.final = self._draft, final
+        draft, iterations = self._draft, _FINAL_ITERATIONS if final else _GLOBAL_ITERATIONS
         for _ in range(_MAX_ROUNDS):
             before = draft.calibrated.offsets
-            priors_changed = self.global_adjustment.run(_FINAL_ITERATIONS if final else _GLOBAL_ITERATIONS, interrupted)
+            priors_changed = self.global_adjustment.run(iterations, interrupted, final)
             refitted = self._distances.refit()
             moved = (
                 np.abs(np.delete(draft.calibrated.offsets - before, [READOUT_TIME, WHEEL_SCALE])).max() > _SETTLED_STEP
