@@ -75,6 +75,11 @@ class Ekf:
         return self._landmarks.inverse_range
 
     @property
+    def slipped(self) -> bool:
+        """Whether the latest frame has overruled the wheels."""
+        return self.on_wheels and self._slip_check.slipped
+
+    @property
     def seconds_without_pose(self) -> float:
         return self._timestamp - self._last_posed.timestamp
 
@@ -103,9 +108,10 @@ class Ekf:
             self._coasts_through_turn = False
         elapsed_s = frame.timestamp - self._timestamp
         self._timestamp, self.has_stepped = frame.timestamp, True
-        predict(self.state, elapsed_s, widened_noise(self._setup.process_noise, motion, self.metric))
+        blind = on_wheels and self._last_search_failed
+        predict(self.state, elapsed_s, widened_noise(self._setup.process_noise, motion, self.metric, blind))
         constraints = FrameConstraints(
-            self._setup.constraints, self._last_posed, frame, self.metric, self._setup.calibration
+            self._setup.constraints, self._last_posed, frame, self.metric, self._setup.calibration, blind
         )
         from_image = partial(self._update_from_landmarks, cameras, elapsed_s, on_wheels)
         if on_wheels:

@@ -121,6 +121,8 @@ class FilterFrontend:
 
     def _check_wheels(self, ekf: Ekf, frame: Frame, association: Association) -> tuple[Frame, Association | None]:
         """Leave a filter that has coasted as it is, unless the map shows that the robot is elsewhere."""
+        if ekf.slipped:
+            frame = frame._replace(dead_reckoning=self._context.odometer.note_slip())
         if len(association.found):
             self._carry_check.fixed(frame)
             return frame, association

@@ -13,6 +13,7 @@ from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.refinement.refiner import Options
+from ptam_robot.estimation.scale import BRIDGED_SIGMA
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import exp, invert, log
@@ -120,6 +121,8 @@ class Supervisor:
         plane = adjusted.plane[-1]
         if plane < 0 or (adjusted.plane == plane).sum() < _MIN_LEVELLED_KEYFRAMES or not draft.is_metric(-1):
             return None
+        if adjusted.scale_sigma[-1] >= BRIDGED_SIGMA:
+            return None  # The copy has no points of its own there.
         ours, theirs = draft.T_keyframe_world[-1], adjusted.T_keyframe_world[-1]
         up = ours[:3, :3].T @ theirs[:3, 2]  # the copy's vertical, in the filter's world
         T = exp(np.append(np.zeros(3), np.cross(up, [0, 0, 1])))

@@ -21,12 +21,16 @@ from ptam_robot.map.calibration import Calibration
 # the process noise is widened by these factors.
 _SENSED_TRAVEL_NOISE_RATIO = 4
 _SENSED_TURN_NOISE_RATIO = 2
+# While the filter coasts on the wheels, no image would make up for what constant velocity takes from their turn.
+_BLIND_TURN_NOISE_RATIO = 10
 # A measurement whose χ² for each row is larger than this is a fault, such as a wheel that slipped.
 _MAX_CHI2_PER_ROW = 10
 
 
-def widened_noise(noise: ProcessNoise, motion: Motion, metric: bool) -> ProcessNoise:
+def widened_noise(noise: ProcessNoise, motion: Motion, metric: bool, blind: bool = False) -> ProcessNoise:
     """Return the process noise for a step over which dead reckoning has measured this `motion`."""
+    if blind:
+        noise = ProcessNoise(noise.linear, _BLIND_TURN_NOISE_RATIO * noise.angular)
     return ProcessNoise(
         noise.linear * (_SENSED_TRAVEL_NOISE_RATIO if motion.has_travel and metric else 1),
         noise.angular * (_SENSED_TURN_NOISE_RATIO if motion.has_turn else 1),
@@ -41,6 +45,7 @@ class FrameConstraints(NamedTuple):
     after: Frame
     metric: bool
     calibration: Calibration
+    blind: bool = False  # as in `FramePair`
 
     def apply(self, state: State) -> None:
         """Update the state with each constraint."""
@@ -65,7 +70,7 @@ class FrameConstraints(NamedTuple):
         """Yield each constraint's whitened rows, at the state as it is by then."""
         for constraint in self.constraints:
             T_before_after, by_poses = relative_motion(state.views[PREVIOUS_VIEW], state.T_world_camera)
-            pair = FramePair(self.before, self.after, T_before_after, self.metric, False, self.calibration)
+            pair = FramePair(self.before, self.after, T_before_after, self.metric, False, self.calibration, self.blind)
             if (measured := constraint.linearise(pair)) is None:
                 continue
             known = np.isfinite(measured.sigma)

@@ -24,7 +24,7 @@ _MIN_MATCHES = 20
 _MAX_LOST_SHARE = 0.2
 _DISPUTED_SIGMAS = 4.0
 # Only a landmark that has been matched in this many frames can overrule them.
-_PROVEN_FRAMES = 4
+_PROVEN_FRAMES = 10
 # A robot that slips still moves along its heading, but for this share of its travel plus a constant.
 _MAX_SLIDE_SHARE = 0.25
 _MAX_SLIDE_HEIGHTS = 0.008
@@ -37,11 +37,13 @@ class SlipCheck:
 
     def __init__(self, state: State) -> None:
         self._state = state
+        self.slipped = False  # whether the latest update has left the wheels out
         self._last_found = 0
         self._distrusted_until = -math.inf
 
     def update(self, constraints: FrameConstraints, measure: Callable[[], Association]) -> Association:
         """Take the state from its prediction to its estimate. `measure` is the update with the image."""
+        self.slipped = False
         association = self._update(constraints, measure)
         self._last_found = len(association.found)
         return association
@@ -63,8 +65,8 @@ class SlipCheck:
             surprise = constraints.surprise(state) if _is_drivable(state, constraints) else 0.0
             if surprise > _DISPUTED_SIGMAS and self._shows_slip(constraints, alone, sensed):
                 self._distrusted_until = frame.timestamp + _DISTRUST_S
-                return alone
-            if distrusted and surprise > _SUSPICIOUS_SIGMAS:
+            if frame.timestamp < self._distrusted_until and surprise > _SUSPICIOUS_SIGMAS:
+                self.slipped = True
                 return alone
         state.restore(with_wheels)
         return association
@@ -76,7 +78,8 @@ class SlipCheck:
         rho = y[:, 5] / from_camera(y, axes, state.T_world_camera)[0][:, 2]
         shift = (sensed - state.position) @ state.T_world_camera[:3, :3]
         proven = state.landmarks.found[matches.point] >= _PROVEN_FRAMES
-        return judge(constraints.after.pyramid, matches, rho, shift, proven).slipped
+        found_share = len(association.found) / len(association.searched)
+        return judge(constraints.after.pyramid, matches, rho, shift, proven, found_share).slipped
 
 
 def _is_drivable(state: State, constraints: FrameConstraints) -> bool:

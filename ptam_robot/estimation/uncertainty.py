@@ -63,7 +63,8 @@ def map_drift(world: Snapshot | Draft, scale_sigma: float = RULER_SIGMA_SHARE) -
     about_origin[linked, :3, 7] = positions[linked] - positions[parent[linked]]
     drift = about_origin * variances[:, None] @ about_origin.transpose(0, 2, 1)
     _add_along_tree(drift, parent.astype(np.int64), np.argsort(cost, kind="stable"))
-    drift[:, 2, 2] += REST_SIGMA_M**2 * (world.plane >= 0)
+    if floor := world.calibrated.floor:  # The camera's own height is as doubtful as the metres are.
+        drift[:, 2, 2] += (REST_SIGMA_M**2 + (scale_sigma * floor.height_m) ** 2) * metric
     return drift
 
 

@@ -87,6 +87,8 @@ class KeyframeFrontend:
     def _find_pose(self, world: Snapshot, frame: Frame) -> TrackedPose | None:
         """Track from the last pose, and if that fails, search the whole map."""
         pose = self._tracker.track(frame) if self._tracker else None
+        if pose and self._tracker and self._tracker.slipped:
+            pose = pose._replace(frame=pose.frame._replace(dead_reckoning=self._context.odometer.note_slip()))
         can_search = bool(world.keyframes) and self._machine.stage not in _BUILDING_STAGES
         if can_search and pose is None:
             pose = self._relocalise(world, frame)

@@ -27,6 +27,7 @@ class FramePair(NamedTuple):
     metric: bool  # Unless the map's unit is the metre, a constraint must leave the translation free.
     well_tracked: bool  # The images have fixed the relative pose, so a sensor that contradicts it is at fault.
     calibration: Calibration  # the rig as it has been refined so far
+    blind: bool = False  # The earlier pose is from dead reckoning too.
 
 
 class MotionMeasurement(NamedTuple):

@@ -52,6 +52,8 @@ _FRAME_MOTION_SIGMA_SHARE = 0.05
 _MIN_FRAME_NOISE_SHARE = 0.2
 # The body shakes by this much whatever the sensors say.
 _FRAME_TURN_SIGMA_RAD_S = 0.1
+# Shaking does not add up to a turn, so while no image measures it, only this share of it counts.
+_BLIND_SHAKE_SHARE = 0.1
 # The filter takes successive frames' errors for independent, which they are not, so it widens the odometer's.
 _FRAME_TURN_SIGMA_RATIO = 2
 # An error in a turn also shifts a camera that is off the robot's axis, by a lever arm of about this length.
@@ -99,7 +101,7 @@ class OdometryConstraint(MotionConstraint):
         return LinearisedMotion(
             pose_error(motion.T_before_after, robot_motion(T_robot_camera, pair.T_before_after)),
             robot_motion_jacobian(T_robot_camera, pair.T_before_after),
-            _frame_sigmas(motion, elapsed_s, T_robot_camera[2, 3], pair.metric),
+            _frame_sigmas(motion, elapsed_s, T_robot_camera[2, 3], pair.metric, pair.blind),
         )
 
 
@@ -180,7 +182,7 @@ def _planar_sigmas(travel: float, bend: float, height: float) -> Array:
     return np.array([np.inf, sideways, vertical, tilt, tilt, np.inf])
 
 
-def _frame_sigmas(motion: Motion, elapsed_s: float, height: float, metric: bool) -> Array:
+def _frame_sigmas(motion: Motion, elapsed_s: float, height: float, metric: bool, blind: bool) -> Array:
     """Return the deviations of the robot's motion between two frames (Jesus and Ventura 2012, 2.3).
 
     What no sensor covers is infinite and so stays at constant velocity. Wheels alone, a gyro alone, a gap and a ramp
@@ -189,9 +191,10 @@ def _frame_sigmas(motion: Motion, elapsed_s: float, height: float, metric: bool)
     sigma = np.full(6, np.inf)
     turn = float(np.linalg.norm(log(motion.T_before_after)[3:]))
     noise = max(motion.jitter_s / UNKNOWN_JITTER_S, _MIN_FRAME_NOISE_SHARE)
+    shake = _BLIND_SHAKE_SHARE if blind else 1.0
     share = noise * (_FRAME_MOTION_SIGMA_SHARE + UNKNOWN_JITTER_S / elapsed_s)
     sigma[_measured_turn_axes(motion)] = (
-        _FRAME_TURN_SIGMA_RAD_S * elapsed_s + _FRAME_TURN_SIGMA_RATIO * motion.turn_sigma + share * turn
+        shake * _FRAME_TURN_SIGMA_RAD_S * elapsed_s + _FRAME_TURN_SIGMA_RATIO * motion.turn_sigma + share * turn
     )
     if motion.has_travel and metric:
         sigma[:3] = (
@@ -200,5 +203,5 @@ def _frame_sigmas(motion: Motion, elapsed_s: float, height: float, metric: bool)
             + _FRAME_LEVER_ARM_HEIGHTS * share * height * turn
         )
         tilt = _TILT_SIGMA_RAD + _FRAME_TILT_SIGMA_RAD_PER_HEIGHT * motion.distance_m / height
-        sigma[3:5] = np.minimum(sigma[3:5], tilt)
+        sigma[3:5] = np.minimum(sigma[3:5], shake * tilt)
     return sigma

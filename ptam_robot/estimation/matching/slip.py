@@ -2,7 +2,7 @@
 
 Either the wheels have slipped, or the matches lie on something that moves. Slip shifts every near point in the view,
 while a person or a vehicle covers only a part of it. So the images win if the matches that contradict the wheels are
-spread across the view.
+spread across the view, or are most of its long-lived ones.
 """
 
 from typing import NamedTuple
@@ -30,6 +30,12 @@ _MIN_CONTRADICTING_MATCHES = 4
 # more than a metre away spans less.
 _QUANTILES = (0.12, 0.88)
 _MIN_SPAN_SHARE = 0.35
+# At least this share of all the matches must be proven evidence.
+_MIN_PROVEN_SHARE = 0.12
+# Where only one part of the view has texture, it is enough that most of them are, and that few points went unfound.
+# A pose that follows something moving leaves the rest of the scene unfound.
+_MIN_AGREEING_SHARE = 0.5
+_MIN_FOUND_SHARE = 0.6
 # The view is cut into this many upright strips.
 _VIEW_PARTS = 8
 # A point shows a translation only by the part of its inverse depth that exceeds this many deviations.
@@ -48,11 +54,14 @@ class Judgement(NamedTuple):
     moving: Array  # Otherwise, this marks the matches that seem to be on something that moves.
 
 
-def judge(pyramid: Pyramid, matches: Matches, rho: Array, shift: Array, proven: Array) -> Judgement:
+def judge(
+    pyramid: Pyramid, matches: Matches, rho: Array, shift: Array, proven: Array, found_share: float = 1.0
+) -> Judgement:
     """Judge the inliers of a pose, from which the wheels' is `shift` away in the camera's axes.
 
     `rho` holds the points' inverse depths. If the shift is too small to show, it is the turn that is in dispute, and
     all the matches bear on that. Only the `proven` ones can overrule the wheels, since a new point fits any pose.
+    `found_share` is the share of the points searched for that are these inliers.
     """
     count = len(matches.point)
     if count < _MIN_CONTRADICTING_MATCHES:
@@ -69,7 +78,9 @@ def judge(pyramid: Pyramid, matches: Matches, rho: Array, shift: Array, proven: 
     if evidence[0].sum() < _MIN_CONTRADICTING_MATCHES:
         evidence = np.ones((1, count))
     spans = [_span(columns, weights * proven) for weights in evidence]
-    slipped = min(spans) > _MIN_SPAN_SHARE
+    proven_share = (evidence @ proven).min() / count
+    widespread = min(spans) > _MIN_SPAN_SHARE and proven_share > _MIN_PROVEN_SHARE
+    slipped = bool(widespread or (proven_share > _MIN_AGREEING_SHARE and found_share > _MIN_FOUND_SHARE))
     return Judgement(slipped, (evidence[np.argmin(spans)] > _MOVING_EVIDENCE) & (not slipped))
 
 
@@ -83,7 +94,7 @@ def _span(columns: Array, weights: Array) -> float:
 
 
 def judge_in_map(
-    world: Snapshot | Draft, pyramid: Pyramid, matches: Matches, T_camera_world: Array, shift: Array
+    world: Snapshot | Draft, pyramid: Pyramid, matches: Matches, T_camera_world: Array, shift: Array, found_share: float
 ) -> Judgement:
     """Judge matches of a map's points, each at the least inverse depth that it can have."""
     points, ids = world.points, matches.point
@@ -92,7 +103,7 @@ def judge_in_map(
     depth_times_rho = (T[:, 2, :3] * homogeneous(xy_rho[:, :2])).sum(axis=1) + rho * T[:, 2, 3]
     # While the map is young, all its points are new.
     proven = (points.views[ids] >= min(_PROVEN_VIEWS, len(world.keyframes))) & (points.misses[ids] == 0)
-    return judge(pyramid, matches, rho / depth_times_rho.clip(1e-6), shift, proven)
+    return judge(pyramid, matches, rho / depth_times_rho.clip(1e-6), shift, proven, found_share)
 
 
 def locate_estimated(localiser: Localiser, frame: Frame, among: Array, guess: RelativePose, rho: float) -> Fix | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ptam_robot.estimation.constraints.base import FramePair, MotionConstraint, MotionMeasurement
 from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.matching.matcher import predict
 from ptam_robot.estimation.matching.slip import Judgement, judge_in_map
 from ptam_robot.estimation.mount import camera_motion
 from ptam_robot.estimation.registry import CONSTRAINTS
@@ -94,7 +95,7 @@ class MeasuredMotions:
         if len(matches.point) < _WELL_TRACKED_MATCHES or draft.scale_sigma[keyframe] >= BRIDGED_SIGMA:
             return False
         sensed = self._far_from_wheels(before, after)
-        return self._judge(after, sensed).slipped
+        return self._judge(before, after, sensed).slipped
 
     def wheels_agree(self, before: KeyframeInput, after: KeyframeInput) -> bool:
         """Return whether the wheels have measured this step, and the map has it about as they do."""
@@ -107,7 +108,7 @@ class MeasuredMotions:
         Return whether that was so.
         """
         draft, sensed = self._draft, self._far_from_wheels(before, after)
-        if sensed is None or (judgement := self._judge(after, sensed)).slipped:
+        if sensed is None or (judgement := self._judge(before, after, sensed)).slipped:
             return False
         draft.cull(draft.keyframes[after.keyframe].matches.point[judgement.moving], range(len(draft.keyframes)))
         draft.T_keyframe_world[after.keyframe] = sensed
@@ -125,11 +126,16 @@ class MeasuredMotions:
             return None
         return invert(T_before_sensed) @ draft.T_keyframe_world[before.keyframe]
 
-    def _judge(self, after: KeyframeInput, T_sensed_world: Array | None) -> Judgement:
+    def _judge(self, before: KeyframeInput, after: KeyframeInput, T_sensed_world: Array | None) -> Judgement:
         draft, T_keyframe_world = self._draft, self._draft.T_keyframe_world[after.keyframe]
         matches = draft.keyframes[after.keyframe].matches
+        if after.frame.dead_reckoning.since(before.frame.dead_reckoning).slipped:
+            return Judgement(True, np.zeros(len(matches.point), bool))
         shift = np.zeros(3) if T_sensed_world is None else (T_keyframe_world @ invert(T_sensed_world))[:3, 3]
-        return judge_in_map(draft, after.frame.pyramid, matches, T_keyframe_world, shift)
+        earlier = draft.keyframes[before.keyframe].matches.point
+        in_view = predict(after.frame.pyramid, draft.points, draft.T_keyframe_world, T_keyframe_world, earlier).point
+        found_share = float(np.isin(in_view, matches.point).sum() / max(len(in_view), 1))
+        return judge_in_map(draft, after.frame.pyramid, matches, T_keyframe_world, shift, found_share)
 
 
 def hold_relative_pose(draft: Draft, a: int, b: int, rho: float) -> None:

@@ -22,6 +22,7 @@ class Motion(NamedTuple):
     speed_change: float = 0.0
     turn_rate_change: float = 0.0
     jitter_s: float = UNKNOWN_JITTER_S  # how far the timestamps scatter, as the camera has shown so far
+    slipped: bool = False  # The images overruled the wheels at some frame on the way.
 
     @property
     def still(self) -> bool:
@@ -44,6 +45,7 @@ class DeadReckoning(NamedTuple):
     speed: float = 0.0
     turn_rate: float = 0.0
     jitter_s: float = UNKNOWN_JITTER_S
+    slips: int = 0  # the number of frames so far at which the images overruled the wheels
 
     def since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion from an earlier frame to this one."""
@@ -58,4 +60,5 @@ class DeadReckoning(NamedTuple):
             abs(self.speed - earlier.speed),
             abs(self.turn_rate - earlier.turn_rate),
             self.jitter_s,
+            self.slips != earlier.slips,
         )

@@ -106,6 +106,7 @@ class Odometer:
             speed,
             turn_rate,
             self._jitter_s,
+            before.slips,
         )
         return self._latest
 
@@ -113,6 +114,12 @@ class Odometer:
         """Declare the motion up to the latest frame unknown, as after being carried. Return that frame's totals."""
         assert self._latest is not None
         self._latest = self._latest._replace(gaps=self._latest.gaps + 1)
+        return self._latest
+
+    def note_slip(self) -> DeadReckoning:
+        """Record that the images have overruled the wheels at the latest frame, and return that frame's totals."""
+        assert self._latest is not None
+        self._latest = self._latest._replace(slips=self._latest.slips + 1)
         return self._latest
 
     def learn(self, seen: Array | None, metric: bool) -> None:

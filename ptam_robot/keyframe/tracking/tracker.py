@@ -70,6 +70,7 @@ class Tracker:
     def __init__(self, world: Snapshot, settings: TrackingSettings, start: TrackerStart) -> None:
         self.world = world
         self.frames_without_fix = 0
+        self.slipped = False  # whether the latest frame has overruled the wheels
         self._settings = settings
         self._localiser = Localiser(world, settings)
         self._wheel_check = WheelCheck()
@@ -99,7 +100,7 @@ class Tracker:
         """Return the frame's pose from the image or else from the wheels, or None if neither gives one."""
         motion = frame.dead_reckoning.since(self._dead_reckoning).scaled(self.world.calibrated.wheel_scale)
         frame = frame.with_lens(with_motion(frame.pyramid.lens, -self._prior.velocity[3:]))
-        sensed = self._predict_from_sensors(frame, motion)
+        sensed, self.slipped = self._predict_from_sensors(frame, motion), False
         fix = self._match_map(frame, sensed)
         if sensed is not None and self._T_robot_camera is not None and motion.has_travel and self.metric:
             elapsed_s, height_m = frame.timestamp - self._prior.timestamp, self._T_robot_camera[2, 3]
@@ -179,14 +180,20 @@ class Tracker:
             return check.fused(fix, sensed)
         inliers = fix.fit.inliers
         shift = np.zeros(3) if shift is None else shift
-        slipped, moving = judge_in_map(self.world, frame.pyramid, inliers, fix.fit.T_camera_world, shift)
+        slipped, moving = judge_in_map(self.world, frame.pyramid, inliers, fix.fit.T_camera_world, shift, fix.share)
         strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
-        if slipped and strong and check.is_in_reach(fix, sensed):
-            check.overruled()
-            return fix
-        fix = self._locate(frame, sensed.T_camera_world, wide=False, ignored=inliers.point[moving])
-        shift, turned = check.disagreement(fix, sensed)
-        return check.fused(fix, sensed) if fix.usable and shift is None and not turned else None
+        may_overrule = strong and check.is_in_reach(fix, sensed)
+        if not (slipped and may_overrule):
+            other = self._locate(frame, sensed.T_camera_world, wide=False, ignored=inliers.point[moving])
+            shift, turned = check.disagreement(other, sensed)
+            if other.usable and shift is None and not turned:
+                return check.fused(other, sensed)
+            # Wheels that drive are believed even so. Those that stand may be dead, or the robot may be carried.
+            if not (may_overrule and sensed.motion.still):
+                return None
+        check.overruled()
+        self.slipped = True
+        return fix
 
     def _accept(self, frame: Frame, motion: Motion, fix: Fix) -> TrackedPose:
         """Take the pose of a visual fix."""
