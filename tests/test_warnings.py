@@ -9,6 +9,7 @@ import pytest
 
 from ptam_robot import Camera, Mount, State, load_map
 from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.camera import lens_values
 from ptam_robot.geometry.poses import invert
 from ptam_robot.keyframe.mapping.mapper import Mapper
@@ -171,6 +172,14 @@ def test_wheels_on_a_clock_that_is_a_little_off_keep_their_scale(small_room, lat
     wheels[:, 0] += late_s
     result = run_slam(small_room.rig, frames_of(small_room, 1, 120), wheels)
     assert kinds(result) == set() and scored(small_room, result).scale == pytest.approx(1, abs=0.03)
+
+
+@every_mode
+def test_a_step_ahead_is_not_taken_for_a_loss_of_scale(mode):
+    stairs = Simulator("stairs", camera=SMALL)
+    result = run_slam(stairs.rig, frames_of(stairs), mode=mode)
+    assert kinds(result) == set() and scored(stairs, result).scale == pytest.approx(1, abs=0.05)
+    assert mode != "keyframe" or wrong_seconds(true_path(stairs, len(stairs.timestamps)), result.estimates) == 0
 
 
 def test_a_gap_in_the_gyro_is_named(small_room, frames):

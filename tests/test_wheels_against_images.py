@@ -39,7 +39,7 @@ def test_one_near_thing_before_a_far_wall_does_not(shift, wall_rho, middle):
 
 @pytest.fixture(scope="module")
 def following():
-    """A corridor with blank walls and a dark floor, in which a person strides ahead of the robot for most of the way."""
+    """A corridor with blank walls and a dark floor, in which a person strides ahead of the robot."""
     floor, *walls = shell(-1, -1, 9, 1)
     floor[2, 1] = 0.25
     for wall in walls:

@@ -101,8 +101,9 @@ def judge_in_map(
     T, xy_rho = T_camera_world @ invert(world.T_keyframe_world[points.anchor[ids]]), points.xy_rho[ids]
     rho = (xy_rho[:, 2] - _SURE_DEPTH_SIGMAS * points.sigma[ids]).clip(0)
     depth_times_rho = (T[:, 2, :3] * homogeneous(xy_rho[:, :2])).sum(axis=1) + rho * T[:, 2, 3]
-    # While the map is young, all its points are new.
-    proven = (points.views[ids] >= min(_PROVEN_VIEWS, len(world.keyframes))) & (points.misses[ids] == 0)
+    views = points.views[ids]
+    # Just after a start, all the points are new, and they have to do.
+    proven = (views >= min(_PROVEN_VIEWS, views.max(initial=0))) & (points.misses[ids] == 0)
     return judge(pyramid, matches, rho / depth_times_rho.clip(1e-6), shift, proven, found_share)
 
 

@@ -15,7 +15,7 @@ from ptam_robot.geometry.two_view import triangulate
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import FOCAL
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_HEIGHT, joined
+from ptam_robot.map.tables import BY_HEIGHT, joined, positions
 from ptam_robot.vision.pyramid import Pyramid
 
 # The grid of patches is laid anew once the floor's normal has moved this far, since the lane moves with it.
@@ -24,6 +24,13 @@ _MAX_GRID_ERROR_RAD = np.radians(1)
 _MAX_STALE_RAY = 0.001
 # The scale of a start is a rough one, so over this many keyframes the floor is believed whatever it says.
 _START_KEYFRAMES = 3
+# A point is on the floor if its height is right to this share. The floor shows if it has this many points, beside a
+# multiple of those in the band beneath it, which a wall would have too.
+_FLOOR_BAND_SHARE = 0.06
+_MIN_FLOOR_POINTS = 10
+_MIN_FLOOR_PEAK_RATIO = 3
+# A step that fills the lane begins within about this distance.
+_OBSTACLE_REACH_HEIGHTS = 5
 _NO_WEIGHTS = np.zeros((0, 2, 2))
 
 
@@ -46,6 +53,7 @@ class FloorDistances:
         self._pairs: list[_Pair] = []
         self._estimator: FloorScaleEstimator | None = None
         self._grid_down = np.zeros(3)
+        self._obstacle_seen_from: int | None = None  # a keyframe
 
     def add(
         self, keyframe: int, pyramid: Pyramid, neighbours: Sequence[tuple[int, Pyramid]], rho: float, trusted: bool
@@ -66,7 +74,8 @@ class FloorDistances:
             pair = _Pair(ends, draft.lenses[list(ends)], rays, found.sigma / found.rho, len(draft.constraints.a))
             if measurement := self._fit(pair, found.rho):
                 if self._is_confirmed(keyframe) and contradicts(measurement, draft.scale_sigma[keyframe]):
-                    return measurement  # It may be a table or a reflection, and alone it must not pull the map.
+                    # It may be a step or a reflection, and alone it must not pull the map.
+                    return None if self._is_at_obstacle(keyframe) else measurement
                 self._pairs.append(pair)
                 draft.add_constraints(distance_constraint(*ends, draft.relative_pose(*ends), measurement))
                 if draft.is_metric(keyframe):
@@ -102,7 +111,7 @@ class FloorDistances:
             weight=constraints.weight * (constraints.ruler != BY_HEIGHT)[:, None, None]
         )
         draft.scale_sources = [None if source == "floor" else source for source in draft.scale_sources]
-        self._pairs = []
+        self._pairs, self._obstacle_seen_from = [], None
 
     @property
     def _floor(self) -> Floor:
@@ -119,6 +128,28 @@ class FloorDistances:
         """Return whether anything but its start has held the scale of a keyframe's segment."""
         draft = self._draft
         return draft.is_metric(keyframe) and (draft.segment == draft.segment[keyframe]).sum() > _START_KEYFRAMES
+
+    def _is_at_obstacle(self, keyframe: int) -> bool:
+        """Return whether the plane that contradicts the map at a keyframe is known to be something else than the floor.
+
+        Close to a step the floor is out of view, so the finding holds for some way.
+        """
+        draft = self._draft
+        if self._points_show_floor(keyframe):
+            self._obstacle_seen_from = keyframe
+        if (seen_from := self._obstacle_seen_from) is None or draft.segment[seen_from] != draft.segment[keyframe]:
+            return False
+        distance_m = np.linalg.norm(draft.relative_pose(seen_from, keyframe)[:3, 3])
+        return bool(distance_m < _OBSTACLE_REACH_HEIGHTS * self._floor.height_m)
+
+    def _points_show_floor(self, keyframe: int) -> bool:
+        """Return whether a keyframe's points lie thickly at the floor's height, which shows that the scale is right."""
+        draft, ids = self._draft, self._draft.keyframes[keyframe].matches.point
+        ids = ids[draft.points.sigma[ids] < _FLOOR_BAND_SHARE * draft.points.xy_rho[ids, 2]]
+        T = draft.T_keyframe_world[keyframe]
+        drops = (positions(draft.points, draft.T_keyframe_world, ids) @ T[:3, :3].T + T[:3, 3]) @ self._floor.down
+        bands = np.round((drops / self._floor.height_m - 1) / (2 * _FLOOR_BAND_SHARE))
+        return bool((bands == 0).sum() >= _MIN_FLOOR_POINTS + _MIN_FLOOR_PEAK_RATIO * (bands == 1).sum())
 
     def _fit(self, pair: _Pair, rho: Array) -> ScaleMeasurement | None:
         ahead, T = rho > 0, self._draft.relative_pose(*pair.keyframes)

@@ -175,18 +175,15 @@ class Tracker:
         check.advance(sensed)
         if fix is None:
             return None
-        shift, turned = check.disagreement(fix, sensed)
-        if shift is None and not turned:
+        if (shift := check.disagreement(fix, sensed)) is None:
             return check.fused(fix, sensed)
         inliers = fix.fit.inliers
-        shift = np.zeros(3) if shift is None else shift
         slipped, moving = judge_in_map(self.world, frame.pyramid, inliers, fix.fit.T_camera_world, shift, fix.share)
         strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
         may_overrule = strong and check.is_in_reach(fix, sensed)
         if not (slipped and may_overrule):
             other = self._locate(frame, sensed.T_camera_world, wide=False, ignored=inliers.point[moving])
-            shift, turned = check.disagreement(other, sensed)
-            if other.usable and shift is None and not turned:
+            if other.usable and check.disagreement(other, sensed) is None:
                 return check.fused(other, sensed)
             # Wheels that drive are believed even so. Those that stand may be dead, or the robot may be carried.
             if not (may_overrule and sensed.motion.still):

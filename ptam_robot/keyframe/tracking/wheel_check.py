@@ -75,8 +75,8 @@ class WheelCheck:
         """Return whether the robot can have got there since the last fix. A tiled floor looks the same further on."""
         return bool(np.linalg.norm(sensed.offset_from(fix.fit)[:3]) < self._reach_m + _REACH_HEIGHTS * sensed.height_m)
 
-    def disagreement(self, fix: Fix, sensed: Sensed) -> tuple[Array | None, bool]:
-        """Return the translation to the wheels' pose if that is too large, and whether the rotation is."""
+    def disagreement(self, fix: Fix, sensed: Sensed) -> Array | None:
+        """Return the shift from a fix to the wheels' pose, or zero if only the turn differs, or None if they agree."""
         offset = sensed.offset_from(fix.fit)
         shift = self._strayed + offset[:3]
         if sensed.motion.still:
@@ -90,7 +90,9 @@ class WheelCheck:
                 + _TOLERANCE_SIGMAS * math.sqrt(sensed.jitter_m**2 + variances[:3].max())
             )
             radians = _TOLERANCE_RAD + _TOLERANCE_RAD_PER_DEPTH * sensed.motion.distance_m * fix.inverse_depth
-        return shift if np.linalg.norm(shift) > metres else None, bool(np.linalg.norm(offset[3:]) > radians)
+        if np.linalg.norm(shift) > metres:
+            return shift
+        return np.zeros(3) if np.linalg.norm(offset[3:]) > radians else None
 
     def fused(self, fix: Fix, sensed: Sensed) -> Fix:
         """Take a fix that agrees with the wheels. If it is weak, return it with the wheels' translation weighed in."""

@@ -74,7 +74,7 @@ def test_the_node_tracks_and_publishes(ros, small_room, tmp_path):
         K=[fx, 0, cx, 0, fy, cy, 0, 0, 1.0],
         D=[*small_room.rig.camera.distortion, 0.0],
     )
-    (tmp_path / "mount.yaml").write_text("mount: {position: [0.12, 0, 0.45], rpy_deg: [0, 8, 0]}")
+    (tmp_path / "mount.yaml").write_text("mount: {position: [0.12, 0, 0.45], rpy_deg: [0, 14, 0]}")  # It is 6° off.
     image, log = "/eye/image" + "/compressed" * (ros["ROS_VERSION"] == "1"), tmp_path / "said"
     topics = [word for topic in (image, "odometry=/RosAria/pose", "gyro=/imu") for word in ("--topic", topic)]
     arguments = [*COMMAND, "ros", "--rig", tmp_path / "mount.yaml", "--out", tmp_path / "run", *topics]
@@ -93,7 +93,5 @@ def test_the_node_tracks_and_publishes(ros, small_room, tmp_path):
     ) == pytest.approx(pose, abs=1e-3)
     assert np.linalg.eigvalsh(np.reshape(heard["covariance"], (6, 6))).min() > 0
     assert np.median(distance_to_boxes(np.array(heard["cloud"]), small_room.boxes)) < 0.03
-    assert {warning["kind"] for warning in heard["warnings"]} == {
-        warning["kind"] for warning in summary_of(tmp_path / "run")["warnings"]
-    }
+    assert "not mounted as the rig says" in {w["kind"]: w["message"] for w in heard["warnings"]}["mount"]
     assert summary_of(tmp_path / "run")["sensors"] == ["camera", "odometry", "gyro"]
