@@ -35,6 +35,8 @@ _MAX_WHEEL_STEP_SHARE = 0.03
 _MAX_SCALE_ERROR_SHARE = 0.1
 _MAX_SURE_SCALE_SIGMA = 0.04
 _REPORTED_SCALE_ERROR_SHARE = 0.4
+# In a turn on the spot only the depths go wrong, and no pose, so the warning needs this much travel too.
+_MIN_REPORTED_TRAVEL_HEIGHTS = 0.3
 # The filter is kept level once a plane has held for this many keyframes, which it does not on a road.
 _MIN_LEVELLED_KEYFRAMES = 12
 # The filter knows these sources of scale better than the copy does, which has them only from the filter.
@@ -100,7 +102,10 @@ class Supervisor:
         # In a turn the depths are vague, so it takes two keyframes in a row to show an error.
         errors, self._scale_error = (self._scale_error, float(np.log(ratio))), float(np.log(ratio))
         error = min(map(abs, errors)) if errors[0] * errors[1] > 0 else 0.0
-        if error > _REPORTED_SCALE_ERROR_SHARE:
+        travel_m = max(ratio, 1) * np.linalg.norm(draft.relative_pose(max(latest - 2, 0), latest)[:3, 3])
+        floor = draft.calibrated.floor
+        has_driven = floor is None or travel_m > _MIN_REPORTED_TRAVEL_HEIGHTS * floor.height_m
+        if error > _REPORTED_SCALE_ERROR_SHARE and has_driven:
             self._findings.report(
                 "scale",
                 adjusted.keyframes[latest].timestamp,
