@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ptam_robot import Slam
 from ptam_robot.estimation.matching.slip import judge
 from ptam_robot.experiments.simulation.drive import Leg, straight
 from ptam_robot.experiments.simulation.scenes import Scene, box, shell
@@ -68,6 +69,24 @@ def test_wheels_that_spin_do_not_move_a_robot_that_is_stuck(small_room, mode):
     result = run_slam(stuck.rig, frames_of(stuck, 1), wheels, mode=mode)
     truth = true_path(stuck, len(stuck.timestamps))
     assert np.linalg.norm(result.estimates[-1].T_world_camera[:3, 3] - truth.T_world_camera[-1, :3, 3]) < 0.08
+
+
+def test_a_person_who_crosses_close_ahead_does_not_take_the_robot_sideways():
+    hazards = Simulator("hazards", 1, camera=SMALL)
+    result = run_slam(hazards.rig, frames_of(hazards, 2, 230), hazards.odometry())
+    assert wrong_seconds(true_path(hazards, 230), result.estimates) == 0 and scored(hazards, result).ate_se3 < 0.03
+
+
+def test_levelling_the_filter_keeps_its_heading_unobservable(small_room):
+    with Slam(small_room.rig, "filter") as slam:
+        for frame in frames_of(small_room, 2, 60):
+            slam.track(*frame)
+        state = slam._system.frontend.ekf.state
+    directions = state.unobservable_directions(state.position)
+    state.P[:] = directions.T @ directions
+    state.move(exp(np.array([0.1, 0.2, 0.3, 0.2, -0.1, 0.05])))
+    directions = state.unobservable_directions(state.position)
+    np.testing.assert_allclose(state.P, directions.T @ directions, atol=1e-9)
 
 
 def test_rounding_errors_in_a_rotation_do_not_enter_the_map():

@@ -185,12 +185,15 @@ class State:
         self.P[:] *= np.outer(factors, factors)
 
     def move(self, T_new_old: Array) -> None:
-        """Move the whole state rigidly. The rotation must be small, since the covariance is left as it is."""
+        """Move the whole state rigidly, and turn its covariance with it."""
         R, t, landmarks = T_new_old[:3, :3], T_new_old[:3, 3], self.landmarks
         self.position, self.velocity = R @ self.position + t, R @ self.velocity
         self.orientation = rotated(self.orientation, Rotation.from_matrix(R).as_rotvec(), True)
         self.views[:] = T_new_old @ self.views
         landmarks.y[:, :3], landmarks.axes[:] = landmarks.y[:, :3] @ R.T + t, R @ landmarks.axes
+        M = np.tile(np.kron(np.eye(2), R), (len(self.P) // 6, 1, 1))
+        M[1, 3:, 3:] = M[_FIRST_LANDMARK_BLOCK:, 3:, 3:] = np.eye(3)  # The turn rate and the angles are in own axes.
+        self.transform(np.arange(len(M)), M)
 
     def add_scale_uncertainty(self, centre: Array, sigma: float) -> None:
         """Add the uncertainty of a scaling of the whole state about `centre`, with the relative deviation `sigma`."""

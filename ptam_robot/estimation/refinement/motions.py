@@ -73,8 +73,12 @@ class MeasuredMotions:
         """Return the scale of the step between two keyframes, by each constraint that knows its length."""
         pair = self._pair(before, after, dead_reckoned=False)
         units = float(np.linalg.norm(pair.T_before_after[:3, 3]))
+        sigma, floor = _TRAVEL_SIGMA_SHARE, pair.calibration.floor
+        if floor and units:  # Tipping onto a ramp swings the camera, which wheels do not measure.
+            tilt = np.linalg.norm(pair.T_before_after[:3, :3] @ floor.down - floor.down)
+            sigma = max(sigma, float(tilt) * floor.height_m / units)
         lengths = (constraint.travel_m(pair) for constraint in self._constraints)
-        return [ScaleMeasurement(metres / units, _TRAVEL_SIGMA_SHARE) for metres in lengths if metres and units]
+        return [ScaleMeasurement(metres / units, sigma) for metres in lengths if metres and units]
 
     def _pair(self, before: KeyframeInput, after: KeyframeInput, dead_reckoned: bool) -> FramePair:
         draft = self._draft

@@ -103,8 +103,10 @@ class Tracker:
         sensed, self.slipped = self._predict_from_sensors(frame, motion), False
         fix = self._match_map(frame, sensed)
         if sensed is not None and self._T_robot_camera is not None and motion.has_travel and self.metric:
-            elapsed_s, height_m = frame.timestamp - self._prior.timestamp, self._T_robot_camera[2, 3]
-            fix = self._reconciled(frame, fix, Sensed(sensed, self._covariance, motion, elapsed_s, height_m))
+            elapsed_s = frame.timestamp - self._prior.timestamp
+            fix = self._reconciled(
+                frame, fix, Sensed(sensed, self._covariance, motion, elapsed_s, self._T_robot_camera)
+            )
             if fix is None:
                 return self._coast(frame, motion, sensed)
         if fix:

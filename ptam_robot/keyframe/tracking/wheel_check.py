@@ -7,6 +7,7 @@ import numpy as np
 
 from ptam_robot.estimation.matching.localiser import Fix
 from ptam_robot.estimation.matching.pose_solver import PoseFit
+from ptam_robot.estimation.mount import robot_motion
 from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.kernels.arrays import Array
@@ -27,6 +28,8 @@ _STANDING_TOLERANCE = 0.001
 # A robot that is pushed gains at most this speed on the wheels, and a fix may lie this far beyond its reach.
 _PUSH_HEIGHTS_S = 1.0
 _REACH_HEIGHTS = 0.25
+# It slides sideways by no more than this share of its reach.
+_MAX_SLIDE_SHARE = 0.1
 # The wheels give one step to within a constant and a share of it, beside the jitter.
 _STEP_SIGMA_HEIGHTS = 0.003
 _STEP_SIGMA_SHARE = 0.03
@@ -41,7 +44,11 @@ class Sensed(NamedTuple):
     covariance: Array  # of the pose that they started from
     motion: Motion
     elapsed_s: float
-    height_m: float  # the camera's
+    T_robot_camera: Array
+
+    @property
+    def height_m(self) -> float:
+        return self.T_robot_camera[2, 3]
 
     @property
     def jitter_m(self) -> float:
@@ -73,7 +80,11 @@ class WheelCheck:
 
     def is_in_reach(self, fix: Fix, sensed: Sensed) -> bool:
         """Return whether the robot can have got there since the last fix. A tiled floor looks the same further on."""
-        return bool(np.linalg.norm(sensed.offset_from(fix.fit)[:3]) < self._reach_m + _REACH_HEIGHTS * sensed.height_m)
+        offset = robot_motion(sensed.T_robot_camera, sensed.T_camera_world @ invert(fix.fit.T_camera_world))[:3, 3]
+        # Wheels that drive slip along the heading, while a robot whose wheels stand may be carried in any direction.
+        max_slide_m = _TOLERANCE_HEIGHTS * sensed.height_m + _MAX_SLIDE_SHARE * self._reach_m
+        drivable = sensed.motion.still or np.linalg.norm(offset[1:]) < max_slide_m
+        return bool(drivable and np.linalg.norm(offset) < self._reach_m + _REACH_HEIGHTS * sensed.height_m)
 
     def disagreement(self, fix: Fix, sensed: Sensed) -> Array | None:
         """Return the shift from a fix to the wheels' pose, or zero if only the turn differs, or None if they agree."""
