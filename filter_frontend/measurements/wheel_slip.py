@@ -23,8 +23,10 @@ _SUSPICIOUS_SIGMAS = 2.0
 _MIN_MATCHES = 20
 _MAX_LOST_SHARE = 0.2
 _DISPUTED_SIGMAS = 4.0
-# Only a landmark that has been matched in this many frames can overrule them.
+# Only a landmark that has been matched in this many frames can overrule them. Fewer will do against wheels that
+# stand, since a dead encoder reads just that.
 _PROVEN_FRAMES = 10
+_PROVEN_FRAMES_WHILE_STILL = 3
 # A robot that slips still moves along its heading, but for this share of its travel plus a constant.
 _MAX_SLIDE_SHARE = 0.25
 _MAX_SLIDE_HEIGHTS = 0.008
@@ -77,7 +79,8 @@ class SlipCheck:
         y, axes = state.landmarks.y[matches.point], state.landmarks.axes[matches.point]
         rho = y[:, 5] / from_camera(y, axes, state.T_world_camera)[0][:, 2]
         shift = (sensed - state.position) @ state.T_world_camera[:3, :3]
-        proven = state.landmarks.found[matches.point] >= _PROVEN_FRAMES
+        still = constraints.after.dead_reckoning.since(constraints.before.dead_reckoning).still
+        proven = state.landmarks.found[matches.point] >= (_PROVEN_FRAMES_WHILE_STILL if still else _PROVEN_FRAMES)
         found_share = len(association.found) / len(association.searched)
         return judge(constraints.after.pyramid, matches, rho, shift, proven, found_share).slipped
 

@@ -30,8 +30,6 @@ _MIN_WHEEL_STEPS = 3
 _NARROW_SHARES = np.array([0.04, 0.01, 0.04, 0.04, 0.04, 0.01, 0.04, 0.04, 0.04, 1, 1, 1])
 # Whoever fitted a wrong distortion made up for it with the focal length, so that is then held less narrowly.
 _BENT_FOCAL_SHARE = 0.35
-# A lens that shows no fault has been calibrated, which gives its focal length to about one per cent.
-_CALIBRATED_FOCAL_SHARE = 0.2
 _PARTS = ([FOCAL], [1, 2], [3], [4], [READOUT_TIME], [6], [7], [8])
 # A part gets its wide prior when a right one would be this unlikely to seem so far off. It gets the narrow one back
 # only when that has become quite likely, so that it does not change at every keyframe.
@@ -95,7 +93,7 @@ class CalibrationPriors:
             shares[FOCAL] = max(shares[FOCAL], _BENT_FOCAL_SHARE)
         elif final:
             # The last adjustment has seen all the motion, so it also corrects a lens that is a little off.
-            shares[FOCAL], shares[RADIAL.start] = max(shares[FOCAL], _CALIBRATED_FOCAL_SHARE), 1
+            shares[[FOCAL, RADIAL.start]] = 1
         sigmas = self._wide * shares / _overcount(len(draft.keyframes))
         sigmas[WHEEL_SCALE] *= (draft.constraints.ruler == BY_WHEELS).sum() >= _MIN_WHEEL_STEPS
         return sigmas
