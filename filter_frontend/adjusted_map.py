@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ptam_robot.estimation.bundle.adjustment import adjust_keyframes
 from ptam_robot.estimation.bundle.joint import minimise
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.initialization.initializer import InitialViews
@@ -83,9 +82,7 @@ class AdjustedMap:
         if views is None and frames[-1].right is None:
             self._add_own_points(keyframe)
         window = np.flatnonzero(draft.segment == draft.segment[keyframe])[-_WINDOW_KEYFRAMES:]
-        adjust_keyframes(draft, window, minimise, _ITERATIONS)
-        if self._refiner.cull_moving_points():
-            adjust_keyframes(draft, window, minimise, _ITERATIONS)
+        self._refiner.adjust_locally(window, _ITERATIONS)
         if views:
             self._refiner.check_start(first, views)
         self._refiner.check_keyframe(

@@ -61,6 +61,7 @@ class FilterFrontend:
         refine = settings.calibration.refine
         options = Options(refine and refine_lens, refine, settings.filter.floor_scale)
         self._supervisor = Supervisor(context, self._map_writer, options)
+        self._follows_floor = settings.filter.floor_scale
         self._right_view: list[CameraView] = []
         self._carry_check = CarryCheck(context.findings, Relocaliser(MIN_RELOCALISATION_INLIERS))
         self.ekf: Ekf | None = None
@@ -92,6 +93,8 @@ class FilterFrontend:
         self._supervisor.next_frame()
         self.revision = None
         frame = self._through_lens(frame)
+        if self._follows_floor and frame.right is None:
+            frame = self._context.odometer.with_floor(frame, self.calibration)
         self._right_view = self._view_of_right(frame)
         cameras = self._camera_views(frame)
         association = self._update_filter(frame, cameras) or self._start_filter(frame, cameras)
@@ -152,7 +155,8 @@ class FilterFrontend:
             if T_new_old is not None:
                 old.state.move(T_new_old)
                 writer.move_keyframe(T_new_old)
-            self.revision = Revision(T_camera_before, invert(old.state.T_world_camera), factor or 1.0)
+            if factor or T_new_old is not None:
+                self.revision = Revision(T_camera_before, invert(old.state.T_world_camera), factor or 1.0)
             return None
         self._supervisor.revise()
         self.revision = Revision(T_camera_before, fix.fit.T_camera_world, pose.scale_change(writer.draft))
@@ -215,7 +219,7 @@ class FilterFrontend:
         """Show the odometer the robot's motion, if one filter has matched landmarks in this frame and in the last."""
         odometer, twist = self._context.odometer, None
         measured = self._machine.stage is Stage.TRACKING and ekf.has_stepped and len(association.found) > 0
-        if measured and odometer.in_use and (T_robot_camera := self.calibration.T_sensors_camera) is not None:
+        if measured and (T_robot_camera := self.calibration.T_sensors_camera) is not None:
             T_previous_camera = invert(ekf.state.views[PREVIOUS_VIEW]) @ ekf.state.T_world_camera
             twist = log(robot_motion(T_robot_camera, T_previous_camera))
         odometer.learn(twist, ekf.metric)

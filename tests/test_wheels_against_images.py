@@ -22,7 +22,7 @@ def judged(rho_of, shift, proven=True):
     rays = np.random.default_rng(0).uniform([-0.6, -0.4], [0.6, 0.4], (200, 2))
     matches = Matches(np.arange(200), rays, np.tile(np.eye(2) * 251 / 0.3, (200, 1, 1)))
     pyramid = PyramidBuilder(SMALL).build(np.zeros((240, 320), np.uint8))
-    return rays[:, 0], judge(pyramid, matches, rho_of(rays[:, 0]), np.array(shift), np.full(200, proven))
+    return rays[:, 0], judge(pyramid, matches, rho_of(rays[:, 0]), np.array(shift), np.full(200, proven), 1.0)
 
 
 def test_near_points_all_across_the_view_overrule_the_wheels_unless_they_are_new():

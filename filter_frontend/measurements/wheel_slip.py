@@ -79,9 +79,11 @@ class SlipCheck:
         y, axes = state.landmarks.y[matches.point], state.landmarks.axes[matches.point]
         rho = y[:, 5] / from_camera(y, axes, state.T_world_camera)[0][:, 2]
         shift = (sensed - state.position) @ state.T_world_camera[:3, :3]
-        still = constraints.after.dead_reckoning.since(constraints.before.dead_reckoning).still
-        proven = state.landmarks.found[matches.point] >= (_PROVEN_FRAMES_WHILE_STILL if still else _PROVEN_FRAMES)
-        found_share = len(association.found) / len(association.searched)
+        motion = constraints.after.dead_reckoning.since(constraints.before.dead_reckoning)
+        proven = state.landmarks.found[matches.point] >= (
+            _PROVEN_FRAMES_WHILE_STILL if motion.still else _PROVEN_FRAMES
+        )
+        found_share = len(association.found) / len(association.searched) * (not motion.by_floor)
         return judge(constraints.after.pyramid, matches, rho, shift, proven, found_share).slipped
 
 

@@ -17,6 +17,8 @@ from ptam_robot.map.tables import Matches, Snapshot
 _FRAMES_WITH_MATCHES = 1000
 # If culling has left a frame fewer inliers than this, its relative pose is surer than a new solution.
 MIN_REFIT_INLIERS = 20
+# So it is if the new solution lies further away than this, as when only distant points are left.
+_MAX_REFIT_HEIGHTS = 0.2
 
 
 class FrameLog:
@@ -77,5 +79,12 @@ def _refitted(world: Snapshot, pose: RelativePose, matches: Matches | None, lens
         matches = matches.converted(lens, with_calibration(lens, world.calibration.lens))
     fit = solve_pose(world, matches, pose.pose_in(world))
     if len(fit.inliers.point) < MIN_REFIT_INLIERS:
+        return pose
+    floor, shift = world.calibrated.floor, (fit.T_camera_world @ invert(pose.pose_in(world)))[:3, 3]
+    if (
+        floor
+        and world.scale_sources[world.segment[pose.keyframe]]
+        and np.linalg.norm(shift) > _MAX_REFIT_HEIGHTS * floor.height_m
+    ):
         return pose
     return RelativePose.from_world(world, pose.keyframe, fit.T_camera_world)

@@ -4,10 +4,10 @@ from ptam_robot.estimation.checks.base import FrameCheck
 from ptam_robot.estimation.checks.frozen_image import FrozenImageCheck
 from ptam_robot.estimation.checks.stereo_order import StereoOrderCheck
 from ptam_robot.estimation.constraints.base import MotionConstraint
-from ptam_robot.estimation.constraints.odometry import OdometryConstraint
+from ptam_robot.estimation.constraints.odometry import FloorTravel, OdometryConstraint
 from ptam_robot.estimation.sensors.base import Sensor
 
-CONSTRAINTS: list[type[MotionConstraint]] = [OdometryConstraint]
+CONSTRAINTS: list[type[MotionConstraint]] = [OdometryConstraint, FloorTravel]
 CHECKS: list[type[FrameCheck]] = [StereoOrderCheck, FrozenImageCheck]
 
 

@@ -15,7 +15,7 @@ from ptam_robot.geometry.poses import invert, skew
 from ptam_robot.kernels.arrays import Array, Indices, Matrices
 from ptam_robot.kernels.compiled import kernel
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_WHEELS, Snapshot
+from ptam_robot.map.tables import Snapshot, rows
 
 # The start defines the world, but its axes are known only as well as the camera's own and its mount's.
 _START_SIGMA_RAD = np.radians(0.35)
@@ -31,10 +31,13 @@ _LINK_SCALE_SIGMA = 0.003
 _LINK_SCALE_SIGMA_PER_RAD = 0.03
 # With metres, an error of scale lasts for several links, which the sum takes for independent.
 _LASTING_SCALE_RATIO = 2.5
-# A link by dead reckoning is off by these shares of its length and of its turn, and by radians for each camera height.
+# A link by dead reckoning that no sensor has measured is off by these shares of its length and of its turn, and by
+# radians for each camera height.
 _DEAD_RECKONED_SIGMA_SHARE = 0.03
 _DEAD_RECKONED_TURN_SIGMA_SHARE = 0.03
 _DEAD_RECKONED_SIGMA_RAD_PER_HEIGHT = 0.005
+# A sensor errs the same way in several steps, which the sum takes for independent.
+_LASTING_SENSOR_RATIO = 1.5
 
 
 def map_drift(world: Snapshot | Draft, scale_sigma: float = RULER_SIGMA_SHARE) -> Array:
@@ -90,8 +93,6 @@ def _link_sigmas(world: Snapshot | Draft, T_world_keyframe: Array, metric: Array
     rotation = _LINK_SIGMA_PX / calibration.lens[1] * weakness + _LINK_TURN_SIGMA_SHARE * turn
     scale = _LINK_SCALE_SIGMA + _LINK_SCALE_SIGMA_PER_RAD * turn
     stretch = _LASTING_SCALE_RATIO * np.maximum(world.scale_sigma[a], world.scale_sigma[b]) * metric[a]
-    on_wheels = np.isin(b, world.constraints.b[world.constraints.ruler == BY_WHEELS])
-    stretch = np.where(on_wheels, np.minimum(stretch, _DEAD_RECKONED_SIGMA_SHARE), stretch)
     shift = length * _LINK_SCALE_SIGMA + (rotation + _LINK_SHIFT_SHARE * turn) * _depths(world)[b]
     if calibration.floor:
         blind = (
@@ -100,12 +101,30 @@ def _link_sigmas(world: Snapshot | Draft, T_world_keyframe: Array, metric: Array
         )
         rotation = np.where(dead_reckoned, rotation + blind, rotation)
         shift = np.where(dead_reckoned, shift + (_DEAD_RECKONED_SIGMA_SHARE + blind) * length, shift)
+    # Where the robot's own motion was measured, a link is no worse than that measurement.
+    ahead, left, yaw = _LASTING_SENSOR_RATIO * _measured_sigmas(world, a, b)
+    stretch = np.where(np.isfinite(ahead), np.minimum(stretch, ahead / (length + 1e-9)), stretch)
+    shift, heading = np.minimum(shift, np.maximum(ahead, left)), np.minimum(rotation, yaw)
     # Between two poses on one plane of the floor, the height and the tilt cannot drift.
     plane = established_planes(world)
     free = (plane[a] < 0) | (plane[a] != plane[b])
     return np.column_stack(
-        [shift, shift, shift * free, rotation * free, rotation * free, rotation, scale * ~metric[a], stretch]
+        [shift, shift, shift * free, rotation * free, rotation * free, heading, scale * ~metric[a], stretch]
     )
+
+
+def _measured_sigmas(world: Snapshot | Draft, a: Array, b: Array) -> Array:
+    """Return the deviations of the travel ahead, the travel to the left and the turn that the sensors give each link.
+
+    They are infinite unless every step between the link's keyframes was measured.
+    """
+    steps = rows(world.constraints, world.constraints.mounted & (world.constraints.b == world.constraints.a + 1))
+    weights = np.zeros((3, len(world.keyframes)))
+    weights[:2, steps.b] = np.linalg.norm(steps.weight[:, :2, :3], axis=2).T
+    weights[2, steps.b] = np.linalg.norm(steps.weight[:, 5, 3:], axis=1)
+    unmeasured = np.cumsum(weights[[0, 0, 2]] == 0, axis=1)
+    variances = np.cumsum(np.where(weights > 0, weights, np.inf) ** -2, axis=1)
+    return np.where(unmeasured[:, a] == unmeasured[:, b], np.sqrt(np.abs(variances[:, a] - variances[:, b])), np.inf)
 
 
 def _depths(world: Snapshot | Draft) -> Array:

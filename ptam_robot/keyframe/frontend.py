@@ -61,6 +61,8 @@ class KeyframeFrontend:
         world = self._thread.next_frame()
         self._adopt_map(world)
         frame = frame._replace(pyramid=world.calibrated.applied_to(frame.pyramid))
+        if self._settings.mapping.floor_scale and frame.right is None:
+            frame = self._context.odometer.with_floor(frame, world.calibrated)
         pose = self._find_pose(world, frame)
         self._check_saved_map(world, frame, pose)
         self._calibrate_odometry(pose)
@@ -87,7 +89,7 @@ class KeyframeFrontend:
     def _find_pose(self, world: Snapshot, frame: Frame) -> TrackedPose | None:
         """Track from the last pose, and if that fails, search the whole map."""
         pose = self._tracker.track(frame) if self._tracker else None
-        if pose and self._tracker and self._tracker.slipped:
+        if pose and pose.slipped:
             pose = pose._replace(frame=pose.frame._replace(dead_reckoning=self._context.odometer.note_slip()))
         can_search = bool(world.keyframes) and self._machine.stage not in _BUILDING_STAGES
         if can_search and pose is None:

@@ -10,7 +10,7 @@ from ptam_robot.geometry.poses import between, invert, scaled
 from ptam_robot.kernels.arrays import Array, Indices, Matrices, Matrix, Vector
 from ptam_robot.kernels.compiled import inner, short_kernel
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Links, Matches, Snapshot
+from ptam_robot.map.tables import Links, Matches, Snapshot, positions
 
 # An anchor needs this many of the matches, so that a stray match does not bring a distant keyframe into the local map.
 _MIN_ANCHOR_MATCHES = 3
@@ -129,6 +129,13 @@ def points_seen_by(world: Snapshot | Draft, keyframes: Iterable[int]) -> Array:
     reliability = np.minimum(world.points.views[ids], _MAX_COUNTED_VIEWS) - _MISS_COST_VIEWS * world.points.misses[ids]
     # numpy sorts 16-bit integers by radix, in linear time.
     return ids[np.argsort(-reliability.astype(np.int16), kind="stable")]
+
+
+def known_points_in(world: Snapshot | Draft, keyframe: int, max_sigma_share: float) -> Array:
+    """Return, in a keyframe's own frame, those of its points whose inverse depth is known to this share."""
+    ids, T = world.keyframes[keyframe].matches.point, world.T_keyframe_world[keyframe]
+    ids = ids[world.points.sigma[ids] < max_sigma_share * world.points.xy_rho[ids, 2]]
+    return positions(world.points, world.T_keyframe_world, ids) @ T[:3, :3].T + T[:3, 3]
 
 
 class RelativePose(NamedTuple):

@@ -4,6 +4,7 @@ A robot's twist is (ahead, left, up, roll, pitch, yaw). Lengths that do not come
 so that one model fits a toy and a car.
 """
 
+from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.estimation.constraints.base import (
@@ -33,13 +34,20 @@ _VERTICAL_SIGMA_SHARE = 0.01
 _TILT_SIGMA_RAD = 0.01
 _TILT_SIGMA_RAD_PER_HEIGHT = 0.03
 
-# Between keyframes, the sensors' errors have a constant part, and parts that grow with the travel and with the turn.
-_TURN_SIGMA_RAD = 0.005
-_TRAVEL_SIGMA_HEIGHTS = 0.003
+
+class _Errors(NamedTuple):
+    """The deviations of a motion between keyframes: constants, and parts that grow with the travel and the turn."""
+
+    turn_rad: float
+    travel_heights: float
+    travel_heights_per_rad: float
+    clock_s: float  # A camera's latency, or the sensors', is seldom in the rig.
+    heading_rad: float  # An error in the direction of travel moves the robot sideways.
+
+
+_WHEEL_ERRORS = _Errors(0.005, 0.003, 0.02, 0.04, 0.03)
+_FLOOR_ERRORS = _Errors(0.0005, 0.002, 0.005, 0.0, 0.005)
 _TRAVEL_SIGMA_SHARE = 0.01
-_TRAVEL_SIGMA_HEIGHTS_PER_RAD = 0.02
-_CLOCK_SIGMA_S = 0.04  # A camera's latency, or the sensors', is seldom in the rig.
-_HEADING_SIGMA_RAD = 0.03  # An error in the direction of travel moves the robot sideways.
 # A sensor that differs from well-tracked images by more than this has slipped. The travel gets a further share,
 # because the map's scale may itself be off, which is what the wheels are there to correct.
 _SLIP_SIGMAS = 4.0
@@ -74,12 +82,7 @@ class OdometryConstraint(MotionConstraint):
     scale_source = "odometry"
 
     def travel_m(self, pair: FramePair) -> float | None:
-        motion, T_robot_camera = _dead_reckoned(pair), pair.calibration.T_sensors_camera
-        if T_robot_camera is None or not motion.has_travel:
-            return None
-        if not motion.distance_m > _MIN_SCALE_TRAVEL_HEIGHTS * T_robot_camera[2, 3]:
-            return None
-        return float(np.linalg.norm(camera_motion(T_robot_camera, motion.T_before_after)[:3, 3]))
+        return _travel_m(_dead_reckoned(pair).by_sensors(), pair.calibration.T_sensors_camera)
 
     def measure(self, pair: FramePair) -> MotionMeasurement | None:
         floor = pair.calibration.floor
@@ -87,9 +90,8 @@ class OdometryConstraint(MotionConstraint):
             return None
         calibration = pair.calibration
         correction = calibration.wheel_scale ** (1 - calibration.height_share)
-        return measure_keyframe_motion(
-            pair.T_before_after, _dead_reckoned(pair), floor.T_robot_camera, pair.well_tracked, correction
-        )
+        motion = _dead_reckoned(pair)
+        return measure_keyframe_motion(pair.T_before_after, motion, floor.T_robot_camera, pair.well_tracked, correction)
 
     def linearise(self, pair: FramePair) -> LinearisedMotion | None:
         motion = _dead_reckoned(pair)
@@ -103,6 +105,27 @@ class OdometryConstraint(MotionConstraint):
             robot_motion_jacobian(T_robot_camera, pair.T_before_after),
             _frame_sigmas(motion, elapsed_s, T_robot_camera[2, 3], pair.metric, pair.blind),
         )
+
+
+class FloorTravel(MotionConstraint):
+    """The metres that the floor's image gives. Its motions are a part of `OdometryConstraint`'s."""
+
+    scale_source = "floor"
+
+    def travel_m(self, pair: FramePair) -> float | None:
+        motion = _dead_reckoned(pair)
+        return _travel_m(motion, pair.calibration.T_sensors_camera) if motion.by_floor else None
+
+    def measure(self, pair: FramePair) -> None:
+        return None
+
+
+def _travel_m(motion: Motion, T_robot_camera: Array | None) -> float | None:
+    if T_robot_camera is None or not motion.has_travel:
+        return None
+    if not motion.distance_m > _MIN_SCALE_TRAVEL_HEIGHTS * T_robot_camera[2, 3]:
+        return None
+    return float(np.linalg.norm(camera_motion(T_robot_camera, motion.T_before_after)[:3, 3]))
 
 
 def measure_keyframe_motion(
@@ -120,17 +143,17 @@ def measure_keyframe_motion(
     travel = float(np.linalg.norm(seen[:3]))
     twist, sigma = seen * [1, 0, 0, 0, 0, 1], _planar_sigmas(travel, abs(seen[5] * seen[0]), height)
 
-    turn_sigma = _TURN_SIGMA_RAD + motion.turn_sigma + _CLOCK_SIGMA_S * motion.turn_rate_change
+    errors, of_turn = (_FLOOR_ERRORS if seen else _WHEEL_ERRORS for seen in (motion.by_floor, motion.turn_by_floor))
+    turn_sigma = of_turn.turn_rad + motion.turn_sigma + of_turn.clock_s * motion.turn_rate_change
     turn_slipped = abs(sensed[5] - seen[5]) > _SLIP_SIGMAS * turn_sigma
     if motion.has_turn and not (well_tracked and turn_slipped):
         axes = _measured_turn_axes(motion)
         twist[axes], sigma[axes] = sensed[axes], turn_sigma
 
     travel_sigma = (
-        _TRAVEL_SIGMA_HEIGHTS * height
+        (errors.travel_heights + errors.travel_heights_per_rad * abs(sensed[5])) * height
         + _TRAVEL_SIGMA_SHARE * motion.distance_m
-        + _TRAVEL_SIGMA_HEIGHTS_PER_RAD * height * abs(sensed[5])
-        + _CLOCK_SIGMA_S * motion.speed_change
+        + errors.clock_s * motion.speed_change
     )
     # The correction may itself be wrong, and then it must not shut out the measurements that would put it right.
     travel_error = min(np.linalg.norm(sensed[:2] / factor - seen[:2]) for factor in (1, correction))
@@ -138,14 +161,16 @@ def measure_keyframe_motion(
     on_wheels = motion.has_travel and not (well_tracked and travel_slipped)
     if on_wheels:
         twist[:2] = sensed[:2]
-        sigma[:2] = travel_sigma + motion.distance_m * np.array([0, turn_sigma + _HEADING_SIGMA_RAD])
+        sigma[:2] = travel_sigma + motion.distance_m * np.array([0, turn_sigma + of_turn.heading_rad])
 
     measured = camera_motion(T_robot_camera, exp(twist))
     # "Ahead" and "left" are taken halfway through the turn, where the robot points along the chord of its arc.
     halfway = exp(twist * [0, 0, 0, 0, 0, -0.5])
     weight = robot_motion_jacobian(halfway @ T_robot_camera, measured) / sigma[:, None]
     robot_travel = exp(twist)[:3, 3] @ T_robot_camera[:3, :3]
-    return MotionMeasurement(measured, weight, BY_WHEELS if on_wheels else BY_HEIGHT, robot_travel)
+    return MotionMeasurement(
+        measured, weight, BY_WHEELS if on_wheels and not motion.by_floor else BY_HEIGHT, robot_travel
+    )
 
 
 def _turn_on_the_spot(T_before_after: Array, T_robot_camera: Array) -> LinearisedMotion | None:
@@ -198,7 +223,7 @@ def _frame_sigmas(motion: Motion, elapsed_s: float, height: float, metric: bool,
     )
     if motion.has_travel and metric:
         sigma[:3] = (
-            noise * _TRAVEL_SIGMA_HEIGHTS * height
+            noise * _WHEEL_ERRORS.travel_heights * height
             + np.array([share, _FRAME_MOTION_SIGMA_SHARE, _FRAME_MOTION_SIGMA_SHARE]) * motion.distance_m
             + _FRAME_LEVER_ARM_HEIGHTS * share * height * turn
         )

@@ -122,15 +122,17 @@ def _metric_motion(views: InitialViews, floor: Floor | None) -> tuple[FirstMotio
     sensed = views.frames[1].dead_reckoning.since(views.frames[0].dead_reckoning)
     if floor is None or not sensed.has_travel:
         return motion, source
+    sensor = "floor" if sensed.by_floor else "odometry"
     if motion.turning:
-        return motion, "odometry" if sensed.distance_m < _MAX_SPOT_TURN_TRAVEL_HEIGHTS * floor.height_m else None
+        return motion, sensor if sensed.distance_m < _MAX_SPOT_TURN_TRAVEL_HEIGHTS * floor.height_m else None
     metres = np.linalg.norm(camera_motion(floor.T_robot_camera, sensed.T_before_after)[:3, 3])
     factor = float(metres / np.linalg.norm(motion.T_second_first[:3, 3]))
-    contradicts_floor = source is not None and not _MIN_WHEEL_SCALE_RATIO < factor < _MAX_WHEEL_SCALE_RATIO
+    # Corners that seem to lie on the floor may be reflections, which the floor's own texture is not.
+    contradicts_floor = source and not sensed.by_floor and not _MIN_WHEEL_SCALE_RATIO < factor < _MAX_WHEEL_SCALE_RATIO
     if metres < _MIN_WHEEL_TRAVEL_HEIGHTS * floor.height_m or contradicts_floor:
         return motion, source
     T = scaled(motion.T_second_first, factor)
-    return motion._replace(T_second_first=T, inverse_depth=motion.inverse_depth / factor), "odometry"
+    return motion._replace(T_second_first=T, inverse_depth=motion.inverse_depth / factor), sensor
 
 
 def _initial_points(views: InitialViews, motion: FirstMotion, floor: Floor | None) -> Points:

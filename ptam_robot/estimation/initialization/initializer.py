@@ -7,10 +7,12 @@ import numpy as np
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.initialization.drivable import is_drivable
 from ptam_robot.estimation.initialization.feature_tracks import FeatureTracks
+from ptam_robot.estimation.initialization.from_dead_reckoning import motion_from_dead_reckoning
 from ptam_robot.estimation.initialization.from_floor import motion_from_floor
 from ptam_robot.estimation.initialization.from_rotation import motion_from_rotation
 from ptam_robot.estimation.initialization.from_two_views import motion_from_two_views
 from ptam_robot.estimation.initialization.motion_fit import TRACK_SIGMA_PX, FirstMotion
+from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.estimation.settings import StartSettings
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
@@ -116,9 +118,13 @@ class Initializer:
         tracks = self._tracks
         assert tracks is not None and self._reference is not None
         sensed = frame.dead_reckoning.since(self._reference.dead_reckoning)
-        # Wheels that drive vouch for the motion, also on a robot that can drive sideways.
-        checked = self.mount_is_proven and not (sensed.has_travel and not sensed.still)
-        motion = self._solve(*tracks.rays(), float(frame.pyramid.lens[1:3].mean()), checked)
+        focal_px = float(frame.pyramid.lens[1:3].mean())
+        if self.floor and self.mount_is_proven and sensed.has_travel and sensed.by_floor:
+            motion = self._from_floor_odometry(*tracks.rays(), focal_px, sensed, self.floor)
+        else:
+            # Wheels that drive vouch for the motion, also on a robot that can drive sideways.
+            vouched = sensed.by_sensors().has_travel and not sensed.still
+            motion = self._solve(*tracks.rays(), focal_px, self.mount_is_proven and not vouched)
         if motion is None:
             if len(tracks.alive) < len(tracks.corners) / _MAX_CORNERS_TO_TRACKS_RATIO:
                 self._restart(frame)
@@ -175,6 +181,16 @@ class Initializer:
             self.reason = MOVING_VIEW
             return None
         return motion.among(moving)
+
+    def _from_floor_odometry(
+        self, first: Array, second: Array, focal_px: float, sensed: Motion, floor: Floor
+    ) -> FirstMotion | None:
+        """Return the motion that the floor has measured once that is long enough, and set `reason`."""
+        self.reason = NO_MOTION
+        if np.linalg.norm(sensed.T_before_after[:3, 3]) < self._settings.travel_heights * floor.height_m:
+            return None
+        self.reason = AMBIGUOUS
+        return motion_from_dead_reckoning(first, second, sensed, floor, focal_px)
 
     def _from_travel(self, first: Array, second: Array, focal_px: float, parallax_rad: float) -> FirstMotion | None:
         """Return the motion from the floor or from two views if the camera has travelled enough, and set `reason`."""

@@ -54,9 +54,7 @@ class Judgement(NamedTuple):
     moving: Array  # Otherwise, this marks the matches that seem to be on something that moves.
 
 
-def judge(
-    pyramid: Pyramid, matches: Matches, rho: Array, shift: Array, proven: Array, found_share: float = 1.0
-) -> Judgement:
+def judge(pyramid: Pyramid, matches: Matches, rho: Array, shift: Array, proven: Array, found_share: float) -> Judgement:
     """Judge the inliers of a pose, from which the wheels' is `shift` away in the camera's axes.
 
     `rho` holds the points' inverse depths. If the shift is too small to show, it is the turn that is in dispute, and

@@ -15,7 +15,8 @@ from ptam_robot.geometry.two_view import triangulate
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import FOCAL
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_HEIGHT, joined, positions
+from ptam_robot.map.neighbourhood import known_points_in
+from ptam_robot.map.tables import BY_HEIGHT, joined
 from ptam_robot.vision.pyramid import Pyramid
 
 # The grid of patches is laid anew once the floor's normal has moved this far, since the lane moves with it.
@@ -144,10 +145,7 @@ class FloorDistances:
 
     def _points_show_floor(self, keyframe: int) -> bool:
         """Return whether a keyframe's points lie thickly at the floor's height, which shows that the scale is right."""
-        draft, ids = self._draft, self._draft.keyframes[keyframe].matches.point
-        ids = ids[draft.points.sigma[ids] < _FLOOR_BAND_SHARE * draft.points.xy_rho[ids, 2]]
-        T = draft.T_keyframe_world[keyframe]
-        drops = (positions(draft.points, draft.T_keyframe_world, ids) @ T[:3, :3].T + T[:3, 3]) @ self._floor.down
+        drops = known_points_in(self._draft, keyframe, _FLOOR_BAND_SHARE) @ self._floor.down
         bands = np.round((drops / self._floor.height_m - 1) / (2 * _FLOOR_BAND_SHARE))
         return bool((bands == 0).sum() >= _MIN_FLOOR_POINTS + _MIN_FLOOR_PEAK_RATIO * (bands == 1).sum())
 

@@ -133,13 +133,16 @@ class MeasuredMotions:
     def _judge(self, before: KeyframeInput, after: KeyframeInput, T_sensed_world: Array | None) -> Judgement:
         draft, T_keyframe_world = self._draft, self._draft.T_keyframe_world[after.keyframe]
         matches = draft.keyframes[after.keyframe].matches
-        if after.frame.dead_reckoning.since(before.frame.dead_reckoning).slipped:
+        motion = after.frame.dead_reckoning.since(before.frame.dead_reckoning)
+        if motion.slipped:
             return Judgement(True, np.zeros(len(matches.point), bool))
         shift = np.zeros(3) if T_sensed_world is None else (T_keyframe_world @ invert(T_sensed_world))[:3, 3]
         earlier = draft.keyframes[before.keyframe].matches.point
         in_view = predict(after.frame.pyramid, draft.points, draft.T_keyframe_world, T_keyframe_world, earlier).point
         found_share = float(np.isin(in_view, matches.point).sum() / max(len(in_view), 1))
-        return judge_in_map(draft, after.frame.pyramid, matches, T_keyframe_world, shift, found_share)
+        return judge_in_map(
+            draft, after.frame.pyramid, matches, T_keyframe_world, shift, found_share * (not motion.by_floor)
+        )
 
 
 def hold_relative_pose(draft: Draft, a: int, b: int, rho: float) -> None:

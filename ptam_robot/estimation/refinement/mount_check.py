@@ -14,7 +14,7 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import log, make_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import positions
+from ptam_robot.map.neighbourhood import known_points_in
 from ptam_robot.vision.pyramid import Pyramid
 
 # The check looks back over this many keyframes, and ends for good once that many have shown each axis to be right.
@@ -150,10 +150,7 @@ class MountCheck:
 
     def _heights(self, keyframe: int, axis: Array) -> Array:
         """Return how far along an axis of the camera a keyframe's points lie, for those that have a depth."""
-        draft, ids = self._draft, self._draft.keyframes[keyframe].matches.point
-        ids = ids[draft.points.sigma[ids] < _MAX_DEPTH_SIGMA_SHARE * draft.points.xy_rho[ids, 2]]
-        T = draft.T_keyframe_world[keyframe]
-        return (positions(draft.points, draft.T_keyframe_world, ids) @ T[:3, :3].T + T[:3, 3]) @ axis
+        return known_points_in(self._draft, keyframe, _MAX_DEPTH_SIGMA_SHARE) @ axis
 
 
 def _with_axes(floor: Floor, ahead: Array, up: Array) -> Floor:

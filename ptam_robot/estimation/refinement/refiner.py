@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.bundle.adjustment import Solver
+from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes
 from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.initialization.initializer import InitialViews
@@ -58,6 +58,7 @@ class Refiner:
 
     def __init__(self, draft: Draft, solver: Solver, options: Options) -> None:
         self._draft = draft
+        self._solver = solver
         self._options = options
         self._motions = MeasuredMotions(draft)
         self._scale = ScaleCheck(draft)
@@ -88,7 +89,7 @@ class Refiner:
             self._previous = None
             return
         if not dead_reckoned:
-            self.cull_moving_points()
+            self._cull_moving_points()
         self._scale.add_keyframe(keyframe, self._previous.keyframe)
         matches = draft.keyframes[keyframe].matches
         if len(matches.point) and draft.points.anchor[matches.point].min() < keyframe - 1:
@@ -98,9 +99,11 @@ class Refiner:
         if dead_reckoned:
             self._previous = None
 
-    def cull_moving_points(self) -> bool:
-        """Put the latest keyframe back if something that moves has dragged it from the wheels, and return if so."""
-        return bool(self._previous and self._latest and self._motions.cull_moving_points(self._previous, self._latest))
+    def adjust_locally(self, window: Array, iterations: int) -> None:
+        """Adjust the keyframes around the latest, and once more if something that moves has dragged that one along."""
+        adjust_keyframes(self._draft, window, self._solver, iterations)
+        if self._cull_moving_points():
+            adjust_keyframes(self._draft, window, self._solver, iterations)
 
     def check_start(self, first: int, views: InitialViews) -> None:
         """Look for shake in the frames between a start's two keyframes. Call this once those are adjusted."""
@@ -158,6 +161,9 @@ class Refiner:
         sigma = math.hypot(RULER_SIGMA_SHARE, focal, calibration.offsets[WHEEL_SCALE], self._rulers.error / 2)
         self._draft.drift = map_drift(self._draft, sigma)
 
+    def _cull_moving_points(self) -> bool:
+        return bool(self._previous and self._latest and self._motions.cull_moving_points(self._previous, self._latest))
+
     def _check_shake(self, matches: Matches, T_camera_world: Array, lens: Array) -> None:
         if self._shake and self._shake.add(matches, T_camera_world, lens):
             self.global_adjustment.request()
@@ -175,7 +181,7 @@ class Refiner:
         if self._motions.wheels_agree(previous, latest):
             # Also in a turn on the spot, which shows no scale, the wheels keep the poses in metres.
             self._draft.scale_sigma[latest.keyframe] = min(self._draft.scale_sigma[latest.keyframe], BRIDGED_SIGMA)
-        if floor and sensed:
+        if floor and sensed and not latest.frame.dead_reckoning.since(previous.frame.dead_reckoning).by_floor:
             self._rulers.compare(sensed[0], floor[0])
         if self._scale.measured(previous.keyframe, latest.keyframe, floor + sensed):
             self.global_adjustment.request()
@@ -185,7 +191,7 @@ class Refiner:
         draft = self._draft
         if self._mount is None or (floor := draft.calibrated.floor) is None:
             return
-        motion = latest.frame.dead_reckoning.since(previous.frame.dead_reckoning)
+        motion = latest.frame.dead_reckoning.since(previous.frame.dead_reckoning).by_sensors()
         self._mount.add_step(previous.keyframe, latest.keyframe, motion, rho)
         better, (own, nearest) = self._mount.better_floor(floor, self._rulers.have_agreed), images()[:2]
         if not (better := self._mount.floor_overhead(better or floor, *own, nearest, rho) or better):

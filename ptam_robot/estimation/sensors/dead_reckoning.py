@@ -23,11 +23,19 @@ class Motion(NamedTuple):
     turn_rate_change: float = 0.0
     jitter_s: float = UNKNOWN_JITTER_S  # how far the timestamps scatter, as the camera has shown so far
     slipped: bool = False  # The images overruled the wheels at some frame on the way.
+    by_floor: bool = False  # The floor's image stood in for the wheels at some frame on the way.
+    turn_by_floor: bool = False  # It gave the turn at all of them.
 
     @property
     def still(self) -> bool:
         """Whether the wheels say that the robot stood."""
         return self.has_travel and self.distance_m == 0 and self.turn_sigma == 0
+
+    def by_sensors(self) -> "Motion":
+        """Return the same without what the floor's image has measured, which is only as right as the rig is."""
+        if not self.by_floor:
+            return self
+        return self._replace(has_travel=False, has_turn=self.has_tilt, by_floor=False, turn_by_floor=False)
 
     def scaled(self, factor: float) -> "Motion":
         """Return the same motion by wheels that are `factor` times as large."""
@@ -46,6 +54,8 @@ class DeadReckoning(NamedTuple):
     turn_rate: float = 0.0
     jitter_s: float = UNKNOWN_JITTER_S
     slips: int = 0  # the number of frames so far at which the images overruled the wheels
+    floor_frames: int = 0  # the number of those at which the floor's image stood in for them
+    sensed_turns: int = 0  # the number of those whose turn is not from that image
 
     def since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion from an earlier frame to this one."""
@@ -61,4 +71,6 @@ class DeadReckoning(NamedTuple):
             abs(self.turn_rate - earlier.turn_rate),
             self.jitter_s,
             self.slips != earlier.slips,
+            self.floor_frames != earlier.floor_frames,
+            self.sensed_turns == earlier.sensed_turns and self.timestamp > earlier.timestamp,
         )

@@ -2,16 +2,20 @@
 
 import statistics
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from ptam_robot.estimation.findings import Findings, wheel_scale_message
+from ptam_robot.estimation.floor_odometry.source import FloorSource
+from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.sensors.calibration import LinearErrors
 from ptam_robot.estimation.sensors.dead_reckoning import UNKNOWN_JITTER_S, DeadReckoning
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.geometry.poses import exp, orthonormalised
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import Calibration
 from ptam_robot.rig import Rig
 
 # The priors allow for a cheap gyro and for wheels that were never calibrated. Each error drifts by a share of its
@@ -57,6 +61,32 @@ _WINDOWS_TO_REJECT_IDLE_WHEELS = 2
 _MIN_COMPARED_TURN_RAD = 0.1
 
 
+class _Step(NamedTuple):
+    """The robot's motion from one frame to the next."""
+
+    twist: Array
+    turn_sigma: float
+    has_travel: bool
+    has_tilt: bool
+
+    def added_to(self, before: DeadReckoning, timestamp: float, jitter_s: float) -> DeadReckoning:
+        twist, elapsed_s = self.twist, timestamp - before.timestamp
+        speed, turn_rate = twist[[0, 5]] / elapsed_s if elapsed_s else (0.0, 0.0)
+        return DeadReckoning(
+            timestamp,
+            orthonormalised(before.T_start_robot @ exp(twist)),
+            before.distance_m + float(np.hypot(*twist[:2])),
+            before.turn_sigma + self.turn_sigma,
+            before.gaps + ~np.array([self.has_travel, self.has_travel or self.has_tilt, self.has_tilt]),
+            speed,
+            turn_rate,
+            jitter_s,
+            before.slips,
+            before.floor_frames,
+            before.sensed_turns + bool(twist.any() or not self.has_travel),
+        )
+
+
 class Odometer:
     """Integrates both sensors from frame to frame, and calibrates them against the camera as it goes."""
 
@@ -68,6 +98,8 @@ class Odometer:
         self.gyro_bias = LinearErrors((_GYRO_BIAS_SIGMA_RAD_S,) * 3, _GYRO_BIAS_DRIFT_SHARE)
         self.wheel_errors = LinearErrors((_WHEEL_TURN_GAIN_SIGMA, _WHEEL_CURVATURE_SIGMA_RAD_M), _WHEEL_DRIFT_SHARE)
         self._latest: DeadReckoning | None = None
+        self._floor = FloorSource()
+        self._seen_rate: Array | None = None  # the robot's twist for each second, as the camera last saw it
         self._window_start: DeadReckoning | None = None
         self._window_twist = np.zeros(6)  # the robot's motion in the window, as the camera saw it
         self._travel_ratios: deque[float] = deque(maxlen=_WINDOWS_TO_REJECT_WHEELS)
@@ -86,29 +118,42 @@ class Odometer:
     def advance(self, timestamp: float) -> DeadReckoning:
         """Integrate up to the next frame. The wheels give the travel, and the gyro gives the turn where it can."""
         before = self._latest or DeadReckoning(timestamp, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))
-        if not self.in_use:
-            self._latest = DeadReckoning(timestamp, before.T_start_robot, 0.0, 0.0, before.gaps + 1)
-            return self._latest
-        wheels = self.wheels.advance(before.timestamp, timestamp) if self._wheels_trusted else None
-        gyro = self.gyro.advance(before.timestamp, timestamp)
-        if self._wheels_trusted:
-            self._warn_of_first_gap(self.wheels.name, wheels is not None, timestamp)
-        self._warn_of_first_gap(self.gyro.name, gyro is not None, timestamp)
-        elapsed_s = self._elapsed_s = timestamp - before.timestamp
-        twist, turn_sigma = self._fuse(wheels, gyro, elapsed_s)
-        speed, turn_rate = twist[[0, 5]] / elapsed_s if elapsed_s else (0.0, 0.0)
-        self._latest = DeadReckoning(
-            timestamp,
-            orthonormalised(before.T_start_robot @ exp(twist)),
-            before.distance_m + float(np.hypot(*twist[:2])),
-            before.turn_sigma + turn_sigma,
-            before.gaps + np.array([wheels is None, wheels is None and gyro is None, gyro is None]),
-            speed,
-            turn_rate,
-            self._jitter_s,
-            before.slips,
-        )
+        wheels = gyro = None
+        if self.in_use:
+            wheels = self.wheels.advance(before.timestamp, timestamp) if self._wheels_trusted else None
+            gyro = self.gyro.advance(before.timestamp, timestamp)
+            if self._wheels_trusted:
+                self._warn_of_first_gap(self.wheels.name, wheels is not None, timestamp)
+            self._warn_of_first_gap(self.gyro.name, gyro is not None, timestamp)
+        self._elapsed_s = timestamp - before.timestamp
+        twist, turn_sigma = self._fuse(wheels, gyro, self._elapsed_s)
+        self._before, self._step = before, _Step(twist, turn_sigma, wheels is not None, gyro is not None)
+        self._latest = self._step.added_to(before, timestamp, self._jitter_s)
         return self._latest
+
+    def with_floor(self, frame: Frame, calibration: Calibration) -> Frame:
+        """Return the latest frame with what the floor's image adds: the turn without a gyro, and the travel without wheels."""
+        sensed, floor = self._step, calibration.floor
+        if floor is None or (sensed.has_travel and (sensed.has_tilt or not sensed.twist.any())):
+            self._floor.skip(frame.pyramid)
+            return frame
+        to_metres = np.repeat([calibration.wheel_scale, 1], 3)  # Whoever reads the totals applies the wheels' scale.
+        expected = sensed.twist * to_metres if sensed.has_travel else None
+        seen = self._floor.step(frame.pyramid, calibration, self._elapsed_s, expected, self._seen_rate)
+        if seen is None:
+            return frame
+        if sensed.has_tilt:
+            step = sensed._replace(twist=np.append((seen.twist / to_metres)[:3], sensed.twist[3:]), has_travel=True)
+        elif sensed.has_travel:
+            step = sensed._replace(twist=np.append(sensed.twist[:5], seen.twist[5]), turn_sigma=seen.turn_sigma)
+        else:
+            step = _Step(seen.twist / to_metres, seen.turn_sigma, True, False)
+        totals = step.added_to(self._before, frame.timestamp, self._jitter_s if sensed.has_travel else 0.0)
+        self._latest = totals._replace(
+            floor_frames=totals.floor_frames + (not sensed.has_travel),
+            sensed_turns=(totals if sensed.has_tilt else self._before).sensed_turns,
+        )
+        return frame._replace(dead_reckoning=self._latest)
 
     def interrupt(self) -> DeadReckoning:
         """Declare the motion up to the latest frame unknown, as after being carried. Return that frame's totals."""
@@ -129,7 +174,10 @@ class Odometer:
         """
         assert self._latest is not None
         now, start = self._latest, self._window_start
-        if seen is not None and metric:
+        self._seen_rate = seen / self._elapsed_s if seen is not None and metric and self._elapsed_s else None
+        if not self.in_use:
+            return
+        if seen is not None and metric and self._step.has_travel:
             self._measure_jitter(seen[0], now.speed)
         if seen is not None and start is not None:
             self._window_twist += seen

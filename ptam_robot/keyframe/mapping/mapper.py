@@ -186,9 +186,7 @@ class Mapper:
 
     def _adjust_locally(self, keyframe: int, window: Array) -> None:
         draft = self._draft
-        adjust_keyframes(draft, window, self._solver, _LOCAL_ITERATIONS)
-        if self._refiner.cull_moving_points():
-            adjust_keyframes(draft, window, self._solver, _LOCAL_ITERATIONS)
+        self._refiner.adjust_locally(window, _LOCAL_ITERATIONS)
         if self._floor and self._settings.mapping.ground_only and draft.is_metric(keyframe):
             ids = points_seen_by(draft, window)
             draft.cull(ids[off_the_floor(draft.points.xy_rho[ids], self._floor)], range(len(draft.keyframes)))

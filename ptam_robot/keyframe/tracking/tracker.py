@@ -43,6 +43,7 @@ _STRONG_FIX_INLIERS = 60
 _STRONG_FIX_SHARE = 0.4
 # While the robot coasts, its position becomes uncertain by this share of the distance driven.
 _COASTING_SIGMA_SHARE = 0.03
+_FLOOR_COASTING_SIGMA_SHARE = 0.01
 
 
 class TrackerStart(NamedTuple):
@@ -62,6 +63,7 @@ class TrackedPose(NamedTuple):
     fix: Fix | None  # None for a pose from dead reckoning
     robot_twist: Array | None  # the robot's motion since the last frame, if both frames have a fix
     frame: Frame  # with the lens that the fix's rays refer to, which holds the camera's motion during the readout
+    slipped: bool = False  # whether the fix has overruled the wheels
 
 
 class Tracker:
@@ -70,7 +72,6 @@ class Tracker:
     def __init__(self, world: Snapshot, settings: TrackingSettings, start: TrackerStart) -> None:
         self.world = world
         self.frames_without_fix = 0
-        self.slipped = False  # whether the latest frame has overruled the wheels
         self._settings = settings
         self._localiser = Localiser(world, settings)
         self._wheel_check = WheelCheck()
@@ -100,17 +101,17 @@ class Tracker:
         """Return the frame's pose from the image or else from the wheels, or None if neither gives one."""
         motion = frame.dead_reckoning.since(self._dead_reckoning).scaled(self.world.calibrated.wheel_scale)
         frame = frame.with_lens(with_motion(frame.pyramid.lens, -self._prior.velocity[3:]))
-        sensed, self.slipped = self._predict_from_sensors(frame, motion), False
+        sensed, slipped = self._predict_from_sensors(frame, motion), False
         fix = self._match_map(frame, sensed)
         if sensed is not None and self._T_robot_camera is not None and motion.has_travel and self.metric:
             elapsed_s = frame.timestamp - self._prior.timestamp
-            fix = self._reconciled(
+            fix, slipped = self._reconciled(
                 frame, fix, Sensed(sensed, self._covariance, motion, elapsed_s, self._T_robot_camera)
             )
             if fix is None:
                 return self._coast(frame, motion, sensed)
         if fix:
-            return self._accept(frame, motion, fix)
+            return self._accept(frame, fix)._replace(slipped=slipped)
         self.frames_without_fix += 1
         return None
 
@@ -171,33 +172,35 @@ class Tracker:
         among = self.neighbourhood()
         return self._localiser.locate(frame.pyramid, among, prediction, self._inverse_depth, wide, ignored)
 
-    def _reconciled(self, frame: Frame, fix: Fix | None, sensed: Sensed) -> Fix | None:
-        """Return a fix that agrees with the wheels or shows that they slip, or None if there is neither."""
+    def _reconciled(self, frame: Frame, fix: Fix | None, sensed: Sensed) -> tuple[Fix | None, bool]:
+        """Return a fix that agrees with the wheels or overrules them, if there is one, and whether it overrules."""
         check = self._wheel_check
         check.advance(sensed)
         if fix is None:
-            return None
+            return None, False
         if (shift := check.disagreement(fix, sensed)) is None:
-            return check.fused(fix, sensed)
+            return check.fused(fix, sensed), False
         inliers = fix.fit.inliers
-        slipped, moving = judge_in_map(self.world, frame.pyramid, inliers, fix.fit.T_camera_world, shift, fix.share)
+        share = (
+            0.0 if sensed.motion.by_floor else fix.share
+        )  # The floor does not slip, so a part of the view will not do.
+        slipped, moving = judge_in_map(self.world, frame.pyramid, inliers, fix.fit.T_camera_world, shift, share)
         strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
         may_overrule = strong and check.is_in_reach(fix, sensed)
         if not (slipped and may_overrule):
             other = self._locate(frame, sensed.T_camera_world, wide=False, ignored=inliers.point[moving])
             if other.usable and check.disagreement(other, sensed) is None:
-                return check.fused(other, sensed)
+                return check.fused(other, sensed), False
             # Wheels that drive are believed even so. Those that stand may be dead, or the robot may be carried.
             if not (may_overrule and sensed.motion.still):
-                return None
+                return None, False
         check.overruled()
-        self.slipped = True
-        return fix
+        return fix, True
 
-    def _accept(self, frame: Frame, motion: Motion, fix: Fix) -> TrackedPose:
+    def _accept(self, frame: Frame, fix: Fix) -> TrackedPose:
         """Take the pose of a visual fix."""
         frame, fix = self._follow_shutter(frame, fix)
-        robot_twist = self._robot_twist(fix) if motion.has_turn and fix.good and fix.alone else None
+        robot_twist = self._robot_twist(fix) if fix.good and fix.alone else None
         self.frames_without_fix = 0
         self._pyramid = frame.pyramid
         self._matches = fix.fit.inliers if fix.alone else Matches.blank(0)
@@ -224,7 +227,8 @@ class Tracker:
         F = lever_arm_jacobian(invert(sensed)[:3, 3] - invert(self._prior.T_camera_world)[:3, 3])
         P = F @ self._covariance @ F.T + 1e-12 * np.eye(6)
         # The sensors' errors repeat from step to step, so their deviations add, and not their variances.
-        added = np.repeat([_COASTING_SIGMA_SHARE * motion.distance_m, motion.turn_sigma], 3)
+        share = _FLOOR_COASTING_SIGMA_SHARE if motion.by_floor else _COASTING_SIGMA_SHARE
+        added = np.repeat([share * motion.distance_m, motion.turn_sigma], 3)
         self.frames_without_fix += 1
         self._matches = Matches.blank(0)
         self._move_to(frame, sensed, P + np.diag(added * (2 * np.sqrt(P.diagonal()) + added)))

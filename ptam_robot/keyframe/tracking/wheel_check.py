@@ -33,6 +33,8 @@ _MAX_SLIDE_SHARE = 0.1
 # The wheels give one step to within a constant and a share of it, beside the jitter.
 _STEP_SIGMA_HEIGHTS = 0.003
 _STEP_SIGMA_SHARE = 0.03
+# The floor's image errs by this ratio of what wheels do.
+_FLOOR_ERROR_RATIO = 0.5
 # A fix is weak if in some direction its position has more than this share of the variance of the wheels'.
 _WEAK_VARIANCE_SHARE = 0.25
 
@@ -54,6 +56,10 @@ class Sensed(NamedTuple):
     def jitter_m(self) -> float:
         return self.motion.jitter_s * self.motion.distance_m / self.elapsed_s
 
+    @property
+    def error_ratio(self) -> float:
+        return _FLOOR_ERROR_RATIO if self.motion.by_floor else 1.0
+
     def offset_from(self, fit: PoseFit) -> Array:
         """Return the twist from a fit to this pose, in the fit's camera axes."""
         return log(fit.T_camera_world @ invert(self.T_camera_world))
@@ -72,7 +78,11 @@ class WheelCheck:
         """Begin a frame."""
         kept = math.exp(-sensed.elapsed_s / _MEMORY_S)
         self._strayed, self._travel_m = kept * self._strayed, kept * self._travel_m + sensed.motion.distance_m
-        self._reach_m += sensed.motion.distance_m + (self._speed + _PUSH_HEIGHTS_S * sensed.height_m) * sensed.elapsed_s
+        if sensed.motion.by_floor:
+            self._reach_m += _TOLERANCE_TRAVEL_SHARE * sensed.motion.distance_m
+        else:
+            pushed_m_s = self._speed + _PUSH_HEIGHTS_S * sensed.height_m
+            self._reach_m += sensed.motion.distance_m + pushed_m_s * sensed.elapsed_s
 
     def fixed(self, speed: float) -> None:
         """Note that the frame has a fix, at which the camera has this speed."""
@@ -95,11 +105,9 @@ class WheelCheck:
             shift = offset[:3]
         else:
             variances = (sensed.covariance + fix.fit.covariance()).diagonal()
-            metres = (
-                _TOLERANCE_HEIGHTS * sensed.height_m
-                + _TOLERANCE_TRAVEL_SHARE * self._travel_m
-                + _TOLERANCE_SIGMAS * math.sqrt(sensed.jitter_m**2 + variances[:3].max())
-            )
+            metres = sensed.error_ratio * (
+                _TOLERANCE_HEIGHTS * sensed.height_m + _TOLERANCE_TRAVEL_SHARE * self._travel_m
+            ) + _TOLERANCE_SIGMAS * math.sqrt(sensed.jitter_m**2 + variances[:3].max())
             radians = _TOLERANCE_RAD + _TOLERANCE_RAD_PER_DEPTH * sensed.motion.distance_m * fix.inverse_depth
         if np.linalg.norm(shift) > metres:
             return shift
@@ -109,7 +117,7 @@ class WheelCheck:
         """Take a fix that agrees with the wheels. If it is weak, return it with the wheels' translation weighed in."""
         fit = fix.fit
         step_sigma = _STEP_SIGMA_HEIGHTS * sensed.height_m + _STEP_SIGMA_SHARE * sensed.motion.distance_m
-        variance = sensed.covariance.diagonal()[:3].max() + (step_sigma + sensed.jitter_m) ** 2
+        variance = sensed.covariance.diagonal()[:3].max() + (sensed.error_ratio * step_sigma + sensed.jitter_m) ** 2
         if fit.covariance().diagonal()[:3].max() > _WEAK_VARIANCE_SHARE * variance:
             prior = np.diag(np.repeat([1 / variance, 0], 3))
             step = np.linalg.solve(fit.information + prior, -prior @ sensed.offset_from(fit))

@@ -1,0 +1,98 @@
+"""Decide when the floor is followed, with which calibration and from which guess, and bridge a frame that fails."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ptam_robot.estimation.floor_odometry.odometer import FloorOdometer
+from ptam_robot.geometry.floor import Floor
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import Calibration
+from ptam_robot.vision.pyramid import Pyramid
+
+# The floor gives a turn to this share, and the heading to this much for each camera height driven.
+_TURN_SIGMA_SHARE = 0.008
+_HEADING_SIGMA_RAD_PER_HEIGHT = 0.002
+# The speed is smoothed with this time constant, so that jitter in the timestamps does not enter the next guess.
+_SMOOTHING_S = 0.03
+# Between frames that are further apart than this, a moving robot may have stopped, which the search does not cover.
+_MAX_STEP_S = 0.25
+# Constant velocity stands in for frames that fail, for up to this long, and this share of the time that was measured.
+# Meanwhile the turn rate may change by about the third figure.
+_MAX_BRIDGED_S = 0.15
+_BRIDGED_SHARE = 0.15
+_BRIDGED_TURN_SIGMA_RAD_S = 0.1
+# After this many failures in a row, only every so many frames is tried, since a wide search costs time.
+_MAX_FAILURES = 4
+_RETRY_FRAMES = 8
+
+
+class FloorStep(NamedTuple):
+    """The robot's motion since the last frame."""
+
+    twist: Array
+    turn_sigma: float
+
+
+class FloorSource:
+    """Gives one run's steps over the floor."""
+
+    def __init__(self) -> None:
+        self._odometer: FloorOdometer | None = None
+        self._rate = np.zeros(6)
+        self._failures = 0
+        self._bridgeable_s = 0.0
+
+    def skip(self, pyramid: Pyramid) -> None:
+        """Take an image whose step is not needed."""
+        self._rate = np.zeros(6)
+        if self._odometer:
+            self._odometer.restart(pyramid._replace(lens=self._odometer.lens))
+
+    def step(
+        self, pyramid: Pyramid, calibration: Calibration, elapsed_s: float, wheels: Array | None, tracked: Array | None
+    ) -> FloorStep | None:
+        """Return the step that ends at this image, if it is known.
+
+        `wheels` is the same step as they have it, and `tracked` is the robot's last rate as the corners had it.
+        """
+        floor = calibration.floor
+        assert floor is not None
+        if wheels is not None:
+            self._rate, self._bridgeable_s = wheels / (elapsed_s or 1.0), 0.0
+        elif tracked is not None and self._failures:
+            self._rate = tracked
+        # A rolling shutter skews two frames in a row alike, so both are taken as if it were global.
+        twist = self._measure(calibration.applied_to(pyramid)._replace(lens=calibration.lens), floor, elapsed_s)
+        if twist is None:
+            return self._bridge(elapsed_s)
+        self._failures = 0
+        self._bridgeable_s = min(self._bridgeable_s + _BRIDGED_SHARE * elapsed_s, _MAX_BRIDGED_S)
+        self._rate = self._rate + (twist / elapsed_s - self._rate) * (1 - math.exp(-elapsed_s / _SMOOTHING_S))
+        travel_heights = abs(twist[0]) / floor.height_m
+        return FloorStep(twist, _TURN_SIGMA_SHARE * abs(twist[5]) + _HEADING_SIGMA_RAD_PER_HEIGHT * travel_heights)
+
+    def _measure(self, pyramid: Pyramid, floor: Floor, elapsed_s: float) -> Array | None:
+        odometer, twist = self._odometer, None
+        if odometer and self._failures >= _MAX_FAILURES and self._failures % _RETRY_FRAMES:
+            odometer.restart(pyramid._replace(lens=odometer.lens))
+        elif odometer and elapsed_s > _MAX_STEP_S and self._rate.any():
+            odometer.restart(pyramid._replace(lens=odometer.lens))
+        elif odometer:
+            twist = odometer.measure(pyramid._replace(lens=odometer.lens), self._rate * elapsed_s)
+            if odometer.is_covered:
+                self._bridgeable_s = 0.0
+        if odometer is None or floor is not odometer.floor:
+            self._odometer = FloorOdometer(floor, pyramid)
+        return twist
+
+    def _bridge(self, elapsed_s: float) -> FloorStep | None:
+        self._failures += 1
+        if 0 < elapsed_s <= self._bridgeable_s:
+            self._bridgeable_s -= elapsed_s
+            return FloorStep(self._rate * elapsed_s, _BRIDGED_TURN_SIGMA_RAD_S * elapsed_s)
+        self._bridgeable_s = 0.0
+        if self._failures >= _MAX_FAILURES:
+            self._rate = np.zeros(6)
+        return None
