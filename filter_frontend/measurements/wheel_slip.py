@@ -83,7 +83,7 @@ class SlipCheck:
         proven = state.landmarks.found[matches.point] >= (
             _PROVEN_FRAMES_WHILE_STILL if motion.still else _PROVEN_FRAMES
         )
-        found_share = len(association.found) / len(association.searched) * (not motion.by_floor)
+        found_share = len(association.found) / len(association.searched) * (not motion.floor_seen)
         return judge(constraints.after.pyramid, matches, rho, shift, proven, found_share).slipped
 
 

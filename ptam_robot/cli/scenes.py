@@ -18,7 +18,7 @@ from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.support.errors import InputError
 
 # The emulated robot moves in a plane, so it drives only in the scenes that have a level floor.
-LEVEL_SCENES = ("room", "square", "corridor", "loop", "hazards")
+LEVEL_SCENES = ("room", "square", "corridor", "loop", "hazards", "office")
 # Fewer poses than this cannot be aligned with the truth.
 _MIN_SCORED_POSES = 3
 

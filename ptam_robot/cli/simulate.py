@@ -11,7 +11,7 @@ from ptam_robot.io.pipeline.config import parse_sensors
 
 
 def simulate(
-    scene: Annotated[str, Argument(help="room (the demo's lap), square, corridor, loop, hazards or stairs.")],
+    scene: Annotated[str, Argument(help="room (the demo's lap), square, corridor, loop, hazards, stairs or office.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the recording.")],
     seed: Seed = 0,
     sensors: Annotated[str, Option(metavar="LIST", help="Any of camera,stereo,odometry,gyro.")] = "camera",

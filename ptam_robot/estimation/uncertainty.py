@@ -37,7 +37,7 @@ _DEAD_RECKONED_SIGMA_SHARE = 0.03
 _DEAD_RECKONED_TURN_SIGMA_SHARE = 0.03
 _DEAD_RECKONED_SIGMA_RAD_PER_HEIGHT = 0.005
 # A sensor errs the same way in several steps, which the sum takes for independent.
-_LASTING_SENSOR_RATIO = 1.5
+_LASTING_SENSOR_RATIO = 1.2
 
 
 def map_drift(world: Snapshot | Draft, scale_sigma: float = RULER_SIGMA_SHARE) -> Array:

@@ -16,7 +16,7 @@ LEVELS = 4
 # In a smaller image, the coarsest level would have hardly any room for a template and its margin.
 _MIN_SIDE_PX = 96
 # A usable pixel is this far from edges and masked pixels: half a template, and one pixel for interpolation.
-_MARGIN_PX = 5
+MARGIN_PX = 5
 # A pixel of the next level is valid if the smoothed mask stays above this, out of 255, so that almost nothing invalid
 # is blended into it.
 _MIN_VALID_GREY = 250
@@ -54,7 +54,7 @@ class PyramidBuilder:
         self._windows = [np.s_[y : y + h, x : x + w] for x, y, w, h in boxes]
         self._usable = np.zeros((height + boxes[1][3], width), np.uint8)
         valid = _valid_pixels(camera)
-        square = np.ones((2 * _MARGIN_PX + 1,) * 2, np.uint8)
+        square = np.ones((2 * MARGIN_PX + 1,) * 2, np.uint8)
         for box in self._boxes:
             _window(self._usable, box)[:] = cv2.erode(valid, square, borderValue=(0,))
             valid = np.where(cv2.pyrDown(valid) > _MIN_VALID_GREY, 255, 0).astype(np.uint8)

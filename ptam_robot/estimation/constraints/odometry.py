@@ -143,7 +143,10 @@ def measure_keyframe_motion(
     travel = float(np.linalg.norm(seen[:3]))
     twist, sigma = seen * [1, 0, 0, 0, 0, 1], _planar_sigmas(travel, abs(seen[5] * seen[0]), height)
 
-    errors, of_turn = (_FLOOR_ERRORS if seen else _WHEEL_ERRORS for seen in (motion.by_floor, motion.turn_by_floor))
+    errors, of_turn = (
+        _FLOOR_ERRORS if seen else _WHEEL_ERRORS
+        for seen in (motion.by_floor, motion.floor_seen and not motion.has_tilt)
+    )
     turn_sigma = of_turn.turn_rad + motion.turn_sigma + of_turn.clock_s * motion.turn_rate_change
     turn_slipped = abs(sensed[5] - seen[5]) > _SLIP_SIGMAS * turn_sigma
     if motion.has_turn and not (well_tracked and turn_slipped):

@@ -26,6 +26,8 @@ _NOISE_QUANTILE = 0.25
 _GRADIENT_NOISE_SHARE = 0.2
 # A cell has texture if its variance is this many times that of the residuals' noise.
 _TEXTURE_NOISE_RATIO = 1.2
+# Its likelihood of being floor must also be this high.
+_MIN_LIKELIHOOD = 0.2
 # A cell keeps its whole weight while its residual is explained by this multiple of the noise and by a shift. That
 # shift is the one that would explain the textured cell at this quantile, so it shrinks as the motion converges.
 _FITTING_NOISE_RATIO = 1.4
@@ -102,7 +104,13 @@ def _add_cell(
 
 @kernel
 def align(
-    other: Pyramid, cells: Cells, texture: Texture, chosen: Indices, T_other_own: Matrix, prior: Prior
+    other: Pyramid,
+    cells: Cells,
+    texture: Texture,
+    chosen: Indices,
+    likelihoods: Vector,
+    T_other_own: Matrix,
+    prior: Prior,
 ) -> Alignment:
     """Refine the motion `T_other_own` from the image that `texture` was cut from to the `other`."""
     count, T, moments = len(cells.corner), T_other_own, texture.moments
@@ -114,7 +122,7 @@ def align(
             variance[i], along[i, 0], along[i, 1] = compare_cell(other, cells, texture, T, i, J)
         noise = _quantile(variance, _NOISE_QUANTILE, _MIN_NOISE_GREY2)
         for i in range(count):
-            textured = moments[i, CONTRAST] > 64 * _TEXTURE_NOISE_RATIO * noise
+            textured = moments[i, CONTRAST] > 64 * _TEXTURE_NOISE_RATIO * noise and likelihoods[i] > _MIN_LIKELIHOOD
             excess = 64 * (variance[i] - _FITTING_NOISE_RATIO * noise)
             shift2[i] = excess / (moments[i, XX] + moments[i, YY] + 1e-6) if textured else np.nan
         fitting2 = _quantile(shift2, _SHIFT_QUANTILE, _MIN_SHIFT_PX**2)
@@ -123,7 +131,7 @@ def align(
             if math.isnan(variance[i]):
                 continue
             expected = _FITTING_NOISE_RATIO * noise + fitting2 * (moments[i, XX] + moments[i, YY]) / 64
-            weight = (expected / max(variance[i], expected)) ** 4
+            weight = likelihoods[i] * (expected / max(variance[i], expected)) ** 4
             _add_cell(moments[i], J[i], along[i, 0], along[i, 1], noise, weight, sums)
         for i in chosen:
             if not math.isnan(variance[i]):

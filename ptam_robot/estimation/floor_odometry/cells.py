@@ -22,6 +22,10 @@ _MAX_REACH_PX = 9.0
 _RAMP_ENERGY = 336
 # At least this share of the cells has nothing but noise in its weaker direction.
 _NOISE_QUANTILE = 0.1
+# The nearest third of the cells stands for the floor. A cell whose gradients have this multiple of their median energy
+# counts half.
+_NEAREST_DIVISOR = 3
+_MAX_ENERGY_RATIO = 2.5
 _COLUMNS = np.arange(8, dtype=np.float32) - np.float32(3.5)
 
 # These are the columns of `Texture.moments`: the mean grey level, the sum of squares about it, that sum without the
@@ -30,7 +34,7 @@ MEAN, ENERGY, CONTRAST, XX, XY, YY, _WITH_X, _WITH_Y = range(8)
 
 
 class Cells(NamedTuple):
-    """The cells of one pyramid level that show the floor, if nothing stands on it."""
+    """The cells of one pyramid level that show the floor, if nothing stands on it. The nearest come first."""
 
     level: int
     corner: IndexTable  # the column and the row of each cell's first pixel in the packed pyramid
@@ -54,8 +58,9 @@ def floor_cells(pyramid: Pyramid, floor: Floor, level: int, max_cells: int) -> C
         rho = floor.inverse_depth(rays)
         near = (rho * floor.height_m * _MAX_RANGE_HEIGHTS > 1) & (pyramid.usable[top + v + 4, left + u + 4] > 0)
         if near.sum() <= max_cells:
-            geometry = np.column_stack([rays[near], rho[near], floor.slope(rays[near])])
-            return Cells(level, np.column_stack([left + u[near], top + v[near]]), np.ascontiguousarray(geometry))
+            ids = np.flatnonzero(near)[np.argsort(-rho[near], kind="stable")]
+            geometry = np.column_stack([rays[ids], rho[ids], floor.slope(rays[ids])])
+            return Cells(level, np.column_stack([left + u[ids], top + v[ids]]), np.ascontiguousarray(geometry))
         step = max(step + 1, int(step * math.sqrt(near.sum() / max_cells)))
 
 
@@ -93,7 +98,17 @@ def cut_cells(pyramid: Pyramid, cells: Cells) -> Texture:
     return Texture(templates, moments)
 
 
-def grainiest(cells: Cells, texture: Texture, count: int) -> Array:
+def floor_likelihoods(cells: Cells, texture: Texture) -> Array:
+    """Return a weight for each cell that falls as its contrast exceeds that of the nearest cells.
+
+    A floor looks much alike everywhere, and most of the nearest cells show it. A person or a lamp's reflection does not.
+    """
+    energy = texture.moments[:, XX] + texture.moments[:, YY]
+    nearest = np.sort(energy[: len(energy) // _NEAREST_DIVISOR])
+    return 1 / (1 + (energy / (_MAX_ENERGY_RATIO * nearest[len(nearest) // 2] + 1e-6)) ** 2)
+
+
+def grainiest(cells: Cells, texture: Texture, likelihoods: Array, count: int) -> Array:
     """Return the cells that are likeliest to show the floor's own texture.
 
     That is fine, runs in all directions and shows best close by. Reflections are mostly broad edges.
@@ -101,7 +116,7 @@ def grainiest(cells: Cells, texture: Texture, count: int) -> Array:
     moments = texture.moments
     weaker = moments[:, XX] + moments[:, YY] - np.hypot(moments[:, XX] - moments[:, YY], 2 * moments[:, XY])
     noise = np.sort(weaker)[int(_NOISE_QUANTILE * len(weaker))]
-    return np.argsort((noise - weaker) / moments[:, CONTRAST] * cells.geometry[:, 2] ** 2)[:count].copy()
+    return np.argsort((noise - weaker) / moments[:, CONTRAST] * cells.geometry[:, 2] ** 2 * likelihoods)[:count].copy()
 
 
 @inner

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.estimation.floor_odometry.alignment import Alignment, Prior, align, scan
-from ptam_robot.estimation.floor_odometry.cells import Texture, cut_cells, floor_cells, grainiest
+from ptam_robot.estimation.floor_odometry.cells import Texture, cut_cells, floor_cells, floor_likelihoods, grainiest
 from ptam_robot.estimation.mount import camera_motion, robot_motion, robot_motion_jacobian
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, invert, log
@@ -54,9 +54,17 @@ _PLANAR = np.array([1, 1, 0, 0, 0, 1])
 _ARC = np.array([1, 0, 0, 0, 0, 1])
 
 
+class Measured(NamedTuple):
+    """The robot's twist from one image to the next, and the `Alignment.score_share` that it was found with."""
+
+    twist: Array
+    score_share: float
+
+
 class _View(NamedTuple):
     texture: Texture
     chosen: Array  # the cells that are searched with
+    likelihoods: Array
 
 
 class _Grid(NamedTuple):
@@ -86,27 +94,28 @@ class FloorOdometer:
         self._T_reference_last = np.eye(4)  # between the two cameras
         self._T_reference_reported = np.eye(4)  # between the robot's poses, as the steps so far add up
 
-    def measure(self, pyramid: Pyramid, expected: Array) -> Array | None:
-        """Return the robot's twist from the last image to this one, which is about `expected`, or None if unknown."""
+    def measure(self, pyramid: Pyramid, expected: Array) -> Measured | None:
+        """Return the robot's step from the last image to this one, which is about `expected`, or None if unknown."""
         in_reach = abs(expected[0]) < _REFERENCE_TRAVEL_HEIGHTS * self.floor.height_m
-        T = self._locate(pyramid, expected) if in_reach and len(self._cells.corner) >= _MIN_CELLS else None
-        if T is None:
+        fit = self._locate(pyramid, expected) if in_reach and len(self._cells.corner) >= _MIN_CELLS else None
+        if fit is None:
             self.restart(pyramid)
             return None
-        self._last, self._T_reference_last = pyramid, T
-        twist = self._robot_twist(T) * _PLANAR
+        self._last, self._T_reference_last = pyramid, fit.T_other_own
+        twist = self._robot_twist(fit.T_other_own) * _PLANAR
         step = log(invert(self._T_reference_reported) @ exp(twist))
         if max(math.hypot(*step[:2]) / self._spacing_m, abs(step[5]) / self._spacing_rad) < _STANDING_SPACINGS:
-            return np.zeros(6)
+            return Measured(np.zeros(6), fit.score_share)
         self._T_reference_reported = exp(twist)
         if abs(twist[0]) / self.floor.height_m / _REFERENCE_TRAVEL_HEIGHTS + abs(twist[5]) / _REFERENCE_TURN_RAD > 1:
             self.restart(pyramid)
-        return step
+        return Measured(step, fit.score_share)
 
-    def _locate(self, pyramid: Pyramid, expected: Array) -> Array | None:
+    def _locate(self, pyramid: Pyramid, expected: Array) -> Alignment | None:
         """Return the camera's pose relative to the reference frame, or None if the floor is not found."""
         texture = cut_cells(pyramid, self._cells)
-        view = _View(texture, grainiest(self._cells, texture, _SEARCH_CELLS))
+        likelihoods = floor_likelihoods(self._cells, texture)
+        view = _View(texture, grainiest(self._cells, texture, likelihoods, _SEARCH_CELLS), likelihoods)
         step = guess = self._camera_motion(expected * _ARC)
         for grid in self._narrow:
             step, scores = self._search(view, step, expected[0], grid)
@@ -122,7 +131,7 @@ class FloorOdometer:
             self.restart(self._last)
             fit = self._align(view, step)
         self.is_covered = self._is_flat_and_passing(view, fit.T_other_own)
-        return fit.T_other_own if fit.score_share >= _MIN_SCORE_SHARE and not self.is_covered else None
+        return fit if fit.score_share >= _MIN_SCORE_SHARE and not self.is_covered else None
 
     def _is_flat_and_passing(self, view: _View, T_reference_own: Array) -> bool:
         """Return whether a plain shift of the image explains what seems to be a turn better than that turn does."""
@@ -131,12 +140,18 @@ class FloorOdometer:
             return False
         upright = self._cells._replace(geometry=self._cells.geometry * [1, 1, 0, 0, 0] + [0, 0, 1, 0, 0])
         shifts = np.outer(_SHIFT_RATIOS, [turn[1], -turn[0], 0, 0, 0, 0])
-        as_turn = scan(self._reference, self._cells, *view, T_reference_own, np.zeros((1, 6)))[0]
-        return bool(scan(self._reference, upright, *view, np.eye(4), shifts).max() > _PASSING_SCORE_RATIO * as_turn)
+        as_turn = scan(self._reference, self._cells, view.texture, view.chosen, T_reference_own, np.zeros((1, 6)))[0]
+        return bool(
+            scan(self._reference, upright, view.texture, view.chosen, np.eye(4), shifts).max()
+            > _PASSING_SCORE_RATIO * as_turn
+        )
 
     def _search(self, view: _View, guess: Array, expected_m: float, grid: _Grid) -> tuple[Array, Array]:
         """Return the camera's best motion from the last frame on a grid about the guess, and all the scores."""
-        scores, expected = scan(self._last, self._cells, *view, guess, grid.twists), expected_m / self._spacing_m
+        scores, expected = (
+            scan(self._last, self._cells, view.texture, view.chosen, guess, grid.twists),
+            expected_m / self._spacing_m,
+        )
         slowing = np.maximum(abs(expected) - np.abs(expected + grid.travels), 0)
         best = (scores / (1 + np.minimum(_SLOWING_PENALTY * slowing**2, _MAX_SLOWING_PENALTY))).argmax()
         return guess @ exp(grid.twists[best]), scores

@@ -5,15 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.floor_odometry.odometer import FloorOdometer
+from ptam_robot.estimation.floor_odometry.odometer import FloorOdometer, Measured
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.vision.pyramid import Pyramid
 
-# The floor gives a turn to this share, and the heading to this much for each camera height driven.
-_TURN_SIGMA_SHARE = 0.008
-_HEADING_SIGMA_RAD_PER_HEIGHT = 0.002
+# What is not floor pulls the alignment along. If nothing were floor, it would pull by this share of a turn, and by this
+# much for each camera height driven.
+_TURN_SIGMA_SHARE = 0.025
+_HEADING_SIGMA_RAD_PER_HEIGHT = 0.0015
+_MIN_OFF_FLOOR_SHARE = 0.15
+# The floor confirms the wheels if their travels differ by less than a share plus a constant, and so do their turns.
+_CONFIRMING_SHARE = 0.35
+_CONFIRMING_HEIGHTS = 0.025
+_CONFIRMING_RAD = 0.01
 # The speed is smoothed with this time constant, so that jitter in the timestamps does not enter the next guess.
 _SMOOTHING_S = 0.03
 # Between frames that are further apart than this, a moving robot may have stopped, which the search does not cover.
@@ -64,28 +70,31 @@ class FloorSource:
         elif tracked is not None and self._failures:
             self._rate = tracked
         # A rolling shutter skews two frames in a row alike, so both are taken as if it were global.
-        twist = self._measure(calibration.applied_to(pyramid)._replace(lens=calibration.lens), floor, elapsed_s)
-        if twist is None:
+        seen = self._measure(calibration.applied_to(pyramid)._replace(lens=calibration.lens), floor, elapsed_s)
+        if seen is None:
             return self._bridge(elapsed_s)
+        twist, score_share = seen
         self._failures = 0
         self._bridgeable_s = min(self._bridgeable_s + _BRIDGED_SHARE * elapsed_s, _MAX_BRIDGED_S)
         self._rate = self._rate + (twist / elapsed_s - self._rate) * (1 - math.exp(-elapsed_s / _SMOOTHING_S))
-        travel_heights = abs(twist[0]) / floor.height_m
-        return FloorStep(twist, _TURN_SIGMA_SHARE * abs(twist[5]) + _HEADING_SIGMA_RAD_PER_HEIGHT * travel_heights)
+        if wheels is not None and not _agree(wheels, twist, floor):
+            return None
+        pull = _TURN_SIGMA_SHARE * abs(twist[5]) + _HEADING_SIGMA_RAD_PER_HEIGHT * abs(twist[0]) / floor.height_m
+        return FloorStep(twist, max(1 - score_share, _MIN_OFF_FLOOR_SHARE) * pull)
 
-    def _measure(self, pyramid: Pyramid, floor: Floor, elapsed_s: float) -> Array | None:
-        odometer, twist = self._odometer, None
+    def _measure(self, pyramid: Pyramid, floor: Floor, elapsed_s: float) -> Measured | None:
+        odometer, seen = self._odometer, None
         if odometer and self._failures >= _MAX_FAILURES and self._failures % _RETRY_FRAMES:
             odometer.restart(pyramid._replace(lens=odometer.lens))
         elif odometer and elapsed_s > _MAX_STEP_S and self._rate.any():
             odometer.restart(pyramid._replace(lens=odometer.lens))
         elif odometer:
-            twist = odometer.measure(pyramid._replace(lens=odometer.lens), self._rate * elapsed_s)
+            seen = odometer.measure(pyramid._replace(lens=odometer.lens), self._rate * elapsed_s)
             if odometer.is_covered:
                 self._bridgeable_s = 0.0
         if odometer is None or floor is not odometer.floor:
             self._odometer = FloorOdometer(floor, pyramid)
-        return twist
+        return seen
 
     def _bridge(self, elapsed_s: float) -> FloorStep | None:
         self._failures += 1
@@ -96,3 +105,8 @@ class FloorSource:
         if self._failures >= _MAX_FAILURES:
             self._rate = np.zeros(6)
         return None
+
+
+def _agree(wheels: Array, seen: Array, floor: Floor) -> bool:
+    allowed = _CONFIRMING_SHARE * np.abs(wheels[[0, 5]]) + [_CONFIRMING_HEIGHTS * floor.height_m, _CONFIRMING_RAD]
+    return bool((np.abs(wheels - seen)[[0, 5]] < allowed).all())

@@ -119,7 +119,7 @@ class Initializer:
         assert tracks is not None and self._reference is not None
         sensed = frame.dead_reckoning.since(self._reference.dead_reckoning)
         focal_px = float(frame.pyramid.lens[1:3].mean())
-        if self.floor and self.mount_is_proven and sensed.has_travel and sensed.by_floor:
+        if self.floor and self.mount_is_proven and sensed.floor_seen:
             motion = self._from_floor_odometry(*tracks.rays(), focal_px, sensed, self.floor)
         else:
             # Wheels that drive vouch for the motion, also on a robot that can drive sideways.

@@ -141,7 +141,7 @@ class MeasuredMotions:
         in_view = predict(after.frame.pyramid, draft.points, draft.T_keyframe_world, T_keyframe_world, earlier).point
         found_share = float(np.isin(in_view, matches.point).sum() / max(len(in_view), 1))
         return judge_in_map(
-            draft, after.frame.pyramid, matches, T_keyframe_world, shift, found_share * (not motion.by_floor)
+            draft, after.frame.pyramid, matches, T_keyframe_world, shift, found_share * (not motion.floor_seen)
         )
 
 

@@ -24,7 +24,7 @@ class Motion(NamedTuple):
     jitter_s: float = UNKNOWN_JITTER_S  # how far the timestamps scatter, as the camera has shown so far
     slipped: bool = False  # The images overruled the wheels at some frame on the way.
     by_floor: bool = False  # The floor's image stood in for the wheels at some frame on the way.
-    turn_by_floor: bool = False  # It gave the turn at all of them.
+    floor_seen: bool = False  # That image has measured or confirmed every step.
 
     @property
     def still(self) -> bool:
@@ -35,7 +35,7 @@ class Motion(NamedTuple):
         """Return the same without what the floor's image has measured, which is only as right as the rig is."""
         if not self.by_floor:
             return self
-        return self._replace(has_travel=False, has_turn=self.has_tilt, by_floor=False, turn_by_floor=False)
+        return self._replace(has_travel=False, has_turn=self.has_tilt, by_floor=False, floor_seen=False)
 
     def scaled(self, factor: float) -> "Motion":
         """Return the same motion by wheels that are `factor` times as large."""
@@ -55,7 +55,8 @@ class DeadReckoning(NamedTuple):
     jitter_s: float = UNKNOWN_JITTER_S
     slips: int = 0  # the number of frames so far at which the images overruled the wheels
     floor_frames: int = 0  # the number of those at which the floor's image stood in for them
-    sensed_turns: int = 0  # the number of those whose turn is not from that image
+    floor_in_view: bool = False  # whether that image was followed at the last frame that needed it
+    unseen_steps: int = 0  # the number of those at which that image has neither measured nor confirmed the step
 
     def since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion from an earlier frame to this one."""
@@ -72,5 +73,5 @@ class DeadReckoning(NamedTuple):
             self.jitter_s,
             self.slips != earlier.slips,
             self.floor_frames != earlier.floor_frames,
-            self.sensed_turns == earlier.sensed_turns and self.timestamp > earlier.timestamp,
+            has_travel and self.unseen_steps == earlier.unseen_steps and self.floor_in_view,
         )

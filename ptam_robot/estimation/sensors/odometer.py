@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.estimation.findings import Findings, wheel_scale_message
+from ptam_robot.estimation.floor_odometry.plain_view import is_plain
 from ptam_robot.estimation.floor_odometry.source import FloorSource
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.sensors.calibration import LinearErrors
@@ -72,6 +73,7 @@ class _Step(NamedTuple):
     def added_to(self, before: DeadReckoning, timestamp: float, jitter_s: float) -> DeadReckoning:
         twist, elapsed_s = self.twist, timestamp - before.timestamp
         speed, turn_rate = twist[[0, 5]] / elapsed_s if elapsed_s else (0.0, 0.0)
+        moved = bool(twist.any() or not self.has_travel)  # Wheels that stand need nothing to confirm them.
         return DeadReckoning(
             timestamp,
             orthonormalised(before.T_start_robot @ exp(twist)),
@@ -83,7 +85,8 @@ class _Step(NamedTuple):
             jitter_s,
             before.slips,
             before.floor_frames,
-            before.sensed_turns + bool(twist.any() or not self.has_travel),
+            before.floor_in_view and not moved,
+            before.unseen_steps + moved,
         )
 
 
@@ -99,6 +102,7 @@ class Odometer:
         self.wheel_errors = LinearErrors((_WHEEL_TURN_GAIN_SIGMA, _WHEEL_CURVATURE_SIGMA_RAD_M), _WHEEL_DRIFT_SHARE)
         self._latest: DeadReckoning | None = None
         self._floor = FloorSource()
+        self._plain = False
         self._seen_rate: Array | None = None  # the robot's twist for each second, as the camera last saw it
         self._window_start: DeadReckoning | None = None
         self._window_twist = np.zeros(6)  # the robot's motion in the window, as the camera saw it
@@ -134,7 +138,13 @@ class Odometer:
     def with_floor(self, frame: Frame, calibration: Calibration) -> Frame:
         """Return the latest frame with what the floor's image adds: the turn without a gyro, and the travel without wheels."""
         sensed, floor = self._step, calibration.floor
-        if floor is None or (sensed.has_travel and (sensed.has_tilt or not sensed.twist.any())):
+        if floor is None:
+            return frame
+        self._plain = is_plain(frame.pyramid, self._plain)
+        if not self._plain:
+            self._floor = FloorSource()
+            return frame
+        if sensed.has_travel and not sensed.twist.any():
             self._floor.skip(frame.pyramid)
             return frame
         to_metres = np.repeat([calibration.wheel_scale, 1], 3)  # Whoever reads the totals applies the wheels' scale.
@@ -142,16 +152,17 @@ class Odometer:
         seen = self._floor.step(frame.pyramid, calibration, self._elapsed_s, expected, self._seen_rate)
         if seen is None:
             return frame
+        twist, turn_sigma = seen.twist / to_metres, seen.turn_sigma
+        if sensed.has_travel:
+            twist[:3] = sensed.twist[:3]
         if sensed.has_tilt:
-            step = sensed._replace(twist=np.append((seen.twist / to_metres)[:3], sensed.twist[3:]), has_travel=True)
-        elif sensed.has_travel:
-            step = sensed._replace(twist=np.append(sensed.twist[:5], seen.twist[5]), turn_sigma=seen.turn_sigma)
-        else:
-            step = _Step(seen.twist / to_metres, seen.turn_sigma, True, False)
+            twist[3:], turn_sigma = sensed.twist[3:], sensed.turn_sigma
+        step = _Step(twist, turn_sigma, True, sensed.has_tilt)
         totals = step.added_to(self._before, frame.timestamp, self._jitter_s if sensed.has_travel else 0.0)
         self._latest = totals._replace(
             floor_frames=totals.floor_frames + (not sensed.has_travel),
-            sensed_turns=(totals if sensed.has_tilt else self._before).sensed_turns,
+            floor_in_view=True,
+            unseen_steps=self._before.unseen_steps,
         )
         return frame._replace(dead_reckoning=self._latest)
 

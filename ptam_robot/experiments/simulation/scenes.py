@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.experiments.simulation.drive import Leg, bend, spin, straight, tilt
+from ptam_robot.experiments.simulation.textures import CONTRASTS
 from ptam_robot.kernels.arrays import Array
 
 _CEILING_M = 2.6
@@ -24,6 +25,8 @@ class Scene(NamedTuple):
     route: list[Leg]
     dark_s: tuple[float, float] = (0.0, 0.0)  # the times at which the light goes out and comes back
     walk: Array | None = None  # rows of time, x and y for a moving box of a person's size
+    contrasts: tuple[float, float, float] = CONTRASTS
+    gloss: float = 0.0  # the share of the floor's light that is a reflection
 
     def boxes_at(self, time: float) -> Array:
         """Return the fixed boxes, and the walking person's at this time if there is one."""
@@ -31,6 +34,14 @@ class Scene(NamedTuple):
             return self.boxes
         x, y = (np.interp(time, self.walk[:, 0], self.walk[:, axis]) for axis in (1, 2))
         return np.concatenate([self.boxes, [box(x - 0.2, y - 0.25, 0, x + 0.2, y + 0.25, 1.7)]])
+
+
+def mirrored(boxes: Array) -> Array:
+    """Return the world that a floor of glass over a mirror would show. The first box, which is the floor, shrinks away."""
+    above, below = boxes.copy(), boxes[1:].copy()
+    above[0, :2] = boxes[0, 0]
+    below[:, :2, 2] = -below[:, 1::-1, 2]
+    return np.concatenate([above, below])
 
 
 def box(*corners: float, texture: int = _FURNITURE, shade: float = 0.9) -> Array:
@@ -97,8 +108,27 @@ def stairs(rng: np.random.Generator) -> Scene:
     return Scene(np.array([*furnished(rng, walls, 0.6), *steps]), [*up, Leg(1, 0, 0), *down])
 
 
+def office(rng: np.random.Generator) -> Scene:
+    """Build a ring of painted corridors with identical doors, a faint floor that mirrors them, and a person ahead."""
+    outer, inner = (-1.0, -1.0, 7.0, 5.0), (1.0, 1.0, 5.0, 3.0)
+    boxes = [*shell(*outer), box(*inner[:2], 0, *inner[2:], _CEILING_M, texture=_WALL, shade=1.4)]
+    boxes += [*_fittings(rng, *outer, facing=1), *_fittings(rng, *inner, facing=-1)]
+    lamps = [(x, y) for x in (0, 3, 6) for y in (0, 4)]
+    boxes += [
+        box(x - 0.3, y - 0.3, _CEILING_M - 0.02, x + 0.3, y + 0.3, _CEILING_M, texture=_BLANK, shade=4)
+        for x, y in lamps
+    ]
+    stop = Leg(0.4, 0, 0)
+    route = [leg for side in (6, 4, 6, 4) for leg in (straight(side), stop, spin(90), stop)]
+    # The person strides ahead along the first corridor, and is elsewhere before and after.
+    times = np.arange(3, 10, 0.05)
+    stride = np.column_stack([times, 0.5 * times + 1.3 + 0.1 * np.sin(5 * times), 0 * times])
+    walk = np.vstack([[2.95, 3, 2], stride, [10, 3, 2]])
+    return Scene(np.array(boxes), route, walk=walk, contrasts=(3.0, 0.5, 50.0), gloss=0.25)
+
+
 SCENES: dict[str, Callable[[np.random.Generator], Scene]] = {
-    scene.__name__: scene for scene in (room, square, corridor, loop, hazards, stairs)
+    scene.__name__: scene for scene in (room, square, corridor, loop, hazards, stairs, office)
 }
 
 
@@ -131,12 +161,7 @@ def shell(x0: float, y0: float, x1: float, y1: float) -> list[Array]:
 def _furniture(rng: np.random.Generator, x0: float, y0: float, x1: float, y1: float, depth_m: float) -> list[Array]:
     """Return cupboards and crates of random sizes against the four walls."""
     boxes = []
-    for wall, inward, start, end, runs_along_x in (
-        (y0, 1, x0, x1, True),
-        (y1, -1, x0, x1, True),
-        (x0, 1, y0, y1, False),
-        (x1, -1, y0, y1, False),
-    ):
+    for wall, inward, start, end, runs_along_x in _walls(x0, y0, x1, y1):
         place = start + depth_m + rng.uniform(0, 0.8)
         while place + (width := rng.uniform(0.4, 1.1)) < end - depth_m:
             crate = box(
@@ -149,6 +174,28 @@ def _furniture(rng: np.random.Generator, x0: float, y0: float, x1: float, y1: fl
             boxes.append(crate)
             place += width + rng.uniform(0.4, 1.4)
     return boxes
+
+
+def _fittings(rng: np.random.Generator, x0: float, y0: float, x1: float, y1: float, facing: int) -> list[Array]:
+    """Return skirting boards, doors and a few pictures on a rectangle's walls, inside it if `facing` is 1."""
+    boxes = []
+    for wall, inward, start, end, runs_along_x in _walls(x0, y0, x1, y1):
+        face = wall + 0.015 * inward * facing
+        panels = [box(start, wall, 0, end, face, 0.07, texture=_BLANK, shade=0.4)]
+        for place in np.arange(start + 0.3, end - 1.1, 1.5):
+            if (choice := rng.random()) < 0.35:
+                panels.append(box(place, wall, 0.07, place + 0.9, face, 2.0, texture=_BLANK, shade=0.8))
+            elif choice < 0.7:
+                panels.append(box(place, wall, 0.7, place + 0.6, face, 1.4, texture=_FURNITURE + 1))
+        for panel in panels:
+            panel[:2] = panel[:2, [0, 1, 2] if runs_along_x else [1, 0, 2]]
+        boxes += panels
+    return boxes
+
+
+def _walls(x0: float, y0: float, x1: float, y1: float) -> list[tuple[float, int, float, float, bool]]:
+    """Return each side of a rectangle: its place, the sign of the way in, its two ends, and if it runs along x."""
+    return [(y0, 1, x0, x1, True), (y1, -1, x0, x1, True), (x0, 1, y0, y1, False), (x1, -1, y0, y1, False)]
 
 
 def _table(x0: float, y0: float, x1: float, y1: float) -> list[Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ptam_robot.experiments.simulation.drive import Drive
 from ptam_robot.experiments.simulation.renderer import Renderer
-from ptam_robot.experiments.simulation.scenes import SCENES, TEXTURE_COUNT, Scene
+from ptam_robot.experiments.simulation.scenes import SCENES, TEXTURE_COUNT, Scene, mirrored
 from ptam_robot.experiments.simulation.textures import make_textures
 from ptam_robot.geometry.camera import Camera
 from ptam_robot.kernels.arrays import Array
@@ -59,7 +59,7 @@ class Simulator:
         self._scene = find_scene(scene)(rng) if isinstance(scene, str) else scene
         self.boxes = self._scene.boxes[:, :2]  # (N, 2, 3) lowest and highest corners of the fixed boxes
         self.drive = Drive(self._scene.route, rng)
-        textures = make_textures(rng, TEXTURE_COUNT)
+        textures = make_textures(rng, TEXTURE_COUNT, self._scene.contrasts)
         self._renderer = Renderer(camera, textures)
         self._right_renderer = Renderer(stereo.camera, textures) if isinstance(stereo, Stereo) else self._renderer
         self._exposure_phases = rng.uniform(0, 2 * np.pi, 2)
@@ -83,8 +83,11 @@ class Simulator:
             assert self.rig.stereo is not None
             pose = pose @ self.rig.stereo.T_left_right
         renderer = self._right_renderer if right else self._renderer
-        sharp = renderer.render(pose, scene.boxes_at(time)).astype(np.float32)
-        light = cv2.GaussianBlur(sharp, (5, 5), _BLUR_SIGMA_PX)
+        boxes = scene.boxes_at(time)
+        sharp = renderer.render(pose, boxes)
+        if scene.gloss:
+            sharp += scene.gloss * (renderer.render(pose, mirrored(boxes)) - sharp)
+        light = cv2.GaussianBlur(sharp.astype(np.float32), (5, 5), _BLUR_SIGMA_PX)
         noise = self._random(_IMAGES, frame, right).standard_normal(light.shape, np.float32)
         return np.clip(self._exposure(time) * light + _NOISE_SIGMA_GREYS * noise + 0.5, 0, 255).astype(np.uint8)
 

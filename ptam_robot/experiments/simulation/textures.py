@@ -17,8 +17,8 @@ _MIP_LEVELS = 9
 # A long footprint is sampled at up to this many taps along it. The eight lanes of a vector hold four taps at one mip
 # level, and then the same four at the next.
 _MAX_TAPS = 4
-# The grey levels of the floor's, the walls' and the furniture's shapes have these standard deviations.
-_CONTRASTS = (28, 20, 50)
+# The grey levels of the floor's, the walls' and the furniture's shapes usually have these standard deviations.
+CONTRASTS = (28.0, 20.0, 50.0)
 
 # These give each mip level's side, and its first row in the texture's array.
 _SIDES = _SIDE >> np.arange(_MIP_LEVELS)
@@ -39,7 +39,7 @@ _TAP_OFFSETS = ((_LANE_TAP < _TAP_COUNTS) * (_LANE_TAP + 0.5 - _TAP_COUNTS / 2) 
 _TAP_WEIGHTS = ((_LANE_TAP < _TAP_COUNTS) / _TAP_COUNTS).astype("f4")
 
 
-def make_textures(rng: np.random.Generator, count: int) -> Images:
+def make_textures(rng: np.random.Generator, count: int, contrasts: tuple[float, float, float] = CONTRASTS) -> Images:
     """Return `count` textures: the first for the floor, the second for the walls, and the rest for furniture.
 
     Each has its mip levels stacked from top to bottom. A level repeats its first row and column at its far edges, so
@@ -47,7 +47,7 @@ def make_textures(rng: np.random.Generator, count: int) -> Images:
     """
     textures = np.zeros((count, _TOPS[-1], _SIDE + 1), np.uint8)
     for index, texture in enumerate(textures):
-        level = _dead_leaves(rng, contrast=_CONTRASTS[min(index, 2)])
+        level = _dead_leaves(rng, contrast=contrasts[min(index, 2)])
         for top, side in zip(_TOPS, _SIDES, strict=False):
             texture[top : top + side + 1, : side + 1] = np.pad(level, (0, 1), "wrap")
             level = cv2.resize(level, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)

@@ -182,7 +182,7 @@ class Tracker:
             return check.fused(fix, sensed), False
         inliers = fix.fit.inliers
         share = (
-            0.0 if sensed.motion.by_floor else fix.share
+            0.0 if sensed.motion.floor_seen else fix.share
         )  # The floor does not slip, so a part of the view will not do.
         slipped, moving = judge_in_map(self.world, frame.pyramid, inliers, fix.fit.T_camera_world, shift, share)
         strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
@@ -227,7 +227,7 @@ class Tracker:
         F = lever_arm_jacobian(invert(sensed)[:3, 3] - invert(self._prior.T_camera_world)[:3, 3])
         P = F @ self._covariance @ F.T + 1e-12 * np.eye(6)
         # The sensors' errors repeat from step to step, so their deviations add, and not their variances.
-        share = _FLOOR_COASTING_SIGMA_SHARE if motion.by_floor else _COASTING_SIGMA_SHARE
+        share = _FLOOR_COASTING_SIGMA_SHARE if motion.floor_seen else _COASTING_SIGMA_SHARE
         added = np.repeat([share * motion.distance_m, motion.turn_sigma], 3)
         self.frames_without_fix += 1
         self._matches = Matches.blank(0)

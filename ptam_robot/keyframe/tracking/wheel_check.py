@@ -23,6 +23,9 @@ _TOLERANCE_SIGMAS = 4
 # The rotations may differ by a constant, and by a share of the travel in scene depths.
 _TOLERANCE_RAD = 0.02
 _TOLERANCE_RAD_PER_DEPTH = 0.2
+# The floor's image gives the heading far better than that.
+_FLOOR_TOLERANCE_RAD = 0.006
+_FLOOR_TOLERANCE_TURN_SHARE = 0.2
 # While the wheels stand, the tolerance is this in scene depths and radians, so that no passer-by moves the robot.
 _STANDING_TOLERANCE = 0.001
 # A robot that is pushed gains at most this speed on the wheels, and a fix may lie this far beyond its reach.
@@ -78,7 +81,7 @@ class WheelCheck:
         """Begin a frame."""
         kept = math.exp(-sensed.elapsed_s / _MEMORY_S)
         self._strayed, self._travel_m = kept * self._strayed, kept * self._travel_m + sensed.motion.distance_m
-        if sensed.motion.by_floor:
+        if sensed.motion.floor_seen:
             self._reach_m += _TOLERANCE_TRAVEL_SHARE * sensed.motion.distance_m
         else:
             pushed_m_s = self._speed + _PUSH_HEIGHTS_S * sensed.height_m
@@ -111,6 +114,10 @@ class WheelCheck:
             radians = _TOLERANCE_RAD + _TOLERANCE_RAD_PER_DEPTH * sensed.motion.distance_m * fix.inverse_depth
         if np.linalg.norm(shift) > metres:
             return shift
+        if sensed.motion.floor_seen:
+            yaw, turn = sensed.T_robot_camera[2, :3] @ offset[3:], abs(log(sensed.motion.T_before_after)[5])
+            if abs(yaw) > _FLOOR_TOLERANCE_RAD + _FLOOR_TOLERANCE_TURN_SHARE * turn:
+                return np.zeros(3)
         return np.zeros(3) if np.linalg.norm(offset[3:]) > radians else None
 
     def fused(self, fix: Fix, sensed: Sensed) -> Fix:

@@ -1,0 +1,33 @@
+"""Tell a plain view, in which the floor must be followed, from one whose corners hold the pose by themselves.
+
+The floor's motion is only as right as the rig is. Corners all over the view can also correct the rig, so there the
+floor is left alone.
+"""
+
+import math
+
+import numpy as np
+
+from ptam_robot.estimation.settings import TrackingSettings
+from ptam_robot.vision.corners import spread_corners
+from ptam_robot.vision.pyramid import LEVELS, MARGIN_PX, Pyramid
+
+# Corners are looked for in this many cells, on the level whose focal length is nearest to this.
+_CELLS = 48
+_FOCAL_PX = 125
+_FAST_THRESHOLD = TrackingSettings().fast_threshold
+# A view becomes plain when less than the first share of its cells has a corner, and stays so up to the second. A person
+# who walks ahead does not fill that many.
+_PLAIN_SHARES = (0.65, 0.85)
+
+
+def is_plain(pyramid: Pyramid, was_plain: bool) -> bool:
+    """Return whether an image has corners in only a part of its unmasked area."""
+    level = int(np.clip(round(math.log2(pyramid.lens[1] / _FOCAL_PX)), 0, LEVELS - 1))
+    left, top, width, height = pyramid.boxes[level]
+    cells = (
+        _CELLS
+        * np.count_nonzero(pyramid.usable[top : top + height, left : left + width])
+        / ((width - 2 * MARGIN_PX) * (height - 2 * MARGIN_PX))
+    )
+    return bool(len(spread_corners(pyramid, level, _CELLS, _FAST_THRESHOLD)) < _PLAIN_SHARES[was_plain] * cells)

@@ -1,0 +1,101 @@
+"""Painted walls, a faint floor that mirrors them and a person ahead, where the floor's image must carry the robot."""
+
+import cv2
+import numpy as np
+import pytest
+
+from ptam_robot import State, Trajectory
+from ptam_robot.estimation.floor_odometry.source import FloorSource
+from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.geometry.poses import exp, invert, log
+from ptam_robot.io.images import read_grey
+from ptam_robot.io.recordings.recording import open_recording
+from ptam_robot.io.trajectory_file import read_trajectory
+from ptam_robot.map.calibration import Calibration
+from ptam_robot.vision.pyramid import PyramidBuilder
+from tests.support import frames_of, run_slam, scored, true_path, wrong_seconds
+
+FRAMES = 440
+
+
+@pytest.fixture(scope="module")
+def office():
+    return Simulator("office")
+
+
+@pytest.fixture(scope="module")
+def frames(office):
+    """A corridor behind a person, a turn on the spot before a blank wall, and half of the next corridor."""
+    return frames_of(office, 1, FRAMES)
+
+
+def floor_steps(rig, frames):
+    source, calibration, pyramids = FloorSource(), Calibration.of(rig), PyramidBuilder(rig.camera)
+    elapsed = np.diff([time for _, time in frames], prepend=frames[0][1])
+    return [
+        source.step(pyramids.build(image), calibration, elapsed_s, None, None)
+        for (image, _), elapsed_s in zip(frames, elapsed, strict=True)
+    ][1:]
+
+
+def total(steps):
+    return np.linalg.multi_dot([np.eye(4), *(exp(step.twist) for step in steps)])
+
+
+def test_the_floor_alone_measures_the_drive_and_knows_how_well(office, frames):
+    steps = floor_steps(office.rig, frames)
+    error = log(invert(total(steps)) @ office.drive.T_world_robot(frames[-1][1]))
+    assert np.linalg.norm(error[:2]) < 0.1 and abs(error[5]) < min(0.03, 3 * sum(step.turn_sigma for step in steps))
+
+
+def test_the_floor_alone_measures_a_real_glossy_one(data):
+    recording = open_recording(data / "turtlebot_square")
+    footage, truth = recording.footage, read_trajectory(data / "turtlebot_square/reference.txt")
+    times, T_robot_camera = np.array(footage.timestamps[:440]), recording.rig.mount.T_robot_camera
+    steps = floor_steps(recording.rig, list(zip(map(read_grey, footage.files), times, strict=False)))
+    poses = [np.eye(4)]
+    for step in steps:
+        poses.append(poses[-1] @ exp(step.twist))
+    result = score(truth, Trajectory(times, np.array(poses) @ T_robot_camera))
+    assert result.ate_se3 < 0.02 and result.rot_deg < 1
+
+
+def test_a_robot_that_stands_measures_no_motion_at_all(office):
+    standing = [(office.view(office.T_world_camera(0), 0.05 * n, n), 0.05 * n) for n in range(30)]
+    assert not np.any([step.twist for step in floor_steps(office.rig, standing)])
+
+
+@pytest.mark.parametrize(("dark", "bridged"), [(1, True), (8, False)])
+def test_only_a_brief_failure_is_bridged(office, frames, dark, bridged):
+    spoilt = [(image * (not 40 <= n < 40 + dark), time) for n, (image, time) in enumerate(frames[:58])]
+    steps = floor_steps(office.rig, spoilt)
+    assert all(steps) == bridged and steps[-1].twist[0] == pytest.approx(0.025, rel=0.15)
+
+
+@pytest.mark.parametrize("shift_px", [-12, 5])
+def test_something_flat_that_passes_is_not_taken_for_a_turn(room, shift_px):
+    cloth = cv2.resize(room.image(0), (1600, 480))
+    passing = [(cloth[:, 480 + shift_px * n :][:, :640].copy(), 0.05 * n) for n in range(36)]
+    steps = floor_steps(room.rig, passing)
+    assert None in steps and abs(log(total(steps[: steps.index(None)]))[5]) < np.radians(5)
+
+
+@pytest.mark.parametrize("mode", ["keyframe", "filter", "hybrid"])
+@pytest.mark.parametrize("wheels", [False, True])
+def test_every_mode_gets_through_and_says_how_sure_it_is(office, frames, mode, wheels):
+    result, truth = (
+        run_slam(office.rig, frames, office.odometry() if wheels else (), mode=mode),
+        true_path(office, FRAMES),
+    )
+    assert not result.slam.warnings and State.LOST not in result.states
+    assert scored(office, result).coverage > 0.97 and scored(office, result).ate_se3 < 0.05
+    assert wrong_seconds(truth, result.estimates) == 0
+    last = result.estimates[-1]
+    error, covariance = (last.T_world_camera - truth.T_world_camera[-1])[:3, 3], last.covariance[:3, :3]
+    assert error @ np.linalg.solve(covariance, error) < 14.16 and np.trace(covariance) < 0.3**2
+
+
+def test_without_the_floor_no_frame_is_coasted_on_it(office, frames):
+    result = run_slam(office.rig, frames, settings={"mapping.floor_scale": False})
+    assert State.COASTING not in result.states and State.LOST in result.states
