@@ -18,6 +18,7 @@ def main() -> None:
         "demo": lambda: accuracy.simulated("room"),
         "loop": lambda: accuracy.simulated("loop"),
         "hazards": lambda: accuracy.simulated("hazards", sensors="camera,odometry"),
+        "office": lambda: accuracy.simulated("office"),
         "variants": lambda: accuracy.variants(data, ["kitti_00", "kitti_09", "euroc_mh01"], accuracy.VARIANTS),
         "filter": lambda: accuracy.accuracy(data, accuracy.FILTER_CASES),
         "filter-demo": lambda: accuracy.simulated("room", *accuracy.FILTER),

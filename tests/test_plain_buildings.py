@@ -1,20 +1,26 @@
 """Painted walls, a faint floor that mirrors them and a person ahead, where the floor's image must carry the robot."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
 
 from ptam_robot import State, Trajectory
+from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
+from ptam_robot.estimation.floor_odometry.plain_view import is_plain
 from ptam_robot.estimation.floor_odometry.source import FloorSource
+from ptam_robot.estimation.mount import camera_motion, robot_motion
+from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.io.images import read_grey
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.io.trajectory_file import read_trajectory
-from ptam_robot.map.calibration import Calibration
+from ptam_robot.map.calibration import FOCAL, Calibration
 from ptam_robot.vision.pyramid import PyramidBuilder
-from tests.support import frames_of, run_slam, scored, true_path, wrong_seconds
+from tests.support import SMALL, frames_of, run_slam, scored, true_path, wrong_seconds
 
 FRAMES = 440
 
@@ -99,3 +105,29 @@ def test_every_mode_gets_through_and_says_how_sure_it_is(office, frames, mode, w
 def test_without_the_floor_no_frame_is_coasted_on_it(office, frames):
     result = run_slam(office.rig, frames, settings={"mapping.floor_scale": False})
     assert State.COASTING not in result.states and State.LOST in result.states
+
+
+def test_a_view_with_corners_all_over_is_not_plain(office, frames, room):
+    pyramids = PyramidBuilder(office.rig.camera)
+    assert all(is_plain(pyramids.build(image), was_plain=False) for image, _ in frames[::20])
+    assert not any(is_plain(pyramids.build(room.image(n)), was_plain=True) for n in range(0, 400, 100))
+
+
+def test_what_the_floor_has_measured_follows_a_new_focal_length(office):
+    old, twist = Calibration.of(office.rig), np.array([0.1, 0, 0, 0, 0, 0.2])
+    new, T_robot_camera = old.moved(0.05 * np.eye(12)[FOCAL]), old.floor.T_robot_camera
+    seen = Motion(exp(twist), 0.1, 0.001, True, True, False, by_floor=True, floor_seen=True)
+    for motion, factors in ((seen, [1.05, 0.96]), (seen._replace(by_floor=False, floor_seen=False), [1, 1])):
+        row = measure_keyframe_motion(camera_motion(T_robot_camera, exp(twist)), motion, T_robot_camera, False)
+        changed = log(robot_motion(T_robot_camera, row.between(0, 1).recalibrated(old, new).T_a_b[0]))
+        assert changed[[0, 5]] == pytest.approx(twist[[0, 5]] * factors, rel=0.003)
+
+
+@pytest.mark.parametrize("mode", ["keyframe", "hybrid"])
+def test_a_wrong_lens_is_corrected_although_the_floor_was_measured_through_it(small_room, mode):
+    scene = small_room._scene._replace(contrasts=(28.0, 0.5, 0.5))
+    bare = Simulator(scene, 7, camera=SMALL)
+    rig = replace(bare.rig, camera=replace(SMALL, intrinsics=(271, 271, 160, 119)))
+    result = run_slam(rig, frames_of(bare, 2, 300), mode=mode)
+    assert result.world.constraints.by_focal.any() and "lens" in {finding.kind for finding in result.slam.warnings}
+    assert result.slam.refined_rig().camera.intrinsics[0] == pytest.approx(251, rel=0.015)

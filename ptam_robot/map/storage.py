@@ -32,7 +32,7 @@ _MAX_STEREO_DIFFERENCE = 1e-4
 # The file format is a promise, so these columns keep the names that they were first stored under.
 _STORED_NAMES = {"point_xy_rho": "point_psi", "link_dead_reckoned": "link_blind"}
 # A stored constraint is final, so the columns by which it would follow the calibration are left out.
-_UNSTORED_COLUMNS = ("mounted", "ruler", "travel")
+_UNSTORED_COLUMNS = ("mounted", "ruler", "travel", "by_focal")
 
 
 class _TooLarge(Exception):

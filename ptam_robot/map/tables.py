@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ptam_robot.estimate import Finding
 from ptam_robot.geometry.lenses import convert_rays
@@ -15,7 +16,7 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.shutter import LENS_LENGTH
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array, Flags, Images, Indices, Matrices, Matrix, Vector
-from ptam_robot.map.calibration import Calibration
+from ptam_robot.map.calibration import FOCAL, Calibration
 from ptam_robot.vision.patches import PATCH_PX
 
 Table = TypeVar("Table", bound=tuple[Any, ...])
@@ -105,11 +106,12 @@ class Constraints(NamedTuple):
     mounted: Flags  # true if it was measured in the robot's frame, and so turns with the mount
     ruler: Indices
     travel: Matrix  # the part of the translation that is proportional to the ruler
+    by_focal: Matrix  # the derivatives of the translation and the rotation by the logarithm of the focal length
 
     @staticmethod
     def single(a: int, b: int, T_a_b: Array, weight: Array, ruler: int = BY_METRES) -> "Constraints":
         """Return one constraint that was measured in the camera's frame."""
-        columns = (a, b, T_a_b, weight, False, ruler, T_a_b[:3, 3])
+        columns = (a, b, T_a_b, weight, False, ruler, T_a_b[:3, 3], np.zeros(6))
         return Constraints(*(np.array([value]) for value in columns))
 
     @staticmethod
@@ -117,7 +119,9 @@ class Constraints(NamedTuple):
         """Return `count` constraints that are filled with zeros."""
         a, b, ruler = np.zeros((3, count), np.int64)
         T_a_b, weight = np.zeros((count, 4, 4)), np.zeros((count, 6, 6))
-        return Constraints(a, b, T_a_b, weight, np.zeros(count, bool), ruler, np.zeros((count, 3)))
+        return Constraints(
+            a, b, T_a_b, weight, np.zeros(count, bool), ruler, np.zeros((count, 3)), np.zeros((count, 6))
+        )
 
     def stretched(self, factors: Array) -> "Constraints":
         """Return the constraints after the ruler of each has grown by its factor, and its deviations with it."""
@@ -137,6 +141,10 @@ class Constraints(NamedTuple):
         result.T_a_b[mounted] = T_old_new.T @ result.T_a_b[mounted] @ T_old_new
         result.weight[mounted] = (result.weight[mounted].reshape(-1, 3) @ R).reshape(-1, 6, 6)
         result.travel[mounted] = result.travel[mounted] @ R
+        if (change := new.offsets[FOCAL] - old.offsets[FOCAL]) and (seen := self.by_focal.any(axis=1)).any():
+            step = change * self.by_focal[seen]
+            result.T_a_b[seen, :3, 3] += step[:, :3]
+            result.T_a_b[seen, :3, :3] = Rotation.from_rotvec(step[:, 3:]).as_matrix() @ result.T_a_b[seen, :3, :3]
         return result
 
 

@@ -12,7 +12,7 @@ from ptam_robot.geometry.robust import image_sigma
 from ptam_robot.kernels.arrays import Array, Indices
 from ptam_robot.kernels.compiled import kernel
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Matches, Snapshot, joined, rows
+from ptam_robot.map.tables import BY_WHEELS, Constraints, Matches, Snapshot, joined, rows
 
 # A solver takes a problem, the most iterations that it may use and an interrupt, and returns the adjusted problem.
 Solver = Callable[[JointProblem, int, Interrupt], JointProblem]
@@ -49,6 +49,9 @@ _KNOWN_DEPTH_SIGMAS = 10
 _INDEPENDENT_MATCHES = 16
 # A plane that has held for fewer keyframes than this may be no more than an even stretch of road.
 _ESTABLISHED_KEYFRAMES = 30
+# While the calibration is free, a motion from the floor's image keeps this share of its weight. That is enough to hold
+# together the pieces of a map that share no points.
+_CALIBRATING_WEIGHT_SHARE = 0.1
 
 
 class _Selection(NamedTuple):
@@ -77,6 +80,8 @@ def adjust_keyframes(
     if (selection := _select(draft, free, _MAX_OBSERVATIONS)) is None:
         return None
     problem, keyframes, ids, left_out = selection
+    if priors is not None:
+        problem = problem._replace(constraints=_without_say_on_the_rig(problem.constraints))
     joint = JointProblem(
         problem,
         draft.calibration,
@@ -119,6 +124,14 @@ def established_planes(draft: Snapshot | Draft) -> Array:
         if len(planes) and planes[0] == planes[-1]:
             established[planes[0] + 1] = True
     return np.where(established[draft.plane + 1], draft.plane, -1)
+
+
+def _without_say_on_the_rig(constraints: Constraints) -> Constraints:
+    """Loosen what was measured through the calibration, since it would hold that at the value that it had then."""
+    shares = np.ones((len(constraints.a), 6))
+    shares[constraints.by_focal.any(axis=1)] = _CALIBRATING_WEIGHT_SHARE
+    shares[constraints.ruler == BY_WHEELS, 0] = 1  # The first row is the travel ahead.
+    return constraints._replace(weight=constraints.weight * shares[:, :, None])
 
 
 def _remove_outliers(draft: Draft, selection: _Selection, point_rows: Array, errors: Array) -> None:

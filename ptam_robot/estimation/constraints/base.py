@@ -37,10 +37,13 @@ class MotionMeasurement(NamedTuple):
     weight: Array  # 6x6, the square root of the information, with rows of zeros for what is not measured
     ruler: int = BY_METRES  # as in `Constraints`
     robot_travel: Array | None = None  # If it was measured in the robot's frame, the translation less the lever arm's.
+    by_focal: Array | None = None  # as in `Constraints`, if it was measured through the lens
 
     def between(self, before: int, after: int) -> Constraints:
         """Return it as a row of the map's constraints, for these two keyframes."""
         row = Constraints.single(before, after, self.T_before_after, self.weight, self.ruler)
+        if self.by_focal is not None:
+            row = row._replace(by_focal=self.by_focal[None])
         if self.robot_travel is None:
             return row
         return row._replace(mounted=np.array([True]), travel=self.robot_travel[None])

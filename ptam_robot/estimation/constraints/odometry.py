@@ -5,6 +5,7 @@ so that one model fits a toy and a car.
 """
 
 from typing import NamedTuple
+
 import numpy as np
 
 from ptam_robot.estimation.constraints.base import (
@@ -48,6 +49,10 @@ class _Errors(NamedTuple):
 _WHEEL_ERRORS = _Errors(0.005, 0.003, 0.02, 0.04, 0.03)
 _FLOOR_ERRORS = _Errors(0.0005, 0.002, 0.005, 0.0, 0.005)
 _TRAVEL_SIGMA_SHARE = 0.01
+# The floor's travel is proportional to the focal length, and its turn falls with this power of it. The derivative is
+# taken over a small step.
+_TURN_BY_FOCAL = 0.8
+_FOCAL_STEP = 1e-3
 # A sensor that differs from well-tracked images by more than this has slipped. The travel gets a further share,
 # because the map's scale may itself be off, which is what the wheels are there to correct.
 _SLIP_SIGMAS = 4.0
@@ -90,8 +95,9 @@ class OdometryConstraint(MotionConstraint):
             return None
         calibration = pair.calibration
         correction = calibration.wheel_scale ** (1 - calibration.height_share)
-        motion = _dead_reckoned(pair)
-        return measure_keyframe_motion(pair.T_before_after, motion, floor.T_robot_camera, pair.well_tracked, correction)
+        return measure_keyframe_motion(
+            pair.T_before_after, _dead_reckoned(pair), floor.T_robot_camera, pair.well_tracked, correction
+        )
 
     def linearise(self, pair: FramePair) -> LinearisedMotion | None:
         motion = _dead_reckoned(pair)
@@ -149,7 +155,7 @@ def measure_keyframe_motion(
     )
     turn_sigma = of_turn.turn_rad + motion.turn_sigma + of_turn.clock_s * motion.turn_rate_change
     turn_slipped = abs(sensed[5] - seen[5]) > _SLIP_SIGMAS * turn_sigma
-    if motion.has_turn and not (well_tracked and turn_slipped):
+    if turned := motion.has_turn and not (well_tracked and turn_slipped):
         axes = _measured_turn_axes(motion)
         twist[axes], sigma[axes] = sensed[axes], turn_sigma
 
@@ -171,9 +177,19 @@ def measure_keyframe_motion(
     halfway = exp(twist * [0, 0, 0, 0, 0, -0.5])
     weight = robot_motion_jacobian(halfway @ T_robot_camera, measured) / sigma[:, None]
     robot_travel = exp(twist)[:3, 3] @ T_robot_camera[:3, :3]
-    return MotionMeasurement(
-        measured, weight, BY_WHEELS if on_wheels and not motion.by_floor else BY_HEIGHT, robot_travel
-    )
+    ruler = BY_WHEELS if on_wheels and not motion.by_floor else BY_HEIGHT
+    # What the floor's image has measured changes with the focal length, and so says nothing against a better one.
+    by_focal = twist * [
+        on_wheels and motion.by_floor,
+        0,
+        0,
+        0,
+        0,
+        -_TURN_BY_FOCAL * (turned and of_turn is _FLOOR_ERRORS),
+    ]
+    longer = camera_motion(T_robot_camera, exp(twist + _FOCAL_STEP * by_focal))
+    by_focal = pose_error(longer, measured) / _FOCAL_STEP if by_focal.any() else None
+    return MotionMeasurement(measured, weight, ruler, robot_travel, by_focal)
 
 
 def _turn_on_the_spot(T_before_after: Array, T_robot_camera: Array) -> LinearisedMotion | None:

@@ -101,7 +101,7 @@ def cut_cells(pyramid: Pyramid, cells: Cells) -> Texture:
 def floor_likelihoods(cells: Cells, texture: Texture) -> Array:
     """Return a weight for each cell that falls as its contrast exceeds that of the nearest cells.
 
-    A floor looks much alike everywhere, and most of the nearest cells show it. A person or a lamp's reflection does not.
+    A floor looks much alike everywhere, and most of the nearest cells show it. A person or a reflected lamp is sharper.
     """
     energy = texture.moments[:, XX] + texture.moments[:, YY]
     nearest = np.sort(energy[: len(energy) // _NEAREST_DIVISOR])

@@ -35,7 +35,7 @@ _MIN_SCORE_SHARE = 0.35
 # Something flat that passes looks like a turn at first. From this far on it is told from one, if a shift by one of
 # these ratios of the turn scores better by the last ratio.
 _MIN_TESTED_TURN_SPACINGS = 4
-_SHIFT_RATIOS = np.linspace(0.9, 1.25, 6)
+_SHIFT_RATIOS = np.linspace(0.95, 1.3, 15)
 _PASSING_SCORE_RATIO = 1.05
 # Reflections pull an alignment by a part of a pixel, however long its step is. So frames are aligned with one
 # reference frame until the robot has driven or turned this far from it. A single step that is longer is not measured.

@@ -1,4 +1,4 @@
-"""Decide when the floor is followed, with which calibration and from which guess, and bridge a frame that fails."""
+"""Give the floor's odometer its calibration and its guess, judge its steps, and bridge a frame that fails."""
 
 import math
 from typing import NamedTuple
@@ -84,9 +84,8 @@ class FloorSource:
 
     def _measure(self, pyramid: Pyramid, floor: Floor, elapsed_s: float) -> Measured | None:
         odometer, seen = self._odometer, None
-        if odometer and self._failures >= _MAX_FAILURES and self._failures % _RETRY_FRAMES:
-            odometer.restart(pyramid._replace(lens=odometer.lens))
-        elif odometer and elapsed_s > _MAX_STEP_S and self._rate.any():
+        resting = self._failures >= _MAX_FAILURES and self._failures % _RETRY_FRAMES
+        if odometer and (resting or (elapsed_s > _MAX_STEP_S and self._rate.any())):
             odometer.restart(pyramid._replace(lens=odometer.lens))
         elif odometer:
             seen = odometer.measure(pyramid._replace(lens=odometer.lens), self._rate * elapsed_s)

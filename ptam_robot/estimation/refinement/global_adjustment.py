@@ -58,6 +58,8 @@ class GlobalAdjustment:
         priors = self._priors.for_map(self._draft, final)
         adjusted = adjust_keyframes(self._draft, np.arange(count), self._solver, remaining, after_step, priors)
         if not cut_short:
+            if self._draft.constraints.by_focal.any():  # These get their whole weight only with the calibration held.
+                adjust_keyframes(self._draft, np.arange(count), self._solver, iterations, interrupted)
             self._due_at_keyframes = _GROWTH_RATIO * count
             if self._priors.frees_lens:
                 self._due_at_turn_rad = _TURN_GROWTH_RATIO * self._turn_rad + _TURN_MARGIN_RAD

@@ -1,8 +1,10 @@
-"""What the wheels and the gyro say of the robot's motion: as running totals, and between two frames."""
+"""What the wheels, the gyro and the floor say of the robot's motion: as running totals, and between two frames."""
 
 from typing import NamedTuple
 
-from ptam_robot.geometry.poses import invert, scaled
+import numpy as np
+
+from ptam_robot.geometry.poses import exp, invert, orthonormalised, scaled
 from ptam_robot.kernels.arrays import Array
 
 # Until it has been measured, an image's timestamp is taken to scatter this much against the sensors' clock.
@@ -74,4 +76,35 @@ class DeadReckoning(NamedTuple):
             self.slips != earlier.slips,
             self.floor_frames != earlier.floor_frames,
             has_travel and self.unseen_steps == earlier.unseen_steps and self.floor_in_view,
+        )
+
+
+class Step(NamedTuple):
+    """The robot's motion from one frame to the next."""
+
+    twist: Array
+    turn_sigma: float
+    has_travel: bool
+    has_tilt: bool
+    by_floor: bool = False  # as in `Motion`
+    floor_seen: bool = False
+
+    def added_to(self, before: DeadReckoning, timestamp: float, jitter_s: float) -> DeadReckoning:
+        """Return the totals at the frame of this time, given those at the frame before."""
+        twist, elapsed_s = self.twist, timestamp - before.timestamp
+        speed, turn_rate = twist[[0, 5]] / elapsed_s if elapsed_s else (0.0, 0.0)
+        moved = bool(twist.any() or not self.has_travel)  # Wheels that stand need nothing to confirm them.
+        return DeadReckoning(
+            timestamp,
+            orthonormalised(before.T_start_robot @ exp(twist)),
+            before.distance_m + float(np.hypot(*twist[:2])),
+            before.turn_sigma + self.turn_sigma,
+            before.gaps + ~np.array([self.has_travel, self.has_travel or self.has_tilt, self.has_tilt]),
+            speed,
+            turn_rate,
+            jitter_s,
+            before.slips,
+            before.floor_frames + self.by_floor,
+            self.floor_seen or (before.floor_in_view and not moved),
+            before.unseen_steps + (moved and not self.floor_seen),
         )

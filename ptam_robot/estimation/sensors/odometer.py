@@ -2,19 +2,16 @@
 
 import statistics
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
 from ptam_robot.estimation.findings import Findings, wheel_scale_message
-from ptam_robot.estimation.floor_odometry.plain_view import is_plain
-from ptam_robot.estimation.floor_odometry.source import FloorSource
+from ptam_robot.estimation.floor_odometry.reckoning import FloorReckoning
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.sensors.calibration import LinearErrors
-from ptam_robot.estimation.sensors.dead_reckoning import UNKNOWN_JITTER_S, DeadReckoning
+from ptam_robot.estimation.sensors.dead_reckoning import UNKNOWN_JITTER_S, DeadReckoning, Step
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.wheels import Wheels
-from ptam_robot.geometry.poses import exp, orthonormalised
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.rig import Rig
@@ -62,34 +59,6 @@ _WINDOWS_TO_REJECT_IDLE_WHEELS = 2
 _MIN_COMPARED_TURN_RAD = 0.1
 
 
-class _Step(NamedTuple):
-    """The robot's motion from one frame to the next."""
-
-    twist: Array
-    turn_sigma: float
-    has_travel: bool
-    has_tilt: bool
-
-    def added_to(self, before: DeadReckoning, timestamp: float, jitter_s: float) -> DeadReckoning:
-        twist, elapsed_s = self.twist, timestamp - before.timestamp
-        speed, turn_rate = twist[[0, 5]] / elapsed_s if elapsed_s else (0.0, 0.0)
-        moved = bool(twist.any() or not self.has_travel)  # Wheels that stand need nothing to confirm them.
-        return DeadReckoning(
-            timestamp,
-            orthonormalised(before.T_start_robot @ exp(twist)),
-            before.distance_m + float(np.hypot(*twist[:2])),
-            before.turn_sigma + self.turn_sigma,
-            before.gaps + ~np.array([self.has_travel, self.has_travel or self.has_tilt, self.has_tilt]),
-            speed,
-            turn_rate,
-            jitter_s,
-            before.slips,
-            before.floor_frames,
-            before.floor_in_view and not moved,
-            before.unseen_steps + moved,
-        )
-
-
 class Odometer:
     """Integrates both sensors from frame to frame, and calibrates them against the camera as it goes."""
 
@@ -101,8 +70,9 @@ class Odometer:
         self.gyro_bias = LinearErrors((_GYRO_BIAS_SIGMA_RAD_S,) * 3, _GYRO_BIAS_DRIFT_SHARE)
         self.wheel_errors = LinearErrors((_WHEEL_TURN_GAIN_SIGMA, _WHEEL_CURVATURE_SIGMA_RAD_M), _WHEEL_DRIFT_SHARE)
         self._latest: DeadReckoning | None = None
-        self._floor = FloorSource()
-        self._plain = False
+        self._before = DeadReckoning(0.0, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))  # at the frame before that
+        self._step = Step(np.zeros(6), 0.0, False, False)  # between the two, by the sensors alone
+        self._floor = FloorReckoning()
         self._seen_rate: Array | None = None  # the robot's twist for each second, as the camera last saw it
         self._window_start: DeadReckoning | None = None
         self._window_twist = np.zeros(6)  # the robot's motion in the window, as the camera saw it
@@ -121,7 +91,7 @@ class Odometer:
 
     def advance(self, timestamp: float) -> DeadReckoning:
         """Integrate up to the next frame. The wheels give the travel, and the gyro gives the turn where it can."""
-        before = self._latest or DeadReckoning(timestamp, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))
+        before = self._latest or self._before._replace(timestamp=timestamp)
         wheels = gyro = None
         if self.in_use:
             wheels = self.wheels.advance(before.timestamp, timestamp) if self._wheels_trusted else None
@@ -131,39 +101,18 @@ class Odometer:
             self._warn_of_first_gap(self.gyro.name, gyro is not None, timestamp)
         self._elapsed_s = timestamp - before.timestamp
         twist, turn_sigma = self._fuse(wheels, gyro, self._elapsed_s)
-        self._before, self._step = before, _Step(twist, turn_sigma, wheels is not None, gyro is not None)
+        self._before, self._step = before, Step(twist, turn_sigma, wheels is not None, gyro is not None)
         self._latest = self._step.added_to(before, timestamp, self._jitter_s)
         return self._latest
 
     def with_floor(self, frame: Frame, calibration: Calibration) -> Frame:
-        """Return the latest frame with what the floor's image adds: the turn without a gyro, and the travel without wheels."""
-        sensed, floor = self._step, calibration.floor
-        if floor is None:
+        """Return the latest frame with what the floor's image adds to its dead reckoning, if the view is plain."""
+        sensed, elapsed_s = self._step, self._elapsed_s
+        step = self._floor.combined(frame.pyramid, calibration, sensed, elapsed_s, self._seen_rate)
+        if step is None:
             return frame
-        self._plain = is_plain(frame.pyramid, self._plain)
-        if not self._plain:
-            self._floor = FloorSource()
-            return frame
-        if sensed.has_travel and not sensed.twist.any():
-            self._floor.skip(frame.pyramid)
-            return frame
-        to_metres = np.repeat([calibration.wheel_scale, 1], 3)  # Whoever reads the totals applies the wheels' scale.
-        expected = sensed.twist * to_metres if sensed.has_travel else None
-        seen = self._floor.step(frame.pyramid, calibration, self._elapsed_s, expected, self._seen_rate)
-        if seen is None:
-            return frame
-        twist, turn_sigma = seen.twist / to_metres, seen.turn_sigma
-        if sensed.has_travel:
-            twist[:3] = sensed.twist[:3]
-        if sensed.has_tilt:
-            twist[3:], turn_sigma = sensed.twist[3:], sensed.turn_sigma
-        step = _Step(twist, turn_sigma, True, sensed.has_tilt)
-        totals = step.added_to(self._before, frame.timestamp, self._jitter_s if sensed.has_travel else 0.0)
-        self._latest = totals._replace(
-            floor_frames=totals.floor_frames + (not sensed.has_travel),
-            floor_in_view=True,
-            unseen_steps=self._before.unseen_steps,
-        )
+        # The floor's image has the camera's own clock.
+        self._latest = step.added_to(self._before, frame.timestamp, self._jitter_s if sensed.has_travel else 0.0)
         return frame._replace(dead_reckoning=self._latest)
 
     def interrupt(self) -> DeadReckoning:

@@ -37,7 +37,7 @@ class Scene(NamedTuple):
 
 
 def mirrored(boxes: Array) -> Array:
-    """Return the world that a floor of glass over a mirror would show. The first box, which is the floor, shrinks away."""
+    """Return the boxes with their reflections in the floor. The first box is that floor, and shrinks to nothing."""
     above, below = boxes.copy(), boxes[1:].copy()
     above[0, :2] = boxes[0, 0]
     below[:, :2, 2] = -below[:, 1::-1, 2]

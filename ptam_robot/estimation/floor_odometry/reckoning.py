@@ -1,0 +1,48 @@
+"""Combine the floor's steps with those of the wheels and the gyro."""
+
+import numpy as np
+
+from ptam_robot.estimation.floor_odometry.plain_view import is_plain
+from ptam_robot.estimation.floor_odometry.source import FloorSource
+from ptam_robot.estimation.sensors.dead_reckoning import Step
+from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import Calibration
+from ptam_robot.vision.pyramid import Pyramid
+
+# With a shorter focal length than this, the floor's texture is not resolved, and its alignment follows the reflections.
+_MIN_FOCAL_PX = 175
+
+
+class FloorReckoning:
+    """Follows the floor for as long as the view is plain."""
+
+    def __init__(self) -> None:
+        self._source: FloorSource | None = None
+
+    def combined(
+        self, pyramid: Pyramid, calibration: Calibration, sensed: Step, elapsed_s: float, tracked: Array | None
+    ) -> Step | None:
+        """Return the step that ends at this image, or None if the floor adds nothing to the `sensed` one.
+
+        The floor gives the turn unless a gyro does, and the travel unless wheels do. `tracked` is the robot's last rate
+        as the corners had it.
+        """
+        if calibration.floor is None or calibration.lens[1] < _MIN_FOCAL_PX:
+            return None
+        if not is_plain(pyramid, was_plain=self._source is not None):
+            self._source = None
+            return None
+        source = self._source = self._source or FloorSource()
+        if sensed.has_travel and not sensed.twist.any():
+            source.skip(pyramid)
+            return None
+        to_metres = np.repeat([calibration.wheel_scale, 1], 3)  # Whoever reads the totals applies the wheels' scale.
+        wheels = sensed.twist * to_metres if sensed.has_travel else None
+        if (seen := source.step(pyramid, calibration, elapsed_s, wheels, tracked)) is None:
+            return None
+        twist, turn_sigma = seen.twist / to_metres, seen.turn_sigma
+        if sensed.has_travel:
+            twist[:3] = sensed.twist[:3]
+        if sensed.has_tilt:
+            twist[3:], turn_sigma = sensed.twist[3:], sensed.turn_sigma
+        return Step(twist, turn_sigma, True, sensed.has_tilt, by_floor=not sensed.has_travel, floor_seen=True)
