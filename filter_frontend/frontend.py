@@ -94,7 +94,7 @@ class FilterFrontend:
         self.revision = None
         frame = self._through_lens(frame)
         if self._follows_floor and frame.right is None:
-            frame = self._context.odometer.with_floor(frame, self.calibration)
+            frame = self._context.odometer.with_floor(frame, self.calibration, through_spot_turns=True)
         self._right_view = self._view_of_right(frame)
         cameras = self._camera_views(frame)
         association = self._update_filter(frame, cameras) or self._start_filter(frame, cameras)

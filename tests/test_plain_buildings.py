@@ -13,6 +13,7 @@ from ptam_robot.estimation.floor_odometry.source import FloorSource
 from ptam_robot.estimation.mount import camera_motion, robot_motion
 from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.experiments.simulation.drive import Leg, spin, straight
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.io.images import read_grey
@@ -131,3 +132,11 @@ def test_a_wrong_lens_is_corrected_although_the_floor_was_measured_through_it(sm
     result = run_slam(rig, frames_of(bare, 2, 300), mode=mode)
     assert result.world.constraints.by_focal.any() and "lens" in {finding.kind for finding in result.slam.warnings}
     assert result.slam.refined_rig().camera.intrinsics[0] == pytest.approx(251, rel=0.015)
+
+
+def test_the_filter_follows_the_floor_through_a_turn_on_the_spot_in_any_view(small_room):
+    scene = small_room._scene._replace(route=[straight(0.8), Leg(0.5, 0, 0), spin(90), Leg(0.5, 0, 0), straight(1)])
+    turning = Simulator(scene, 7, camera=SMALL)
+    result = run_slam(turning.rig, frames_of(turning, 1), mode="filter")
+    assert result.system.frontend.frame.dead_reckoning.floor_frames > 80
+    assert not result.slam.warnings and scored(turning, result).ate_se3 < 0.02

@@ -50,6 +50,10 @@ class FloorSource:
         self._failures = 0
         self._bridgeable_s = 0.0
 
+    def forbid_bridging(self) -> None:
+        """Let no failure be bridged until more steps have been measured."""
+        self._bridgeable_s = 0.0
+
     def skip(self, pyramid: Pyramid) -> None:
         """Take an image whose step is not needed."""
         self._rate = np.zeros(6)

@@ -105,10 +105,10 @@ class Odometer:
         self._latest = self._step.added_to(before, timestamp, self._jitter_s)
         return self._latest
 
-    def with_floor(self, frame: Frame, calibration: Calibration) -> Frame:
+    def with_floor(self, frame: Frame, calibration: Calibration, through_spot_turns: bool = False) -> Frame:
         """Return the latest frame with what the floor's image adds to its dead reckoning, if the view is plain."""
         sensed, elapsed_s = self._step, self._elapsed_s
-        step = self._floor.combined(frame.pyramid, calibration, sensed, elapsed_s, self._seen_rate)
+        step = self._floor.combined(frame.pyramid, calibration, sensed, elapsed_s, self._seen_rate, through_spot_turns)
         if step is None:
             return frame
         # The floor's image has the camera's own clock.

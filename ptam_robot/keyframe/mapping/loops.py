@@ -26,6 +26,9 @@ _OVERLAP_RAD = np.radians(35)
 # A correction may exceed the bound on the drift by this much, because the two poses have errors of their own.
 _CORRECTION_MARGIN_DEPTHS = 0.05
 _CORRECTION_MARGIN_RAD = np.radians(2)
+# Someone who keeps walking ahead seems infinitely far away, and looks the same from every keyframe. So the margin is
+# also no more than this.
+_CORRECTION_MARGIN_HEIGHTS = 0.5
 # The scales at a loop's two ends are compared only on points whose sigma is under this share of their inverse depth.
 _MAX_DEPTH_SIGMA_SHARE = 0.2
 # Two points that project this close together are assumed to lie on one surface, at the same depth.
@@ -73,10 +76,14 @@ def find_loop(
     guesses = [(int(k), poses[keyframe]) for k in nearest_keyframes(draft, connected, poses[keyframe], rho)[:1]]
     localiser = Localiser(draft, settings)
 
+    floor, margin = draft.calibrated.floor, _CORRECTION_MARGIN_DEPTHS
+    if floor and draft.is_metric(keyframe):
+        margin = min(margin, _CORRECTION_MARGIN_HEIGHTS * floor.height_m * rho)
+
     def is_within_drift(place: Place) -> bool:
         shift, turn = view_changes(place.fix.fit.T_camera_world[None], poses[keyframe], rho)
         return bool(
-            shift[0] < drift[place.keyframe] * rho + _CORRECTION_MARGIN_DEPTHS
+            shift[0] < drift[place.keyframe] * rho + margin
             and turn[0] < drift_rad[place.keyframe] + _CORRECTION_MARGIN_RAD
         )
 
