@@ -81,10 +81,7 @@ def _refitted(world: Snapshot, pose: RelativePose, matches: Matches | None, lens
     if len(fit.inliers.point) < MIN_REFIT_INLIERS:
         return pose
     floor, shift = world.calibrated.floor, (fit.T_camera_world @ invert(pose.pose_in(world)))[:3, 3]
-    if (
-        floor
-        and world.scale_sources[world.segment[pose.keyframe]]
-        and np.linalg.norm(shift) > _MAX_REFIT_HEIGHTS * floor.height_m
-    ):
+    metric = world.scale_sources[world.segment[pose.keyframe]] is not None
+    if floor and metric and np.linalg.norm(shift) > _MAX_REFIT_HEIGHTS * floor.height_m:
         return pose
     return RelativePose.from_world(world, pose.keyframe, fit.T_camera_world)

@@ -149,10 +149,8 @@ def measure_keyframe_motion(
     travel = float(np.linalg.norm(seen[:3]))
     twist, sigma = seen * [1, 0, 0, 0, 0, 1], _planar_sigmas(travel, abs(seen[5] * seen[0]), height)
 
-    errors, of_turn = (
-        _FLOOR_ERRORS if seen else _WHEEL_ERRORS
-        for seen in (motion.by_floor, motion.floor_seen and not motion.has_tilt)
-    )
+    errors = _FLOOR_ERRORS if motion.by_floor else _WHEEL_ERRORS
+    of_turn = _FLOOR_ERRORS if motion.floor_seen and not motion.has_tilt else _WHEEL_ERRORS
     turn_sigma = of_turn.turn_rad + motion.turn_sigma + of_turn.clock_s * motion.turn_rate_change
     turn_slipped = abs(sensed[5] - seen[5]) > _SLIP_SIGMAS * turn_sigma
     if turned := motion.has_turn and not (well_tracked and turn_slipped):
@@ -179,17 +177,12 @@ def measure_keyframe_motion(
     robot_travel = exp(twist)[:3, 3] @ T_robot_camera[:3, :3]
     ruler = BY_WHEELS if on_wheels and not motion.by_floor else BY_HEIGHT
     # What the floor's image has measured changes with the focal length, and so says nothing against a better one.
-    by_focal = twist * [
-        on_wheels and motion.by_floor,
-        0,
-        0,
-        0,
-        0,
-        -_TURN_BY_FOCAL * (turned and of_turn is _FLOOR_ERRORS),
-    ]
+    by_focal = np.zeros(6)
+    by_focal[0] = twist[0] if on_wheels and motion.by_floor else 0.0
+    by_focal[5] = -_TURN_BY_FOCAL * twist[5] if turned and of_turn is _FLOOR_ERRORS else 0.0
     longer = camera_motion(T_robot_camera, exp(twist + _FOCAL_STEP * by_focal))
-    by_focal = pose_error(longer, measured) / _FOCAL_STEP if by_focal.any() else None
-    return MotionMeasurement(measured, weight, ruler, robot_travel, by_focal)
+    derivative = pose_error(longer, measured) / _FOCAL_STEP if by_focal.any() else None
+    return MotionMeasurement(measured, weight, ruler, robot_travel, derivative)
 
 
 def _turn_on_the_spot(T_before_after: Array, T_robot_camera: Array) -> LinearisedMotion | None:

@@ -141,17 +141,13 @@ class FloorOdometer:
         upright = self._cells._replace(geometry=self._cells.geometry * [1, 1, 0, 0, 0] + [0, 0, 1, 0, 0])
         shifts = np.outer(_SHIFT_RATIOS, [turn[1], -turn[0], 0, 0, 0, 0])
         as_turn = scan(self._reference, self._cells, view.texture, view.chosen, T_reference_own, np.zeros((1, 6)))[0]
-        return bool(
-            scan(self._reference, upright, view.texture, view.chosen, np.eye(4), shifts).max()
-            > _PASSING_SCORE_RATIO * as_turn
-        )
+        as_shift = scan(self._reference, upright, view.texture, view.chosen, np.eye(4), shifts).max()
+        return bool(as_shift > _PASSING_SCORE_RATIO * as_turn)
 
     def _search(self, view: _View, guess: Array, expected_m: float, grid: _Grid) -> tuple[Array, Array]:
         """Return the camera's best motion from the last frame on a grid about the guess, and all the scores."""
-        scores, expected = (
-            scan(self._last, self._cells, view.texture, view.chosen, guess, grid.twists),
-            expected_m / self._spacing_m,
-        )
+        scores = scan(self._last, self._cells, view.texture, view.chosen, guess, grid.twists)
+        expected = expected_m / self._spacing_m
         slowing = np.maximum(abs(expected) - np.abs(expected + grid.travels), 0)
         best = (scores / (1 + np.minimum(_SLOWING_PENALTY * slowing**2, _MAX_SLOWING_PENALTY))).argmax()
         return guess @ exp(grid.twists[best]), scores

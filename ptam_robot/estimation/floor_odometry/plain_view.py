@@ -25,9 +25,6 @@ def is_plain(pyramid: Pyramid, was_plain: bool) -> bool:
     """Return whether an image has corners in only a part of its unmasked area."""
     level = int(np.clip(round(math.log2(pyramid.lens[1] / _FOCAL_PX)), 0, LEVELS - 1))
     left, top, width, height = pyramid.boxes[level]
-    cells = (
-        _CELLS
-        * np.count_nonzero(pyramid.usable[top : top + height, left : left + width])
-        / ((width - 2 * MARGIN_PX) * (height - 2 * MARGIN_PX))
-    )
+    usable = np.count_nonzero(pyramid.usable[top : top + height, left : left + width])
+    cells = _CELLS * usable / ((width - 2 * MARGIN_PX) * (height - 2 * MARGIN_PX))
     return bool(len(spread_corners(pyramid, level, _CELLS, _FAST_THRESHOLD)) < _PLAIN_SHARES[was_plain] * cells)

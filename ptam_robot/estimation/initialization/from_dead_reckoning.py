@@ -1,4 +1,4 @@
-"""Initialize a map from a motion that the wheels or the floor's image have measured, whatever most corners do."""
+"""Initialize a map from a motion that the floor's image has measured or confirmed, so that no passer-by can give it."""
 
 import numpy as np
 

@@ -181,9 +181,8 @@ class Tracker:
         if (shift := check.disagreement(fix, sensed)) is None:
             return check.fused(fix, sensed), False
         inliers = fix.fit.inliers
-        share = (
-            0.0 if sensed.motion.floor_seen else fix.share
-        )  # The floor does not slip, so a part of the view will not do.
+        # The floor does not slip, so points in only a part of the view cannot overrule it.
+        share = 0.0 if sensed.motion.floor_seen else fix.share
         slipped, moving = judge_in_map(self.world, frame.pyramid, inliers, fix.fit.T_camera_world, shift, share)
         strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
         may_overrule = strong and check.is_in_reach(fix, sensed)
