@@ -80,6 +80,12 @@ def test_only_a_brief_failure_is_bridged(office, frames, dark, bridged):
     assert all(steps) == bridged and steps[-1].twist[0] == pytest.approx(0.025, rel=0.15)
 
 
+@pytest.mark.parametrize("grey", [0, 128, 255])
+def test_a_blank_image_measures_no_step(office, frames, grey):
+    blank = [(np.full_like(image, grey), time) for image, time in frames[1:4]]
+    assert floor_steps(office.rig, [frames[0], *blank]) == [None] * 3
+
+
 @pytest.mark.parametrize("shift_px", [-12, 5])
 def test_something_flat_that_passes_is_not_taken_for_a_turn(room, shift_px):
     cloth = cv2.resize(room.image(0), (1600, 480))

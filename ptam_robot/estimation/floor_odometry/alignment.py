@@ -74,8 +74,11 @@ def _quantile(values: Vector, share: float, least: float) -> float:
 
 @inner
 def _correlation2(variance: float, contrast: float) -> float:
-    """Return the squared correlation of a cell whose residuals have this variance, or zero if it is negative."""
-    return max(1 - 32 * variance / contrast, 0.0) ** 2
+    """Return the squared correlation of a cell whose residuals have this variance, or zero if it is negative.
+
+    A black or saturated cell leaves no residual anywhere. The least noise keeps that from counting as a match.
+    """
+    return max(1 - 32 * max(variance, _MIN_NOISE_GREY2) / contrast, 0.0) ** 2
 
 
 @inner
