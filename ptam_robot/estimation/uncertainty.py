@@ -3,6 +3,7 @@
 An error of the map is a small similarity transform of everything beyond the place where it was made. Written about the
 world's origin, as (translation, rotation, log scale), such errors simply add along the way from a segment's first
 keyframe. So a keyframe's `drift` is a sum over the surest chain of links that leads to it, which a loop shortens.
+A heading that was measured against an earlier keyframe bounds that sum's, and takes back the shift that came of it.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 from ptam_robot.estimation.bundle.adjustment import established_planes
 from ptam_robot.estimation.bundle.robot_terms import REST_SIGMA_M
 from ptam_robot.geometry.poses import invert, skew
-from ptam_robot.kernels.arrays import Array, Indices, Matrices
+from ptam_robot.kernels.arrays import Array, Indices, Matrices, Vector
 from ptam_robot.kernels.compiled import kernel
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Snapshot, rows
@@ -55,7 +56,7 @@ def map_drift(world: Snapshot | Draft, scale_sigma: float = RULER_SIGMA_SHARE) -
     # The heading's variance picks the chain. Between two keyframes, only the first link counts.
     pairs, unique = np.unique(np.minimum(links.a, links.b) * count + np.maximum(links.a, links.b), return_index=True)
     graph = coo_array((link_variances[unique, 5] + 1e-18, divmod(pairs, count)), (count, count)).tocsr()
-    cost, parent, _ = dijkstra(graph, directed=False, indices=first, return_predecessors=True, min_only=True)
+    cost, parent, root = dijkstra(graph, directed=False, indices=first, return_predecessors=True, min_only=True)
     linked = np.flatnonzero(parent >= 0)
     chosen = np.searchsorted(pairs, np.minimum(linked, parent[linked]) * count + np.maximum(linked, parent[linked]))
     variances[linked] = link_variances[unique[chosen]]
@@ -65,7 +66,9 @@ def map_drift(world: Snapshot | Draft, scale_sigma: float = RULER_SIGMA_SHARE) -
     # The eighth error stretches the step from the parent.
     about_origin[linked, :3, 7] = positions[linked] - positions[parent[linked]]
     drift = about_origin * variances[:, None] @ about_origin.transpose(0, 2, 1)
-    _add_along_tree(drift, parent.astype(np.int64), np.argsort(cost, kind="stable"))
+    at_start, drift[first] = drift[np.maximum(root, 0)], 0
+    _add_along_tree(drift, parent.astype(np.int64), np.argsort(cost, kind="stable"), _heading_bounds(world, cost))
+    drift += at_start
     if floor := world.calibrated.floor:  # The camera's own height is as doubtful as the metres are.
         drift[:, 2, 2] += (REST_SIGMA_M**2 + (scale_sigma * floor.height_m) ** 2) * metric
     return drift
@@ -127,6 +130,17 @@ def _measured_sigmas(world: Snapshot | Draft, a: Array, b: Array) -> Array:
     return np.where(unmeasured[:, a] == unmeasured[:, b], np.sqrt(np.abs(variances[:, a] - variances[:, b])), np.inf)
 
 
+def _heading_bounds(world: Snapshot | Draft, chained: Array) -> Array:
+    """Return the variance that the constraints on turns alone allow each heading, given the `chained` ones."""
+    constraints = world.constraints
+    turns = rows(constraints, ~constraints.weight[:, :, :3].any(axis=(1, 2)))
+    up = world.T_keyframe_world[turns.a, :3, 2]
+    information = (np.einsum("nij,nj->ni", turns.weight[:, :, 3:], up) ** 2).sum(axis=1)
+    bounds = np.full(len(chained), np.inf)
+    np.minimum.at(bounds, turns.b, chained[turns.a] + 1 / (information + 1e-12))
+    return bounds
+
+
 def _depths(world: Snapshot | Draft) -> Array:
     """Return the harmonic mean of the depths of the points that each keyframe anchors, or zero if it has none."""
     points, count = world.points, len(world.keyframes)
@@ -137,9 +151,20 @@ def _depths(world: Snapshot | Draft) -> Array:
 
 
 @kernel
-def _add_along_tree(drift: Matrices, parent: Indices, order: Indices) -> None:
-    """Add to each keyframe's entry that of its parent, which comes earlier in the `order`."""
+def _add_along_tree(drift: Matrices, parent: Indices, order: Indices, heading_bounds: Vector) -> None:
+    """Add to each keyframe's entry that of its parent, which comes earlier in the `order`, and bound its heading.
+
+    The bound is applied as a Kalman update, whose gain is just enough to reach it.
+    """
+    by_heading = np.empty(7)
     for k in order:
         for i in range(7 if parent[k] >= 0 else 0):
             for j in range(7):
                 drift[k, i, j] += drift[parent[k], i, j]
+        if drift[k, 5, 5] > heading_bounds[k]:
+            gain = (drift[k, 5, 5] - heading_bounds[k]) / drift[k, 5, 5] ** 2
+            for i in range(7):
+                by_heading[i] = drift[k, i, 5]
+            for i in range(7):
+                for j in range(7):
+                    drift[k, i, j] -= gain * by_heading[i] * by_heading[j]

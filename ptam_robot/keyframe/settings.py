@@ -18,6 +18,7 @@ class MappingSettings(Section):
     window: int = Field(default=8, ge=2, le=100)
     floor_scale: bool = True
     refine_lens: bool = True
+    building_axes: bool = True
     loops: bool = True
     join_frames: int = Field(default=2, ge=1, le=30)
 

@@ -85,8 +85,13 @@ class FloorOdometer:
         self._narrow = self._grid(0, _NARROW_SEARCH_STEPS[1]), self._grid(_NARROW_SEARCH_STEPS[0], 0)
         self._wide = self._grid(*_WIDE_SEARCH_STEPS)
         self._peak = 0.0
-        self.is_covered = False  # whether something that passes has hidden the floor in the latest image
+        self._passing_turns = 0  # the number of turns in a row that a shift of the image explained better
         self.restart(pyramid)
+
+    @property
+    def is_covered(self) -> bool:
+        """Whether something that passes hides the floor. Reflections can look so once, but not twice in a row."""
+        return self._passing_turns > 1
 
     def restart(self, pyramid: Pyramid) -> None:
         """Make this image the one that the next step is measured from."""
@@ -130,14 +135,15 @@ class FloorOdometer:
         if fit.score_share < _MIN_SCORE_SHARE and self._reference is not self._last:
             self.restart(self._last)
             fit = self._align(view, step)
-        self.is_covered = self._is_flat_and_passing(view, fit.T_other_own)
-        return fit if fit.score_share >= _MIN_SCORE_SHARE and not self.is_covered else None
+        if np.linalg.norm(log(fit.T_other_own)[3:]) >= _MIN_TESTED_TURN_SPACINGS * self._spacing_rad:
+            self._passing_turns = self._passing_turns + 1 if self._is_flat_and_passing(view, fit.T_other_own) else 0
+            if self._passing_turns:
+                return None
+        return fit if fit.score_share >= _MIN_SCORE_SHARE else None
 
     def _is_flat_and_passing(self, view: _View, T_reference_own: Array) -> bool:
         """Return whether a plain shift of the image explains what seems to be a turn better than that turn does."""
         turn = log(T_reference_own)[3:]
-        if np.linalg.norm(turn) < _MIN_TESTED_TURN_SPACINGS * self._spacing_rad:
-            return False
         upright = self._cells._replace(geometry=self._cells.geometry * [1, 1, 0, 0, 0] + [0, 0, 1, 0, 0])
         shifts = np.outer(_SHIFT_RATIOS, [turn[1], -turn[0], 0, 0, 0, 0])
         as_turn = scan(self._reference, self._cells, view.texture, view.chosen, T_reference_own, np.zeros((1, 6)))[0]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ptam_robot.estimation.floor_odometry.plain_view import is_plain
+from ptam_robot.estimation.floor_odometry.plain_view import is_plain, resolves_floor
 from ptam_robot.estimation.floor_odometry.source import FloorSource
 from ptam_robot.estimation.sensors.dead_reckoning import Step
 from ptam_robot.geometry.floor import Floor
@@ -12,8 +12,6 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.vision.pyramid import Pyramid
 
-# With a shorter focal length than this, the floor's texture is not resolved, and its alignment follows the reflections.
-_MIN_FOCAL_PX = 175
 # A turn on the spot is this fast, and of a radius under the second figure. New depths settle within the third.
 _MIN_SPOT_TURN_RAD_S = 0.1
 _MAX_SPOT_TURN_RADIUS_HEIGHTS = 0.3
@@ -43,7 +41,7 @@ class FloorReckoning:
         as the corners had it. An estimator that loses its scale in turns on the spot gets the floor
         `through_spot_turns` in any view.
         """
-        if calibration.floor is None or calibration.lens[1] < _MIN_FOCAL_PX:
+        if calibration.floor is None or not resolves_floor(calibration):
             return None
         self._plain = is_plain(pyramid, self._plain)
         turned = (

@@ -93,7 +93,7 @@ class FloorSource:
             odometer.restart(pyramid._replace(lens=odometer.lens))
         elif odometer:
             seen = odometer.measure(pyramid._replace(lens=odometer.lens), self._rate * elapsed_s)
-            if odometer.is_covered:
+            if seen is None and odometer.is_covered:
                 self._bridgeable_s = 0.0
         if odometer is None or floor is not odometer.floor:
             self._odometer = FloorOdometer(floor, pyramid)

@@ -10,6 +10,7 @@ from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes
 from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.initialization.initializer import InitialViews
+from ptam_robot.estimation.refinement.building_headings import BuildingHeadings
 from ptam_robot.estimation.refinement.fixed_pixels import FixedPixels
 from ptam_robot.estimation.refinement.floor_distances import FloorDistances
 from ptam_robot.estimation.refinement.floor_planes import FloorPlanes
@@ -51,6 +52,7 @@ class Options(NamedTuple):
     lens: bool
     mount: bool
     floor_scale: bool
+    headings: bool = False
 
 
 class Refiner:
@@ -73,6 +75,7 @@ class Refiner:
         self.global_adjustment = GlobalAdjustment(draft, solver, self._priors)
         self._fixed_pixels: FixedPixels | None = None
         self._rulers = RulerCheck(draft)
+        self._headings = BuildingHeadings(draft) if options.headings else None
         self._previous: KeyframeInput | None = None
         self._latest: KeyframeInput | None = None
 
@@ -85,6 +88,8 @@ class Refiner:
         draft = self._draft
         self._previous, self._latest = self._latest, KeyframeInput(keyframe, frame)
         self._planes.add_keyframe(keyframe)
+        if self._headings and self._headings.add_keyframe(keyframe, frame):
+            self.global_adjustment.request()
         if self._previous is None or draft.segment[self._previous.keyframe] != draft.segment[keyframe]:
             self._previous = None
             return

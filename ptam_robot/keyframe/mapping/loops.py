@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
 from ptam_robot.estimation.matching.matcher import Predictions, predict
+from ptam_robot.estimation.places.reach import distance_m, reach_m
 from ptam_robot.estimation.places.recognition import rank_by_similarity
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser, is_convincing
 from ptam_robot.estimation.settings import TrackingSettings
@@ -35,6 +36,8 @@ _MAX_DEPTH_SIGMA_SHARE = 0.2
 _MAX_PAIR_DISTANCE_PX = 8
 # Some pairs straddle an edge in depth, so the median of their ratios is trusted only with this many.
 _MIN_DEPTH_PAIRS = 15
+# A join places the other end of a segment only to this share of its distance.
+_JOIN_ERROR_SHARE = 0.1
 
 
 class Closure(NamedTuple):
@@ -101,9 +104,11 @@ def find_loop(
     # Without a measured ratio, the scales are known to agree only if both ends are in metres.
     if scale is None and any(draft.scale_sources[draft.segment[k]] is None for k in (keyframe, earlier)):
         return None
+    loop = Loop(keyframe, earlier, pose, scale or 1.0)
+    if not _gaps_are_in_reach(draft, loop):
+        return None
     matches = rows(fix.fit.inliers, ~np.isin(fix.fit.inliers.point, own.matches.point))
-    matches = matches.converted(fix.lens, pyramid.lens)
-    return Closure(Loop(keyframe, earlier, pose, scale or 1.0), matches)
+    return Closure(loop, matches.converted(fix.lens, pyramid.lens))
 
 
 def close_loop(draft: Draft, closure: Closure) -> None:
@@ -116,6 +121,22 @@ def close_loop(draft: Draft, closure: Closure) -> None:
     draft.observe(loop.keyframe, closure.matches)
     draft.link(loop.keyframe, np.array([loop.earlier]))
     draft.loops += 1
+
+
+def _gaps_are_in_reach(draft: Draft, loop: Loop) -> bool:
+    """Return whether a join leaves no jump where the robot went from one of the two segments to the other."""
+    own, other, poses = draft.segment[loop.keyframe], draft.segment[loop.earlier], draft.T_keyframe_world
+    for after in np.flatnonzero(np.diff(draft.segment)) + 1:
+        ours, theirs = (after, after - 1) if draft.segment[after] == own else (after - 1, after)
+        if (draft.segment[ours], draft.segment[theirs]) != (own, other):
+            continue
+        T_ours_keyframe = scaled(draft.relative_pose(ours, loop.keyframe), 1 / loop.scale)
+        error_m = _JOIN_ERROR_SHARE * np.linalg.norm(T_ours_keyframe[:3, 3])
+        elapsed_s = draft.keyframes[after].timestamp - draft.keyframes[after - 1].timestamp
+        jump_m = distance_m(T_ours_keyframe @ loop.T_keyframe_world, poses[theirs])
+        if jump_m > reach_m(draft, theirs, elapsed_s) + error_m:
+            return False
+    return True
 
 
 def _drift_from(draft: Draft, keyframe: int) -> list[Array]:

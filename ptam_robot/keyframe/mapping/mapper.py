@@ -76,9 +76,8 @@ class Mapper:
         self._solver = _find_solver(settings.mapping.solver)
         refine, mapping = settings.calibration.refine, settings.mapping
         self._point_options = PointOptions(mapping.cells, mapping.rejection, settings.tracking)
-        self._refiner = Refiner(
-            self._draft, self._solver, Options(refine and mapping.refine_lens, refine, mapping.floor_scale)
-        )
+        options = Options(refine and mapping.refine_lens, refine, mapping.floor_scale, mapping.building_axes)
+        self._refiner = Refiner(self._draft, self._solver, options)
 
     def start_with(self, calibration: Calibration) -> None:
         """Take over another estimator's calibration. This is no job: call it before the first one."""
