@@ -70,6 +70,7 @@ def adjust_keyframes(
     iterations: int,
     interrupted: Interrupt = never_interrupt,
     priors: Array | None = None,
+    measured_focal: tuple[float, float] | None = None,
 ) -> JointProblem | None:
     """Adjust the `free` keyframes and the points that they see, then remove outliers from the map.
 
@@ -90,7 +91,7 @@ def adjust_keyframes(
         T_plane_world=draft.T_plane_world,
     )
     if priors is not None:
-        joint = replace(joint, priors=priors, free_planes=True)
+        joint = replace(joint, priors=priors, measured_focal=measured_focal, free_planes=True)
     joint = solver(joint, iterations, interrupted)
     draft.T_plane_world = joint.T_plane_world
     if joint.calibration and joint.calibration is not draft.calibration:

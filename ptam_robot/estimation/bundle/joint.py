@@ -27,7 +27,7 @@ from ptam_robot.geometry.lenses import convert_each
 from ptam_robot.geometry.poses import exp
 from ptam_robot.geometry.shutter import LENS_LENGTH, ROLLING, ROWS, SHAKE, with_calibration, with_more_shake
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.calibration import UNKNOWNS, Calibration, radial_unit
+from ptam_robot.map.calibration import FOCAL, UNKNOWNS, Calibration, radial_unit
 from ptam_robot.map.tables import joined
 
 # The adjustment has converged once a step lowers the cost by no more than this share of it.
@@ -53,6 +53,8 @@ class JointProblem:
     calibration: Calibration | None = None
     priors: Array = field(default_factory=lambda: np.zeros(UNKNOWNS))
     """The deviation of the prior on each unknown of the calibration. Zero holds that unknown."""
+    measured_focal: tuple[float, float] | None = None
+    """A further measurement of the unknown `FOCAL`, with its deviation."""
     lenses: Array = field(default_factory=lambda: np.zeros((0, LENS_LENGTH)))
     plane: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     T_plane_world: Array = field(default_factory=lambda: np.zeros((0, 4, 4)))
@@ -144,6 +146,10 @@ class JointProblem:
             weights[2 * count : -2] = _HOLDING_WEIGHT * _WITHIN_PLANE
             weights[-2:] = 1 / np.maximum(self.priors, 1 / _HOLDING_WEIGHT).reshape(2, 6)
             values[-2:] = (self.calibration.offsets * (self.priors > 0)).reshape(2, 6)
+            if self.measured_focal and self.priors[FOCAL]:  # Two Gaussians multiply to one.
+                mean, sigma = self.measured_focal
+                weights[-2, FOCAL] = math.hypot(weights[-2, FOCAL], 1 / sigma)
+                values[-2, FOCAL] -= mean / (sigma * weights[-2, FOCAL]) ** 2
             if self.calibration.shake_sigma:
                 weights[count : 2 * count] = 1 / self.calibration.shake_sigma
                 values[count : 2 * count] = self.lenses[:, SHAKE:ROLLING]

@@ -51,7 +51,7 @@ _FLOOR_ERRORS = _Errors(0.0005, 0.002, 0.005, 0.0, 0.005)
 _TRAVEL_SIGMA_SHARE = 0.01
 # The floor's travel is proportional to the focal length, and its turn falls with this power of it. The derivative is
 # taken over a small step.
-_TURN_BY_FOCAL = 0.8
+TURN_BY_FOCAL = 0.8
 _FOCAL_STEP = 1e-3
 # A sensor that differs from well-tracked images by more than this has slipped. The travel gets a further share,
 # because the map's scale may itself be off, which is what the wheels are there to correct.
@@ -179,7 +179,7 @@ def measure_keyframe_motion(
     # What the floor's image has measured changes with the focal length, and so says nothing against a better one.
     by_focal = np.zeros(6)
     by_focal[0] = twist[0] if on_wheels and motion.by_floor else 0.0
-    by_focal[5] = -_TURN_BY_FOCAL * twist[5] if turned and of_turn is _FLOOR_ERRORS else 0.0
+    by_focal[5] = -TURN_BY_FOCAL * twist[5] if turned and of_turn is _FLOOR_ERRORS else 0.0
     longer = camera_motion(T_robot_camera, exp(twist + _FOCAL_STEP * by_focal))
     derivative = pose_error(longer, measured) / _FOCAL_STEP if by_focal.any() else None
     return MotionMeasurement(measured, weight, ruler, robot_travel, derivative)

@@ -16,6 +16,10 @@ from ptam_robot.vision.pyramid import Pyramid
 _MIN_SPOT_TURN_RAD_S = 0.1
 _MAX_SPOT_TURN_RADIUS_HEIGHTS = 0.3
 _SETTLING_HEIGHTS = 3.0
+# People who cross a plain view fill it with corners. So it stays plain for this share of the time that it has been so,
+# up to a limit.
+_LINGERING_SHARE = 0.15
+_MAX_LINGERING_S = 3.0
 
 
 class FloorReckoning:
@@ -23,6 +27,7 @@ class FloorReckoning:
 
     def __init__(self) -> None:
         self._plain = False
+        self._lingering_s = 0.0
         self._travel_since_turn_m = math.inf
         self._source: FloorSource | None = None
 
@@ -43,7 +48,7 @@ class FloorReckoning:
         """
         if calibration.floor is None or not resolves_floor(calibration):
             return None
-        self._plain = is_plain(pyramid, self._plain)
+        self._judge_view(pyramid, elapsed_s)
         turned = (
             through_spot_turns and not sensed.has_travel and self._has_turned(calibration.floor, elapsed_s, tracked)
         )
@@ -66,6 +71,13 @@ class FloorReckoning:
         if sensed.has_tilt:
             twist[3:], turn_sigma = sensed.twist[3:], sensed.turn_sigma
         return Step(twist, turn_sigma, True, sensed.has_tilt, by_floor=not sensed.has_travel, floor_seen=True)
+
+    def _judge_view(self, pyramid: Pyramid, elapsed_s: float) -> None:
+        if is_plain(pyramid, self._plain):
+            self._plain, self._lingering_s = True, min(self._lingering_s + _LINGERING_SHARE * elapsed_s, _MAX_LINGERING_S)
+        else:
+            self._lingering_s = max(self._lingering_s - elapsed_s, 0.0)
+            self._plain = self._lingering_s > 0
 
     def _has_turned(self, floor: Floor, elapsed_s: float, tracked: Array | None) -> bool:
         """Return whether the robot is turning on the spot, or has driven only a little since."""

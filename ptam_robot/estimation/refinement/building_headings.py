@@ -13,6 +13,8 @@ import numpy as np
 from ptam_robot.estimation.constraints.base import MotionMeasurement
 from ptam_robot.estimation.floor_odometry.plain_view import is_plain, resolves_floor
 from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.refinement.focal_by_turns import FocalByTurns
+from ptam_robot.estimation.refinement.priors import CalibrationPriors
 from ptam_robot.geometry.manhattan import Axes, find_axes, quarter_wrapped
 from ptam_robot.geometry.poses import log, make_pose, planar_pose
 from ptam_robot.kernels.arrays import Array
@@ -67,14 +69,16 @@ class _Direction:
 class BuildingHeadings:
     """Adds a constraint on the heading of each plain keyframe that sees axes which an earlier one has seen."""
 
-    def __init__(self, draft: Draft) -> None:
+    def __init__(self, draft: Draft, priors: CalibrationPriors) -> None:
         self._draft = draft
+        self._priors = priors
+        self._focal = FocalByTurns()
         self._directions: list[_Direction] = []
         self._errors: list[float] = []  # of the latest headings, in deviations
         self._rested_at = 0
 
     def add_keyframe(self, keyframe: int, frame: Frame) -> bool:
-        """Take a new keyframe, and return whether the map's heading is so far off that all of it must be adjusted."""
+        """Take a new keyframe, and return whether it calls for an adjustment of the whole map."""
         calibration = self._draft.calibrated
         if not resolves_floor(calibration):
             return False
@@ -83,6 +87,9 @@ class BuildingHeadings:
             return False
         if sighting := self._sight(keyframe, line_segments(frame.pyramid), frame.dead_reckoning.turn_rate):
             self._associate(sighting)
+            if self._priors.frees_lens and self._focal.add(frame.dead_reckoning, sighting.axes, calibration):
+                self._priors.measured_focal = self._focal.estimate()
+                return True
         latest = np.array(self._errors[-_LASTING_KEYFRAMES:])
         lasting = len(latest) == _LASTING_KEYFRAMES and max(latest.min(), -latest.max()) > _LASTING_SIGMAS
         if not lasting or keyframe < self._rested_at:

@@ -55,8 +55,8 @@ class GlobalAdjustment:
             return cut_short
 
         remaining = max(iterations - self._steps_taken, 1)
-        priors = self._priors.for_map(self._draft, final)
-        adjusted = adjust_keyframes(self._draft, np.arange(count), self._solver, remaining, after_step, priors)
+        priors, focal = self._priors.for_map(self._draft, final), self._priors.focal_for_map(self._draft)
+        adjusted = adjust_keyframes(self._draft, np.arange(count), self._solver, remaining, after_step, priors, focal)
         if not cut_short:
             if self._draft.constraints.by_focal.any():  # These get their whole weight only with the calibration held.
                 adjust_keyframes(self._draft, np.arange(count), self._solver, iterations, interrupted)

@@ -75,6 +75,7 @@ class CalibrationPriors:
             self._wide[READOUT_TIME] = _READOUT_SIGMA_S if rig.readout_s is None else 0.0
         if mount and rig.mount:
             self._wide[ROTATION], self._wide[WHEEL_SCALE] = _MOUNT_SIGMA_RAD, _WHEEL_SIGMA_SHARE
+        self.measured_focal: tuple[float, float] | None = None  # `FOCAL` and its deviation, from outside the points
         self.widened = np.arange(UNKNOWNS) == WHEEL_SCALE
         self.evidence = Evidence(np.zeros(UNKNOWNS), np.diag(self._wide**2))
 
@@ -97,6 +98,12 @@ class CalibrationPriors:
         sigmas = self._wide * shares / _overcount(len(draft.keyframes))
         sigmas[WHEEL_SCALE] *= (draft.constraints.ruler == BY_WHEELS).sum() >= _MIN_WHEEL_STEPS
         return sigmas
+
+    def focal_for_map(self, draft: Draft) -> tuple[float, float] | None:
+        """Return `measured_focal` as `adjust_keyframes` takes it."""
+        if self.measured_focal is None:
+            return None
+        return self.measured_focal[0], self.measured_focal[1] / _overcount(len(draft.keyframes))[FOCAL]
 
     def learn(self, adjusted: JointProblem) -> bool:
         """Weigh the evidence in an adjustment of the whole map. Return whether that has changed any prior."""

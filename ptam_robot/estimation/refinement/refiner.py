@@ -75,7 +75,7 @@ class Refiner:
         self.global_adjustment = GlobalAdjustment(draft, solver, self._priors)
         self._fixed_pixels: FixedPixels | None = None
         self._rulers = RulerCheck(draft)
-        self._headings = BuildingHeadings(draft) if options.headings else None
+        self._headings = BuildingHeadings(draft, self._priors) if options.headings else None
         self._previous: KeyframeInput | None = None
         self._latest: KeyframeInput | None = None
 
