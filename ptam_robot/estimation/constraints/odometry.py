@@ -168,7 +168,8 @@ def measure_keyframe_motion(
     on_wheels = motion.has_travel and not (well_tracked and travel_slipped)
     if on_wheels:
         twist[:2] = sensed[:2]
-        sigma[:2] = travel_sigma + motion.distance_m * np.array([0, turn_sigma + of_turn.heading_rad])
+        heading_sigma = turn_sigma - motion.turn_sigma + of_turn.heading_rad
+        sigma[:2] = travel_sigma, travel_sigma + motion.distance_m * heading_sigma + motion.swing_sigma_m
 
     measured = camera_motion(T_robot_camera, exp(twist))
     # "Ahead" and "left" are taken halfway through the turn, where the robot points along the chord of its arc.

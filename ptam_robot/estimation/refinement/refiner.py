@@ -162,8 +162,9 @@ class Refiner:
         """Work out each keyframe's covariance in its world. Call this before a commit."""
         calibration, evidence = self._draft.calibrated, self._priors.evidence
         focal = np.clip(evidence.sigmas[FOCAL] - RULER_SIGMA_SHARE, 0, _MAX_FOCAL_SIGMA_SHARE) * bool(calibration.floor)
-        # If two rulers disagree, the map is wrong by its distance from whichever of them is right.
-        sigma = math.hypot(RULER_SIGMA_SHARE, focal, calibration.offsets[WHEEL_SCALE], self._rulers.error / 2)
+        # If two rulers disagree by more than either is known to, the map is wrong by its distance from the right one.
+        ruler = max(RULER_SIGMA_SHARE, math.hypot(calibration.offsets[WHEEL_SCALE], self._rulers.error / 2))
+        sigma = math.hypot(ruler, focal)
         self._draft.drift = map_drift(self._draft, sigma)
 
     def _cull_moving_points(self) -> bool:

@@ -1,5 +1,6 @@
 """What the wheels, the gyro and the floor say of the robot's motion: as running totals, and between two frames."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class Motion(NamedTuple):
     slipped: bool = False  # The images overruled the wheels at some frame on the way.
     by_floor: bool = False  # The floor's image stood in for the wheels at some frame on the way.
     floor_seen: bool = False  # That image has measured or confirmed every step.
+    swing_sigma_m: float = 0.0  # how far the errors of the turns move the end, each by its distance from there
 
     @property
     def still(self) -> bool:
@@ -59,14 +61,16 @@ class DeadReckoning(NamedTuple):
     floor_frames: int = 0  # the number of those at which the floor's image stood in for them
     floor_in_view: bool = False  # whether that image was followed at the last frame that needed it
     unseen_steps: int = 0  # the number of those at which that image has neither measured nor confirmed the step
+    turn_moment: Array = np.zeros(3)  # the sum of the steps' turn deviations, each times its position
 
     def since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion from an earlier frame to this one."""
         has_travel, has_turn, has_tilt = self.gaps == earlier.gaps
+        turn_sigma, moment = self.turn_sigma - earlier.turn_sigma, self.turn_moment - earlier.turn_moment
         return Motion(
             invert(earlier.T_start_robot) @ self.T_start_robot,
             self.distance_m - earlier.distance_m,
-            self.turn_sigma - earlier.turn_sigma,
+            turn_sigma,
             has_travel,
             has_turn,
             has_tilt,
@@ -76,6 +80,7 @@ class DeadReckoning(NamedTuple):
             self.slips != earlier.slips,
             self.floor_frames != earlier.floor_frames,
             has_travel and self.unseen_steps == earlier.unseen_steps and self.floor_in_view,
+            math.hypot(*(turn_sigma * self.T_start_robot[:3, 3] - moment)),
         )
 
 
@@ -107,4 +112,5 @@ class Step(NamedTuple):
             before.floor_frames + self.by_floor,
             self.floor_seen or (before.floor_in_view and not moved),
             before.unseen_steps + (moved and not self.floor_seen),
+            before.turn_moment + self.turn_sigma * before.T_start_robot[:3, 3],
         )
