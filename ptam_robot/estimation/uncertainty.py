@@ -133,7 +133,7 @@ def _measured_sigmas(world: Snapshot | Draft, a: Array, b: Array) -> Array:
 def _heading_bounds(world: Snapshot | Draft, chained: Array) -> Array:
     """Return the variance that the constraints on turns alone allow each heading, given the `chained` ones."""
     constraints = world.constraints
-    turns = rows(constraints, ~constraints.weight[:, :, :3].any(axis=(1, 2)))
+    turns = rows(constraints, np.count_nonzero(constraints.weight[:, :, :3], axis=(1, 2)) == 0)
     up = world.T_keyframe_world[turns.a, :3, 2]
     information = (np.einsum("nij,nj->ni", turns.weight[:, :, 3:], up) ** 2).sum(axis=1)
     bounds = np.full(len(chained), np.inf)

@@ -9,6 +9,9 @@ from ptam_robot.estimation.initialization.initializer import BUILDING
 from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.matching.localiser import Localiser
 from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
+from ptam_robot.estimation.places.floor_localiser import FloorLocaliser
+from ptam_robot.estimation.places.look_alikes import may_have_look_alikes
+from ptam_robot.estimation.places.reach import distance_m, reach_m
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser
 from ptam_robot.estimation.registry import sensor_names
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
@@ -21,6 +24,7 @@ from ptam_robot.keyframe.stages import TRANSITIONS, Event, Stage
 from ptam_robot.keyframe.tracking.keyframe_selector import KeyframeSelector
 from ptam_robot.keyframe.tracking.map_initializer import MapInitializer
 from ptam_robot.keyframe.tracking.tracker import TrackedPose, Tracker, TrackerStart
+from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Snapshot
 
 _LOST = "the view matches no part of the map"
@@ -47,9 +51,11 @@ class KeyframeFrontend:
         self._thread = MappingThread(context.shared, context.realtime)
         self._initializer = MapInitializer(context, settings, self._mapper, self._thread)
         self._relocaliser = Relocaliser()
+        self._floor = FloorLocaliser(context.shared.snapshot()) if context.localize_only else None
         self._carry_check = CarryCheck(context.findings, Relocaliser())
         self._saved_keyframes = len(context.shared.snapshot().keyframes)
         self._first_timestamp: float | None = None
+        self._last_measured: tuple[float, RelativePose] | None = None
         self._selector = KeyframeSelector(settings.tracking)
         self._tracker: Tracker | None = None
 
@@ -94,10 +100,11 @@ class KeyframeFrontend:
         can_search = bool(world.keyframes) and self._machine.stage not in _BUILDING_STAGES
         if can_search and pose is None:
             pose = self._relocalise(world, frame)
-        elif can_search and pose and pose.fix is None:
+        elif can_search and pose and not pose.measured:
             pose = self._check_wheels(world, frame, pose)
-        if pose and pose.fix:
+        if pose and pose.measured:
             self._carry_check.fixed(frame)
+            self._last_measured = frame.timestamp, pose.relative
         return pose
 
     def _check_wheels(self, world: Snapshot, frame: Frame, pose: TrackedPose) -> TrackedPose | None:
@@ -123,8 +130,8 @@ class KeyframeFrontend:
             self._context.findings.report(
                 "map_not_found",
                 frame.timestamp,
-                "the view matches no part of the saved map: until it does, no pose is in that map's world; start at a "
-                "mapped place, facing the way that it was mapped",
+                "the view matches no part of the saved map, or several parts alike: until one stands out, no pose is "
+                "in that map's world; drive on, or start at a mapped place and face the way that it was mapped",
             )
 
     def _calibrate_odometry(self, pose: TrackedPose | None) -> None:
@@ -132,7 +139,7 @@ class KeyframeFrontend:
         self._context.odometer.learn(pose.robot_twist if pose else None, metric)
 
     def _tracking_event(self, pose: TrackedPose | None) -> Event:
-        if pose and pose.fix:
+        if pose and pose.measured:
             return Event.FIX
         lasting = self._tracker is not None and self._tracker.frames_without_fix > _MAX_BRIEF_LOSS_FRAMES
         return Event.LASTING_LOSS if lasting and not self._context.localize_only else Event.NO_FIX
@@ -165,7 +172,7 @@ class KeyframeFrontend:
         T_world_camera, keyframe = invert(pose.T_camera_world), pose.relative.keyframe
         return Estimate(
             timestamp=frame.timestamp,
-            state=State.TRACKING if inliers else State.COASTING,
+            state=State.TRACKING if pose.measured else State.COASTING,
             T_world_camera=T_world_camera,
             covariance=pose_covariance(world, keyframe, T_world_camera, pose.covariance),
             matches=len(inliers.point) if inliers else 0,
@@ -189,7 +196,21 @@ class KeyframeFrontend:
         # A run on a saved map is taken to begin inside it.
         inside = self._context.localize_only or self._context.log.empty
         place = self._relocaliser.attempt(Localiser(world, self._settings.tracking), frame.pyramid, inside)
-        return self._resume_at(world, frame, place) if place else None
+        if place and self._is_in_reach(world, frame, place):
+            return self._resume_at(world, frame, place)
+        if fix := self._floor and self._floor.search(frame):
+            start = TrackerStart(MotionPrior(frame.timestamp, fix.T_camera_world), frame.dead_reckoning, fix.keyframe)
+            return self._start_tracker(world, start).accept_floor(frame, fix)
+        return None
+
+    def _is_in_reach(self, world: Snapshot, frame: Frame, place: Place) -> bool:
+        """Return false for a place that may be a look-alike, if it is too far from the last measured pose."""
+        if self._last_measured is None or not may_have_look_alikes(world, frame.pyramid, place.keyframe):
+            return True
+        timestamp, pose = self._last_measured
+        jump_m = distance_m(pose.pose_in(world), place.fix.fit.T_camera_world)
+        same_world = world.segment[pose.keyframe] == world.segment[place.keyframe]
+        return not same_world or jump_m < reach_m(world, place.keyframe, frame.timestamp - timestamp)
 
     def _resume_at(self, world: Snapshot, frame: Frame, place: Place) -> TrackedPose:
         fit = place.fix.fit
@@ -206,7 +227,7 @@ class KeyframeFrontend:
 
     def _start_tracker(self, world: Snapshot, start: TrackerStart) -> Tracker:
         self._initializer.reset()
-        self._tracker = Tracker(world, self._settings.tracking, start)
+        self._tracker = Tracker(world, self._settings.tracking, start, self._floor)
         return self._tracker
 
     def _offer_keyframe(self, pose: TrackedPose | None) -> bool:

@@ -11,6 +11,7 @@ from ptam_robot.geometry.shutter import LENS_LENGTH, ROWS, with_calibration
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.tables import BY_MAP, Constraints, Keyframe, Links, Matches, Points, Snapshot, joined, rows
+from ptam_robot.vision.floor_view import FloorView
 
 
 class Draft:
@@ -101,6 +102,10 @@ class Draft:
         self.plane = np.append(self.plane, -1)
         self.scale_sigma = np.append(self.scale_sigma, 0.0)
         return len(self.keyframes) - 1
+
+    def add_floor_view(self, keyframe: int, view: FloorView | None) -> None:
+        """Keep what a keyframe sees of the floor."""
+        self.keyframes[keyframe] = self.keyframes[keyframe]._replace(floor=view)
 
     def add_points(self, new: Points) -> Array:
         """Add points to the map, and return their ids."""

@@ -19,10 +19,11 @@ from ptam_robot.rig import Mount, Rig
 from ptam_robot.support import limits
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.files import replacing
+from ptam_robot.vision.floor_view import VIEW_PX, FloorView
 from ptam_robot.vision.pyramid import LEVELS
 from ptam_robot.vision.thumbnail import THUMBNAIL_SHAPE
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Points are written this many at a time, so that saving does not double the map in memory.
 _POINTS_AT_ONCE = 10_000
 # The patches are in the pixels of the camera that made the map, so another camera must have about its focal length.
@@ -104,10 +105,18 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
         "keyframe_scale_sigma": world.scale_sigma,
         "keyframe_thumbnail": np.reshape([keyframe.thumbnail for keyframe in keyframes], (-1, *THUMBNAIL_SHAPE)),
     }
+    floors = {k: keyframe.floor for k, keyframe in enumerate(keyframes) if keyframe.floor}
+    arrays |= {
+        "floor_keyframe": np.array(list(floors), np.int64),
+        "floor_T_camera_centre": np.reshape([view.T_camera_centre for view in floors.values()], (-1, 4, 4)),
+        "floor_pixel_m": np.array([view.pixel_m for view in floors.values()], float),
+    }
     new_ids, points = np.cumsum(alive) - 1, world.points
     with replacing(file) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
             _write_array(archive, name, array, [array])
+        no_pixels = np.zeros((0, VIEW_PX, VIEW_PX), np.int8)
+        _write_array(archive, "floor_pixels", no_pixels, (view.pixels for view in floors.values()), len(floors))
         pieces = [slice(start, start + _POINTS_AT_ONCE) for start in range(0, len(alive), _POINTS_AT_ONCE)]
         for name, column in zip(points._fields, points, strict=True):
             _write_array(
@@ -191,7 +200,7 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
     columns = arrays["keyframe_timestamp"].tolist(), arrays["keyframe_thumbnail"], views("match"), views("right")
     calibration, count = _stored_calibration(about), len(columns[0])
     world = Snapshot(
-        keyframes=tuple(Keyframe(*row) for row in zip(*columns, strict=True)),
+        keyframes=tuple(Keyframe(*row) for row in zip(*columns, _floor_views(arrays, count), strict=True)),
         T_keyframe_world=np.ascontiguousarray(arrays["keyframe_T_keyframe_world"], float).reshape(count, 4, 4),
         local_scale=np.ones(count),
         segment=arrays["keyframe_segment"].reshape(count),
@@ -211,6 +220,19 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
     _check(_within(world.segment, len(world.scale_sources)) and columns[1].shape[1:] == THUMBNAIL_SHAPE)
     _check(np.isfinite(world.scale_sigma).all())
     return world, Rig(calibration.given.camera, calibration.rig.mount)
+
+
+def _floor_views(arrays: dict[str, Array], count: int) -> list[FloorView | None]:
+    """Return each keyframe's view of the floor. Formats 1 and 2 have none."""
+    views: list[FloorView | None] = [None] * count
+    if arrays["format_version"] < 3:
+        return views
+    ids, pixels, poses, sizes = (arrays[f"floor_{name}"] for name in ("keyframe", *FloorView._fields))
+    _check(_within(ids, count) and pixels.dtype == np.int8 and pixels.shape[1:] == (VIEW_PX, VIEW_PX))
+    _check(poses.shape[1:] == (4, 4) and np.isfinite(poses).all() and (np.isfinite(sizes) & (sizes > 0)).all())
+    for k, image, pose, size in zip(ids.tolist(), pixels, poses.astype(float), sizes, strict=True):
+        views[k] = FloorView(image, pose, float(size))
+    return views
 
 
 def _stored_calibration(about: dict[str, Any]) -> Calibration:

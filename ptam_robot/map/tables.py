@@ -17,6 +17,7 @@ from ptam_robot.geometry.shutter import LENS_LENGTH
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array, Flags, Images, Indices, Matrices, Matrix, Vector
 from ptam_robot.map.calibration import FOCAL, Calibration
+from ptam_robot.vision.floor_view import FloorView
 from ptam_robot.vision.patches import PATCH_PX
 
 Table = TypeVar("Table", bound=tuple[Any, ...])
@@ -168,6 +169,7 @@ class Keyframe(NamedTuple):
     thumbnail: Array
     matches: Matches  # the observations in the left, or only, image
     right: Matches  # the observations in the right image
+    floor: FloorView | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """A four-level image pyramid, packed into one array that kernels read directly."""
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -35,6 +36,10 @@ class Pyramid(NamedTuple):
     def level(self, index: int) -> Array:
         """Return one level as a view into `pixels`. Level 0 is the full-size image."""
         return _window(self.pixels, self.boxes[index])
+
+    def level_near(self, focal_px: float) -> int:
+        """Return the level whose focal length is nearest to this one."""
+        return min(max(round(math.log2(self.lens[1] / focal_px)), 0), LEVELS - 1)
 
 
 class PyramidBuilder:

@@ -11,7 +11,7 @@ from ptam_robot.estimation.mount import camera_motion, robot_motion, robot_motio
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.vision.pyramid import LEVELS, Pyramid
+from ptam_robot.vision.pyramid import Pyramid
 
 # The floor is followed on the level whose focal length is nearest to this. On finer ones a faint texture drowns in
 # noise, and coarser ones show only the reflections.
@@ -77,7 +77,7 @@ class FloorOdometer:
 
     def __init__(self, floor: Floor, pyramid: Pyramid) -> None:
         self.floor, self.lens = floor, pyramid.lens
-        level = int(np.clip(round(math.log2(pyramid.lens[1] / _FOCAL_PX)), 0, LEVELS - 1))
+        level = pyramid.level_near(_FOCAL_PX)
         self._cells = floor_cells(pyramid, floor, level, _CELLS)
         self._to_robot = robot_motion_jacobian(floor.T_robot_camera, np.eye(4))
         self._spacing_rad = _SEARCH_STEP_PX * (1 << level) / pyramid.lens[1]

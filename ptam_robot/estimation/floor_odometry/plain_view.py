@@ -4,14 +4,12 @@ The floor's motion is only as right as the rig is. Corners all over the view can
 floor is left alone.
 """
 
-import math
-
 import numpy as np
 
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.vision.corners import spread_corners
-from ptam_robot.vision.pyramid import LEVELS, MARGIN_PX, Pyramid
+from ptam_robot.vision.pyramid import MARGIN_PX, Pyramid
 
 # With a shorter focal length than this, the floor's texture is not resolved, and its alignment follows the reflections.
 _MIN_FOCAL_PX = 175
@@ -31,7 +29,7 @@ def resolves_floor(calibration: Calibration) -> bool:
 
 def is_plain(pyramid: Pyramid, was_plain: bool) -> bool:
     """Return whether an image has corners in only a part of its unmasked area."""
-    level = int(np.clip(round(math.log2(pyramid.lens[1] / _FOCAL_PX)), 0, LEVELS - 1))
+    level = pyramid.level_near(_FOCAL_PX)
     left, top, width, height = pyramid.boxes[level]
     usable = np.count_nonzero(pyramid.usable[top : top + height, left : left + width])
     cells = _CELLS * usable / ((width - 2 * MARGIN_PX) * (height - 2 * MARGIN_PX))

@@ -74,7 +74,8 @@ class FloorReckoning:
 
     def _judge_view(self, pyramid: Pyramid, elapsed_s: float) -> None:
         if is_plain(pyramid, self._plain):
-            self._plain, self._lingering_s = True, min(self._lingering_s + _LINGERING_SHARE * elapsed_s, _MAX_LINGERING_S)
+            self._plain = True
+            self._lingering_s = min(self._lingering_s + _LINGERING_SHARE * elapsed_s, _MAX_LINGERING_S)
         else:
             self._lingering_s = max(self._lingering_s - elapsed_s, 0.0)
             self._plain = self._lingering_s > 0

@@ -19,7 +19,7 @@ _MARGIN_HEIGHTS = 2.0
 
 
 def reach_m(world: Snapshot | Draft, keyframe: int, elapsed_s: float) -> float:
-    """Return how far the robot can get in this time, or infinity if the keyframe's segment has no metres to say it in."""
+    """Return how far the robot can get in this time, or infinity if the keyframe's segment has no metres."""
     floor, own = world.calibrated.floor, np.flatnonzero(world.segment == world.segment[keyframe])
     if floor is None or world.scale_sources[world.segment[keyframe]] is None or not elapsed_s > 0:
         return np.inf

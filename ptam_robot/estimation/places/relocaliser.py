@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
+from ptam_robot.estimation.places.look_alikes import is_distinctive, may_have_look_alikes, usual_share
 from ptam_robot.estimation.places.recognition import BATCH_KEYFRAMES, Recogniser, rank_by_similarity
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.kernels.arrays import Array
@@ -55,6 +56,7 @@ class Relocaliser:
 
         Every other attempt takes the most similar keyframes, and the attempts between work through the rest. For a
         camera that is known to be `inside` the map, the best place is enough. Otherwise it must also be convincing.
+        In a plain view it must be distinctive in either case.
         """
         world = localiser.world
         thumbnail = make_thumbnail(pyramid)
@@ -69,6 +71,8 @@ class Relocaliser:
         guess = int(chosen[0]), turn @ world.T_keyframe_world[chosen[0]]
         place = self.search(localiser, pyramid, order, chosen, [guess], lambda _: True)
         if place is None or not (inside or is_convincing(localiser, place)):
+            return None
+        if may_have_look_alikes(world, pyramid, place.keyframe) and not is_distinctive(world, pyramid, *place):
             return None
         self._attempts = 0
         return place
@@ -149,10 +153,7 @@ def is_convincing(localiser: Localiser, place: Place) -> bool:
 
     A look-alike may share the floor and the walls, but it misses more points than the place itself usually does.
     """
-    points = localiser.world.points
-    ids = localiser.world.keyframes[place.keyframe].matches.point
-    usual_share = np.mean(points.views[ids] / (points.views[ids] + points.misses[ids])) if len(ids) else 1.0
-    return bool(place.fix.share >= _CONVINCING_RATIO * usual_share)
+    return place.fix.share >= _CONVINCING_RATIO * usual_share(localiser.world, place.keyframe)
 
 
 def _are_distinct(one: Fix, other: Fix) -> bool:

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
 from ptam_robot.estimation.matching.matcher import Predictions, predict
+from ptam_robot.estimation.places.look_alikes import is_distinctive, may_have_look_alikes
 from ptam_robot.estimation.places.reach import distance_m, reach_m
 from ptam_robot.estimation.places.recognition import rank_by_similarity
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser, is_convincing
@@ -105,7 +106,8 @@ def find_loop(
     if scale is None and any(draft.scale_sources[draft.segment[k]] is None for k in (keyframe, earlier)):
         return None
     loop = Loop(keyframe, earlier, pose, scale or 1.0)
-    if not _gaps_are_in_reach(draft, loop):
+    doubtful = moves_far and may_have_look_alikes(draft, pyramid, earlier)
+    if doubtful and not (is_distinctive(draft, pyramid, earlier, fix) and _gaps_are_in_reach(draft, loop)):
         return None
     matches = rows(fix.fit.inliers, ~np.isin(fix.fit.inliers.point, own.matches.point))
     return Closure(loop, matches.converted(fix.lens, pyramid.lens))
@@ -126,7 +128,7 @@ def close_loop(draft: Draft, closure: Closure) -> None:
 def _gaps_are_in_reach(draft: Draft, loop: Loop) -> bool:
     """Return whether a join leaves no jump where the robot went from one of the two segments to the other."""
     own, other, poses = draft.segment[loop.keyframe], draft.segment[loop.earlier], draft.T_keyframe_world
-    for after in np.flatnonzero(np.diff(draft.segment)) + 1:
+    for after in (np.flatnonzero(np.diff(draft.segment)) + 1).tolist():
         ours, theirs = (after, after - 1) if draft.segment[after] == own else (after - 1, after)
         if (draft.segment[ours], draft.segment[theirs]) != (own, other):
             continue

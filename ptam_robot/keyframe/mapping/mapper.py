@@ -32,6 +32,7 @@ from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Matches, Snapshot
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
+from ptam_robot.vision.floor_view import FloorViewer
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 # A first map starts from a rough motion and needs the most steps. A keyframe is in several local adjustments, so each
@@ -72,6 +73,7 @@ class Mapper:
             self._draft.T_right_left = invert(rig.stereo.T_left_right)
         self._right_pyramids = PyramidBuilder(rig.stereo.camera) if rig.stereo else None
         self._images = KeyframeImages(self._draft)
+        self._floor_viewer = FloorViewer()
         self._relocaliser = Relocaliser(_MIN_LOOP_INLIERS)
         self._solver = _find_solver(settings.mapping.solver)
         refine, mapping = settings.calibration.refine, settings.mapping
@@ -145,7 +147,7 @@ class Mapper:
 
     def _process_keyframe(self, keyframe: int, frame: Frame, interrupted: Interrupt, rho: float = 1.0) -> Snapshot:
         """Run the mapping loop. `rho` stands in for the near scene's inverse depth if the keyframe sees no point."""
-        self._images[keyframe] = frame.pyramid
+        self._take_image(keyframe, frame)
         self._refiner.add_motion(keyframe, frame)
         seen = self._observed_points(keyframe)
         nearest = self._nearest_keyframes(keyframe, seen)
@@ -157,6 +159,10 @@ class Mapper:
         self._close_loop(keyframe, neighbours)
         self._adjust_globally(interrupted)
         return self._shared.snapshot()
+
+    def _take_image(self, keyframe: int, frame: Frame) -> None:
+        self._images[keyframe] = frame.pyramid
+        self._draft.add_floor_view(keyframe, self._floor_viewer.view(self._recalibrated(frame).pyramid, self._floor))
 
     def _observed_points(self, keyframe: int) -> Predictions:
         draft = self._draft
@@ -220,7 +226,7 @@ class Mapper:
 
     def _connect_to_origin(self, keyframe: int, frame: Frame, origin: Origin) -> None:
         """Take up a piece's first keyframe, and tie it to the map that the robot has coasted from, if it has."""
-        self._images[keyframe] = frame.pyramid
+        self._take_image(keyframe, frame)
         if isinstance(origin, RelativePose):
             self._draft.link(keyframe, np.array([origin.keyframe]), dead_reckoned=True)
         self._refiner.add_motion(keyframe, frame, dead_reckoned=True)

@@ -10,6 +10,7 @@ from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.matching.pose_solver import solve_pose
 from ptam_robot.estimation.matching.slip import judge_in_map
 from ptam_robot.estimation.mount import lever_arm_jacobian, robot_motion
+from ptam_robot.estimation.places.floor_localiser import FloorFix, FloorLocaliser
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Motion
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.estimation.settings import TrackingSettings
@@ -37,6 +38,8 @@ _RECENT_FIX_FRAMES = 3
 # RANSAC can land anywhere, also in a look-alike place, and only the relocaliser checks for those. So a fix must lie
 # within this share of the scene's depth from one of the predictions.
 _MAX_JUMP_DEPTHS = 0.5
+# Without dead reckoning, the floor is looked for at constant velocity for this long after the last pose.
+_MAX_UNSENSED_S = 0.5
 
 # A fix this strong may overrule the wheels, since wheels slip and robots are pushed.
 _STRONG_FIX_INLIERS = 60
@@ -64,16 +67,25 @@ class TrackedPose(NamedTuple):
     robot_twist: Array | None  # the robot's motion since the last frame, if both frames have a fix
     frame: Frame  # with the lens that the fix's rays refer to, which holds the camera's motion during the readout
     slipped: bool = False  # whether the fix has overruled the wheels
+    on_floor: bool = False  # whether the map's floor has given the pose, where its points gave no fix
+
+    @property
+    def measured(self) -> bool:
+        """Whether the pose was measured against the map, and is not from dead reckoning."""
+        return self.on_floor or self.fix is not None
 
 
 class Tracker:
     """Follows the camera from a known pose for as long as it can, on the wheels where the images fail."""
 
-    def __init__(self, world: Snapshot, settings: TrackingSettings, start: TrackerStart) -> None:
+    def __init__(
+        self, world: Snapshot, settings: TrackingSettings, start: TrackerStart, floor: FloorLocaliser | None = None
+    ) -> None:
         self.world = world
         self.frames_without_fix = 0
         self._settings = settings
         self._localiser = Localiser(world, settings)
+        self._floor = floor
         self._wheel_check = WheelCheck()
         self._neighbourhood: Array | None = None
         # These describe the last frame that had a pose.
@@ -109,11 +121,24 @@ class Tracker:
                 frame, fix, Sensed(sensed, self._covariance, motion, elapsed_s, self._T_robot_camera)
             )
             if fix is None:
-                return self._coast(frame, motion, sensed)
+                return self._follow_floor(frame, sensed) or self._coast(frame, motion, sensed)
         if fix:
             return self._accept(frame, fix)._replace(slipped=slipped)
+        if frame.timestamp - self._prior.timestamp < _MAX_UNSENSED_S and (
+            pose := self._follow_floor(frame, self._prior.predict(frame.timestamp) if sensed is None else sensed)
+        ):
+            return pose
         self.frames_without_fix += 1
         return None
+
+    def accept_floor(self, frame: Frame, fix: FloorFix) -> TrackedPose:
+        """Take a pose from the map's floor. It counts as no fix, so that only a good one will take over from it."""
+        self.frames_without_fix = max(self.frames_without_fix + 1, _RECENT_FIX_FRAMES)
+        self._matches, self._anchors, self._neighbourhood = Matches.blank(0), np.array([fix.keyframe]), None
+        if frame.timestamp > self._prior.timestamp:
+            self._move_to(frame, fix.T_camera_world, fix.covariance)
+        self._wheel_check.fixed(float(np.linalg.norm(self._prior.velocity[:3])))
+        return TrackedPose(fix.T_camera_world, self.relative_pose(), fix.covariance, None, None, frame, on_floor=True)
 
     def neighbourhood(self) -> Array:
         """Return the keyframes that the camera is connected to. Others may be near only because the map has drifted."""
@@ -167,6 +192,11 @@ class Tracker:
         jump = view_changes(np.array(predictions), fix.fit.T_camera_world, fix.inverse_depth)[0].min()
         enough = fix.usable if recent else fix.good
         return fix if enough and not jump > _MAX_JUMP_DEPTHS else None
+
+    def _follow_floor(self, frame: Frame, guess: Array) -> TrackedPose | None:
+        segment, sigma_m = int(self.world.segment[self._anchors[0]]), np.sqrt(self._covariance.diagonal()[:3].max())
+        fix = self._floor.follow(frame, segment, guess, sigma_m) if self._floor else None
+        return self.accept_floor(frame, fix) if fix else None
 
     def _locate(self, frame: Frame, prediction: Array, wide: bool, ignored: Array | None = None) -> Fix:
         among = self.neighbourhood()
