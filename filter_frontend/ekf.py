@@ -19,6 +19,7 @@ from filter_frontend.state.quaternions import rotated
 from filter_frontend.state.vector import PREVIOUS_VIEW, State
 from ptam_robot.estimation.constraints.base import MotionConstraint
 from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.scale import ScaleMeasurement
 from ptam_robot.geometry.poses import log
 from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.kernels.arrays import Array
@@ -78,6 +79,11 @@ class Ekf:
     def slipped(self) -> bool:
         """Whether the latest frame has overruled the wheels."""
         return self.on_wheels and self._slip_check.slipped
+
+    @property
+    def floor_measurement(self) -> ScaleMeasurement | None:
+        """What the floor has last said of the filter's scale, if it could be measured."""
+        return self._floor_scale.latest if self._floor_scale else None
 
     @property
     def seconds_without_pose(self) -> float:

@@ -148,7 +148,7 @@ class FilterFrontend:
         fix = self._supervisor.locate(frame.pyramid, pose) if self._supervisor.needs_revision() else None
         if fix is None:
             # On wheels, the filter's scale is theirs at every frame, and so surer than the copy's.
-            factor = None if old.on_wheels else self._supervisor.scale_correction()
+            factor = None if old.on_wheels else self._supervisor.scale_correction(old.floor_measurement)
             T_new_old = self._supervisor.levelling()
             if factor:
                 old.state.rescale(factor)

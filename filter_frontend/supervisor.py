@@ -13,7 +13,7 @@ from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.refinement.refiner import Options
-from ptam_robot.estimation.scale import BRIDGED_SIGMA
+from ptam_robot.estimation.scale import BRIDGED_SIGMA, ScaleMeasurement
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import exp, invert, log
@@ -91,7 +91,7 @@ class Supervisor:
             or (adjusted.scale_sources[adjusted.segment[-1]] is not None) != draft.is_metric(-1)
         )
 
-    def scale_correction(self) -> float | None:
+    def scale_correction(self, floor_measurement: ScaleMeasurement | None) -> float | None:
         """Return the factor by which the filter must scale its state, if the copy shows that it must."""
         adjusted, draft, latest = self.adjusted, self._writer.draft, len(self.adjusted.keyframes) - 1
         if draft.scale_sources[draft.segment[latest]] in _FILTERS_OWN_SOURCES:
@@ -99,6 +99,10 @@ class Supervisor:
         ratio = adjusted.local_scale[latest] / draft.local_scale[latest]
         if not draft.is_metric(latest) or adjusted.scale_sigma[latest] > _MAX_SURE_SCALE_SIGMA:
             return None
+        # The ratio rests on a few landmarks' depths, so a floor that sides with the filter overrules it.
+        if floor_measurement:
+            measured = floor_measurement.metres_per_unit
+            ratio = ratio if abs(np.log(measured / ratio)) < abs(np.log(measured)) else 1.0
         # In a turn the depths are vague, so it takes two keyframes in a row to show an error.
         errors, self._scale_error = (self._scale_error, float(np.log(ratio))), float(np.log(ratio))
         error = min(map(abs, errors)) if errors[0] * errors[1] > 0 else 0.0

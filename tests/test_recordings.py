@@ -48,6 +48,16 @@ def test_the_filter(data, tmp_path, name, initialization, coverage, figure, limi
         assert result.scale == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.parametrize(("name", "limit_m"), [("kitti_raw_0005", 1.2), ("kitti_09", 0.75)])
+def test_neither_traffic_nor_a_few_wrong_depths_change_the_filters_scale(data, tmp_path, name, limit_m):
+    result, summary = run_recording(data / name, tmp_path, "--mode", "filter", "--sensors", "camera")
+    assert result.coverage == 1 and result.ate_se3 <= limit_m and not summary["warnings"]
+    if name == "kitti_09":
+        paths = (read_trajectory(file) for file in (tmp_path / "trajectory.txt", data / name / "reference.txt"))
+        ours, true = (np.linalg.norm(np.diff(path.T_world_camera[::10, :3, 3], axis=0), axis=1) for path in paths)
+        assert ours == pytest.approx(true, rel=0.09)
+
+
 @pytest.mark.parametrize(("name", "limit_m"), [("kitti_00", 0.3), ("euroc_mh01", 0.01)])
 def test_stereo(data, tmp_path, name, limit_m):
     result, summary = run_recording(data / name, tmp_path)

@@ -4,7 +4,7 @@ import numpy as np
 
 from filter_frontend.state.vector import FLOOR_VIEW, Linearised, State, view_block
 from ptam_robot.estimation.floor_scale import FloorScaleEstimator
-from ptam_robot.estimation.scale import ScaleMeasurement
+from ptam_robot.estimation.scale import ScaleMeasurement, contradicts
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.map.neighbourhood import view_changes
@@ -33,6 +33,9 @@ class FloorScaleUpdate:
         self._height_m = floor.height_m
         self._estimator = FloorScaleEstimator(floor, pyramid)
         self._sigma_ratio = max(_USUAL_LANDMARKS / max_landmarks, 1.0)
+        self._confirmed = False  # whether the floor has agreed with the filter since it started or turned on the spot
+        self.latest: ScaleMeasurement | None = None
+        """The result of the latest attempt to measure."""
         self._set_reference(pyramid)
 
     def apply(self, pyramid: Pyramid) -> None:
@@ -44,8 +47,12 @@ class FloorScaleUpdate:
         turning = travel[0] < _TRAVEL_HEIGHTS / 2
         state.add_scale_uncertainty(state.position, _TURNING_DRIFT_SHARE if turning else _DRIVING_DRIFT_SHARE)
         T_reference_camera = invert(state.views[FLOOR_VIEW]) @ pose
-        if measurement := self._estimator.measure(pyramid, self._reference, T_reference_camera, None):
-            self._update(measurement)
+        self.latest = self._estimator.measure(pyramid, self._reference, T_reference_camera, None)
+        self._confirmed &= not turning
+        # A plane that is far off from a confirmed scale is of a pavement or a car.
+        if self.latest and not (self._confirmed and contradicts(self.latest, 0.0)):
+            self._update(self.latest)
+            self._confirmed |= not turning and abs(np.log(self.latest.metres_per_unit)) < self.latest.sigma
         self._set_reference(pyramid)
 
     def _update(self, measurement: ScaleMeasurement) -> None:
