@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ptam_robot import Camera, Estimate, Trajectory
+from ptam_robot.estimation.findings import Findings
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.odometer import Odometer
 from ptam_robot.estimation.sensors.wheels import Wheels
@@ -43,7 +44,7 @@ def tracked(
 def dead_reckoning(drive: RenderedDrive) -> Trajectory:
     """Speed from the wheels and rotation from the gyro, as in the paper."""
     simulator = drive.simulator
-    odometer = Odometer(Wheels(simulator.rig), Gyro(simulator.rig))
+    odometer = Odometer(Wheels(simulator.rig), Gyro(simulator.rig), simulator.rig, Findings())
     for stream, samples in ((odometer.wheels, simulator.odometry()), (odometer.gyro, simulator.gyro())):
         for time, *values in samples:
             stream.add(time, tuple(values))

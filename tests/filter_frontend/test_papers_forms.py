@@ -49,3 +49,9 @@ def test_the_stairs_are_climbed_and_left_again():
     path = np.array([simulator.T_world_camera(frame)[:3, 3] for frame in range(len(simulator.timestamps))])
     assert path[len(path) // 2, 2] - path[0, 2] == pytest.approx(0.62, abs=0.01)
     assert path[-1] == pytest.approx(path[0], abs=0.005)
+
+
+def test_on_jesuss_square_the_camera_improves_on_the_wheels():
+    drive = RenderedDrive(Simulator(jesus.square(), 0, camera=jesus.CAMERA))
+    filtered, _ = jesus.tracked(drive, *jesus.KINDS["mono"])
+    assert jesus.errors(drive, filtered)[1] < 0.75 * jesus.errors(drive, jesus.dead_reckoning(drive))[1]
