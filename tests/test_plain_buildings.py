@@ -9,9 +9,10 @@ import pytest
 from ptam_robot import State, Trajectory
 from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
 from ptam_robot.estimation.floor_odometry.plain_view import is_plain
+from ptam_robot.estimation.floor_odometry.reckoning import FloorReckoning
 from ptam_robot.estimation.floor_odometry.source import FloorSource
 from ptam_robot.estimation.mount import camera_motion, robot_motion
-from ptam_robot.estimation.sensors.dead_reckoning import Motion
+from ptam_robot.estimation.sensors.dead_reckoning import Motion, Step
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.experiments.simulation.drive import Leg, spin, straight
 from ptam_robot.experiments.simulation.simulator import Simulator
@@ -118,6 +119,18 @@ def test_a_view_with_corners_all_over_is_not_plain(office, frames, room):
     pyramids = PyramidBuilder(office.rig.camera)
     assert all(is_plain(pyramids.build(image), was_plain=False) for image, _ in frames[::20])
     assert not any(is_plain(pyramids.build(room.image(n)), was_plain=True) for n in range(0, 400, 100))
+
+
+def test_the_floor_is_followed_while_corners_fill_a_plain_view_for_a_moment(office, frames, room):
+    reckoning, pyramids = FloorReckoning(), PyramidBuilder(office.rig.camera)
+    calibration, unsensed = Calibration.of(office.rig), Step(np.zeros(6), 0.0, False, False)
+
+    def is_followed(image):
+        reckoning.combined(pyramids.build(image), calibration, unsensed, 0.05, None, False)
+        return reckoning._source is not None
+
+    assert all(is_followed(image) for image, _ in frames[:60])
+    assert [is_followed(room.image(0)) for _ in range(12)][::11] == [True, False]
 
 
 def test_what_the_floor_has_measured_follows_a_new_focal_length(office):

@@ -8,10 +8,14 @@ import numpy as np
 import pytest
 
 from ptam_robot import InputError, Slam, State, load_map
+from ptam_robot.estimation.places.floor_search import FloorSearch
+from ptam_robot.geometry.poses import invert
 from ptam_robot.io.images import read_grey
 from ptam_robot.map import storage
 from ptam_robot.map.storage import read_map, save_map
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.vision.floor_view import FloorViewer
+from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import SMALL, run_slam, scored
 
 STORED = Path(__file__).parent.parent / "data"
@@ -55,6 +59,37 @@ def test_a_map_of_format_2_still_opens_with_its_refined_lens():
         estimate = slam.track(read_grey(STORED / "map_v1_view.png"), 0)
     np.testing.assert_allclose(estimate.T_world_camera[:3, 3], [0.295, 0, 0.45], atol=0.02)
     assert world.calibrated.rig.camera.intrinsics[0] == pytest.approx(1.003 * rig.camera.intrinsics[0])
+
+
+def test_a_map_of_format_3_still_opens_with_its_floor():
+    saved, (_, world, rig) = load_map(STORED / "map_v3.npz"), read_map(STORED / "map_v3.npz")
+    image = read_grey(STORED / "map_v3_view.png")
+    with Slam(rig, map=saved, localize_only=True) as slam:
+        estimate = slam.track(image, 0)
+    view = FloorViewer().view(PyramidBuilder(rig.camera).build(image), world.calibrated.floor)
+    *_, on_floor = FloorSearch(world, view.pixel_m).steps(view)
+    for pose in (estimate.T_world_camera, invert(on_floor.T_camera_world)):
+        np.testing.assert_allclose(pose[:3, 3], [0.274, 0, 0.45], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil"),
+    [
+        ("floor_keyframe", lambda ids: ids + 10**7),
+        ("floor_keyframe", lambda ids: ids + 0.5),
+        ("floor_pixels", lambda pixels: pixels[1:]),
+        ("floor_pixels", lambda pixels: pixels[:, :50]),
+        ("floor_T_camera_centre", lambda poses: poses * np.nan),
+        ("floor_pixel_m", lambda sizes: 0 * sizes),
+        ("floor_pixel_m", None),
+    ],
+)
+def test_a_map_with_a_damaged_floor_is_refused(file, name, spoil):
+    arrays = dict(np.load(file))
+    spoilt = arrays.pop(name)
+    np.savez(file, **arrays, **({name: spoil(spoilt)} if spoil else {}))
+    with pytest.raises(InputError, match=r"damaged|not a whole"):
+        load_map(file)
 
 
 def test_a_map_that_cannot_serve_is_named(room, file):

@@ -20,6 +20,9 @@ from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 # than tracking needs.
 _MIN_FOUND_POINTS = 50
 _MIN_FOUND_SHARE = 0.4
+# Only the floor's points match across a larger angle between two lines of sight. Its pattern may repeat, and from there
+# the thumbnails cannot point out the rival places.
+_MAX_SIGHT_ANGLE_RAD = np.radians(60)
 # A convincing fix finds at least this ratio of the share of points that the place's own keyframes found.
 _CONVINCING_RATIO = 0.8
 # Two poses that are further apart than this, in scene depths or in angle, are different hypotheses, and not one pose
@@ -145,6 +148,8 @@ class Relocaliser:
                 return None
             guess, rho = fix.fit.T_camera_world, fix.inverse_depth
             keyframe = int(nearest_keyframes(world, among, guess, rho)[0])
+        if guess[2, :3] @ world.T_keyframe_world[keyframe, 2, :3] < np.cos(_MAX_SIGHT_ANGLE_RAD):
+            return None
         return Place(keyframe, fix) if fix.found >= self._min_found and fix.share >= _MIN_FOUND_SHARE else None
 
 

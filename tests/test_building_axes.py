@@ -1,0 +1,61 @@
+"""What a plain building's straight edges add: a heading that does not drift, and the focal length."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Step
+from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.geometry.poses import invert, log
+from ptam_robot.vision.edges import line_segments
+from ptam_robot.vision.pyramid import PyramidBuilder
+from tests.support import frames_of, run_slam, scored
+
+
+@pytest.fixture(scope="module")
+def office():
+    return Simulator("office")
+
+
+@pytest.fixture(scope="module")
+def frames(office):
+    """Two corners, and the start of the third corridor."""
+    return frames_of(office, 1, 640)
+
+
+def test_edges_are_found_where_they_are_and_not_under_the_mask(office):
+    image, mask = np.full((480, 640), 60, np.uint8), np.full((480, 640), 255, np.uint8)
+    image[:, 200:500], mask[:, 400:] = 180, 0
+    (edge,) = line_segments(PyramidBuilder(replace(office.rig.camera, mask=mask)).build(image))
+    assert edge[:, 0] == pytest.approx(199.5, abs=0.5) and np.ptp(edge[:, 1]) > 400
+
+
+def test_the_axes_bound_the_heading_and_its_doubt(office, frames):
+    held, free = (run_slam(office.rig, frames, settings={"mapping.building_axes": on}) for on in (True, False))
+    T_camera_world = invert(office.T_world_camera(len(frames) - 1))
+    error, drift = (abs(log(run.estimates[-1].T_world_camera @ T_camera_world)[5]) for run in (held, free))
+    sigma, free_sigma = (np.sqrt(run.estimates[-1].covariance[5, 5]) for run in (held, free))
+    assert error < min(0.3 * drift, 3 * sigma) and sigma < 0.7 * free_sigma
+    assert not held.slam.warnings and scored(office, held).ate_se3 < 0.03
+
+
+@pytest.mark.parametrize("factor", [0.93, 1.08])
+def test_two_corners_show_a_wrong_focal_length(office, frames, factor):
+    true = office.rig.camera
+    camera = replace(true, intrinsics=np.multiply(true.intrinsics, [factor, factor, 1, 1]))
+    result = run_slam(replace(office.rig, camera=camera), frames)
+    assert "lens" in {finding.kind for finding in result.slam.warnings}
+    assert result.slam.refined_rig().camera.intrinsics[0] == pytest.approx(true.intrinsics[0], rel=0.02)
+
+
+@pytest.mark.parametrize(("turn_first", "swing_m"), [(True, 0.02), (False, 0.0)])
+def test_the_error_of_a_turn_moves_only_what_lies_beyond_it(turn_first, swing_m):
+    steps = [
+        Step(np.array([0, 0, 0, 0, 0, 1.0]), 0.01, True, False),
+        Step(np.array([2.0, 0, 0, 0, 0, 0]), 0, True, False),
+    ]
+    start = end = DeadReckoning(0.0, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))
+    for time, step in enumerate(steps if turn_first else steps[::-1], 1):
+        end = step.added_to(end, time, 0.0)
+    assert end.since(start).swing_sigma_m == pytest.approx(swing_m, abs=1e-9)
