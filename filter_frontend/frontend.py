@@ -51,7 +51,7 @@ class FilterFrontend:
     sensors = sensor_names()
     continues_maps = False
 
-    def __init__(self, context: Context, settings: FilterSettings, refine_lens: bool = True) -> None:
+    def __init__(self, context: Context, settings: FilterSettings, refine_lens: bool = True, axes: bool = True) -> None:
         stereo = context.rig.stereo
         self._context = context
         self._machine = StateMachine(Stage.INITIALIZING, TRANSITIONS)
@@ -59,7 +59,9 @@ class FilterFrontend:
         self._initializer = FilterInitializer(context, settings, self._map_writer)
         self._right = (PyramidBuilder(stereo.camera), stereo.T_left_right) if stereo else None
         refine = settings.calibration.refine
-        options = Options(refine and refine_lens, refine, settings.filter.floor_scale)
+        options = Options(
+            refine and refine_lens, refine, settings.filter.floor_scale, axes and settings.filter.building_axes
+        )
         self._supervisor = Supervisor(context, self._map_writer, options)
         self._follows_floor = settings.filter.floor_scale
         self._right_view: list[CameraView] = []

@@ -66,7 +66,8 @@ class HybridFrontend:
         self._findings = context.findings
         self._settings = settings
         self._filter_context = context._replace(shared=Map(context.shared.snapshot()), log=FrameLog())
-        self._filter = FilterFrontend(self._filter_context, settings, settings.mapping.refine_lens)
+        mapping = settings.mapping
+        self._filter = FilterFrontend(self._filter_context, settings, mapping.refine_lens, mapping.building_axes)
         self._mapper = Mapper(context.shared, context.rig, settings)
         self._thread = MappingThread(context.shared, context.realtime)
         self._keyframes: defaultdict[int, list[_Keyframe]] = defaultdict(list)  # by the filter's segment

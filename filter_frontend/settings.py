@@ -33,6 +33,7 @@ class EkfSettings(Section):
     first_view: Literal["correlated", "independent"] = "correlated"
     direction_noise: float | None = Field(default=None, ge=1)
     floor_scale: bool = True
+    building_axes: bool = True
 
 
 class FilterSettings(Section):

@@ -40,11 +40,13 @@ def test_the_axes_bound_the_heading_and_its_doubt(office, frames):
     assert not held.slam.warnings and scored(office, held).ate_se3 < 0.03
 
 
-@pytest.mark.parametrize("factor", [0.93, 1.08])
-def test_two_corners_show_a_wrong_focal_length(office, frames, factor):
+@pytest.mark.parametrize(
+    ("mode", "factor"), [("keyframe", 0.93), ("keyframe", 1.08), ("filter", 1.08), ("hybrid", 0.93)]
+)
+def test_two_corners_show_a_wrong_focal_length(office, frames, mode, factor):
     true = office.rig.camera
     camera = replace(true, intrinsics=np.multiply(true.intrinsics, [factor, factor, 1, 1]))
-    result = run_slam(replace(office.rig, camera=camera), frames)
+    result = run_slam(replace(office.rig, camera=camera), frames, mode=mode)
     assert "lens" in {finding.kind for finding in result.slam.warnings}
     assert result.slam.refined_rig().camera.intrinsics[0] == pytest.approx(true.intrinsics[0], rel=0.02)
 
