@@ -11,6 +11,7 @@ from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
 from ptam_robot.estimation.floor_odometry.plain_view import is_plain
 from ptam_robot.estimation.floor_odometry.reckoning import FloorReckoning
 from ptam_robot.estimation.floor_odometry.source import FloorSource
+from ptam_robot.estimation.initialization.from_dead_reckoning import motion_from_dead_reckoning
 from ptam_robot.estimation.mount import camera_motion, robot_motion
 from ptam_robot.estimation.sensors.dead_reckoning import Motion, Step
 from ptam_robot.experiments.evaluation.metrics import score
@@ -108,6 +109,25 @@ def test_every_mode_gets_through_and_says_how_sure_it_is(office, frames, mode, w
     last = result.estimates[-1]
     error, covariance = (last.T_world_camera - truth.T_world_camera[-1])[:3, 3], last.covariance[:3, :3]
     assert error @ np.linalg.solve(covariance, error) < 14.16 and np.trace(covariance) < 0.3**2
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+def test_reflections_do_not_turn_the_camera_upside_down(seed):
+    simulator = Simulator("office", seed)
+    result = run_slam(simulator.rig, frames_of(simulator, 1, 100))
+    assert not result.slam.warnings and scored(simulator, result).scale == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(("walked_m", "starts"), [(0.0, True), (0.105, False)])
+def test_no_map_starts_on_someone_who_walks_away(office, walked_m, starts):
+    floor, T_before_after = Calibration.of(office.rig).floor, exp(np.array([0.1, 0, 0, 0, 0, 0]))
+    points = np.random.default_rng(0).uniform([2, -0.3, 0.1, 1], [2.2, 0.3, 1.2, 1], (60, 4))
+    first, second = (np.add(points, [ahead, 0, 0, 0]) @ invert(floor.T_robot_camera).T for ahead in (0, walked_m - 0.1))
+    sensed = Motion(T_before_after, 0.1, 0.001, True, True, False, by_floor=True, floor_seen=True)
+    motion = motion_from_dead_reckoning(
+        first[:, :2] / first[:, 2:3], second[:, :2] / second[:, 2:3], sensed, floor, 500
+    )
+    assert (motion is not None) == starts
 
 
 def test_without_the_floor_no_frame_is_coasted_on_it(office, frames):

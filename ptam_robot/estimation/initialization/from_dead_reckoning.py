@@ -21,6 +21,8 @@ _TURN_SIGMA_RAD = 0.005
 _ITERATIONS = 6
 # The motion must explain this share of the tracks. Otherwise it is wrong, or they are on something that moves.
 _MIN_INLIER_SHARE = 0.7
+# Noise alone gives half of all distant tracks a depth. If fewer have one, they are on someone who walks away.
+_MIN_APPROACHING_SHARE = 0.15
 # A track is on the floor if its inverse depth is the floor's to within this share.
 _FLOOR_SHARE = 0.1
 
@@ -34,5 +36,7 @@ def motion_from_dead_reckoning(
     tracks = Tracks(first, second, np.zeros(len(first)), np.zeros(len(first)), focal_px)
     T_second_first = turns.at(fit_motion(tracks, turns, np.zeros(3), CAUCHY, _ITERATIONS))
     motion = first_motion(first, second, T_second_first, focal_px, np.zeros(len(first), bool))
+    if np.mean(motion.inverse_depth > 0) < _MIN_APPROACHING_SHARE:
+        return None
     on_floor = np.abs(motion.inverse_depth - floor.inverse_depth(first)) < _FLOOR_SHARE * floor.inverse_depth(first)
     return motion._replace(on_floor=on_floor & motion.inlier) if motion.inlier.mean() >= _MIN_INLIER_SHARE else None

@@ -38,6 +38,9 @@ _MIN_BEYOND_SHARE = 0.1
 _BEYOND_RATIO = 2
 # If those points' heights differ by less than this share, they are the real floor, and the plane above is a table.
 _MIN_BEYOND_SPREAD_SHARE = 0.15
+# A shiny floor mirrors the scene, which then reaches as far below as above. But if the map has metres, they are the
+# wheels' or those of a ceiling that was taken for the floor. So the real floor is no further away than this.
+_MAX_OVERHEAD_HEIGHTS = 1.4
 # Looking for the floor overhead costs time, so it is done at only this many keyframes after each change of the mount.
 _OVERHEAD_ATTEMPTS = 4
 _MAX_DEPTH_SIGMA_SHARE = 0.3
@@ -101,6 +104,8 @@ class MountCheck:
         )
         below = self._heights(keyframe, floor.down)
         if found is None or len(below) == 0:
+            return None
+        if draft.is_metric(keyframe) and found.metres_per_unit * _MAX_OVERHEAD_HEIGHTS < 1:
             return None
         beyond = below[below > _BEYOND_RATIO * floor.height_m / found.metres_per_unit]
         if len(beyond) <= _MIN_BEYOND_SHARE * len(below):
