@@ -4,11 +4,15 @@ import numpy as np
 import pytest
 
 from ptam_robot import Slam
+from ptam_robot.estimation.matching.localiser import Fix
+from ptam_robot.estimation.matching.pose_solver import PoseFit
 from ptam_robot.estimation.matching.slip import judge
+from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.experiments.simulation.drive import Leg, straight
 from ptam_robot.experiments.simulation.scenes import Scene, box, shell
 from ptam_robot.experiments.simulation.simulator import Simulator
-from ptam_robot.geometry.poses import exp
+from ptam_robot.geometry.poses import exp, invert
+from ptam_robot.keyframe.tracking.wheel_check import Sensed, WheelCheck
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Matches
 from ptam_robot.vision.pyramid import PyramidBuilder
@@ -36,6 +40,20 @@ def test_one_near_thing_before_a_far_wall_does_not(shift, wall_rho, middle):
     x, (slipped, moving) = judged(lambda x: np.where(np.abs(x - middle) < 0.17, 1.0, wall_rho), shift)
     on_it = np.abs(x - middle) < 0.17
     assert not slipped and moving[on_it].mean() > 0.8 and not moving[~on_it].any()
+
+
+@pytest.mark.parametrize("error", [[0.005, 0, 0, 0, 0, 0], [0, 0, 0, 0, 0, 0.02]])
+@pytest.mark.parametrize(
+    ("by_floor", "floor_seen", "may_overrule"), [(False, False, True), (True, True, True), (False, True, False)]
+)
+def test_no_fix_overrules_wheels_that_the_floor_confirms(small_room, error, by_floor, floor_seen, may_overrule):
+    T_robot_camera, step = small_room.rig.mount.T_robot_camera, exp(np.array([0.03, 0, 0, 0, 0, 0]))
+    motion = Motion(step, 0.03, 0.001, True, True, False, by_floor=by_floor, floor_seen=floor_seen)
+    sensed = Sensed(invert(step @ T_robot_camera), np.zeros((6, 6)), motion, 0.05, T_robot_camera)
+    fit = PoseFit(invert(step @ exp(np.array(error, float)) @ T_robot_camera), Matches.blank(0), np.eye(6))
+    check = WheelCheck()
+    check.advance(sensed)
+    assert check.is_in_reach(Fix(fit, 100, 1.0, np.zeros(0)), sensed) == may_overrule
 
 
 @pytest.fixture(scope="module")

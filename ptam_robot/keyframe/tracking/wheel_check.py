@@ -93,10 +93,13 @@ class WheelCheck:
 
     def is_in_reach(self, fix: Fix, sensed: Sensed) -> bool:
         """Return whether the robot can have got there since the last fix. A tiled floor looks the same further on."""
+        motion = sensed.motion
+        if motion.floor_seen and not (motion.by_floor or motion.still):
+            return False  # The wheels and the floor's image agree, so neither has slipped.
         offset = robot_motion(sensed.T_robot_camera, sensed.T_camera_world @ invert(fix.fit.T_camera_world))[:3, 3]
         # Wheels that drive slip along the heading, while a robot whose wheels stand may be carried in any direction.
         max_slide_m = _TOLERANCE_HEIGHTS * sensed.height_m + _MAX_SLIDE_SHARE * self._reach_m
-        drivable = sensed.motion.still or np.linalg.norm(offset[1:]) < max_slide_m
+        drivable = motion.still or np.linalg.norm(offset[1:]) < max_slide_m
         return bool(drivable and np.linalg.norm(offset) < self._reach_m + _REACH_HEIGHTS * sensed.height_m)
 
     def disagreement(self, fix: Fix, sensed: Sensed) -> Array | None:
