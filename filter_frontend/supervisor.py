@@ -86,7 +86,7 @@ class Supervisor:
         """Return whether the copy shows that the filter has the rig wrong, or has no metres where there are some."""
         adjusted, draft = self.adjusted, self._writer.draft
         return (
-            draft.calibrated.rig.camera.mask is not adjusted.calibrated.rig.camera.mask
+            _masks_more(adjusted.calibrated, draft.calibrated)
             or (self._rig_is_wrong and _differ(draft.calibrated, adjusted.calibrated))
             or (adjusted.scale_sources[adjusted.segment[-1]] is not None) != draft.is_metric(-1)
         )
@@ -172,10 +172,22 @@ class Supervisor:
         if adjusted is not self.adjusted:
             self.adjusted, draft = adjusted, self._writer.draft
             self._findings.extend(adjusted.findings)
+            used, latest = draft.calibrated, adjusted.calibrated
+            # A mask that shrinks leaves every landmark good, while a new start might be on the person who caused it.
+            if _masks_more(used, latest) and not _masks_more(latest, used):
+                draft.calibration = used.masked(latest.rig.camera.mask)
             known = len(adjusted.keyframes)
             draft.scale_sigma[:known], draft.drift = adjusted.scale_sigma, adjusted.drift
             draft.scale_sigma[known:] = adjusted.scale_sigma[-1] if known else 0.0
             self._writer.commit()
+
+
+def _masks_more(one: Calibration, other: Calibration) -> bool:
+    """Return whether the first calibration masks any pixel that the other does not."""
+    mask, others = one.rig.camera.mask, other.rig.camera.mask
+    if mask is None or mask is others:
+        return False
+    return not np.all(mask if others is None else (mask > 0) | (others == 0))
 
 
 def _differ(used: Calibration, estimated: Calibration) -> bool:

@@ -85,12 +85,12 @@ class FloorOdometer:
         self._narrow = self._grid(0, _NARROW_SEARCH_STEPS[1]), self._grid(_NARROW_SEARCH_STEPS[0], 0)
         self._wide = self._grid(*_WIDE_SEARCH_STEPS)
         self._peak = 0.0
-        self._passing_turns = 0  # the number of turns in a row that a shift of the image explained better
+        self._passing_turns = 0  # the number of recent turns that a shift of the image explained better
         self.restart(pyramid)
 
     @property
     def is_covered(self) -> bool:
-        """Whether something that passes hides the floor. Reflections can look so once, but not twice in a row."""
+        """Whether something that passes hides the floor. Reflections can look so once, but seldom twice."""
         return self._passing_turns > 1
 
     def restart(self, pyramid: Pyramid) -> None:
@@ -113,6 +113,7 @@ class FloorOdometer:
             return Measured(np.zeros(6), fit.score_share)
         self._T_reference_reported = exp(twist)
         if abs(twist[0]) / self.floor.height_m / _REFERENCE_TRAVEL_HEIGHTS + abs(twist[5]) / _REFERENCE_TURN_RAD > 1:
+            self._passing_turns = 0
             self.restart(pyramid)
         return Measured(step, fit.score_share)
 
@@ -136,8 +137,11 @@ class FloorOdometer:
             self.restart(self._last)
             fit = self._align(view, step)
         if np.linalg.norm(log(fit.T_other_own)[3:]) >= _MIN_TESTED_TURN_SPACINGS * self._spacing_rad:
-            self._passing_turns = self._passing_turns + 1 if self._is_flat_and_passing(view, fit.T_other_own) else 0
-            if self._passing_turns:
+            if self._is_flat_and_passing(view, fit.T_other_own):
+                self._passing_turns += 1
+            elif self.is_covered:
+                self._passing_turns = 0
+            if self.is_covered:
                 return None
         return fit if fit.score_share >= _MIN_SCORE_SHARE else None
 
