@@ -53,14 +53,14 @@ class JointProblem:
     calibration: Calibration | None = None
     priors: Array = field(default_factory=lambda: np.zeros(UNKNOWNS))
     """The deviation of the prior on each unknown of the calibration. Zero holds that unknown."""
-    measured_focal: tuple[float, float] | None = None
-    """A further measurement of the unknown `FOCAL`, with its deviation."""
     lenses: Array = field(default_factory=lambda: np.zeros((0, LENS_LENGTH)))
     plane: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     T_plane_world: Array = field(default_factory=lambda: np.zeros((0, 4, 4)))
     free_planes: bool = False
     weight: Array = field(default_factory=lambda: np.zeros((UNKNOWNS, UNKNOWNS)))
     """The square root of the information on the calibration, at the step that led here."""
+    measured_focal: tuple[float, float] | None = None
+    """A further measurement of the unknown `FOCAL`, with its deviation."""
 
     @cached_property
     def layout(self) -> Layout:

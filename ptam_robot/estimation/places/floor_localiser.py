@@ -19,6 +19,9 @@ from ptam_robot.vision.floor_view import VIEW_PX, FloorView, FloorViewer
 # place must also score far better than any other.
 _MIN_FOUND_SCORE = 12
 _MAX_FOUND_RIVAL_SHARE = 0.45
+# Away from the mapped path, a match may well be one repeat of a pattern whose others were never seen. So the robot must
+# be found within this distance of a keyframe.
+_MAX_OFF_PATH_HEIGHTS = 2.5
 # Near a known pose there are fewer places to be mistaken.
 _MIN_FOLLOWED_SCORE = 8
 _MAX_FOLLOWED_RIVAL_SHARE = 0.6
@@ -81,7 +84,9 @@ class FloorLocaliser:
             return None
         floor, motion = self._world.calibrated.floor, frame.dead_reckoning.since(began)
         assert floor is not None
-        guess = found.T_camera_world
+        guess, path = found.T_camera_world, self._world.T_keyframe_world[self._world.segment == found.segment]
+        if np.linalg.norm((path @ invert(guess))[:, :3, 3], axis=1).min() > _MAX_OFF_PATH_HEIGHTS * floor.height_m:
+            return None
         if motion.has_travel:
             guess = invert(camera_motion(floor.T_robot_camera, motion.T_before_after)) @ guess
         return self.follow(frame, found.segment, guess, 0.0)
