@@ -15,6 +15,8 @@ from ptam_robot.support.errors import InputError
 _R_ROBOT_LEVEL_CAMERA = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0.0]])
 # No camera that can be tracked with takes longer to read out, so a larger value is in milliseconds.
 MAX_READOUT_S = 0.2
+# A depth camera that is further than this from the camera shares too little of its view.
+_MAX_DEPTH_BASELINE_M = 2.0
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,41 @@ class Stereo:
         return make_pose(rotation, np.array(self.position))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Depth:
+    """A depth camera, whose pixels give the distance along its optical axis.
+
+    Its images are registered to the camera's, at any size, unless it has a `camera` of its own. Then its position
+    (metres) and its rotation vector are in the camera's axes.
+    """
+
+    units_per_metre: float | None = None
+    """The pixel value of one metre. Without it, integers are millimetres and floats are metres (REP 118)."""
+    camera: Camera | None = None
+    position: tuple[float, ...] = (0.0, 0.0, 0.0)
+    rotation_deg: tuple[float, ...] = (0.0, 0.0, 0.0)
+    time_offset_s: float = 0.0
+    """How much later than the camera it stamps the same moment."""
+
+    def __post_init__(self) -> None:
+        if self.units_per_metre is not None and not 0 < self.units_per_metre < np.inf:
+            raise InputError(f"the depth's units_per_metre is {self.units_per_metre}; give 1000 for millimetres")
+        for name in ("position", "rotation_deg"):
+            values = tuple(float(value) for value in getattr(self, name))
+            if len(values) != 3 or not np.isfinite(values).all():
+                raise InputError(f"depth {name} is {list(values)}; give three numbers")
+            object.__setattr__(self, name, values)
+        if self.camera is None and any(self.position + self.rotation_deg):
+            raise InputError("the depth has a position or a rotation, but no lens; add its camera, or remove them")
+        if np.linalg.norm(self.position) > _MAX_DEPTH_BASELINE_M:
+            raise InputError(f"depth position is {list(self.position)}, which is far from the camera; give metres")
+
+    @property
+    def T_camera_depth(self) -> Array:
+        """The depth camera's pose in the camera's frame, as a 4x4 matrix."""
+        return make_pose(Rotation.from_rotvec(self.rotation_deg, degrees=True).as_matrix(), np.array(self.position))
+
+
 @dataclass(frozen=True)
 class Rig:
     """The calibration of a robot's sensors: a camera and, for a map in metres, its mount.
@@ -104,6 +141,8 @@ class Rig:
     """The time from the image's top row to its bottom one: zero for a global shutter, and None to estimate it."""
     odometry_scale: float = 1.0
     """The true length of one metre of the wheel odometry."""
+    depth: Depth | None = None
+    """Without it, any depth images are taken as `Depth()` describes them."""
 
     def __post_init__(self) -> None:
         if self.readout_s is not None and not abs(self.readout_s) <= MAX_READOUT_S:

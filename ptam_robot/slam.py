@@ -48,12 +48,23 @@ class Slam:
         self.rig = rig
         self._system = System(rig, mode, settings=settings, realtime=realtime, map=stored, localize_only=localize_only)
 
-    def track(self, image: Array, timestamp: float, right: Array | None = None) -> Estimate:
+    def track(
+        self,
+        image: Array,
+        timestamp: float,
+        right: Array | None = None,
+        *,
+        depth: Array | None = None,
+        depth_timestamp: float | None = None,
+    ) -> Estimate:
         """Take an 8-bit grey or BGR image, its time in seconds, and the stereo rig's right image if there is one.
+
+        `depth` is a 16-bit or float image as the rig's `Depth` describes it, for any of the frames. Give its
+        `depth_timestamp` if it was not taken with the image.
 
         Raises `InputError` for a frame that does not fit, after which the next frame is welcome.
         """
-        return self._system.track(image, timestamp, right)
+        return self._system.track(image, timestamp, right, depth, depth_timestamp)
 
     def add_odometry(self, timestamp: float, x: float, y: float, yaw: float) -> None:
         """Take the wheels' pose in metres and radians, at any rate. Give samples before the image that follows them."""

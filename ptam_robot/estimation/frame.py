@@ -1,10 +1,12 @@
 """Everything that the sensors say at one moment, as a front end receives it."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.vision.depth import DepthImage
 from ptam_robot.vision.pyramid import Pyramid
 
 
@@ -15,6 +17,8 @@ class Frame(NamedTuple):
     right: Array | None  # Keyframe mode uses the right image at keyframes only, so it has no pyramid yet.
     dead_reckoning: DeadReckoning
     readings: Mapping[str, Array] = {}  # by name, of the other sensors that have samples at this time
+    depth: DepthImage | None = None
+    depth_age_s: float = math.inf  # the time since the last frame with depth, which may come at a lower rate
 
     @property
     def timestamp(self) -> float:

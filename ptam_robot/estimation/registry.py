@@ -18,4 +18,4 @@ def sampled_sensors() -> dict[str, type[Sensor]]:
 
 def sensor_names() -> tuple[str, ...]:
     """Return every name that `--sensors` takes."""
-    return ("camera", "stereo", *sampled_sensors())
+    return ("camera", "stereo", "depth", *sampled_sensors())

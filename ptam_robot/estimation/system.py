@@ -20,6 +20,7 @@ from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import FrameLog
 from ptam_robot.estimation.frontend import Context, find_frontend, settings_for
 from ptam_robot.estimation.registry import CHECKS, sampled_sensors
+from ptam_robot.estimation.sensors.depth_camera import DepthCamera
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.odometer import Odometer
 from ptam_robot.estimation.sensors.wheels import Wheels
@@ -66,6 +67,7 @@ class System:
         self.findings = Findings()
         self._log = FrameLog()
         self._pyramids = PyramidBuilder(self.snapshot().calibrated.rig.camera)
+        self._depth_camera = DepthCamera(rig)
         self._checks = [check(rig, self.findings) for check in CHECKS]
         self._sensors = {name: sensor(rig) for name, sensor in sampled_sensors().items()}
         self.odometer = Odometer(
@@ -78,12 +80,19 @@ class System:
         self._thread_limits = ExitStack()
         self._thread_limits.enter_context(single_threaded_libraries())
 
-    def track(self, image: Array, timestamp: float, right: Array | None = None) -> Estimate:
+    def track(
+        self,
+        image: Array,
+        timestamp: float,
+        right: Array | None = None,
+        depth: Array | None = None,
+        depth_timestamp: float | None = None,
+    ) -> Estimate:
         """Check one frame, and have the front end track it. A frame that is refused changes nothing."""
         if self._closed:
             raise RuntimeError("this Slam is closed; make a new one")
         began = time.perf_counter()
-        frame = self._make_frame(image, timestamp, right)
+        frame = self._make_frame(image, timestamp, right, depth, depth_timestamp)
         for check in self._checks:
             frame = check.screen(frame)
         estimate = self.frontend.track(frame)
@@ -154,7 +163,9 @@ class System:
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         self.close(finish=error_type is None)
 
-    def _make_frame(self, image: Array, timestamp: float, right: Array | None) -> Frame:
+    def _make_frame(
+        self, image: Array, timestamp: float, right: Array | None, depth: Array | None, depth_timestamp: float | None
+    ) -> Frame:
         grey = _grey(image, self.rig.camera.size)
         if right is not None:
             stereo = self.rig.stereo
@@ -165,6 +176,10 @@ class System:
         if not self._timestamp < timestamp < math.inf:
             raise InputError(f"timestamp {timestamp} does not follow {self._timestamp}; give seconds that rise")
         timestamp = float(timestamp)
+        depth_image = None
+        if depth is not None:
+            self._require("depth", True, "")
+            depth_image = self._depth_camera.image(depth, timestamp, depth_timestamp)
         pyramid = self._pyramids.build(grey)
         for check in self._checks:
             check.inspect(timestamp, pyramid, right)
@@ -174,7 +189,7 @@ class System:
             for name, sensor in self._sensors.items()
             if (reading := sensor.reading(timestamp)) is not None
         }
-        return Frame(pyramid, right, self.odometer.advance(timestamp), readings)
+        return Frame(pyramid, right, self.odometer.advance(timestamp), readings, depth_image)
 
     def _require(self, sensor: str, is_placed: bool, rig_requirement: str) -> None:
         """Refuse a sensor that the mode cannot use, or that the rig does not place."""

@@ -1,4 +1,4 @@
-"""Listing, decoding and writing image files. Every image is read as 8-bit grey."""
+"""Listing, decoding and writing image files. Every image but a depth image is read as 8-bit grey."""
 
 import io
 import re
@@ -82,6 +82,27 @@ def decode_grey(data: bytes, name: object, depth: BitDepth | None = None) -> Arr
 
     An image above the size limit raises `InputError`, in whose message `name` identifies it.
     """
+    image = _decode(data, name, cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION)
+    if image is None or image.dtype not in (np.uint8, np.uint16):
+        return None
+    return (depth or BitDepth()).reduce(image)
+
+
+def read_unchanged(file: Path) -> Array | None:
+    """Return the file's pixels as they are stored, as a depth image needs, or None if it is missing or damaged."""
+    try:
+        data = file.read_bytes()
+    except (OSError, ValueError):
+        return None
+    return decode_unchanged(data, file)
+
+
+def decode_unchanged(data: bytes, name: object) -> Array | None:
+    """Decode like `decode_grey`, but keep the pixels' type and channels."""
+    return _decode(data, name, cv2.IMREAD_UNCHANGED)
+
+
+def _decode(data: bytes, name: object, flags: int) -> Array | None:
     # A JPEG with no end marker after its last scan is truncated. libjpeg would fill the rest with grey, and only warn.
     if not data or (data.startswith(b"\xff\xd8") and data.rfind(b"\xff\xd9") < data.rfind(b"\xff\xda")):
         return None
@@ -95,13 +116,12 @@ def decode_grey(data: bytes, name: object, depth: BitDepth | None = None) -> Arr
         size = (0, 0)  # OpenCV may still decode a file that Pillow rejects.
     check_size(*size, name)
     try:
-        image = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION)
+        image = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
     except cv2.error:
         return None
-    if image is None or image.dtype not in (np.uint8, np.uint16):
-        return None
-    check_size(image.shape[1], image.shape[0], name)
-    return (depth or BitDepth()).reduce(image)
+    if image is not None:
+        check_size(image.shape[1], image.shape[0], name)
+    return image
 
 
 def write_image(file: Path, image: Array) -> None:

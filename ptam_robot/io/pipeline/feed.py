@@ -36,6 +36,8 @@ class InputFrame(NamedTuple):
     right: Array | None
     samples: Sequence[Sample] = ()  # the samples that arrived since the previous frame
     captured_s: float | None = None  # the time of capture by `time.monotonic`; only in real time
+    depth: Array | None = None  # as its camera gives it
+    depth_timestamp: float | None = None
 
 
 def track_frame(system: System, frame: InputFrame) -> Estimate:
@@ -43,7 +45,7 @@ def track_frame(system: System, frame: InputFrame) -> Estimate:
     with naming_errors(frame):
         for sensor, row in frame.samples:
             system.add_sample(sensor, *row)
-        return system.track(frame.image, frame.timestamp, frame.right)
+        return system.track(frame.image, frame.timestamp, frame.right, frame.depth, frame.depth_timestamp)
 
 
 @contextmanager
@@ -111,7 +113,7 @@ class Feed:
         rig = self._recording.rig
         # A sensor that stamps later than the camera must be read that much further to cover the frame.
         lead_s = max(0, *(sensor.time_offset_s(rig) for sensor in sampled_sensors().values()))
-        for (timestamp, left, right), following in self._looking_ahead():
+        for (timestamp, left, right, depth, depth_timestamp), following in self._looking_ahead():
             if self._stop.is_set():
                 return
             self.done += 1
@@ -127,6 +129,8 @@ class Feed:
             else:
                 right_image = self._decode_right(left, right)
                 frame = InputFrame(left.name, image, timestamp, right_image, self._samples.until(timestamp + lead_s))
+                if depth and rig.depth:
+                    frame = frame._replace(depth=self._decode_depth(depth), depth_timestamp=depth_timestamp)
                 if self._realtime:
                     if clock_offset is None:
                         clock_offset = time.monotonic() - timestamp
@@ -164,6 +168,15 @@ class Feed:
         image = self._decode(right) if right else None
         if image is None:
             self._warn(f"{(right or left).name}: no readable right image, so the left serves alone")
+        return image
+
+    def _decode_depth(self, lazy_image: LazyImage) -> Array | None:
+        """Return a depth image, and warn if it is missing or damaged."""
+        began = time.thread_time()
+        image = lazy_image.read()
+        self.decoding_s += time.thread_time() - began
+        if image is None:
+            self._warn(f"{lazy_image.name}: no readable depth image, so the camera serves alone")
         return image
 
     def _skip(self, message: str) -> None:

@@ -15,6 +15,7 @@ from ptam_robot.io.recordings.recording import Recording, open_recording
 from ptam_robot.io.recordings.ros.bag import Bag
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, read_map
+from ptam_robot.rig import Depth
 from ptam_robot.support.errors import InputError
 
 _log = logging.getLogger("ptam_robot")
@@ -43,7 +44,7 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
     given_files = {"odometry": options.odometry, "gyro": options.gyro}
     files = motion_sources(recording, given_files)
 
-    why_not = {name: _why_unavailable(name, recording, files) for name in ("stereo", *sampled_sensors())}
+    why_not = {name: _why_unavailable(name, recording, files) for name in ("stereo", "depth", *sampled_sensors())}
     if odometry_from_robot:
         if options.odometry:
             raise InputError(f"{options.odometry}: the robot supplies the odometry; drop --odometry or --pioneer")
@@ -67,8 +68,9 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
         if file and name not in sensors:
             raise InputError(f"{file}: --sensors leaves {name} out; add it there, or drop --{name}")
 
-    if "stereo" not in sensors:
-        recording = replace(recording, rig=replace(rig, stereo=None))
+    stereo = rig.stereo if "stereo" in sensors else None
+    depth = (rig.depth or Depth()) if "depth" in sensors else None
+    recording = replace(recording, rig=replace(rig, stereo=stereo, depth=depth))
     height_m = rig.mount.position[2] if rig.mount else 0.0
     motion = {
         name: read_motion(files[name], name, recording.footage.span(), height_m) for name in files if name in sensors
@@ -96,6 +98,8 @@ def _why_unavailable(sensor: str, recording: Recording, files: dict[str, MotionS
         if not recording.rig.stereo:
             return "the right camera is not calibrated; add a stereo section to the rig file"
         return ""
+    if sensor == "depth":
+        return "" if recording.footage.has_depth else "it has no depth images; leave depth out of --sensors"
     if not files[sensor].path.exists():
         cause = f"there is no {files[sensor].path}" if recording.path.is_dir() else "none was found in it"
         or_topic = f", or --topic {sensor}=NAME" if isinstance(recording.footage, Bag) else ""

@@ -5,7 +5,11 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from ptam_robot.io.images import BitDepth, read_grey
+import numpy as np
+
+from ptam_robot.estimation.sensors.depth_camera import MAX_DEPTH_LAG_S
+from ptam_robot.io.images import BitDepth, read_grey, read_unchanged
+from ptam_robot.io.timeline import nearest_times
 from ptam_robot.kernels.arrays import Array
 
 
@@ -13,15 +17,17 @@ class LazyImage(NamedTuple):
     """One image that has not been decoded yet."""
 
     name: str  # its file or its place in the source, for messages
-    read: Callable[[], Array | None]  # the decoder, which gives 8-bit grey, or None for a damaged image
+    read: Callable[[], Array | None]  # the decoder, which gives 8-bit grey or raw depth, or None for a damaged image
 
 
 class LazyFrame(NamedTuple):
-    """The images of one frame: the left camera's, and the right camera's if there is one."""
+    """The images of one frame: the left camera's, and the right and the depth camera's if it has them."""
 
     timestamp: float
     left: LazyImage
     right: LazyImage | None = None
+    depth: LazyImage | None = None
+    depth_timestamp: float | None = None  # on the depth camera's own clock
 
 
 class Footage(Protocol):
@@ -33,11 +39,31 @@ class Footage(Protocol):
     @property
     def has_right(self) -> bool: ...
 
+    @property
+    def has_depth(self) -> bool: ...
+
     def span(self) -> tuple[float, float]:
         """Return the approximate first and last timestamps, in seconds."""
 
     def lazy_frames(self) -> Iterator[LazyFrame]:
         """Yield the frames in the source's order. Each call begins again at the first."""
+
+
+class DepthFiles(NamedTuple):
+    """A depth camera's images, which come at their own rate."""
+
+    files: list[Path]
+    timestamps: list[float]
+    time_offset_s: float = 0.0  # as in `Depth`
+
+    def paired(self, timestamps: list[float]) -> dict[int, int]:
+        """Return the depth image for each image that has one: the two are each other's nearest, and near enough."""
+        if not self.files:
+            return {}
+        ours, theirs = np.array(self.timestamps) - self.time_offset_s, np.array(timestamps)
+        (depth, gap_s), image = nearest_times(ours, theirs), nearest_times(theirs, ours)[0]
+        mutual = np.flatnonzero((image[depth] == np.arange(len(theirs))) & (gap_s <= MAX_DEPTH_LAG_S))
+        return dict(zip(mutual.tolist(), depth[mutual].tolist(), strict=True))
 
 
 class ImageFiles(NamedTuple):
@@ -46,6 +72,7 @@ class ImageFiles(NamedTuple):
     files: list[Path]
     timestamps: list[float]
     right: list[Path | None] | None = None  # the right image of each file, where it has one
+    depth: DepthFiles | None = None
 
     @property
     def frames(self) -> int:
@@ -55,20 +82,30 @@ class ImageFiles(NamedTuple):
     def has_right(self) -> bool:
         return any(self.right or ())
 
+    @property
+    def has_depth(self) -> bool:
+        return bool(self.depth and self.depth.files)
+
     def span(self) -> tuple[float, float]:
         return min(self.timestamps), max(self.timestamps)
 
     def lazy_frames(self) -> Iterator[LazyFrame]:
         def picture(file: Path) -> LazyImage:
-            return LazyImage(str(file), partial(read_grey, file, depth))
+            return LazyImage(str(file), partial(read_grey, file, bit_depth))
 
-        depth = BitDepth()
-        for timestamp, left, right in zip(self.timestamps, self.files, self.right or [None] * self.frames, strict=True):
-            yield LazyFrame(timestamp, picture(left), picture(right) if right else None)
+        bit_depth, pairs = BitDepth(), self.depth.paired(self.timestamps) if self.depth else {}
+        rights = self.right or [None] * self.frames
+        for index, (timestamp, left, right) in enumerate(zip(self.timestamps, self.files, rights, strict=True)):
+            frame = LazyFrame(timestamp, picture(left), picture(right) if right else None)
+            if self.depth and index in pairs:
+                file, stamped = self.depth.files[pairs[index]], self.depth.timestamps[pairs[index]]
+                frame = frame._replace(
+                    depth=LazyImage(str(file), partial(read_unchanged, file)), depth_timestamp=stamped
+                )
+            yield frame
 
 
 def first_image(footage: Footage) -> tuple[str, Array] | None:
     """Return the name and the pixels of the first left image that can be decoded, or None if none can."""
-    return next(
-        ((left.name, image) for _, left, _ in footage.lazy_frames() if (image := left.read()) is not None), None
-    )
+    lefts = (frame.left for frame in footage.lazy_frames())
+    return next(((left.name, image) for left in lefts if (image := left.read()) is not None), None)

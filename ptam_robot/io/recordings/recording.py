@@ -56,7 +56,7 @@ def open_contents(path: Path, topics: Mapping[str, str] | None = None) -> Conten
         if not (video := Video(path)).is_video:
             raise InputError(f"{path}: not a folder, a bag or a video that can be read; {_SOURCE_HINT}")
         return Contents(video)
-    files, times, calibration, right, motion = (
+    files, times, calibration, right, motion, depth = (
         list_tum(path) or list_kitti_raw(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
     )
     if not files:
@@ -64,7 +64,8 @@ def open_contents(path: Path, topics: Mapping[str, str] | None = None) -> Conten
         raise InputError(
             f"{path}: no images found; " + (f"for the bag in it, give {bags[0]}" if bags else _SOURCE_HINT)
         )
-    return Contents(ImageFiles(files, times or list(range(len(files))), right), bool(times), calibration, motion)
+    footage = ImageFiles(files, times or list(range(len(files))), right, depth)
+    return Contents(footage, bool(times), calibration, motion)
 
 
 def timestamps_of(path: Path) -> list[float] | None:
@@ -104,6 +105,8 @@ def open_recording(
         if fps is None or not 0 < fps < math.inf:
             raise InputError(f"{path}: its images have no timestamps; pass --fps, or set camera.fps in the rig file")
         footage = footage._replace(timestamps=[index / fps for index in range(footage.frames)])
+    if isinstance(footage, ImageFiles) and footage.depth and rig.depth:
+        footage = footage._replace(depth=footage.depth._replace(time_offset_s=rig.depth.time_offset_s))
     return Recording(path, rig, footage, contents.motion)
 
 

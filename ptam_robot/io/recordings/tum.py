@@ -1,8 +1,9 @@
-"""The TUM RGB-D layout: `rgb.txt` lists timestamps and images, and `right.txt` those of a second camera."""
+"""The TUM RGB-D layout: `rgb.txt` lists timestamps and images, and `depth.txt` and `right.txt` those of others."""
 
 import re
 from pathlib import Path
 
+from ptam_robot.io.recordings.footage import DepthFiles
 from ptam_robot.io.recordings.listing import Listing, pair_by_time, read_index
 from ptam_robot.io.rigs.sections import Values
 from ptam_robot.io.text import read_text
@@ -16,6 +17,7 @@ _FREIBURG_LENSES = {
 }
 # The header is a few lines at the top of the list, so only this much is searched for it.
 _HEADER_CHARACTERS = 1000
+_DEPTH_UNITS_PER_METRE = 5000
 
 
 def list_tum(folder: Path) -> Listing | None:
@@ -28,7 +30,10 @@ def list_tum(folder: Path) -> Listing | None:
         if (folder / "right.txt").is_file()
         else None
     )
-    return Listing(files, timestamps, _known_camera(folder), right)
+    if not (folder / "depth.txt").is_file():
+        return Listing(files, timestamps, _known_camera(folder), right)
+    calibration = _known_camera(folder) | {"depth": {"units_per_metre": _DEPTH_UNITS_PER_METRE}}
+    return Listing(files, timestamps, calibration, right, depth=DepthFiles(*read_index(folder / "depth.txt", folder)))
 
 
 def _known_camera(folder: Path) -> Values:

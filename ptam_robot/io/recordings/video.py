@@ -42,6 +42,10 @@ class Video:
         check_size(int(capture.get(cv2.CAP_PROP_FRAME_WIDTH)), int(capture.get(cv2.CAP_PROP_FRAME_HEIGHT)), file)
         capture.release()
 
+    @property
+    def has_depth(self) -> bool:
+        return False
+
     def span(self) -> tuple[float, float]:
         """Return zero and the duration that the stated frame count and frame rate give."""
         return 0.0, self.frames / self._fps

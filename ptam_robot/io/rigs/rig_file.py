@@ -12,7 +12,7 @@ from pydantic import Field, PositiveFloat
 
 from ptam_robot.geometry.camera import Camera, lens_values
 from ptam_robot.io.images import read_grey, write_image
-from ptam_robot.rig import Mount, Rig, Stereo, Target
+from ptam_robot.rig import Depth, Mount, Rig, Stereo, Target
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.files import replacing
 from ptam_robot.support.validation import Section, overlaid, validated
@@ -65,11 +65,19 @@ class _Gyro(_Sampled):
     rotation_deg: _Triple | None = None
 
 
+class _Depth(_Sampled):
+    units_per_metre: PositiveFloat | None = None
+    camera: _Lens | None = None
+    position: _Triple = (0.0, 0.0, 0.0)
+    rotation_deg: _Triple = (0.0, 0.0, 0.0)
+
+
 class _RigFile(Section):
     camera: _Camera
     mount: _Mount | None = None
     target: _Target | None = None
     stereo: _Stereo | None = None
+    depth: _Depth | None = None
     gyro: _Gyro | None = None
     odometry: _Odometry | None = None
 
@@ -103,6 +111,7 @@ def rig_from(values: Mapping[str, Any], dataset_values: Mapping[str, Any], file:
             gyro_offset_s=parsed.gyro.time_offset_s if parsed.gyro else 0.0,
             readout_s=parsed.camera.readout_s,
             odometry_scale=(parsed.odometry and parsed.odometry.scale) or 1.0,
+            depth=_depth(parsed.depth, file.parent) if parsed.depth else None,
         )
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
@@ -119,6 +128,9 @@ def save_rig(rig: Rig, file: Path) -> None:
         values["stereo"] = {"position": rig.stereo.position, "rotation_deg": rig.stereo.rotation_deg}
         if rig.stereo.camera is not rig.camera:
             values["stereo"]["camera"] = _lens_values(rig.stereo.camera, file.with_name("mask_right.png"))
+    if depth := rig.depth:
+        lens = depth.camera and _lens_values(depth.camera, file.with_name("mask_depth.png"))
+        values["depth"] = vars(depth) | {"camera": lens}
     if rig.gyro_rotation_deg is not None or rig.gyro_offset_s:
         values["gyro"] = {"rotation_deg": rig.gyro_rotation_deg, "time_offset_s": rig.gyro_offset_s}
     if rig.odometry_offset_s:
@@ -136,6 +148,11 @@ def _camera(lens: _Lens, folder: Path) -> Camera:
     if lens.mask and mask is None:
         raise InputError(f"cannot read the mask {folder / lens.mask}; give an image's path relative to this file")
     return Camera(lens.model.lower(), lens.size, lens.intrinsics, lens.distortion, mask)
+
+
+def _depth(section: _Depth, folder: Path) -> Depth:
+    camera = _camera(section.camera, folder) if section.camera else None
+    return Depth(camera=camera, **section.model_dump(exclude={"camera"}))
 
 
 def _lens_values(camera: Camera, mask_file: Path) -> dict[str, Any]:

@@ -44,6 +44,10 @@ class Bag:
         self.frames = self._file.counts[self._topics["image"]]
         self.has_right = "right" in self._topics
 
+    @property
+    def has_depth(self) -> bool:
+        return False
+
     def span(self) -> tuple[float, float]:
         """Return the first image's timestamp, and that timestamp plus the bag's duration."""
         first = next((shot.timestamp for shot in self.lazy_frames()), 0.0)
