@@ -25,6 +25,7 @@ from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose, anchors_of, neighbouring_keyframes
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot, joined, rows
+from ptam_robot.vision.depth import DepthImage
 from ptam_robot.vision.pyramid import Pyramid
 
 # The filter's few landmarks cannot show a lens, so the copy adds points of its own, though fewer than the mapper does.
@@ -80,7 +81,7 @@ class AdjustedMap:
             start = ScaleMeasurement(1.0, FIRST_SCALE_SIGMA)
             draft.add_constraints(distance_constraint(keyframe, first, draft.relative_pose(keyframe, first), start))
         if views is None and frames[-1].right is None:
-            self._add_own_points(keyframe)
+            self._add_own_points(keyframe, frames[-1].depth)
         window = np.flatnonzero(draft.segment == draft.segment[keyframe])[-_WINDOW_KEYFRAMES:]
         self._refiner.adjust_locally(window, _ITERATIONS)
         if views:
@@ -156,14 +157,15 @@ class AdjustedMap:
         else:
             hold_relative_pose(draft, keyframe, parent, rho)
 
-    def _add_own_points(self, keyframe: int) -> None:
+    def _add_own_points(self, keyframe: int, depth: DepthImage | None) -> None:
         draft, ((_, pyramid), *neighbours) = self._draft, self._latest_images()
         views = [View(k, image, draft.relative_pose(k, keyframe)) for k, image in neighbours]
         seen = self._seen(keyframe)
         if self._is_bridged(keyframe):
             views = with_parallax(views, near_inverse_depth(seen))
-        if views:
-            new = find_new_points(pyramid, keyframe, seen, views, draft.calibrated.floor, _POINTS, 1.0)
+        depth = depth if draft.is_metric(keyframe) else None
+        if views or depth:
+            new = find_new_points(pyramid, keyframe, seen, views, draft.calibrated.floor, _POINTS, 1.0, depth)
             insert_points(draft, keyframe, pyramid, new)
 
     def _is_bridged(self, keyframe: int) -> bool:

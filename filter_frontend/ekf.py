@@ -18,6 +18,7 @@ from filter_frontend.state.prediction import ProcessNoise, predict
 from filter_frontend.state.quaternions import rotated
 from filter_frontend.state.vector import PREVIOUS_VIEW, State
 from ptam_robot.estimation.constraints.base import MotionConstraint
+from ptam_robot.estimation.constraints.depth import DepthConstraint
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.scale import ScaleMeasurement
 from ptam_robot.geometry.poses import log
@@ -35,6 +36,8 @@ _MIN_MATCHES_OF_YOUNG_FILTER = 3
 _MAX_SINGLE_SEARCH_PX = 3.0
 # A turn of a smaller radius than this is one on the spot.
 _MAX_SPOT_TURN_RADIUS_HEIGHTS = 0.3
+# Along a bare wall the speed is not measured. Once it is this uncertain, the pose is of no use.
+_MAX_COASTING_SPEED_SIGMA_M_S = 1.5
 
 
 class Setup(NamedTuple):
@@ -100,7 +103,7 @@ class Ekf:
         return association
 
     def step(self, frame: Frame, cameras: Sequence[CameraView]) -> Association | None:
-        """Predict and update, and return what was matched, which is nothing if the wheels alone gave the pose.
+        """Predict and update, and return what was matched, which is nothing if wheels or depth gave the pose.
 
         Without any pose it returns None, and leaves the state at its prediction. It raises `LinAlgError` if the
         filter has diverged.
@@ -126,6 +129,7 @@ class Ekf:
             constraints.apply(self.state)
             association = from_image()
         matched = len(association.found) > 0
+        on_depth = not (matched or on_wheels) and self._follow_depth(frame)
         if matched and cameras[0].shake_sigma:
             frame, association = self._follow_shake(frame, cameras[0], association)
         self.frame = frame
@@ -133,13 +137,13 @@ class Ekf:
             self._after_match(frame, association)
         self._last_search_failed = not matched
         self._check_finite()
-        return association if matched or on_wheels else None
+        return association if matched or on_wheels or on_depth else None
 
     def manage_landmarks(self, cameras: Sequence[CameraView], association: Association, release: Release) -> None:
         """Remove the landmarks that are of no more use, telling `release` which, and add new ones."""
         if self._coasts_through_turn and len(association.found) == 0:
             return  # Landmarks that all begin in a turn on the spot may settle on mirrored depths.
-        self._landmarks.update(self._timestamp, cameras, association, release)
+        self._landmarks.update(self.frame, cameras, association, release)
 
     def keep_pose(self, frame: Frame) -> None:
         """Make this frame's pose the one that the next motion is measured from."""
@@ -166,6 +170,14 @@ class Ekf:
             state.orientation = predicted
         return association
 
+    def _follow_depth(self, frame: Frame) -> bool:
+        """Update with the depth image's surfaces, and return whether they have given a pose that is of any use."""
+        state, calibration = self.state, self._setup.calibration
+        depth = [DepthConstraint(calibration.rig)]
+        if not FrameConstraints(depth, self._last_posed, frame, self.metric, calibration, blind=True).apply(state):
+            return False
+        return bool(state.P.diagonal()[6:9].sum() < _MAX_COASTING_SPEED_SIGMA_M_S**2)
+
     def _follow_shake(self, frame: Frame, left: CameraView, association: Association) -> tuple[Frame, Association]:
         """Put the frame's shake into its lens, so that new landmarks and the floor are measured without it."""
         matches, *others = association.matches
@@ -175,7 +187,9 @@ class Ekf:
         )
 
     def _after_match(self, frame: Frame, association: Association) -> None:
-        if self._floor_scale:
+        if self._floor_scale and frame.has_recent_depth:
+            self._floor_scale.set_reference(frame.pyramid)
+        elif self._floor_scale:
             self._floor_scale.apply(frame.pyramid)
         self._pyramid = frame.pyramid
         self._orientation = self.state.orientation

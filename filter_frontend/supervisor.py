@@ -29,6 +29,7 @@ _JOIN_FRAMES = 1
 # Once the rig is known to be wrong, the filter starts over whenever the estimate has moved by more than these.
 _MAX_LENS_STEP = 0.008
 _MAX_MOUNT_STEP_RAD = np.radians(1.5)
+_MAX_MOUNT_STEP_HEIGHTS = 0.02
 _MAX_WHEEL_STEP_SHARE = 0.03
 # Its state is scaled if its scale is off by this share, while the copy's is known to the second. An error beyond
 # the third is a collapse, and gets a warning.
@@ -40,7 +41,7 @@ _MIN_REPORTED_TRAVEL_HEIGHTS = 0.3
 # The filter is kept level once a plane has held for this many keyframes, which it does not on a road.
 _MIN_LEVELLED_KEYFRAMES = 12
 # The filter knows these sources of scale better than the copy does, which has them only from the filter.
-_FILTERS_OWN_SOURCES = ("stereo", "target")
+_FILTERS_OWN_SOURCES = ("stereo", "depth", "target")
 _RIG_KINDS = {"lens", "mount", "wheels"}
 
 
@@ -87,6 +88,7 @@ class Supervisor:
         adjusted, draft = self.adjusted, self._writer.draft
         return (
             _masks_more(adjusted.calibrated, draft.calibrated)
+            or _is_remounted(draft.calibrated, adjusted.calibrated)
             or (self._rig_is_wrong and _differ(draft.calibrated, adjusted.calibrated))
             or (adjusted.scale_sources[adjusted.segment[-1]] is not None) != draft.is_metric(-1)
         )
@@ -188,6 +190,16 @@ def _masks_more(one: Calibration, other: Calibration) -> bool:
     if mask is None or mask is others:
         return False
     return not np.all(mask if others is None else (mask > 0) | (others == 0))
+
+
+def _is_remounted(used: Calibration, estimated: Calibration) -> bool:
+    """Return whether a depth camera has given the copy a mount, or has moved it."""
+    if estimated.floor is None or estimated.given.depth is None:
+        return False
+    if used.floor is None:
+        return True
+    shift = np.linalg.norm((estimated.floor.T_robot_camera - used.floor.T_robot_camera)[:3, 3])
+    return bool(shift > _MAX_MOUNT_STEP_HEIGHTS * used.floor.height_m)
 
 
 def _differ(used: Calibration, estimated: Calibration) -> bool:

@@ -1,4 +1,4 @@
-"""The filter's first state: from a target, a stereo pair, the floor or two views, or from the map after a loss."""
+"""The filter's first state: from a target, stereo, depth, the floor or two views, or from the map after a loss."""
 
 from itertools import count
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from filter_frontend.state.vector import State
 from ptam_robot.estimation.floor_scale import FloorScaleEstimator, rescale_by_floor
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
+from ptam_robot.estimation.initialization.from_depth import can_start_from_depth
 from ptam_robot.estimation.initialization.initial_map import add_initial_map, log_initial_frames
 from ptam_robot.estimation.initialization.initializer import MOVING_VIEW, MOVING_VIEW_WARNING, Initializer, InitialViews
 from ptam_robot.estimation.matching.localiser import Localiser
@@ -26,6 +27,7 @@ from ptam_robot.estimation.matching.matcher import choose, predict
 from ptam_robot.estimation.matching.pose_solver import PoseFit, solve_pose
 from ptam_robot.estimation.mount import first_camera_pose
 from ptam_robot.estimation.places.relocaliser import Relocaliser
+from ptam_robot.estimation.points.measured_depths import give_depths
 from ptam_robot.estimation.registry import CONSTRAINTS
 from ptam_robot.estimation.scale import FIRST_SCALE_SIGMA
 from ptam_robot.estimation.settings import TrackingSettings
@@ -36,6 +38,7 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.point_creation import points_at
 from ptam_robot.map.tables import rows
 from ptam_robot.rig import Target
+from ptam_robot.vision.depth import DepthImage
 from ptam_robot.vision.thumbnail import make_thumbnail
 
 # A camera without a mount is taken to be held in the hand, which accelerates harder than a robot does.
@@ -104,10 +107,12 @@ class FilterInitializer:
         self._initializer.floor, self._initializer.mount_is_proven = self._floor, bool(self._map_writer.draft.keyframes)
         if self._context.shared.snapshot().keyframes:
             started = self._from_map(frame, cameras)
-        elif target and len(cameras) == 1:
+        elif target and len(cameras) == 1 and frame.depth is None:
             return self._from_target(frame, cameras, target)
         if started is None and new_segment and len(cameras) > 1:
             started = self._from_stereo(frame, cameras)
+        if started is None and new_segment and frame.depth:
+            started = self._from_depth(frame, frame.depth, cameras)
         if started is None and new_segment and (views := self._initializer.add(frame)):
             started = self._from_views(frame, cameras, views)
         if self.reason == MOVING_VIEW and self._initializer.mount_is_proven:
@@ -137,7 +142,21 @@ class FilterInitializer:
         rho, sigma = stereo_inverse_ranges(corners, settings)
         if (rho > _MIN_STEREO_DEPTH_SIGMAS * sigma).sum() < settings.max_landmarks / _STEREO_LANDMARKS_DIVISOR:
             return None
-        ekf = self._in_new_segment(frame, "stereo")
+        return self._from_one_frame(frame, cameras, corners, "stereo")
+
+    def _from_depth(self, frame: Frame, depth: DepthImage, cameras: list[CameraView]) -> StartedFilter | None:
+        if not can_start_from_depth(frame, TrackingSettings().fast_threshold, not self._map_writer.draft.keyframes):
+            return None
+        bound = self._setup.settings.max_landmarks
+        corners = detect_corners(frame.pyramid, np.zeros((0, 2)), bound, bound)
+        return self._from_one_frame(
+            frame, cameras, rows(corners, give_depths(corners, depth, frame.pyramid.lens)), "depth"
+        )
+
+    def _from_one_frame(self, frame: Frame, cameras: list[CameraView], corners: Points, source: str) -> StartedFilter:
+        """Start a segment with corners whose depths this `source` has measured."""
+        rho, sigma = stereo_inverse_ranges(corners, self._setup.settings)
+        ekf = self._in_new_segment(frame, source)
         if self._floor:
             # Row 6 is the velocity along the world's x axis, which is the way that the robot faces.
             ekf.state.P[6, 6] += (_FIRST_SPEED_SIGMA_HEIGHTS_S * self._floor.height_m) ** 2
@@ -198,7 +217,7 @@ class FilterInitializer:
 
     def _in_new_segment(self, frame: Frame, scale_source: str) -> Ekf:
         """Begin a metric segment at this frame, and return a filter without landmarks whose pose is exact in it."""
-        draft, pose = self._map_writer.draft, self._T_first_world
+        draft, pose = self._map_writer.draft, first_camera_pose(self._floor or frame.seen_floor)
         keyframe = draft.add_keyframe(
             frame.timestamp, make_thumbnail(frame.pyramid), pose, draft.add_segment(scale_source), frame.pyramid.lens
         )

@@ -15,10 +15,13 @@ from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.inverse_depth import from_camera
 from filter_frontend.state.vector import State, landmark_block
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.points.measured_depths import give_depths
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import Matches, Points, rows
+from ptam_robot.vision.depth import DepthImage
 
 # Detecting corners costs as much for one as for many. So it waits until the share of the state that is wanted, times
 # the seconds since the last detection, reaches this.
@@ -55,9 +58,7 @@ class LandmarkManager:
         rays = corners.xy_rho[:, :2].copy()
         return Association([Matches(landmarks, rays, project_rays(left.pyramid.lens, rays)[1])], landmarks)
 
-    def update(
-        self, timestamp: float, cameras: Sequence[CameraView], association: Association, release: Release
-    ) -> None:
+    def update(self, frame: Frame, cameras: Sequence[CameraView], association: Association, release: Release) -> None:
         """Remove landmarks, and only then add others, so that the bound on the state always holds."""
         state, settings = self._state, self._settings
         management.record_search(state.landmarks, association.searched, association.found, settings.utility_memory)
@@ -66,7 +67,7 @@ class LandmarkManager:
         self._switch_parametrizations(cameras)
         context = FrameContext(cameras[0].pyramid, matches[0], self._floor, self.inverse_range)
         self._initializer.advance(context, self._room())
-        self._detect_corners(timestamp, cameras, matches, context)
+        self._detect_corners(frame, cameras, matches, context)
         if not settings.inverse_depth:
             make_all_xyz(state)
 
@@ -95,19 +96,23 @@ class LandmarkManager:
             switch_forms(self._state, self._xyz_within_m)
 
     def _detect_corners(
-        self, timestamp: float, cameras: Sequence[CameraView], matches: list[Matches], context: FrameContext
+        self, frame: Frame, cameras: Sequence[CameraView], matches: list[Matches], context: FrameContext
     ) -> None:
         """Look for new corners away from the matched landmarks, if enough are wanted to be worth the cost."""
-        stereo = len(cameras) > 1 and self._metric
-        wanted = self._room() if stereo else self._initializer.corners_wanted(self._room())
-        bound = self._settings.max_landmarks
-        if not wanted or wanted * (timestamp - self._last_detection_s) < _DETECTION_SHARE_S * bound:
+        stereo, depth = len(cameras) > 1 and self._metric, frame.depth if self._metric else None
+        if self._metric and frame.awaits_depth:
             return
-        self._last_detection_s = timestamp
+        wanted = self._room() if stereo or depth else self._initializer.corners_wanted(self._room())
+        bound = self._settings.max_landmarks
+        if not wanted or wanted * (frame.timestamp - self._last_detection_s) < _DETECTION_SHARE_S * bound:
+            return
+        self._last_detection_s = frame.timestamp
         left = cameras[0].pyramid
         taken = project_rays(left.lens, matches[0].ray)[0]
         if stereo:
             self._add_stereo_corners(cameras, matches, taken, context)
+        elif depth:
+            self._add_depth_corners(cameras[0], depth, taken, context)
         else:
             taken = np.vstack([taken, self._initializer.candidate_pixels()])
             self._initializer.offer(management.detect_corners(left, taken, wanted, bound), context)
@@ -128,6 +133,15 @@ class LandmarkManager:
             corners = management.detect_corners(right.pyramid, taken, self._room(), settings.max_landmarks)
             rho = np.full(len(corners.xy_rho), self.inverse_range)
             initializer.add_landmarks(corners, right, rho, DepthSource.independent(rho**2))
+
+    def _add_depth_corners(self, left: CameraView, depth: DepthImage, taken: Array, context: FrameContext) -> None:
+        """Add the corners that have a depth, and treat the others as one camera does."""
+        initializer = self._initializer
+        taken = np.vstack([taken, initializer.candidate_pixels()])
+        corners = management.detect_corners(left.pyramid, taken, self._room(), self._settings.max_landmarks)
+        known = give_depths(corners, depth, left.pyramid.lens)
+        initializer.add_stereo_landmarks(rows(corners, known), left)
+        initializer.offer(rows(corners, np.flatnonzero(~known)[: initializer.corners_wanted(self._room())]), context)
 
     def _room(self) -> int:
         return self._settings.max_landmarks - len(self._state.landmarks.y)

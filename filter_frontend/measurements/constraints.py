@@ -47,13 +47,16 @@ class FrameConstraints(NamedTuple):
     calibration: Calibration
     blind: bool = False  # as in `FramePair`
 
-    def apply(self, state: State) -> None:
-        """Update the state with each constraint."""
+    def apply(self, state: State) -> bool:
+        """Update the state with each constraint, and return whether any has passed the gate."""
+        applied = False
         for measured in self._linearised(state):
             S, HP = state.innovation_covariance(measured)
             innovation = measured.innovation[0]
             if innovation @ np.linalg.solve(S, innovation) < _MAX_CHI2_PER_ROW * len(innovation):
                 state.update(S, HP, measured.innovation)
+                applied = True
+        return applied
 
     def misfit(self, state: State) -> float:
         """Return the largest difference between the state's motion and a measured one, in standard deviations."""

@@ -36,7 +36,7 @@ class FloorScaleUpdate:
         self._confirmed = False  # whether the floor has agreed with the filter since it started or turned on the spot
         self.latest: ScaleMeasurement | None = None
         """The result of the latest attempt to measure."""
-        self._set_reference(pyramid)
+        self.set_reference(pyramid)
 
     def apply(self, pyramid: Pyramid) -> None:
         """Measure the floor and update the state, if the camera has moved enough since the earlier image."""
@@ -53,7 +53,7 @@ class FloorScaleUpdate:
         if self.latest and not (self._confirmed and contradicts(self.latest, 0.0)):
             self._update(self.latest)
             self._confirmed |= not turning and abs(np.log(self.latest.metres_per_unit)) < self.latest.sigma
-        self._set_reference(pyramid)
+        self.set_reference(pyramid)
 
     def _update(self, measurement: ScaleMeasurement) -> None:
         """Update with z = log |d|, for the travel d since the earlier image. Its Jacobian by d is d / |d|²."""
@@ -67,6 +67,7 @@ class FloorScaleUpdate:
         )
         state.update(np.maximum(S, abs(innovation) * np.sqrt(S) / _HUBER_SIGMAS), HP, innovation)
 
-    def _set_reference(self, pyramid: Pyramid) -> None:
+    def set_reference(self, pyramid: Pyramid) -> None:
+        """Make this the earlier image."""
         self._state.clone_pose(FLOOR_VIEW)
         self._reference = pyramid

@@ -4,10 +4,15 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from ptam_robot.estimation.depth_floor import find_floor
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.geometry.floor import Floor
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.vision.depth import DepthImage
 from ptam_robot.vision.pyramid import Pyramid
+
+# A depth camera that has been silent for less than this is only slower than the camera.
+_DEPTH_INTERVAL_S = 0.25
 
 
 class Frame(NamedTuple):
@@ -28,6 +33,20 @@ class Frame(NamedTuple):
     def reckoning(self) -> DeadReckoning:
         """The same as `dead_reckoning`. Front ends from other packages may use either name."""
         return self.dead_reckoning
+
+    @property
+    def has_recent_depth(self) -> bool:
+        return self.depth_age_s < _DEPTH_INTERVAL_S
+
+    @property
+    def awaits_depth(self) -> bool:
+        """Whether this frame has no depth, while one of the next probably will."""
+        return self.depth is None and self.has_recent_depth
+
+    @property
+    def seen_floor(self) -> Floor | None:
+        """The floor as the depth image shows it to a camera that has no mount, or None if it shows none."""
+        return find_floor(self.depth.cells(self.pyramid.lens), None) if self.depth else None
 
     def with_lens(self, lens: Array) -> "Frame":
         """Return the same frame as seen through another lens."""

@@ -1,14 +1,16 @@
 """The constraints and checks that every mode applies. To add one, write its file and list it here."""
 
 from ptam_robot.estimation.checks.base import FrameCheck
+from ptam_robot.estimation.checks.depth_stream import DepthStreamCheck
 from ptam_robot.estimation.checks.frozen_image import FrozenImageCheck
 from ptam_robot.estimation.checks.stereo_order import StereoOrderCheck
 from ptam_robot.estimation.constraints.base import MotionConstraint
+from ptam_robot.estimation.constraints.depth import DepthConstraint
 from ptam_robot.estimation.constraints.odometry import FloorTravel, OdometryConstraint
 from ptam_robot.estimation.sensors.base import Sensor
 
-CONSTRAINTS: list[type[MotionConstraint]] = [OdometryConstraint, FloorTravel]
-CHECKS: list[type[FrameCheck]] = [StereoOrderCheck, FrozenImageCheck]
+CONSTRAINTS: list[type[MotionConstraint]] = [OdometryConstraint, FloorTravel, DepthConstraint]
+CHECKS: list[type[FrameCheck]] = [StereoOrderCheck, FrozenImageCheck, DepthStreamCheck]
 
 
 def sampled_sensors() -> dict[str, type[Sensor]]:

@@ -87,7 +87,7 @@ def pose_covariance(world: Snapshot, keyframe: int, T_world_camera: Array, local
 
 def _link_sigmas(world: Snapshot | Draft, T_world_keyframe: Array, metric: Array) -> Array:
     """Return the deviations that each link adds: three of translation, three of rotation, log scale, and stretch."""
-    (a, b, dead_reckoned), calibration = world.links, world.calibrated
+    (a, b, dead_reckoned, slide_m), calibration = world.links, world.calibrated
     length = np.linalg.norm(T_world_keyframe[a, :3, 3] - T_world_keyframe[b, :3, 3], axis=1)
     trace = np.einsum("nij,nij->n", T_world_keyframe[a, :3, :3], T_world_keyframe[b, :3, :3])
     turn = np.arccos(((trace - 1) / 2).clip(-1, 1))
@@ -104,6 +104,7 @@ def _link_sigmas(world: Snapshot | Draft, T_world_keyframe: Array, metric: Array
         )
         rotation = np.where(dead_reckoned, rotation + blind, rotation)
         shift = np.where(dead_reckoned, shift + (_DEAD_RECKONED_SIGMA_SHARE + blind) * length, shift)
+    shift = shift + slide_m
     # Where the robot's own motion was measured, a link is no worse than that measurement.
     ahead, left, yaw = _LASTING_SENSOR_RATIO * _measured_sigmas(world, a, b)
     stretch = np.where(np.isfinite(ahead), np.minimum(stretch, ahead / (length + 1e-9)), stretch)

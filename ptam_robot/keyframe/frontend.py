@@ -148,16 +148,15 @@ class KeyframeFrontend:
         """Give the frame to the part that builds the map at this stage, and return whether it went to the mapper."""
         if self._context.localize_only:
             return False
-        dead_reckoned = pose.relative if pose else None
         match self._machine.stage:
             case Stage.INITIALIZING | Stage.REINITIALIZING if self._carry_check.verdict in _SEARCHING:
                 pass
             case Stage.INITIALIZING | Stage.REINITIALIZING:
-                if self._initializer.add_frame(world, frame, dead_reckoned):
+                if self._initializer.add_frame(world, frame, pose):
                     self._machine.handle(Event.VIEWS_FOUND)
                     return True
             case Stage.BUILDING_FIRST_MAP | Stage.BUILDING_NEW_MAP:
-                self._initializer.follow(world, frame, dead_reckoned)
+                self._initializer.follow(world, frame, pose)
             case Stage.TRACKING:
                 self._initializer.reset()
                 return self._offer_keyframe(pose)
@@ -215,7 +214,7 @@ class KeyframeFrontend:
     def _resume_at(self, world: Snapshot, frame: Frame, place: Place) -> TrackedPose:
         fit = place.fix.fit
         prior = MotionPrior(frame.timestamp, fit.T_camera_world)
-        tracker = self._start_tracker(world, TrackerStart(prior, frame.dead_reckoning, place.keyframe))
+        tracker = self._start_tracker(world, TrackerStart(prior, frame.dead_reckoning, place.keyframe, frame))
         return TrackedPose(
             fit.T_camera_world,
             tracker.relative_pose(),
@@ -232,6 +231,8 @@ class KeyframeFrontend:
 
     def _offer_keyframe(self, pose: TrackedPose | None) -> bool:
         assert self._tracker and pose and pose.fix, "every frame in the tracking stage has a fix"
+        if pose.frame.awaits_depth and pose.fix.good:
+            return False
         if not self._selector.select(self._tracker.world, self._tracker.neighbourhood(), pose.relative, pose.fix):
             return False
         inliers = pose.fix.fit.inliers

@@ -20,7 +20,7 @@ RADIAL = slice(3, 5)  # the first two radial coefficients, in the units of `radi
 READOUT_TIME = 5  # in seconds
 ROTATION = slice(6, 9)  # the mount's rotation vector, in the camera's axes
 # This is the logarithm of a factor on the wheels' travel. One camera sees only its ratio to the camera's height, and
-# either may be the wrong one. So the height changes the other way, unless a stereo pair gives the metres.
+# either may be the wrong one. So the height changes the other way, unless stereo or depth gives the metres.
 WHEEL_SCALE = 9
 # It changes by only this share as much, since a tape measures a height better than anyone knows a tyre's radius.
 _HEIGHT_SHARE = 1 / 3
@@ -69,7 +69,7 @@ class Calibration:
     @property
     def height_share(self) -> float:
         """The change in the logarithm of the camera's height for one unit of the unknown `WHEEL_SCALE`."""
-        return 0.0 if self.given.stereo else -_HEIGHT_SHARE
+        return 0.0 if self.given.stereo or self.given.depth else -_HEIGHT_SHARE
 
     def applied_to(self, pyramid: Pyramid) -> Pyramid:
         """Return the same image, with the same motion during its readout, as seen through this calibration."""

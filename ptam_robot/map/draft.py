@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,20 @@ from ptam_robot.geometry.poses import invert, orthonormalised, scaled
 from ptam_robot.geometry.shutter import LENS_LENGTH, ROWS, with_calibration
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
-from ptam_robot.map.tables import BY_MAP, Constraints, Keyframe, Links, Matches, Points, Snapshot, joined, rows
+from ptam_robot.map.tables import (
+    BY_MAP,
+    DEPTH,
+    LEFT,
+    SIDES,
+    Constraints,
+    Keyframe,
+    Links,
+    Matches,
+    Points,
+    Snapshot,
+    joined,
+    rows,
+)
 from ptam_robot.vision.floor_view import FloorView
 
 
@@ -76,9 +90,9 @@ class Draft:
         """Return whether a keyframe's segment has been put in metres."""
         return self.scale_sources[self.segment[keyframe]] is not None
 
-    def link(self, keyframe: int, others: Array, dead_reckoned: bool = False) -> None:
+    def link(self, keyframe: int, others: Array, dead_reckoned: bool = False, slide_m: float = 0.0) -> None:
         """Record that the pose of `keyframe` is known relative to each of the keyframes `others`."""
-        new = Links(others, np.full(len(others), keyframe), np.full(len(others), dead_reckoned))
+        new = Links(others, *(np.full(len(others), value) for value in (keyframe, dead_reckoned, slide_m)))
         self.links = joined([self.links, new])
 
     def add_constraints(self, constraints: Constraints) -> None:
@@ -119,18 +133,16 @@ class Draft:
         self.points = rows(self._point_buffer, slice(end))
         return np.arange(start, end)
 
-    def observe(self, keyframe: int, matches: Matches, right: bool = False) -> None:
-        """Add observations to a keyframe's left image, or with `right` to its right image."""
-        self._set_matches(keyframe, right, joined([self._matches(keyframe, right), matches]))
+    def observe(self, keyframe: int, matches: Matches, side: int = LEFT) -> None:
+        """Add observations to one of a keyframe's `SIDES`."""
+        self._set_matches(keyframe, side, joined([self.keyframes[keyframe].sides[side], matches]))
         self.points.views[matches.point] += 1
 
-    def remove_observations(self, keyframe: int, points: Array, right: bool = False) -> None:
+    def remove_observations(self, keyframe: int, points: Array, side: int = LEFT) -> None:
         """Remove one image's observations of these points, and count each as a miss."""
-        matches = self._matches(keyframe, right)
-        removed = np.isin(matches.point, points)
-        self._set_matches(keyframe, right, rows(matches, ~removed))
-        self.points.views[matches.point[removed]] -= 1
-        self.points.misses[matches.point[removed]] += 1
+        self.points.misses[self._remove(keyframe, side, points)] += 1
+        if side == LEFT and len(self.keyframes[keyframe].depth.point):
+            self._remove(keyframe, DEPTH, points)  # The depth was read at the pixel that has proved wrong.
 
     def cull(self, points: Array, observers: Iterable[int]) -> None:
         """Remove points and their observations. `observers` must include every keyframe that observes one of them.
@@ -138,11 +150,11 @@ class Draft:
         The points keep their rows, with `views` at zero, so that no id changes.
         """
         self.points.views[points] = 0
-        for keyframe, right in product(observers, (False, True)):
-            matches = self._matches(keyframe, right)
+        for keyframe, side in product(observers, SIDES):
+            matches = self.keyframes[keyframe].sides[side]
             alive = self.points.views[matches.point] > 0
             if not alive.all():
-                self._set_matches(keyframe, right, rows(matches, alive))
+                self._set_matches(keyframe, side, rows(matches, alive))
 
     def cull_masked(self, mask: Array) -> None:
         """Remove the points whose patches were cut where this mask is black."""
@@ -194,14 +206,19 @@ class Draft:
         if not changed.any():
             return
         for k in np.flatnonzero(changed).tolist():
-            self._set_matches(k, False, self.keyframes[k].matches.converted(old[k], self.lenses[k]))
+            self._set_matches(k, LEFT, self.keyframes[k].matches.converted(old[k], self.lenses[k]))
         points, no_weights = self.points, np.zeros((0, 2, 2))
         lens = np.where(changed[points.anchor] & (points.views > 0), points.anchor, -1)
         points.xy_rho[:] = convert_each(old, self.lenses, lens, points.xy_rho, no_weights)[0]
 
-    def _matches(self, keyframe: int, right: bool) -> Matches:
-        return self.keyframes[keyframe].right if right else self.keyframes[keyframe].matches
+    def _remove(self, keyframe: int, side: int, points: Array) -> Array:
+        """Remove one side's observations of these points, and return the points that it had."""
+        matches = self.keyframes[keyframe].sides[side]
+        removed = np.isin(matches.point, points)
+        self._set_matches(keyframe, side, rows(matches, ~removed))
+        self.points.views[matches.point[removed]] -= 1
+        return matches.point[removed]
 
-    def _set_matches(self, keyframe: int, right: bool, matches: Matches) -> None:
-        old = self.keyframes[keyframe]
-        self.keyframes[keyframe] = old._replace(right=matches) if right else old._replace(matches=matches)
+    def _set_matches(self, keyframe: int, side: int, matches: Matches) -> None:
+        change: dict[str, Any] = {("matches", "right", "depth")[side]: matches}
+        self.keyframes[keyframe] = self.keyframes[keyframe]._replace(**change)

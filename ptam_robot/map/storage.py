@@ -23,7 +23,7 @@ from ptam_robot.vision.floor_view import VIEW_PX, FloorView
 from ptam_robot.vision.pyramid import LEVELS
 from ptam_robot.vision.thumbnail import THUMBNAIL_SHAPE
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Points are written this many at a time, so that saving does not double the map in memory.
 _POINTS_AT_ONCE = 10_000
 # The patches are in the pixels of the camera that made the map, so another camera must have about its focal length.
@@ -126,7 +126,8 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
             for name, column in zip(table._fields, table, strict=True):
                 if name not in _UNSTORED_COLUMNS:
                     _write_array(archive, _array_name(prefix, name), column, [column])
-        for prefix, views in (("match", [k.matches for k in keyframes]), ("right", [k.right for k in keyframes])):
+        for side, prefix in enumerate(("match", "right", "depth")):
+            views = [keyframe.sides[side] for keyframe in keyframes]
             counts = np.array([len(view.point) for view in views], np.int64)
             _write_array(archive, f"keyframe_{prefix}_count", counts, [counts])
             for name, like in zip(Matches._fields, Matches.blank(0), strict=True):
@@ -196,11 +197,14 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
         _check(_within(matches.point, len(points.xy_rho)) and counts.sum() == len(matches.point))
         return [rows(matches, slice(end - count, end)) for count, end in zip(counts, counts.cumsum(), strict=True)]
 
+    if arrays["format_version"] < 4:
+        arrays["link_slide_m"] = np.zeros(len(arrays["link_a"]))
     about, points = json.loads(str(arrays["about"])), table(Points, "point")
     columns = arrays["keyframe_timestamp"].tolist(), arrays["keyframe_thumbnail"], views("match"), views("right")
     calibration, count = _stored_calibration(about), len(columns[0])
+    depths = views("depth") if arrays["format_version"] >= 4 else [Matches.blank(0)] * count
     world = Snapshot(
-        keyframes=tuple(Keyframe(*row) for row in zip(*columns, _floor_views(arrays, count), strict=True)),
+        keyframes=tuple(Keyframe(*row) for row in zip(*columns, _floor_views(arrays, count), depths, strict=True)),
         T_keyframe_world=np.ascontiguousarray(arrays["keyframe_T_keyframe_world"], float).reshape(count, 4, 4),
         local_scale=np.ones(count),
         segment=arrays["keyframe_segment"].reshape(count),

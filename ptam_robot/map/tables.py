@@ -155,11 +155,16 @@ class Links(NamedTuple):
     a: Indices
     b: Indices
     dead_reckoned: Flags  # true where the relative pose is known from dead reckoning alone
+    slide_m: Vector  # the deviation of the position along a way that only depth images have measured, and else zero
 
     @staticmethod
     def blank(count: int) -> "Links":
         """Return `count` links that are filled with zeros."""
-        return Links(np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, bool))
+        return Links(np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count, bool), np.zeros(count))
+
+
+# These are the sides of a keyframe, each of which has its own observations.
+SIDES = LEFT, RIGHT, DEPTH = range(3)
 
 
 class Keyframe(NamedTuple):
@@ -170,6 +175,13 @@ class Keyframe(NamedTuple):
     matches: Matches  # the observations in the left, or only, image
     right: Matches  # the observations in the right image
     floor: FloorView | None = None
+    # In these, `ray[:, 0]` is the inverse depth that a depth camera has measured, and all that `weight` applies to.
+    depth: Matches = Matches.blank(0)
+
+    @property
+    def sides(self) -> tuple[Matches, Matches, Matches]:
+        """The observations of each of the `SIDES`."""
+        return self.matches, self.right, self.depth
 
 
 @dataclass(frozen=True, eq=False)

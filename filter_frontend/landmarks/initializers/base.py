@@ -103,7 +103,7 @@ class LandmarkInitializer(ABC):
         self._state.add(new, by_camera, noise, source.block, by_block)
 
     def add_stereo_landmarks(self, corners: Points, left: CameraView) -> None:
-        """Add corners of the left image to the state, at the depths that `stereo.triangulate_stereo` gave them."""
+        """Add corners of the left image to the state, at the depths that a right or a depth image has given them."""
         rho, sigma = stereo_inverse_ranges(corners, self._settings)
         self.add_landmarks(corners, left, rho, DepthSource.independent(sigma**2))
 

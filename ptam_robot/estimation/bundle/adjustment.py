@@ -12,7 +12,7 @@ from ptam_robot.geometry.robust import image_sigma
 from ptam_robot.kernels.arrays import Array, Indices
 from ptam_robot.kernels.compiled import kernel
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_WHEELS, Constraints, Matches, Snapshot, joined, rows
+from ptam_robot.map.tables import BY_WHEELS, DEPTH, RIGHT, SIDES, Constraints, Matches, Snapshot, joined, rows
 
 # A solver takes a problem, the most iterations that it may use and an interrupt, and returns the adjusted problem.
 Solver = Callable[[JointProblem, int, Interrupt], JointProblem]
@@ -138,11 +138,13 @@ def _without_say_on_the_rig(constraints: Constraints) -> Constraints:
 def _remove_outliers(draft: Draft, selection: _Selection, point_rows: Array, errors: Array) -> None:
     """Remove the observations whose `errors` are too large. `point_rows` is the problem's `observed_points()`."""
     problem = selection.problem
-    outlier = errors > _OUTLIER_SIGMAS * min(image_sigma(errors, _MIN_SPREAD_SIGMAS), _MAX_SPREAD_SIGMAS)
+    spread = image_sigma(errors[~problem.depth], _MIN_SPREAD_SIGMAS)
+    outlier = errors > _OUTLIER_SIGMAS * min(spread, _MAX_SPREAD_SIGMAS)
     ids = selection.points[point_rows[outlier]]
-    cameras = 2 * problem.keyframe[outlier] + problem.right[outlier]
-    for camera in np.unique(cameras):
-        draft.remove_observations(selection.keyframes[camera // 2], ids[cameras == camera], right=bool(camera % 2))
+    cameras = (len(SIDES) * problem.keyframe + RIGHT * problem.right + DEPTH * problem.depth)[outlier]
+    for camera in np.unique(cameras).tolist():
+        keyframe, side = divmod(camera, len(SIDES))
+        draft.remove_observations(selection.keyframes[keyframe], ids[cameras == camera], side)
 
 
 def _is_bad_point(draft: Draft, ids: Array, rho: Array, sigma: Array) -> Array:
@@ -188,7 +190,8 @@ def _select(draft: Draft, free: Array, max_observations: int) -> _Selection | No
         anchor=np.searchsorted(keyframes, draft.points.anchor[ids]),
         first_observation=first_observation,
         keyframe=np.searchsorted(keyframes, observers).repeat(counts)[order],
-        right=sides.astype(bool).repeat(counts)[order],
+        right=(sides == RIGHT).repeat(counts)[order],
+        depth=(sides == DEPTH).repeat(counts)[order],
         ray=matches.ray.take(order, 0),
         weight=matches.weight.take(order, 0),
         constraints=constraints._replace(
@@ -211,13 +214,13 @@ def _left_out_of_sample(draft: Draft, ids: Array, share: float) -> Array:
 
 
 def _observations_of(draft: Draft, wanted: Array, total: int) -> dict[tuple[int, int], Matches]:
-    """Return the observations of the `wanted` points by keyframe and side, where side 1 is the right camera.
+    """Return the observations of the `wanted` points by keyframe and side.
 
     The newest keyframes are read first, so a local adjustment has usually found the `total` after only a few.
     """
     views, missing = {}, total
     for k in reversed(range(len(draft.keyframes))):
-        for side, matches in enumerate((draft.keyframes[k].matches, draft.keyframes[k].right)):
+        for side, matches in enumerate(draft.keyframes[k].sides):
             if len(matches.point) and (shared := wanted[matches.point]).any():
                 views[k, side] = rows(matches, shared)
                 missing -= int(shared.sum())

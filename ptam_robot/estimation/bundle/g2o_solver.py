@@ -35,8 +35,8 @@ _WEAK_DEPTH_SHARE = 0.3
 def minimise(
     whole: joint.JointProblem, iterations: int, interrupted: Interrupt = never_interrupt
 ) -> joint.JointProblem:
-    """Adjust by g2o if only poses and points are free. It has no vertices for the rest, and no edge for the floor."""
-    if whole.layout.free[len(whole.problem.free) :].any():
+    """Adjust by g2o if only poses and points are free. It has no other vertices, and no edge for floor or depth."""
+    if whole.layout.free[len(whole.problem.free) :].any() or whole.problem.depth.any():
         return joint.minimise(whole, iterations, interrupted)
     return replace(whole, problem=adjust(whole.problem, iterations))
 

@@ -113,7 +113,7 @@ class JointProblem:
         if calibration and len(self._by_lens):
             lenses = with_more_shake(with_calibration(lenses, calibration.lens), steps[count : 2 * count])
             lenses[self.lenses[:, ROWS] == 0] = 0
-            changed = (lenses != self.lenses).any(axis=1)[problem.keyframe] & ~problem.right
+            changed = (lenses != self.lenses).any(axis=1)[problem.keyframe] & ~(problem.right | problem.depth)
             ray, ray_weight = convert_each(
                 self.lenses, lenses, np.where(changed, problem.keyframe, -1), problem.ray, problem.weight
             )

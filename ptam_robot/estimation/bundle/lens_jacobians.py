@@ -60,7 +60,7 @@ def lens_jacobians(problem: Problem, lenses: Matrix, nearby: Matrix) -> Matrices
         P = world_point(anchors[problem.anchor[p]], problem.xy_rho, p)
         for o in range(problem.first_observation[p], problem.first_observation[p + 1]):
             k = problem.keyframe[o]
-            if lenses[k, ROWS] > 0 and not problem.right[o]:
+            if lenses[k, ROWS] > 0 and not (problem.right[o] or problem.depth[o]):
                 x, y = seen_from(problem, cameras[2 * k], P, o)[:2]
                 _fill(nearby, lenses[k], x, y, J[o])
     return J

@@ -38,6 +38,7 @@ class Problem(NamedTuple):
     first_observation: Indices  # each point's first observation, then the number of observations
     keyframe: Indices  # each observation's keyframe
     right: Flags  # the observations made by a keyframe's right camera
+    depth: Flags  # the observations of an inverse depth, as `Keyframe.depth` holds them
     ray: Matrix  # each observation's (x, y) on the plane z = 1
     weight: Matrices  # each observation's 2x2 map from a ray's error to standard deviations
     constraints: Constraints
@@ -98,6 +99,8 @@ def seen_from(problem: Problem, T: Matrix, P: tuple[float, ...], o: int) -> tupl
     inverse_z = 1 / z if z > 1e-6 else 0.0
     x = (T[0, 0] * P[0] + T[0, 1] * P[1] + T[0, 2] * P[2] + T[0, 3] * P[3]) * inverse_z
     y = (T[1, 0] * P[0] + T[1, 1] * P[1] + T[1, 2] * P[2] + T[1, 3] * P[3]) * inverse_z
+    if problem.depth[o]:
+        return x, y, inverse_z, W[o, 0, 0] * (P[3] * inverse_z - problem.ray[o, 0]), 0.0
     dx, dy = x - problem.ray[o, 0], y - problem.ray[o, 1]
     return x, y, inverse_z, W[o, 0, 0] * dx + W[o, 0, 1] * dy, W[o, 1, 0] * dx + W[o, 1, 1] * dy
 
@@ -112,7 +115,9 @@ def _measure(problem: Problem, cameras: Matrices, anchors: Matrices, errors: Vec
             T = cameras[2 * problem.keyframe[o] + problem.right[o]]
             x, y, inverse_z, e0, e1 = seen_from(problem, T, P, o)
             errors[o] = math.sqrt(e0 * e0 + e1 * e1) if inverse_z > 0 else _BEHIND_CAMERA_SIGMAS
-            if len(sigmas):
+            if problem.depth[o]:
+                information += (W[o, 0, 0] * inverse_z) ** 2
+            elif len(sigmas):
                 tx = T[0, 0] * A[0, 3] + T[0, 1] * A[1, 3] + T[0, 2] * A[2, 3] + T[0, 3]
                 ty = T[1, 0] * A[0, 3] + T[1, 1] * A[1, 3] + T[1, 2] * A[2, 3] + T[1, 3]
                 tz = T[2, 0] * A[0, 3] + T[2, 1] * A[1, 3] + T[2, 2] * A[2, 3] + T[2, 3]

@@ -103,7 +103,9 @@ def _linearise(
     for r in range(2):
         wx, wy = root_weight * W[o, r, 0], root_weight * W[o, r, 1]
         gx, gy = wx * inverse_z, wy * inverse_z
-        gz = -gx * x - gy * y
+        gz, by_rho = -gx * x - gy * y, 0.0
+        if problem.depth[o]:  # The prediction is rho / z.
+            gx, gy, gz, by_rho = 0.0, 0.0, -gx * rho * inverse_z, gx
         hx = gx * T[0, 0] + gy * T[1, 0] + gz * T[2, 0]
         hy = gx * T[0, 1] + gy * T[1, 1] + gz * T[2, 1]
         hz = gx * T[0, 2] + gy * T[1, 2] + gz * T[2, 2]
@@ -111,6 +113,7 @@ def _linearise(
         J[0, r, 3], J[0, r, 4], J[0, r, 5] = py * hz - pz * hy, pz * hx - px * hz, px * hy - py * hx
         J[0, r, 8], J[0, r, 9] = hx * A[0, 0] + hy * A[1, 0] + hz * A[2, 0], hx * A[0, 1] + hy * A[1, 1] + hz * A[2, 1]
         J[0, r, 10] = hx * A[0, 3] + hy * A[1, 3] + hz * A[2, 3] + gx * T[0, 3] + gy * T[1, 3] + gz * T[2, 3]
+        J[0, r, 10] += by_rho
         if len(by_lens):
             J[1, r, 6] = J[2, r, 6] = J[0, r, 6]
             for i in range(6):

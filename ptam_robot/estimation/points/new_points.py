@@ -8,6 +8,7 @@ import numpy as np
 from ptam_robot.estimation.matching.epipolar import EpipolarMatches, search_lines
 from ptam_robot.estimation.matching.matcher import Predictions
 from ptam_robot.estimation.matching.stereo import nearest_inverse_depth
+from ptam_robot.estimation.points.measured_depths import give_depths
 from ptam_robot.estimation.points.rejection import on_dominant_plane, on_local_plane
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.floor import Floor
@@ -15,8 +16,9 @@ from ptam_robot.geometry.lenses import unproject_pixels
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.point_creation import anchor_matches, points_at
-from ptam_robot.map.tables import Matches, Points, joined, rows
+from ptam_robot.map.tables import LEFT, RIGHT, Matches, Points, joined, rows
 from ptam_robot.vision.corners import spread_corners
+from ptam_robot.vision.depth import DepthImage
 from ptam_robot.vision.pyramid import LEVELS, Pyramid
 
 # A whole epipolar line offers many wrong matches, so a patch must correlate better here than in tracking.
@@ -81,16 +83,17 @@ def find_new_points(
     floor: Floor | None,
     settings: PointOptions,
     rho: float,
+    depth: DepthImage | None = None,
 ) -> NewPoints:
     """Triangulate new points at the corners of the keyframe's image `pyramid` where the map has none.
 
     Corners are matched in the first `views`, whose epipolar lines are shortest, and the others refine their depths.
-    `seen` holds the map's points in the keyframe. If it is None, the first view must be the right camera's. If it is
-    empty, `rho` stands in for the scene's inverse depth.
+    `seen` holds the map's points in the keyframe. If it is None, any first view must be the right camera's. If it is
+    empty, `rho` stands in for the scene's inverse depth. The keyframe's `depth` image counts as a view before them all.
     """
     if seen is None:
         known, taken, taken_levels = np.zeros((0, 3)), np.zeros((0, 2)), np.zeros(0)
-        max_rho = nearest_inverse_depth(views[0].T_view_keyframe)
+        max_rho = nearest_inverse_depth(views[0].T_view_keyframe) if views else rho
     else:
         known = np.column_stack([unproject_pixels(pyramid.lens, seen.pixel), seen.inverse_depth])
         taken, taken_levels = seen.pixel, seen.level
@@ -99,6 +102,8 @@ def find_new_points(
         else:
             max_rho = _GUESSED_SEARCH_RANGE_RATIO * rho
     new = _candidates(pyramid, keyframe, taken, taken_levels, settings)
+    if depth:
+        new.views[give_depths(new, depth, pyramid.lens)] = 1
     observations = []
     for rank, view in enumerate(views):
         found = [_find_again(new, view.pyramid, view.T_view_keyframe)]
@@ -128,9 +133,8 @@ def insert_points(draft: Draft, keyframe: int, pyramid: Pyramid, new: NewPoints)
     ids = draft.add_points(new.points)
     draft.observe(keyframe, anchor_matches(pyramid, draft.points, ids))
     for view, matches in new.observations:
-        right = view.keyframe is None
-        observer = keyframe if view.keyframe is None else view.keyframe
-        draft.observe(observer, matches._replace(point=ids[matches.point]), right)
+        observer, side = (keyframe, RIGHT) if view.keyframe is None else (view.keyframe, LEFT)
+        draft.observe(observer, matches._replace(point=ids[matches.point]), side)
 
 
 def _candidates(pyramid: Pyramid, keyframe: int, taken: Array, taken_levels: Array, settings: PointOptions) -> Points:

@@ -9,7 +9,7 @@ from ptam_robot.estimation.matching.pose_solver import solve_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import points_seen_by
-from ptam_robot.map.tables import Matches
+from ptam_robot.map.tables import RIGHT, Matches
 from ptam_robot.vision.pyramid import Pyramid
 
 # The right camera's pose follows from the stereo calibration, so a small search window is enough.
@@ -34,7 +34,7 @@ def observe_right(draft: Draft, keyframe: int, right: Pyramid) -> None:
     """Search the keyframe's `right` image for the points that its left image observes, and add the matches."""
     pose = draft.T_right_left @ draft.T_keyframe_world[keyframe]
     ids = draft.keyframes[keyframe].matches.point
-    draft.observe(keyframe, find_all(draft, right, pose, ids, _RIGHT_RADIUS_PX)[1], right=True)
+    draft.observe(keyframe, find_all(draft, right, pose, ids, _RIGHT_RADIUS_PX)[1], RIGHT)
 
 
 def observe_across_loop(draft: Draft, ends: tuple[int, int], neighbours: Sequence[tuple[int, Pyramid]]) -> None:

@@ -145,11 +145,14 @@ class MeasuredMotions:
         )
 
 
-def hold_relative_pose(draft: Draft, a: int, b: int, rho: float) -> None:
-    """Keep two keyframes that share no points about as they are to each other. `rho` is the scene's inverse depth."""
+def hold_relative_pose(draft: Draft, a: int, b: int, rho: float, slide_m: float = 0.0) -> None:
+    """Keep two keyframes that share no points about as they are to each other.
+
+    `rho` is the scene's inverse depth, and `slide_m` is any further deviation of their distance.
+    """
     T_a_b = draft.relative_pose(a, b)
     travel_sigma = _ESTIMATED_TRAVEL_SIGMA_SHARE * np.linalg.norm(T_a_b[:3, 3]) + _ESTIMATED_TRAVEL_SIGMA_DEPTHS / rho
-    weight = np.diag(1 / np.repeat([travel_sigma, _ESTIMATED_TURN_SIGMA_RAD], 3))
+    weight = np.diag(1 / np.repeat([travel_sigma + slide_m, _ESTIMATED_TURN_SIGMA_RAD], 3))
     draft.add_constraints(MotionMeasurement(T_a_b, weight, BY_MAP).between(a, b))
 
 

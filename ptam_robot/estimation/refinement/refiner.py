@@ -10,7 +10,9 @@ from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes
 from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.initialization.initializer import InitialViews
+from ptam_robot.estimation.points.measured_depths import observe_depths
 from ptam_robot.estimation.refinement.building_headings import BuildingHeadings
+from ptam_robot.estimation.refinement.depth_mount import DepthMount
 from ptam_robot.estimation.refinement.fixed_pixels import FixedPixels
 from ptam_robot.estimation.refinement.floor_distances import FloorDistances
 from ptam_robot.estimation.refinement.floor_planes import FloorPlanes
@@ -24,6 +26,7 @@ from ptam_robot.estimation.refinement.scale_check import ScaleCheck
 from ptam_robot.estimation.refinement.shake_check import ShakeCheck
 from ptam_robot.estimation.scale import BRIDGED_SIGMA, ScaleMeasurement
 from ptam_robot.estimation.uncertainty import RULER_SIGMA_SHARE, map_drift
+from ptam_robot.geometry.floor import Floor
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import FOCAL, READOUT_TIME, WHEEL_SCALE
 from ptam_robot.map.draft import Draft
@@ -66,6 +69,7 @@ class Refiner:
         self._scale = ScaleCheck(draft)
         # A saved map keeps its world, so its mount cannot be turned over. If another camera made it, the lens is held.
         self._mount = MountCheck(draft) if options.mount and not draft.keyframes else None
+        self._depth_mount = DepthMount(draft) if self._mount else None
         lens = options.lens and bool(draft.lenses.any(axis=1).all())
         self._priors = CalibrationPriors(draft.calibrated.given, lens, options.mount)
         rolling = self._priors.frees_lens and draft.calibrated.given.readout_s != 0
@@ -76,6 +80,7 @@ class Refiner:
         self._fixed_pixels: FixedPixels | None = None
         self._rulers = RulerCheck(draft)
         self._headings = BuildingHeadings(draft, self._priors) if options.headings else None
+        self._depth_scale: ScaleMeasurement | None = None  # at the latest keyframe
         self._previous: KeyframeInput | None = None
         self._latest: KeyframeInput | None = None
 
@@ -104,8 +109,21 @@ class Refiner:
         if dead_reckoned:
             self._previous = None
 
+    def observe_depths(self) -> None:
+        """Add what a depth camera has measured of the latest keyframe's points. Call this once it has them all."""
+        assert self._latest is not None
+        draft, (keyframe, frame) = self._draft, self._latest
+        self._depth_scale, was_metric = None, draft.is_metric(keyframe)
+        if self._depth_mount and (floor := self._depth_mount.better_floor(keyframe, frame)):
+            self._remount(floor)
+        if frame.depth:
+            self._depth_scale = observe_depths(draft, keyframe, frame.depth, draft.lenses[keyframe])
+        if self._depth_scale and not was_metric:
+            self._begin_metres(keyframe, self._depth_scale.sigma)
+
     def adjust_locally(self, window: Array, iterations: int) -> None:
         """Adjust the keyframes around the latest, and once more if something that moves has dragged that one along."""
+        self.observe_depths()
         adjust_keyframes(self._draft, window, self._solver, iterations)
         if self._cull_moving_points():
             adjust_keyframes(self._draft, window, self._solver, iterations)
@@ -132,11 +150,10 @@ class Refiner:
             self._fixed_pixels = self._fixed_pixels or FixedPixels(draft, own[1])
             self._fixed_pixels.compare(own, nearest, rho)
         was_metric = draft.is_metric(keyframe)
-        measurements = [ScaleMeasurement(1.0, _STEREO_SIGMA_SHARE)] if has_stereo else self._measure_floor(images, rho)
+        direct = ScaleMeasurement(1.0, _STEREO_SIGMA_SHARE) if has_stereo else self._depth_scale
+        measurements = [direct] if direct else self._measure_floor(images, rho)
         if measurements and not was_metric:
-            self._scale.confirm(keyframe, measurements[0].sigma, afresh=True)
-            self._motions.catch_up()
-            self.global_adjustment.request()
+            self._begin_metres(keyframe, measurements[0].sigma)
         elif was_metric and self._previous:
             self._check_scale(self._previous, self._latest, measurements)
         self._planes.rest(keyframe)
@@ -166,6 +183,11 @@ class Refiner:
         ruler = max(RULER_SIGMA_SHARE, math.hypot(calibration.offsets[WHEEL_SCALE], self._rulers.error / 2))
         sigma = math.hypot(ruler, focal)
         self._draft.drift = map_drift(self._draft, sigma)
+
+    def _begin_metres(self, keyframe: int, sigma: float) -> None:
+        self._scale.confirm(keyframe, sigma, afresh=True)
+        self._motions.catch_up()
+        self.global_adjustment.request()
 
     def _cull_moving_points(self) -> bool:
         return bool(self._previous and self._latest and self._motions.cull_moving_points(self._previous, self._latest))
@@ -202,8 +224,13 @@ class Refiner:
         better, (own, nearest) = self._mount.better_floor(floor, self._rulers.have_agreed), images()[:2]
         if not (better := self._mount.floor_overhead(better or floor, *own, nearest, rho) or better):
             return
-        draft.recalibrate(draft.calibrated.remounted(better))
-        if self._options.floor_scale:
+        self._remount(better, revoke=self._options.floor_scale)
+
+    def _remount(self, floor: Floor, revoke: bool = False) -> None:
+        """Replace the mount. With `revoke`, drop what was measured on the floor of the old one."""
+        draft = self._draft
+        draft.recalibrate(draft.calibrated.remounted(floor))
+        if revoke:
             self._distances.revoke()
         self._planes.reset()
         self._priors.widen_mount()

@@ -17,6 +17,9 @@ from ptam_robot.vision.depth import DepthImage
 MAX_DEPTH_LAG_S = 0.035
 # A depth camera's median range lies within these bounds, unless its unit is wrong.
 _MEDIAN_RANGE_M = (0.05, 80.0)
+# A depth image is empty if less than this share of a sample of its pixels is known.
+_SAMPLE_STEP_PX = 8
+_MIN_KNOWN_SHARE = 0.01
 # A registered depth image has the image's shape to within this share.
 _ASPECT_SHARE = 0.02
 # Depth that is not registered is thinned to about this width. It is then drawn into cells that are this much larger
@@ -39,8 +42,13 @@ class DepthCamera:
         self._unit_is_checked = False
 
     def image(self, raw: Array, timestamp: float, stamped: float | None) -> DepthImage | None:
-        """Return the depth for the image of this `timestamp`, or None if it was `stamped` too far from that."""
+        """Return the depth for the image of this `timestamp`, or None if it is empty or was `stamped` too far from that."""
         raw = self._checked(raw)
+        sample = raw[::_SAMPLE_STEP_PX, ::_SAMPLE_STEP_PX]
+        if len(known := sample[np.isfinite(sample) & (sample > 0)]) < _MIN_KNOWN_SHARE * sample.size:
+            return None
+        if not self._unit_is_checked:
+            self._check_unit(known)
         if stamped is not None and not math.isfinite(stamped):
             raise InputError(f"the depth's timestamp is {stamped}; give seconds")
         lag_s = 0.0 if stamped is None else stamped - self._depth.time_offset_s - timestamp
@@ -58,9 +66,7 @@ class DepthCamera:
         if raw.ndim < 2 or raw.shape[2:] not in ((), (1,)) or raw.size == 0:
             raise InputError(f"the depth image has shape {raw.shape}; give one channel")
         raw = raw.reshape(raw.shape[:2])
-        self._check_size(*raw.shape[::-1])
-        if not self._unit_is_checked:
-            self._check_unit(raw)
+        self._check_size(raw.shape[1], raw.shape[0])
         return raw
 
     def _check_size(self, width: int, height: int) -> None:
@@ -76,11 +82,8 @@ class DepthCamera:
                 "image; align it in the driver, or give its lens and position in the rig's depth section"
             )
 
-    def _check_unit(self, raw: Array) -> None:
-        known = raw[np.isfinite(raw) & (raw > 0)]
-        if len(known) < raw.size / 100:
-            return
-        median, units = float(np.median(known)), units_per_metre(self._depth, raw)
+    def _check_unit(self, known: Array) -> None:
+        median, units = float(np.median(known)), units_per_metre(self._depth, known)
         if not _MEDIAN_RANGE_M[0] < median / units < _MEDIAN_RANGE_M[1]:
             name, better = ("millimetres", 1000) if median > _MEDIAN_RANGE_M[1] else ("metres", 1)
             raise InputError(

@@ -17,6 +17,7 @@ from ptam_robot.estimation.places.relocaliser import Relocaliser
 from ptam_robot.estimation.points.new_points import PointOptions, View, find_new_points, insert_points, with_parallax
 from ptam_robot.estimation.points.rejection import off_the_floor
 from ptam_robot.estimation.points.reobservation import observe_across_loop, observe_right
+from ptam_robot.estimation.refinement.motions import hold_relative_pose
 from ptam_robot.estimation.refinement.refiner import Options, Refiner
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
@@ -85,18 +86,18 @@ class Mapper:
         """Take over another estimator's calibration. This is no job: call it before the first one."""
         self._draft.recalibrate(calibration)
 
-    def initialize(self, views: InitialViews, origin: Origin) -> Snapshot:
+    def initialize(self, views: InitialViews, origin: Origin, slide_m: float = 0.0) -> Snapshot:
         """Start a piece of map from two views. If their patches do not confirm the motion, nothing changes."""
         first = len(self._draft.keyframes)
         if not add_initial_map(self._draft, views, self._floor, *self._pose_and_segment(origin)):
             return self._shared.snapshot()
         self._draft.recalibrate(self._draft.calibrated)  # The views may be from before the last change.
-        self._connect_to_origin(first, views.frames[0], origin)
+        self._connect_to_origin(first, views.frames[0], origin, slide_m)
         adjust_keyframes(self._draft, np.array([first, first + 1]), self._solver, _INITIAL_ITERATIONS)
         self._refiner.check_start(first, views)
         return self._process_keyframe(first + 1, views.frames[1], never_interrupt)
 
-    def initialize_from_stereo(self, frame: Frame, origin: Origin) -> Snapshot:
+    def initialize_from_stereo(self, frame: Frame, origin: Origin, slide_m: float = 0.0) -> Snapshot:
         """Start a piece of map from one stereo pair. If too few points get a depth, nothing changes."""
         draft, keyframe = self._draft, len(self._draft.keyframes)
         new = find_new_points(
@@ -107,7 +108,19 @@ class Mapper:
         pose, segment = self._pose_and_segment(origin)
         insertion.insert_bare_keyframe(draft, frame, pose, draft.add_segment("stereo") if segment is None else segment)
         insert_points(draft, keyframe, frame.pyramid, new)
-        self._connect_to_origin(keyframe, frame, origin)
+        self._connect_to_origin(keyframe, frame, origin, slide_m)
+        return self._commit()
+
+    def initialize_from_depth(self, frame: Frame, origin: Origin, slide_m: float = 0.0) -> Snapshot:
+        """Start a piece of map from one frame and its depth image, with as many points as it has."""
+        draft, frame, (pose, segment) = self._draft, self._recalibrated(frame), self._pose_and_segment(origin)
+        keyframe = insertion.insert_bare_keyframe(
+            draft, frame, pose, draft.add_segment("depth") if segment is None else segment
+        )
+        new = find_new_points(frame.pyramid, keyframe, None, [], self._floor, self._point_options, 1.0, frame.depth)
+        insert_points(draft, keyframe, frame.pyramid, new)
+        self._connect_to_origin(keyframe, frame, origin, slide_m)
+        self._refiner.observe_depths()
         return self._commit()
 
     def add_keyframe(self, frame: Frame, pose: RelativePose, matches: Matches, interrupted: Interrupt) -> Snapshot:
@@ -186,7 +199,8 @@ class Mapper:
         others = [View(k, image, draft.relative_pose(k, keyframe)) for k, image in neighbours]
         views += others if len(seen.point) else with_parallax(others, rho)
         pyramid = self._images.image(keyframe)
-        new = find_new_points(pyramid, keyframe, seen, views, self._floor, self._point_options, rho)
+        depth = frame.depth if draft.is_metric(keyframe) else None
+        new = find_new_points(pyramid, keyframe, seen, views, self._floor, self._point_options, rho, depth)
         insert_points(draft, keyframe, pyramid, new)
 
     def _adjust_locally(self, keyframe: int, window: Array) -> None:
@@ -224,11 +238,16 @@ class Mapper:
             return origin.pose_in(self._draft), int(self._draft.segment[origin.keyframe])
         return origin, None
 
-    def _connect_to_origin(self, keyframe: int, frame: Frame, origin: Origin) -> None:
-        """Take up a piece's first keyframe, and tie it to the map that the robot has coasted from, if it has."""
+    def _connect_to_origin(self, keyframe: int, frame: Frame, origin: Origin, slide_m: float) -> None:
+        """Take up a piece's first keyframe, and tie it to the map that the robot has coasted from, if it has.
+
+        `slide_m` is as in `Links`. The wheels' motion becomes a constraint by itself, but that on depth does not.
+        """
         self._take_image(keyframe, frame)
         if isinstance(origin, RelativePose):
-            self._draft.link(keyframe, np.array([origin.keyframe]), dead_reckoned=True)
+            self._draft.link(keyframe, np.array([origin.keyframe]), dead_reckoned=True, slide_m=slide_m)
+            if slide_m:
+                hold_relative_pose(self._draft, keyframe, origin.keyframe, 1.0, slide_m)
         self._refiner.add_motion(keyframe, frame, dead_reckoned=True)
 
     def _right_view(self, frame: Frame) -> list[View]:

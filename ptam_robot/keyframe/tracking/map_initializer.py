@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
+from ptam_robot.estimation.initialization.from_depth import can_start_from_depth
 from ptam_robot.estimation.initialization.initial_map import log_initial_frames
 from ptam_robot.estimation.initialization.initializer import (
     MOVING_VIEW,
@@ -18,7 +19,7 @@ from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.mapper import Mapper, Origin
 from ptam_robot.keyframe.settings import KeyframeSettings
-from ptam_robot.keyframe.tracking.tracker import TrackerStart
+from ptam_robot.keyframe.tracking.tracker import TrackedPose, TrackerStart
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Snapshot
 
@@ -27,6 +28,7 @@ class _Candidate(NamedTuple):
     """A frame that may yet become the first keyframe of the new piece."""
 
     origin: Origin
+    slide_m: float  # as in `Links`
     dead_reckoning: DeadReckoning
 
 
@@ -38,12 +40,13 @@ class MapInitializer:
         self._findings = context.findings
         self._mapper = mapper
         self._thread = thread
+        self._fast_threshold = settings.tracking.fast_threshold
         floor = mounted_floor(context.rig)
         self._initializer = Initializer(floor, settings.start, settings.tracking.fast_threshold, turning=True)
         self._candidates: dict[float, _Candidate] = {}  # by timestamp, the oldest first
         self._before_map: list[DeadReckoning] = []  # the frames before the first map, as far back as the wheels reach
         self._first_keyframe = 0  # the number that the first keyframe of the requested piece will have
-        self._from_stereo = False
+        self._only_frame: Frame | None = None  # if the requested piece starts from one frame
 
     @property
     def reason(self) -> str:
@@ -56,10 +59,10 @@ class MapInitializer:
         self._candidates = {}
         self._before_map = []
 
-    def add_frame(self, world: Snapshot, frame: Frame, dead_reckoned: RelativePose | None) -> bool:
+    def add_frame(self, world: Snapshot, frame: Frame, dead_reckoned: TrackedPose | None) -> bool:
         """Take a frame, and return whether it completed views that have now gone to the mapper.
 
-        If the wheels have `dead_reckoned` the frame's pose from the map, the new piece joins that map's world.
+        If the wheels or the depth have `dead_reckoned` the frame's pose from the map, the new piece joins that map's world.
         """
         self._initializer.floor, self._initializer.mount_is_proven = world.calibrated.floor, bool(world.keyframes)
         self._add_candidate(world, frame, dead_reckoned)
@@ -70,18 +73,21 @@ class MapInitializer:
         self._drop_candidates_before(history[0][0] if history else frame.timestamp)
         if self._thread.backlog:
             return False
+        origin, slide_m, _ = self._candidates[(views.frames[0] if views else frame).timestamp]
         if views:
-            job = partial(self._mapper.initialize, views, self._candidates[views.frames[0].timestamp].origin)
+            job = partial(self._mapper.initialize, views, origin, slide_m)
         elif frame.right is not None and self.reason != TOO_FEW_CORNERS:
-            job = partial(self._mapper.initialize_from_stereo, frame, self._candidates[frame.timestamp].origin)
+            job = partial(self._mapper.initialize_from_stereo, frame, origin, slide_m)
+        elif can_start_from_depth(frame, self._fast_threshold, first=not world.keyframes):
+            job = partial(self._mapper.initialize_from_depth, frame, origin, slide_m)
         else:
             return False
         self._first_keyframe = len(world.keyframes)
-        self._from_stereo = views is None
+        self._only_frame = None if views else frame
         self._thread.submit(job, join_frames=1)
         return True
 
-    def follow(self, world: Snapshot, frame: Frame, dead_reckoned: RelativePose | None) -> None:
+    def follow(self, world: Snapshot, frame: Frame, dead_reckoned: TrackedPose | None) -> None:
         """Keep the corners tracked while the mapper works, so that this frame gets a pose afterwards too."""
         self._add_candidate(world, frame, dead_reckoned)
         self._initializer.follow(frame)
@@ -95,22 +101,25 @@ class MapInitializer:
         if len(world.keyframes) == first:
             return None
         self._log_frames_before_map(world, first)
-        history = [(world.keyframes[first].timestamp, None)] if self._from_stereo else self._initializer.history
+        history = [(world.keyframes[first].timestamp, None)] if self._only_frame else self._initializer.history
         prior = log_initial_frames(world, first, history, self._initializer.lens, self._log)
-        return TrackerStart(prior, self._candidates[prior.timestamp].dead_reckoning, len(world.keyframes) - 1)
+        dead_reckoning = self._candidates[prior.timestamp].dead_reckoning
+        return TrackerStart(prior, dead_reckoning, len(world.keyframes) - 1, self._only_frame)
 
-    def _add_candidate(self, world: Snapshot, frame: Frame, dead_reckoned: RelativePose | None) -> None:
-        origin = dead_reckoned or self._pose_in_new_world(world, frame.dead_reckoning)
-        self._candidates[frame.timestamp] = _Candidate(origin, frame.dead_reckoning)
+    def _add_candidate(self, world: Snapshot, frame: Frame, dead_reckoned: TrackedPose | None) -> None:
+        origin = dead_reckoned.relative if dead_reckoned else self._pose_in_new_world(world, frame)
+        slide_m = dead_reckoned.slide_m if dead_reckoned else 0.0
+        self._candidates[frame.timestamp] = _Candidate(origin, slide_m, frame.dead_reckoning)
 
     def _drop_candidates_before(self, oldest: float) -> None:
         while (timestamp := next(iter(self._candidates))) < oldest:
             del self._candidates[timestamp]
 
-    def _pose_in_new_world(self, world: Snapshot, now: DeadReckoning) -> Array:
+    def _pose_in_new_world(self, world: Snapshot, frame: Frame) -> Array:
         """Return `T_camera_world` in a world that starts where the robot first stood, if the wheels have kept count."""
         if (floor := world.calibrated.floor) is None:
-            return first_camera_pose(None)
+            return first_camera_pose(frame.seen_floor)
+        now = frame.dead_reckoning
         if world.keyframes or (self._before_map and not now.since(self._before_map[-1]).has_travel):
             self._before_map = []
         self._before_map.append(now)

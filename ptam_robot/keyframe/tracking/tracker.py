@@ -17,6 +17,7 @@ from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, log, make_pose
 from ptam_robot.geometry.shutter import NEGLIGIBLE_TURN_RAD, READOUT, ROLLING, SHAKE, TURN_RATE, with_motion
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.keyframe.tracking.depth_odometer import AlignedPose, DepthOdometer, fused
 from ptam_robot.keyframe.tracking.wheel_check import Sensed, WheelCheck
 from ptam_robot.map.neighbourhood import (
     RelativePose,
@@ -55,6 +56,7 @@ class TrackerStart(NamedTuple):
     prior: MotionPrior
     dead_reckoning: DeadReckoning  # at the time of that pose
     keyframe: int  # one that is near it
+    frame: Frame | None = None  # the one that has the pose, if it is still at hand
 
 
 class TrackedPose(NamedTuple):
@@ -68,6 +70,7 @@ class TrackedPose(NamedTuple):
     frame: Frame  # with the lens that the fix's rays refer to, which holds the camera's motion during the readout
     slipped: bool = False  # whether the fix has overruled the wheels
     on_floor: bool = False  # whether the map's floor has given the pose, where its points gave no fix
+    slide_m: float = 0.0  # as in `AlignedPose`, if the depth image has given the pose
 
     @property
     def measured(self) -> bool:
@@ -87,6 +90,9 @@ class Tracker:
         self._localiser = Localiser(world, settings)
         self._floor = floor
         self._wheel_check = WheelCheck()
+        self._depth_odometer = DepthOdometer()
+        if start.frame:
+            self._depth_odometer.moved(start.frame, np.eye(4), np.zeros((6, 6)), measured=True)
         self._neighbourhood: Array | None = None
         # These describe the last frame that had a pose.
         self._prior = start.prior
@@ -110,7 +116,7 @@ class Tracker:
         return self.world.calibrated.T_sensors_camera
 
     def track(self, frame: Frame) -> TrackedPose | None:
-        """Return the frame's pose from the image or else from the wheels, or None if neither gives one."""
+        """Return the frame's pose from the image, or else from the wheels or the depth, or None if none gives one."""
         motion = frame.dead_reckoning.since(self._dead_reckoning).scaled(self.world.calibrated.wheel_scale)
         frame = frame.with_lens(with_motion(frame.pyramid.lens, -self._prior.velocity[3:]))
         sensed, slipped = self._predict_from_sensors(frame, motion), False
@@ -122,6 +128,15 @@ class Tracker:
             )
             if fix is None:
                 return self._follow_floor(frame, sensed) or self._coast(frame, motion, sensed)
+        elif self.metric and (fix is None or fix.found < _STRONG_FIX_INLIERS):
+            guess = self._prior.predict(frame.timestamp) if sensed is None else sensed
+            aligned = self._depth_odometer.locate(
+                frame, self._prior.T_camera_world, fix.fit.T_camera_world if fix else guess
+            )
+            if aligned and fix is None:
+                return self._follow_floor(frame, aligned.T_camera_world) or self._coast_on_depth(frame, aligned)
+            if aligned and fix and frame.depth:
+                fix = fused(fix, aligned)
         if fix:
             return self._accept(frame, fix)._replace(slipped=slipped)
         if frame.timestamp - self._prior.timestamp < _MAX_UNSENSED_S and (
@@ -263,7 +278,17 @@ class Tracker:
         self._move_to(frame, sensed, P + np.diag(added * (2 * np.sqrt(P.diagonal()) + added)))
         return TrackedPose(sensed, self.relative_pose(), self._covariance, None, None, frame)
 
-    def _move_to(self, frame: Frame, T_camera_world: Array, covariance: Array) -> None:
+    def _coast_on_depth(self, frame: Frame, aligned: AlignedPose) -> TrackedPose:
+        self.frames_without_fix += 1
+        self._matches = Matches.blank(0)
+        pose, covariance, slide_m = aligned
+        self._move_to(frame, pose, covariance, by_depth=True)
+        return TrackedPose(pose, self.relative_pose(), covariance, None, None, frame, slide_m=slide_m)
+
+    def _move_to(self, frame: Frame, T_camera_world: Array, covariance: Array, by_depth: bool = False) -> None:
+        if frame.depth_age_s < np.inf:
+            T_latest_camera = self._prior.T_camera_world @ invert(T_camera_world)
+            self._depth_odometer.moved(frame, T_latest_camera, covariance, measured=not by_depth)
         self._prior.update(frame.timestamp, T_camera_world)
         self._dead_reckoning = frame.dead_reckoning
         self._covariance = covariance

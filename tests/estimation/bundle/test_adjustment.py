@@ -42,6 +42,7 @@ def true_problem(rng, keyframes=8, points=400, stereo=False):
         first,
         keyframe,
         side > 0,
+        side < 0,
         rays,
         weight,
         Constraints.blank(0) if stereo else joined(lengths),
