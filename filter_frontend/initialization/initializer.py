@@ -36,7 +36,7 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import bearings
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.point_creation import points_at
-from ptam_robot.map.tables import rows
+from ptam_robot.map.tables import Points, rows
 from ptam_robot.rig import Target
 from ptam_robot.vision.depth import DepthImage
 from ptam_robot.vision.thumbnail import make_thumbnail
@@ -145,12 +145,14 @@ class FilterInitializer:
         return self._from_one_frame(frame, cameras, corners, "stereo")
 
     def _from_depth(self, frame: Frame, depth: DepthImage, cameras: list[CameraView]) -> StartedFilter | None:
-        if not can_start_from_depth(frame, TrackingSettings().fast_threshold, not self._map_writer.draft.keyframes):
+        if not can_start_from_depth(
+            frame, self._floor, TrackingSettings().fast_threshold, not self._map_writer.draft.keyframes
+        ):
             return None
         bound = self._setup.settings.max_landmarks
         corners = detect_corners(frame.pyramid, np.zeros((0, 2)), bound, bound)
         return self._from_one_frame(
-            frame, cameras, rows(corners, give_depths(corners, depth, frame.pyramid.lens)), "depth"
+            frame, cameras, rows(corners, give_depths(corners, depth, frame.pyramid, self._floor)), "depth"
         )
 
     def _from_one_frame(self, frame: Frame, cameras: list[CameraView], corners: Points, source: str) -> StartedFilter:

@@ -139,7 +139,7 @@ class LandmarkManager:
         initializer = self._initializer
         taken = np.vstack([taken, initializer.candidate_pixels()])
         corners = management.detect_corners(left.pyramid, taken, self._room(), self._settings.max_landmarks)
-        known = give_depths(corners, depth, left.pyramid.lens)
+        known = give_depths(corners, depth, left.pyramid, self._floor)
         initializer.add_stereo_landmarks(rows(corners, known), left)
         initializer.offer(rows(corners, np.flatnonzero(~known)[: initializer.corners_wanted(self._room())]), context)
 

@@ -26,11 +26,11 @@ _IMAGE_DOWN = np.array([0.0, 1.0, 0.0])
 
 
 def find_floor(cells: Surfaces, expected: Floor | None) -> Floor | None:
-    """Return the floor that these cells show. The robot's origin and heading on it are as `expected`, if that is given."""
+    """Return the floor that these cells show. The robot's origin and heading on it are those of `expected`."""
     down = expected.down if expected else _IMAGE_DOWN
     count, cells = len(cells.rho), rows(cells, cells.known)
     normals, rays = cells.normals, homogeneous(cells.ray)
-    level = np.flatnonzero(normals @ down > np.cos(_MAX_TILT_RAD))
+    level = np.flatnonzero(faces_up(normals, expected))
     if len(level) < _MIN_FLOOR_SHARE * count:
         return None
     # A plane p is its normal over its distance, so that its inverse depth along a ray is p · ray.
@@ -46,6 +46,11 @@ def find_floor(cells: Surfaces, expected: Floor | None) -> Floor | None:
     upright = planes @ down > np.cos(_MAX_TILT_RAD) * np.linalg.norm(planes, axis=1)
     support *= upright & (beneath <= _MAX_BENEATH_RATIO * support)
     return floor_at(planes[support.argmax()], expected) if support.max() >= _MIN_FLOOR_SHARE * count else None
+
+
+def faces_up(normals: Array, floor: Floor | None) -> Array:
+    """Return which surfaces lie about as the floor does."""
+    return normals @ (floor.down if floor else _IMAGE_DOWN) > np.cos(_MAX_TILT_RAD)
 
 
 def floor_at(plane: Array, like: Floor | None) -> Floor:

@@ -68,5 +68,6 @@ class DepthStreamCheck(FrameCheck):
                 frame.timestamp,
                 f"the depth's unit seems wrong: it puts the floor {seen.height_m:.3g} m below the camera and the rig "
                 f"{given.height_m:.3g} m, so it is left out; {'multiply' if error > 0 else 'divide'} "
-                f"depth.units_per_metre by {_UNIT_RATIOS[misfits.argmin()]} (millimetres are 1000), or correct the height",
+                f"depth.units_per_metre by {_UNIT_RATIOS[misfits.argmin()]} (millimetres are 1000), or correct the "
+                "mount's height",
             )

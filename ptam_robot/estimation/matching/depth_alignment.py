@@ -100,7 +100,7 @@ def _pair(fixed: _Planes, moving: _Planes, T: Array) -> _Pairs:
 
 
 def _solve(pairs: _Pairs, window_ratio: float) -> tuple[Array, Array]:
-    """Return one Gauss-Newton step in the directions that the surfaces fix, and the square root of their information."""
+    """Return one Gauss-Newton step in the directions that the surfaces fix, and their weight."""
     weight = 1 / (pairs.sigma**2 + (pairs.distance / window_ratio) ** 2)
     J = np.hstack([pairs.normal, np.cross(pairs.offset, pairs.normal)])
     # A cell's displacement by each unknown, times the noise in its normal, is the information that is not there.

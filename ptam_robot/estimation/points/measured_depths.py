@@ -2,18 +2,24 @@
 
 import numpy as np
 
+from ptam_robot.estimation.depth_floor import faces_up
+from ptam_robot.estimation.floor_odometry.plain_view import is_plain
 from ptam_robot.estimation.scale import ScaleMeasurement, put_in_metres
+from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import DEPTH, Matches, Points, rows
 from ptam_robot.vision.depth import DepthImage
+from ptam_robot.vision.pyramid import Pyramid
 
 # A depth that is further from the point's than these deviations plus this share is of another surface: the point is a
 # reflection in it, or lies behind glass, or is the corner of an outline.
 _GATE_SIGMAS = 3
 _GATE_SHARE = 0.03
+# A point whose own depth is more uncertain than this share would pass that gate anyway, so it waits.
+_MAX_GATED_SIGMA_SHARE = 0.1
 # The map's scale is measured on at least this many points whose own depths are known to this share.
 _MIN_SCALE_POINTS = 10
 _MAX_SCALE_SIGMA_SHARE = 0.2
@@ -22,10 +28,15 @@ _MIN_SCALE_SIGMA = 0.005
 _MAX_SCALE_SCATTER = 0.1
 
 
-def give_depths(points: Points, depth: DepthImage, lens: Array) -> Array:
-    """Write the depth, its sigma and the slope into those of an image's points that have one, and return which do."""
-    found = depth.along(lens, points.xy_rho[:, :2])
+def give_depths(points: Points, depth: DepthImage, pyramid: Pyramid, floor: Floor | None) -> Array:
+    """Write the depth, its sigma and the slope into those of an image's points that have one, and return which do.
+
+    On a plain floor most corners are reflections, which lie beneath it. So there only parallax may give a depth.
+    """
+    found = depth.along(pyramid.lens, points.xy_rho[:, :2])
     known = found.known
+    if is_plain(pyramid, True):
+        known &= ~faces_up(found.normals, floor)
     points.xy_rho[known, 2], points.sigma[known] = found.rho[known], found.sigma[known]
     points.slope[known] = found.slope[known]
     return known
@@ -50,6 +61,7 @@ def observe_depths(draft: Draft, keyframe: int, depth: DepthImage, lens: Array) 
     # A scale that has drifted must not shut out the very depths that would put it right.
     rho = np.where(points.anchor[ids] < keyframe, rho / (scale.metres_per_unit if scale else 1.0), rho)
     kept = np.abs(rho - found.rho) < _GATE_SIGMAS * np.hypot(sigma, found.sigma) + _GATE_SHARE * found.rho
+    kept &= sigma < _MAX_GATED_SIGMA_SHARE * found.rho
     observed = Matches.blank(len(ids))._replace(point=ids)
     observed.ray[:, 0], observed.weight[:, 0, 0] = found.rho, 1 / found.sigma
     draft.observe(keyframe, rows(observed, kept), DEPTH)

@@ -102,8 +102,8 @@ def find_new_points(
         else:
             max_rho = _GUESSED_SEARCH_RANGE_RATIO * rho
     new = _candidates(pyramid, keyframe, taken, taken_levels, settings)
-    if depth:
-        new.views[give_depths(new, depth, pyramid.lens)] = 1
+    measured = give_depths(new, depth, pyramid, floor) if depth else np.zeros(len(new.views), bool)
+    new.views[measured] = 1
     observations = []
     for rank, view in enumerate(views):
         found = [_find_again(new, view.pyramid, view.T_view_keyframe)]
@@ -112,7 +112,8 @@ def find_new_points(
                 _find_first(new, view.pyramid, view.T_view_keyframe, max_rho, floor, known, settings.rejection)
             )
         observations.append((view, joined(found)))
-    kept = (new.views > 0) & (new.misses <= new.views)
+    # A corner that no other image shows at its measured depth is a reflection, or is on something that moves.
+    kept = (new.views > 0) & (new.misses <= new.views) & ~(measured & (new.views == 1) & (new.misses > 0))
     new.xy_rho[:, 2] = np.maximum(new.xy_rho[:, 2], 0)
     new.views[:], new.misses[:] = 0, 0  # The map counts the views itself when the observations are inserted.
     ids = np.cumsum(kept) - 1

@@ -32,8 +32,12 @@ _REPORTED_HEIGHT_ERROR_SHARE = 0.06
 # and if its world was begun on that floor to within this angle.
 _MAX_SLIDE_SHARE = 0.15
 _MAX_WORLD_TILT_RAD = np.radians(5)
-# The turns show how far the camera is ahead of the axle once their squares add up to this. A smaller error is left.
-_MIN_SQUARED_TURNS = 0.02
+# A step that turns this far, over no more than this travel, is an arc. Its slide then shows how far the camera is ahead
+# of the axle. It takes so many such steps to move the mount, and a smaller error is left.
+_ARC_TURNS_RAD = (0.07, 0.5)
+_MAX_ARC_HEIGHTS = 0.5
+_MIN_ARCS = 3
+_KEPT_ARCS = 30
 _MAX_LEVER_ARM_ERROR_HEIGHTS = 0.05
 
 
@@ -43,31 +47,37 @@ class DepthMount:
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
         self._planes: deque[tuple[int, Array]] = deque(maxlen=_WINDOW_KEYFRAMES)
+        self._lever_arms_m: deque[float] = deque(maxlen=_KEPT_ARCS)
+        self.has_seen_floor = False
+        """Whether the mount's tilt is the depth's, so that the motion can no longer overrule it."""
 
     def better_floor(self, keyframe: int, frame: Frame) -> Floor | None:
         """Take a keyframe, and return the mount that the depth shows if the map has none or one that is far from it."""
         draft, floor = self._draft, self._draft.calibrated.floor
+        if floor and draft.calibrated.given.mount is None and (moved := self._with_lever_arm(keyframe, floor)):
+            return moved
         if frame.depth is None or (seen := find_floor(frame.depth.cells(draft.lenses[keyframe]), floor)) is None:
             return None
         if self._planes and draft.segment[self._planes[-1][0]] != draft.segment[keyframe]:
             self._planes.clear()
         self._planes.append((keyframe, seen.down / seen.height_m))
         if floor and keyframe == 0 and _height_error(seen, floor) < math.log(_MAX_FIRST_HEIGHT_RATIO):
+            self.has_seen_floor = True
             return seen if _differ(seen, floor) else None
         if (steady := self._steady_floor(floor)) is None:
             return None
+        self.has_seen_floor = True
         given = draft.calibrated.given.mount
         if given and _height_error(steady, Floor(given.T_robot_camera)) > _REPORTED_HEIGHT_ERROR_SHARE:
             report_in_map(
                 draft,
                 "mount",
                 f"the camera's height is not as the rig says: the depth gives {steady.height_m:.3g} m, and the rig has "
-                f"{given.position[2]:.3g}; the run goes by the depth, so use its rig_refined.yaml, or check the depth's unit",
+                f"{given.position[2]:.3g}; the run goes by the depth, so use its rig_refined.yaml, or check the "
+                "depth's unit",
             )
         if floor is None:
             return steady if self._is_on_a_robot(steady) else None
-        if given is None and (moved := self._with_lever_arm(steady)):
-            return moved
         return steady if _differ(steady, floor) else None
 
     def _steady_floor(self, like: Floor | None) -> Floor | None:
@@ -80,25 +90,24 @@ class DepthMount:
         scatter = np.linalg.norm(planes - plane, axis=1).max() * floor.height_m
         return floor if scatter < _MAX_SCATTER_SHARE and travel_m > _MIN_TRAVEL_HEIGHTS * floor.height_m else None
 
-    def _steps(self, floor: Floor) -> Array:
-        """Return the twists between the latest keyframes, of a robot with this mount."""
-        pairs = pairwise(keyframe for keyframe, _ in self._planes)
-        return np.array([log(robot_motion(floor.T_robot_camera, self._draft.relative_pose(*pair))) for pair in pairs])
-
     def _is_on_a_robot(self, floor: Floor) -> bool:
         # A gyro's readings are integrated in its own frame until there is a mount, and cannot change frames on the way.
         if self._draft.calibrated.given.gyro_rotation_deg is not None:
             return False
-        ahead, left = np.abs(self._steps(floor)[:, :2]).sum(axis=0)
+        pairs = pairwise(keyframe for keyframe, _ in self._planes)
+        steps = [log(robot_motion(floor.T_robot_camera, self._draft.relative_pose(*pair)))[:2] for pair in pairs]
+        ahead, left = np.abs(steps).sum(axis=0)
         up = -floor.down @ self._draft.T_keyframe_world[self._planes[-1][0], :3, 2]
         return bool(left < _MAX_SLIDE_SHARE * ahead and up > np.cos(_MAX_WORLD_TILT_RAD))
 
-    def _with_lever_arm(self, floor: Floor) -> Floor | None:
-        """Return the mount whose origin does not slide sideways in the latest turns, if this one's does."""
-        left, turn = self._steps(floor)[:, [1, 5]].T
-        if turn @ turn < _MIN_SQUARED_TURNS:
-            return None
-        error_m = float(left @ turn / (turn @ turn))
+    def _with_lever_arm(self, keyframe: int, floor: Floor) -> Floor | None:
+        """Take the step to a keyframe. Return the mount whose origin does not slide in turns, if this one's does."""
+        draft, lever_arm_m = self._draft, floor.T_robot_camera[0, 3]
+        ahead, left, turn = log(robot_motion(floor.T_robot_camera, draft.relative_pose(keyframe - 1, keyframe)))[[0, 1, 5]]
+        is_arc = _ARC_TURNS_RAD[0] < abs(turn) < _ARC_TURNS_RAD[1] and abs(ahead) < _MAX_ARC_HEIGHTS * floor.height_m
+        if is_arc and draft.segment[keyframe - 1] == draft.segment[keyframe]:
+            self._lever_arms_m.append(lever_arm_m + left / turn)
+        error_m = np.median(self._lever_arms_m) - lever_arm_m if len(self._lever_arms_m) >= _MIN_ARCS else 0.0
         if abs(error_m) < _MAX_LEVER_ARM_ERROR_HEIGHTS * floor.height_m:
             return None
         return Floor(make_pose(np.eye(3), np.array([error_m, 0, 0])) @ floor.T_robot_camera)

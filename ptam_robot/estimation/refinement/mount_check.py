@@ -158,6 +158,14 @@ class MountCheck:
         return known_points_in(self._draft, keyframe, _MAX_DEPTH_SIGMA_SHARE) @ axis
 
 
+def with_heading(floor: Floor, other: Floor) -> Floor | None:
+    """Return the mount with its own tilt and the other's heading, or None if the headings are about the same."""
+    up = -floor.down
+    ahead = np.cross(np.cross(up, other.T_robot_camera[0, :3]), up)
+    yawed = ahead @ floor.T_robot_camera[0, :3] < np.cos(_MAX_YAW_ERROR_RAD) * np.linalg.norm(ahead)
+    return _with_axes(floor, ahead, up) if yawed else None
+
+
 def _with_axes(floor: Floor, ahead: Array, up: Array) -> Floor:
     """Return the mount at the same position whose x and z axes are these perpendicular vectors of the camera's."""
     x, z = ahead / np.linalg.norm(ahead), up / np.linalg.norm(up)

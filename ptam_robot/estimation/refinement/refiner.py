@@ -18,7 +18,7 @@ from ptam_robot.estimation.refinement.floor_distances import FloorDistances
 from ptam_robot.estimation.refinement.floor_planes import FloorPlanes
 from ptam_robot.estimation.refinement.global_adjustment import GlobalAdjustment
 from ptam_robot.estimation.refinement.motions import KeyframeInput, MeasuredMotions
-from ptam_robot.estimation.refinement.mount_check import MountCheck
+from ptam_robot.estimation.refinement.mount_check import MountCheck, with_heading
 from ptam_robot.estimation.refinement.priors import CalibrationPriors
 from ptam_robot.estimation.refinement.rig_findings import report_rig
 from ptam_robot.estimation.refinement.ruler_check import RulerCheck
@@ -222,9 +222,12 @@ class Refiner:
         motion = latest.frame.dead_reckoning.since(previous.frame.dead_reckoning).by_sensors()
         self._mount.add_step(previous.keyframe, latest.keyframe, motion, rho)
         better, (own, nearest) = self._mount.better_floor(floor, self._rulers.have_agreed), images()[:2]
-        if not (better := self._mount.floor_overhead(better or floor, *own, nearest, rho) or better):
-            return
-        self._remount(better, revoke=self._options.floor_scale)
+        if self._depth_mount and self._depth_mount.has_seen_floor:
+            better = with_heading(floor, better) if better else None
+        else:
+            better = self._mount.floor_overhead(better or floor, *own, nearest, rho) or better
+        if better:
+            self._remount(better, revoke=self._options.floor_scale)
 
     def _remount(self, floor: Floor, revoke: bool = False) -> None:
         """Replace the mount. With `revoke`, drop what was measured on the floor of the old one."""

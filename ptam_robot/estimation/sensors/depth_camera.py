@@ -42,7 +42,7 @@ class DepthCamera:
         self._unit_is_checked = False
 
     def image(self, raw: Array, timestamp: float, stamped: float | None) -> DepthImage | None:
-        """Return the depth for the image of this `timestamp`, or None if it is empty or was `stamped` too far from that."""
+        """Return the depth for the image of this `timestamp`, unless it is empty or was `stamped` too far from it."""
         raw = self._checked(raw)
         sample = raw[::_SAMPLE_STEP_PX, ::_SAMPLE_STEP_PX]
         if len(known := sample[np.isfinite(sample) & (sample > 0)]) < _MIN_KNOWN_SHARE * sample.size:
@@ -65,9 +65,8 @@ class DepthCamera:
             )
         if raw.ndim < 2 or raw.shape[2:] not in ((), (1,)) or raw.size == 0:
             raise InputError(f"the depth image has shape {raw.shape}; give one channel")
-        raw = raw.reshape(raw.shape[:2])
         self._check_size(raw.shape[1], raw.shape[0])
-        return raw
+        return raw.reshape(raw.shape[:2])
 
     def _check_size(self, width: int, height: int) -> None:
         own, (image_width, image_height) = self._depth.camera, self._camera.size

@@ -6,6 +6,7 @@ from collections import deque
 import numpy as np
 
 from ptam_robot.estimation.findings import Findings, wheel_scale_message
+from ptam_robot.estimation.floor_odometry.depth_turns import DepthTurns
 from ptam_robot.estimation.floor_odometry.reckoning import FloorReckoning
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.sensors.calibration import LinearErrors
@@ -73,6 +74,7 @@ class Odometer:
         self._before = DeadReckoning(0.0, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))  # at the frame before that
         self._step = Step(np.zeros(6), 0.0, False, False)  # between the two, by the sensors alone
         self._floor = FloorReckoning()
+        self._depth_turns = DepthTurns()
         self._seen_rate: Array | None = None  # the robot's twist for each second, as the camera last saw it
         self._window_start: DeadReckoning | None = None
         self._window_twist = np.zeros(6)  # the robot's motion in the window, as the camera saw it
@@ -109,6 +111,8 @@ class Odometer:
         """Return the latest frame with what the floor's image adds to its dead reckoning, if the view is plain."""
         sensed, elapsed_s = self._step, self._elapsed_s
         step = self._floor.combined(frame.pyramid, calibration, sensed, elapsed_s, self._seen_rate, through_spot_turns)
+        if frame.depth_age_s < np.inf:
+            step = self._depth_turns.corrected(frame, calibration, step)
         if step is None:
             return frame
         # The floor's image has the camera's own clock.

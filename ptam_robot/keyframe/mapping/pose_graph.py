@@ -109,7 +109,7 @@ def _add_edges(optimizer: Any, vertices: dict[int, Any], draft: Draft, loop: Loo
     # The median is added to every link's bound, so that a link of no length, as in a turn on the spot, is not rigid.
     median_length = float(np.median(lengths)) + 1e-9
     visual_scale_sigma = _METRIC_SCALE_SIGMA if draft.scale_sources[segment] else _UNSCALED_SCALE_SIGMA
-    for a, b, dead_reckoned, length, angle in zip(*links, lengths, angles, strict=True):
+    for a, b, dead_reckoned, length, angle in zip(*links[:3], lengths, angles, strict=True):
         scale_sigma = _DEAD_RECKONED_SCALE_SIGMA if dead_reckoned else visual_scale_sigma
         connect(a, b, _similarity(poses[b] @ invert(poses[a]), 1.0), (angle, length + median_length, scale_sigma))
     closing = _similarity(loop.T_keyframe_world @ invert(poses[loop.earlier]), loop.scale)

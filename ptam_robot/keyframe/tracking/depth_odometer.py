@@ -9,7 +9,7 @@ from ptam_robot.estimation.matching.depth_alignment import align
 from ptam_robot.estimation.matching.localiser import Fix
 from ptam_robot.estimation.matching.pose_solver import PoseFit
 from ptam_robot.estimation.mount import lever_arm_jacobian
-from ptam_robot.geometry.poses import exp, invert, log
+from ptam_robot.geometry.poses import exp, invert, log, orthonormalised
 from ptam_robot.kernels.arrays import Array
 
 # Frames are aligned with one reference, so that their errors do not add up, until the camera has moved this far.
@@ -43,7 +43,7 @@ class DepthOdometer:
 
     def moved(self, frame: Frame, T_latest_camera: Array, covariance: Array, measured: bool) -> None:
         """Take the pose that the tracker has settled on. It is `measured` unless it is this odometer's own."""
-        T = self._T_reference_latest = self._T_reference_latest @ T_latest_camera
+        T = self._T_reference_latest = orthonormalised(self._T_reference_latest @ T_latest_camera)
         if measured:
             self._complete_s = frame.timestamp
         if frame.depth and (measured or self._reference is None or _is_far(T)):
@@ -65,7 +65,7 @@ class DepthOdometer:
         F = lever_arm_jacobian(axes[:3, :3] @ T[:3, 3])
         covariance = F @ self._covariance @ F.T + axes @ np.linalg.inv(weight.T @ weight + np.diag(prior**-2)) @ axes.T
         slide_m = float(np.sqrt(covariance[:3, :3].trace()))
-        return AlignedPose(invert(T) @ T_reference_world, covariance, slide_m) if slide_m < _MAX_SLIDE_M else None
+        return AlignedPose(orthonormalised(invert(T) @ T_reference_world), covariance, slide_m) if slide_m < _MAX_SLIDE_M else None
 
 
 def fused(fix: Fix, aligned: AlignedPose) -> Fix:

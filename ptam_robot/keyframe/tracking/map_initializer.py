@@ -62,7 +62,7 @@ class MapInitializer:
     def add_frame(self, world: Snapshot, frame: Frame, dead_reckoned: TrackedPose | None) -> bool:
         """Take a frame, and return whether it completed views that have now gone to the mapper.
 
-        If the wheels or the depth have `dead_reckoned` the frame's pose from the map, the new piece joins that map's world.
+        If the frame's pose has been `dead_reckoned` from the map, the new piece joins that map's world.
         """
         self._initializer.floor, self._initializer.mount_is_proven = world.calibrated.floor, bool(world.keyframes)
         self._add_candidate(world, frame, dead_reckoned)
@@ -78,7 +78,7 @@ class MapInitializer:
             job = partial(self._mapper.initialize, views, origin, slide_m)
         elif frame.right is not None and self.reason != TOO_FEW_CORNERS:
             job = partial(self._mapper.initialize_from_stereo, frame, origin, slide_m)
-        elif can_start_from_depth(frame, self._fast_threshold, first=not world.keyframes):
+        elif can_start_from_depth(frame, world.calibrated.floor, self._fast_threshold, first=not world.keyframes):
             job = partial(self._mapper.initialize_from_depth, frame, origin, slide_m)
         else:
             return False
