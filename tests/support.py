@@ -32,12 +32,17 @@ def frames_of(simulator, step=2, stop=None):
     ]
 
 
-def run_slam(rig, frames, odometry=(), gyro=(), **options):
+def run_slam(rig, frames, odometry=(), gyro=(), depths=None, **options):
+    """`depths` has a depth image or None for each frame."""
     with Slam(rig, **options) as slam:
         for table, add in ((odometry, slam.add_odometry), (gyro, slam.add_gyro)):
             for row in table:
                 add(*row)
-        estimates = [slam.track(*frame) for frame in frames]
+        estimates = (
+            [slam.track(*frame) for frame in frames]
+            if depths is None
+            else [slam.track(*frame, depth=depth) for frame, depth in zip(frames, depths, strict=True)]
+        )
     states = [estimate.state for estimate in estimates]
     system = slam._system
     return SimpleNamespace(

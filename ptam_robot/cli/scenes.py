@@ -12,7 +12,12 @@ from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.experiments.evaluation.reference import resampled
 from ptam_robot.io.pipeline.run_folder import check_folder
 from ptam_robot.io.pipeline.session import Watcher
-from ptam_robot.io.recordings.recording_writer import RECORDING_FILES, remove_recording
+from ptam_robot.io.recordings.recording_writer import (
+    RECORDING_FILES,
+    check_no_other_depth,
+    has_saved_depth,
+    remove_recording,
+)
 from ptam_robot.io.trajectory_file import read_trajectory, write_trajectory
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.support.errors import InputError
@@ -36,9 +41,11 @@ def record_scene(
     find_scene(scene)  # This refuses an unknown name before anything is compiled or removed.
     if not is_simulated(out) and any((out / name).exists() for name in RECORDING_FILES):
         raise InputError(f"{out}: it holds a recording that was not simulated; choose another --out")
-    check_folder(out, RECORDING_FILES, overwrite)
+    if "depth" in sensors:
+        check_no_other_depth(out)
+    check_folder(out, (*RECORDING_FILES, "depth.txt") if has_saved_depth(out) else RECORDING_FILES, overwrite)
     prepare_kernels()
-    simulator = Simulator(scene, seed, stereo="stereo" in sensors)
+    simulator = Simulator(scene, seed, stereo="stereo" in sensors, depth="depth" in sensors)
     frames = len(simulator.timestamps[:max_frames])
     remove_recording(out)
     with progress_bar() as bar:

@@ -14,7 +14,7 @@ def simulate(
     scene: Annotated[str, Argument(help="room (the demo's lap), square, corridor, loop, hazards, stairs or office.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the recording.")],
     seed: Seed = 0,
-    sensors: Annotated[str, Option(metavar="LIST", help="Any of camera,stereo,odometry,gyro.")] = "camera",
+    sensors: Annotated[str, Option(metavar="LIST", help="Any of camera,stereo,depth,odometry,gyro.")] = "camera",
     max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Render only the first N frames.")] = None,
     overwrite: Overwrite = False,
 ) -> None:

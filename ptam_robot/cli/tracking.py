@@ -14,7 +14,7 @@ from ptam_robot.io.pipeline.inputs import Inputs
 from ptam_robot.io.pipeline.run_folder import RUN_FILES, check_folder
 from ptam_robot.io.pipeline.session import Session
 from ptam_robot.io.recordings.footage import ImageFiles
-from ptam_robot.io.recordings.recording_writer import RECORDING_FILES
+from ptam_robot.io.recordings.recording_writer import RECORDING_FILES, has_saved_depth
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.writers import recorder
@@ -33,7 +33,9 @@ def check_out(out: Path, inputs: Inputs | None, overwrite: bool) -> None:
 
 def check_record(record: Path | None) -> None:
     """Refuse a --record path that is a file or holds a recording. Not even --overwrite replaces one."""
-    if record and (record.is_file() or any((record / name).exists() for name in RECORDING_FILES)):
+    if record and (
+        record.is_file() or any((record / name).exists() for name in RECORDING_FILES) or has_saved_depth(record)
+    ):
         raise InputError(f"{record}: a recording or a file is there, and is never replaced; choose another --record")
 
 

@@ -89,7 +89,7 @@ def recorder(folder: Path, rig: Rig) -> BackgroundWriter[InputFrame | Sample]:
         elif shutil.disk_usage(folder).free < _RESERVE_MB * 2**20:
             raise OSError(f"its disk has under {_RESERVE_MB} MB left")
         else:
-            writer.add_frame(item.timestamp, item.image, item.right)
+            writer.add_frame(item.timestamp, item.image, item.right, item.depth, item.depth_timestamp)
 
     return BackgroundWriter(f"the recording in {folder}", write, _MAX_QUEUED_ITEMS, _RECORDING_FLUSH_TIMEOUT_S)
 

@@ -29,7 +29,7 @@ def write_recording(
 ) -> None:
     """Write the first `frames` frames, their true poses, and the samples of those `sensors` that are named.
 
-    Right images are written if the simulator has a stereo rig. `on_frame` is called after each frame.
+    Right and depth images are written if the simulator's rig has those cameras. `on_frame` is called after each frame.
     """
     times = simulator.timestamps[:frames]
     writer = RecordingWriter(folder, simulator.rig, _TITLE)
@@ -40,10 +40,10 @@ def write_recording(
             table = read()
             writer.add_samples(name, table[table[:, 0] <= math.ceil(times[-1])])
 
-    def render(frame: int) -> tuple[float, Array, Array | None]:
+    def render(frame: int) -> tuple[float, Array, Array | None, Array | None]:
         left = simulator.image(frame)
         right = simulator.image(frame, right=True) if simulator.rig.stereo else None
-        return times[frame], left, right
+        return times[frame], left, right, simulator.depth_image(frame) if simulator.rig.depth else None
 
     with ThreadPoolExecutor() as pool:
         for start in range(0, len(times), _BATCH_FRAMES):

@@ -39,6 +39,10 @@ class Renderer:
         """Return the grey levels as floats, before exposure and noise. The `boxes` are as `scenes.box` makes them."""
         return _render(self._corner_rays, np.ascontiguousarray(T_world_camera), boxes, self._textures)
 
+    def surfaces(self, T_world_camera: Array, boxes: Array) -> Array:
+        """Return two images: the inverse depth, and the cosine between the ray and the normal. Zero is no surface."""
+        return _surfaces(self._corner_rays, np.ascontiguousarray(T_world_camera), boxes)
+
 
 @inner
 def _rotate(T: Matrix, x: float, y: float, z: float) -> _Vector3:
@@ -198,3 +202,24 @@ def _render(rays: Matrices, T: Matrix, boxes: Matrices, textures: Images) -> Mat
                     face = faces[r, c] if same else _MIXED_FACES
                     image[top + r, left + c] = _render_pixel(rays, T, boxes, textures, near, top + r, left + c, face)
     return image
+
+
+@kernel
+def _surfaces(rays: Matrices, T: Matrix, boxes: Matrices) -> Matrices:
+    """Cast a ray through the centre of each pixel, tile by tile, for `Renderer.surfaces`."""
+    height, width = rays.shape[0] - 1, rays.shape[1] - 1
+    found, box_buffer = np.zeros((2, height, width)), np.empty(len(boxes), np.int64)
+    for top in range(0, height, _TILE_PX):
+        for left in range(0, width, _TILE_PX):
+            tile = rays[top : top + _TILE_PX + 1, left : left + _TILE_PX + 1]
+            near = box_buffer[: _boxes_in_tile(tile, T, boxes, box_buffer)]
+            for v in range(top, min(top + _TILE_PX, height)):
+                for u in range(left, min(left + _TILE_PX, width)):
+                    x, y = (rays[v, u, 0] + rays[v + 1, u + 1, 0]) / 2, (rays[v, u, 1] + rays[v + 1, u + 1, 1]) / 2
+                    d = _rotate(T, x, y, 1.0)
+                    face = -1 if np.isnan(x) else _cast_ray(T, boxes, near, d)
+                    if face >= 0:
+                        axis = face % 3
+                        found[0, v, u] = d[axis] / (boxes[face // 3, int(d[axis] < 0), axis] - T[axis, 3])
+                        found[1, v, u] = abs(d[axis]) / np.sqrt(x * x + y * y + 1)
+    return found

@@ -10,10 +10,11 @@ import numpy as np
 from ptam_robot.experiments.simulation.drive import Drive
 from ptam_robot.experiments.simulation.renderer import Renderer
 from ptam_robot.experiments.simulation.scenes import SCENES, TEXTURE_COUNT, Scene, mirrored
+from ptam_robot.experiments.simulation.structured_light import UNITS_PER_METRE, measure_depth
 from ptam_robot.experiments.simulation.textures import make_textures
 from ptam_robot.geometry.camera import Camera
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.rig import Mount, Rig, Stereo
+from ptam_robot.rig import Depth, Mount, Rig, Stereo
 from ptam_robot.support.errors import InputError
 
 # The default camera is 65° wide with some barrel distortion. It is 0.45 m above the floor and looks 8° down.
@@ -29,7 +30,7 @@ _NOISE_SIGMA_GREYS = 2.0
 _EXPOSURE_PERIODS_S = [9.0, 2.3]
 _EXPOSURE_AMPLITUDES = [0.2, 0.06]
 # Each of these has its own stream of random numbers, so that adding a sensor changes nothing else.
-_WORLD, _IMAGES, _WHEELS, _GYRO = range(4)
+_WORLD, _IMAGES, _WHEELS, _GYRO, _DEPTH = range(5)
 
 
 def find_scene(scene: str) -> Callable[[np.random.Generator], Scene]:
@@ -43,7 +44,7 @@ class Simulator:
     """Gives the images, samples and true poses of a drive through a scene.
 
     They all follow from the arguments alone, so frames may be asked for in any order. `stereo` is the right camera, or
-    True for a copy of the left one beside it.
+    True for a copy of the left one beside it. With `depth`, the rig has a depth camera that is registered to the left.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Simulator:
         stereo: Stereo | bool = False,
         camera: Camera = _CAMERA,
         fps: float = _FPS,
+        depth: bool = False,
     ) -> None:
         self._seed = seed
         rng = self._random(_WORLD)
@@ -63,7 +65,7 @@ class Simulator:
         self._renderer = Renderer(camera, textures)
         self._right_renderer = Renderer(stereo.camera, textures) if isinstance(stereo, Stereo) else self._renderer
         self._exposure_phases = rng.uniform(0, 2 * np.pi, 2)
-        self.rig = Rig(camera, _MOUNT, fps=fps)
+        self.rig = Rig(camera, _MOUNT, fps=fps, depth=Depth(units_per_metre=UNITS_PER_METRE) if depth else None)
         if stereo:
             self.rig = replace(self.rig, stereo=Stereo(camera, (_BASELINE_M, 0.0, 0.0)) if stereo is True else stereo)
         self.timestamps = np.arange(int(self.drive.duration_s * fps) + 1) / fps
@@ -90,6 +92,15 @@ class Simulator:
         light = cv2.GaussianBlur(sharp.astype(np.float32), (5, 5), _BLUR_SIGMA_PX)
         noise = self._random(_IMAGES, frame, right).standard_normal(light.shape, np.float32)
         return np.clip(self._exposure(time) * light + _NOISE_SIGMA_GREYS * noise + 0.5, 0, 255).astype(np.uint8)
+
+    def depth_image(self, frame: int) -> Array:
+        """Render the depth of the frame with this index, as uint16 millimetres with zero for a hole."""
+        return self.depth_view(self.T_world_camera(frame), self.timestamps[frame], frame)
+
+    def depth_view(self, pose: Array, time: float, frame: int) -> Array:
+        """Render the depth at any pose, as `view` does the image. It has its own light, so darkness is no matter."""
+        rho, cosine = self._renderer.surfaces(pose, self._scene.boxes_at(time))
+        return measure_depth(rho, cosine, self._random(_DEPTH, frame))
 
     def odometry(self) -> Array:
         """Return the wheels' samples for the whole drive, as rows of time, x, y and yaw."""

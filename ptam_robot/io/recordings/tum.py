@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from ptam_robot.io.recordings.depth_list import stated_unit
 from ptam_robot.io.recordings.footage import DepthFiles
 from ptam_robot.io.recordings.listing import Listing, pair_by_time, read_index
 from ptam_robot.io.rigs.sections import Values
@@ -32,7 +33,8 @@ def list_tum(folder: Path) -> Listing | None:
     )
     if not (folder / "depth.txt").is_file():
         return Listing(files, timestamps, _known_camera(folder), right)
-    calibration = _known_camera(folder) | {"depth": {"units_per_metre": _DEPTH_UNITS_PER_METRE}}
+    unit = stated_unit(folder / "depth.txt") or _DEPTH_UNITS_PER_METRE
+    calibration = _known_camera(folder) | {"depth": {"units_per_metre": unit}}
     return Listing(files, timestamps, calibration, right, depth=DepthFiles(*read_index(folder / "depth.txt", folder)))
 
 
