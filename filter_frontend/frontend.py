@@ -58,7 +58,7 @@ class FilterFrontend:
         self._map_writer = MapWriter(context.shared)
         self._initializer = FilterInitializer(context, settings, self._map_writer)
         self._right = (PyramidBuilder(stereo.camera), stereo.T_left_right) if stereo else None
-        refine = settings.calibration.refine
+        refine = self._refine = settings.calibration.refine
         options = Options(
             refine and refine_lens, refine, settings.filter.floor_scale, axes and settings.filter.building_axes
         )
@@ -96,7 +96,9 @@ class FilterFrontend:
         self.revision = None
         frame = self._through_lens(frame)
         if self._follows_floor and frame.right is None:
-            frame = self._context.odometer.with_floor(frame, self.calibration, through_spot_turns=True)
+            frame = self._context.odometer.with_floor(
+                frame, self.calibration, through_spot_turns=True, refine=self._refine
+            )
         self._right_view = self._view_of_right(frame)
         cameras = self._camera_views(frame)
         association = self._update_filter(frame, cameras) or self._start_filter(frame, cameras)

@@ -29,7 +29,7 @@ _JOIN_FRAMES = 1
 # Once the rig is known to be wrong, the filter starts over whenever the estimate has moved by more than these.
 _MAX_LENS_STEP = 0.008
 _MAX_MOUNT_STEP_RAD = np.radians(1.5)
-_MAX_MOUNT_STEP_HEIGHTS = 0.02
+_MAX_MOUNT_STEP_HEIGHTS = 0.04
 _MAX_WHEEL_STEP_SHARE = 0.03
 # Its state is scaled if its scale is off by this share, while the copy's is known to the second. An error beyond
 # the third is a collapse, and gets a warning.
@@ -193,13 +193,11 @@ def _masks_more(one: Calibration, other: Calibration) -> bool:
 
 
 def _is_remounted(used: Calibration, estimated: Calibration) -> bool:
-    """Return whether a depth camera has given the copy a mount, or has moved it."""
-    if estimated.floor is None or estimated.given.depth is None:
-        return False
-    if used.floor is None:
-        return True
-    shift = np.linalg.norm((estimated.floor.T_robot_camera - used.floor.T_robot_camera)[:3, 3])
-    return bool(shift > _MAX_MOUNT_STEP_HEIGHTS * used.floor.height_m)
+    """Return whether the copy has another lever arm, or has a mount or a height from a depth camera."""
+    if estimated.floor is None or used.floor is None:
+        return estimated.floor is not None
+    ahead, _, up = np.abs(estimated.floor.T_robot_camera - used.floor.T_robot_camera)[:3, 3]
+    return bool(max(ahead, up if estimated.given.depth else 0.0) > _MAX_MOUNT_STEP_HEIGHTS * used.floor.height_m)
 
 
 def _differ(used: Calibration, estimated: Calibration) -> bool:

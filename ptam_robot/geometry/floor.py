@@ -16,6 +16,17 @@ class Floor(NamedTuple):
         return float(self.T_robot_camera[2, 3])
 
     @property
+    def lever_arm_m(self) -> float:
+        """How far the camera is ahead of the robot's origin, which is the middle of its axle."""
+        return float(self.T_robot_camera[0, 3])
+
+    def with_lever_arm(self, lever_arm_m: float) -> "Floor":
+        """Return the same floor for a camera that is this far ahead of the axle."""
+        T_robot_camera = self.T_robot_camera.copy()
+        T_robot_camera[0, 3] = lever_arm_m
+        return Floor(T_robot_camera)
+
+    @property
     def down(self) -> Array:
         """The floor's unit normal in the camera's frame, pointing down."""
         return -self.T_robot_camera[2, :3]

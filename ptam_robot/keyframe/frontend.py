@@ -68,7 +68,7 @@ class KeyframeFrontend:
         self._adopt_map(world)
         frame = frame._replace(pyramid=world.calibrated.applied_to(frame.pyramid))
         if self._settings.mapping.floor_scale and frame.right is None:
-            frame = self._context.odometer.with_floor(frame, world.calibrated)
+            frame = self._context.odometer.with_floor(frame, world.calibrated, refine=self._settings.calibration.refine)
         pose = self._find_pose(world, frame)
         self._check_saved_map(world, frame, pose)
         self._calibrate_odometry(pose)

@@ -97,6 +97,12 @@ class Calibration:
         offsets[ROTATION] = 0
         return replace(self, rig=replace(self.rig, mount=mount_at(floor.T_robot_camera)), offsets=offsets)
 
+    def with_lever_arm(self, lever_arm_m: float) -> "Calibration":
+        """Return the calibration whose camera is this far ahead of the axle."""
+        assert self.rig.mount is not None
+        mount = replace(self.rig.mount, position=(lever_arm_m, *self.rig.mount.position[1:]))
+        return replace(self, rig=replace(self.rig, mount=mount))
+
     def masked(self, mask: Array | None) -> "Calibration":
         """Return the calibration with another mask."""
         return replace(self, rig=replace(self.rig, camera=replace(self.rig.camera, mask=mask)))

@@ -1,12 +1,13 @@
 """Correct the floor's turns by the depth image.
 
-The floor's image cannot tell a turn from the camera's swing to the side. So its turns are only as right as the mount's
-lever arm, which a user with a depth camera need not give. The walls show the turn, and from the swing the lever arm.
+The floor's turns are only as right as the mount's lever arm, which a user with a depth camera need not give. The walls
+show the turn, and from the camera's swing to the side they show the lever arm.
 """
 
 import numpy as np
 
 from ptam_robot.estimation.constraints.base import pose_error
+from ptam_robot.estimation.floor_odometry.lever_arm import LeverArm
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.matching.depth_alignment import align
 from ptam_robot.estimation.mount import camera_motion, robot_motion_jacobian
@@ -17,10 +18,10 @@ from ptam_robot.map.calibration import Calibration
 
 # A smaller turn between two depth images is left as it is, which saves aligning them on a straight.
 _MIN_TURN_RAD = 0.004
-# The lever arm is known to the first figure if the rig states it, and else to the second. It is never surer than the
-# third, so that a passer-by does no lasting harm.
-_STATED_SIGMA_HEIGHTS = 0.03
-_UNSTATED_SIGMA_HEIGHTS = 0.5
+# The lever arm starts out known to the first figure, and is sure below the second. It is never surer than the third, so
+# that a passer-by does no lasting harm.
+_FIRST_SIGMA_HEIGHTS = 0.5
+_SURE_SIGMA_HEIGHTS = 0.04
 _MIN_SIGMA_HEIGHTS = 0.01
 # The floor's travel errs by a constant and a share, and the body rocks by an angle.
 _TRAVEL_SIGMA_HEIGHTS = 0.002
@@ -36,10 +37,15 @@ class DepthTurns:
     def __init__(self) -> None:
         self._reference: Frame | None = None  # the last frame with depth, if the floor has given every step since
         self._T_reference_robot = np.eye(4)
-        self._lever_arm: tuple[float, float] | None = None  # how far the camera is ahead of the axle, and the deviation
+        self._estimate: tuple[float, float] | None = None  # how far the camera is ahead of the axle, and the deviation
 
-    def corrected(self, frame: Frame, calibration: Calibration, step: Step | None) -> Step | None:
-        """Return the floor's step to this frame, with the correction of all the steps since the last depth image."""
+    def corrected(
+        self, frame: Frame, calibration: Calibration, step: Step | None, lever_arm: LeverArm | None
+    ) -> Step | None:
+        """Return the floor's step to this frame, with the correction of all the steps since the last depth image.
+
+        The `lever_arm` is given the estimate once that is sure.
+        """
         reference, before = self._reference, self._T_reference_robot
         if step is None or step.has_tilt or not frame.has_recent_depth:
             self._reference = None
@@ -48,19 +54,20 @@ class DepthTurns:
             T = self._T_reference_robot = before @ exp(step.twist * to_metres)
             if (twist := self._aligned(reference, frame, calibration, log(T))) is not None:
                 step = step._replace(twist=log(invert(before) @ exp(twist)) / to_metres)
+                if lever_arm and self._estimate and self._estimate[1] < _SURE_SIGMA_HEIGHTS * lever_arm.height_m:
+                    lever_arm.fix(self._estimate[0])
         if frame.depth:
             self._reference, self._T_reference_robot = frame, np.eye(4)
         return step
 
     def _aligned(self, reference: Frame, frame: Frame, calibration: Calibration, twist: Array) -> Array | None:
-        """Return the robot's twist between two frames as the floor's `twist` and their depth images give it together."""
-        floor, given, turn = calibration.floor, calibration.given.mount, twist[5]
+        """Return the robot's twist between two frames from the floor's `twist` and their depth images."""
+        floor, turn = calibration.floor, twist[5]
         if floor is None or abs(turn) < _MIN_TURN_RAD:
             return None
         T_robot_camera, height = floor.T_robot_camera, floor.height_m
-        share = _STATED_SIGMA_HEIGHTS if given and given.position[0] else _UNSTATED_SIGMA_HEIGHTS
-        lever_arm_m, sigma_m = self._lever_arm or (T_robot_camera[0, 3], share * height)
-        expected = twist + np.eye(6)[1] * (lever_arm_m - T_robot_camera[0, 3]) * turn
+        lever_arm_m, sigma_m = self._estimate or (floor.lever_arm_m, _FIRST_SIGMA_HEIGHTS * height)
+        expected = twist + np.eye(6)[1] * (lever_arm_m - floor.lever_arm_m) * turn
         guess = camera_motion(T_robot_camera, exp(expected))
         if (found := align(reference, frame, guess)) is None:
             return None
@@ -73,5 +80,5 @@ class DepthTurns:
         if abs(change[5]) > abs(turn_sigma):
             return None
         sigma_m = max(np.sqrt(covariance[1, 1]) / abs(turn), _MIN_SIGMA_HEIGHTS * height)
-        self._lever_arm = lever_arm_m + change[1] / turn, sigma_m
-        return expected + change * [1, 1, 0, 0, 0, 1]
+        self._estimate = lever_arm_m + change[1] / turn, sigma_m
+        return twist + change * [1, 0, 0, 0, 0, 1]

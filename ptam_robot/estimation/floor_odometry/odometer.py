@@ -50,6 +50,12 @@ _TRAVEL_SIGMA_HEIGHTS = 0.05
 _TURN_SIGMA_RAD = 0.03
 # A robot stands until it has moved by this share of the search's spacing.
 _STANDING_SPACINGS = 0.15
+# From this turn on the lever arm is measured: over a grid of its changes and of the turn's, in spacings, and then with
+# a prior this wide.
+_MIN_SWINGING_TURN_RAD = 0.05
+_LEVER_ARM_CHANGES_HEIGHTS = np.linspace(-0.7, 0.7, 11)
+_TURN_OFFSETS = np.linspace(-1.5, 1.5, 5)
+_FREE_SWING_HEIGHTS = 2.0
 _PLANAR = np.array([1, 1, 0, 0, 0, 1])
 _ARC = np.array([1, 0, 0, 0, 0, 1])
 
@@ -59,6 +65,7 @@ class Measured(NamedTuple):
 
     twist: Array
     score_share: float
+    lever_arm_m: float | None = None  # what a turn has shown of it
 
 
 class _View(NamedTuple):
@@ -85,6 +92,7 @@ class FloorOdometer:
         self._narrow = self._grid(0, _NARROW_SEARCH_STEPS[1]), self._grid(_NARROW_SEARCH_STEPS[0], 0)
         self._wide = self._grid(*_WIDE_SEARCH_STEPS)
         self._peak = 0.0
+        self._lever_arm_m: float | None = None  # as the latest image shows it
         self._passing_turns = 0  # the number of recent turns that a shift of the image explained better
         self.restart(pyramid)
 
@@ -115,7 +123,7 @@ class FloorOdometer:
         if abs(twist[0]) / self.floor.height_m / _REFERENCE_TRAVEL_HEIGHTS + abs(twist[5]) / _REFERENCE_TURN_RAD > 1:
             self._passing_turns = 0
             self.restart(pyramid)
-        return Measured(step, fit.score_share)
+        return Measured(step, fit.score_share, self._lever_arm_m)
 
     def _locate(self, pyramid: Pyramid, expected: Array) -> Alignment | None:
         """Return the camera's pose relative to the reference frame, or None if the floor is not found."""
@@ -143,7 +151,27 @@ class FloorOdometer:
                 self._passing_turns = 0
             if self.is_covered:
                 return None
-        return fit if fit.score_share >= _MIN_SCORE_SHARE else None
+        if fit.score_share < _MIN_SCORE_SHARE:
+            return None
+        self._lever_arm_m = self._measure_lever_arm(view, fit.T_other_own)
+        return fit
+
+    def _measure_lever_arm(self, view: _View, T_reference_own: Array) -> float | None:
+        """Align again with the swing left free, if the robot has turned enough, and return the lever arm of that."""
+        twist, height = self._robot_twist(T_reference_own), self.floor.height_m
+        if abs(twist[5]) < _MIN_SWINGING_TURN_RAD:
+            return None
+        # The alignment stays near its guess, so it starts from the best of the swings that move the floor about alike.
+        rho = np.median(self._cells.geometry[view.chosen, 2])
+        longer, offsets = (grid.ravel() for grid in np.meshgrid(_LEVER_ARM_CHANGES_HEIGHTS * height, _TURN_OFFSETS))
+        turns = twist[5] / np.maximum(1 + longer * rho / (1 + max(self.floor.lever_arm_m, 0) * rho), 0.25)
+        turns += offsets * self._spacing_rad
+        left, about_up = np.linalg.inv(self._to_robot).T[[1, 5]]
+        twists = np.outer(longer * turns, left) + np.outer(turns - twist[5], about_up)
+        scores = scan(self._reference, self._cells, view.texture, view.chosen, T_reference_own, twists)
+        guess = T_reference_own @ exp(twists[scores.argmax()])
+        free = self._robot_twist(self._align(view, guess, _FREE_SWING_HEIGHTS * height * abs(twist[5])).T_other_own)
+        return self.floor.lever_arm_m + float(free[1] / free[5])
 
     def _is_flat_and_passing(self, view: _View, T_reference_own: Array) -> bool:
         """Return whether a plain shift of the image explains what seems to be a turn better than that turn does."""
@@ -162,11 +190,12 @@ class FloorOdometer:
         best = (scores / (1 + np.minimum(_SLOWING_PENALTY * slowing**2, _MAX_SLOWING_PENALTY))).argmax()
         return guess @ exp(grid.twists[best]), scores
 
-    def _align(self, view: _View, guess: Array) -> Alignment:
+    def _align(self, view: _View, guess: Array, swing_sigma_m: float = 0.0) -> Alignment:
         """Refine a pose relative to the reference frame, with the prior that the robot drives along an arc."""
         twist, height = self._robot_twist(guess), self.floor.height_m
         slide = _SLIDE_SIGMA_HEIGHTS * height + _SLIDE_SIGMA_SHARE * abs(twist[0])
-        sigmas = [_TRAVEL_SIGMA_HEIGHTS * height, slide, slide, _ROCKING_SIGMA_RAD, _ROCKING_SIGMA_RAD, _TURN_SIGMA_RAD]
+        travel, rocking = _TRAVEL_SIGMA_HEIGHTS * height, _ROCKING_SIGMA_RAD
+        sigmas = [travel, slide + swing_sigma_m, slide, rocking, rocking, _TURN_SIGMA_RAD]
         weight = self._to_robot / np.array(sigmas)[:, None]
         prior = Prior(log(self._camera_motion(twist * _ARC)), weight.T @ weight)
         return align(self._reference, self._cells, *view, guess, prior)

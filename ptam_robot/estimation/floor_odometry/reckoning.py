@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ptam_robot.estimation.floor_odometry.lever_arm import LeverArm
 from ptam_robot.estimation.floor_odometry.plain_view import is_plain, resolves_floor
 from ptam_robot.estimation.floor_odometry.source import FloorSource
 from ptam_robot.estimation.sensors.dead_reckoning import Step
@@ -39,6 +40,7 @@ class FloorReckoning:
         elapsed_s: float,
         tracked: Array | None,
         through_spot_turns: bool,
+        lever_arm: LeverArm | None,
     ) -> Step | None:
         """Return the step that ends at this image, or None if the floor adds nothing to the `sensed` one.
 
@@ -55,7 +57,7 @@ class FloorReckoning:
         if not (turned or self._plain):
             self._source = None
             return None
-        source = self._source = self._source or FloorSource()
+        source = self._source = self._source or FloorSource(lever_arm)
         if not self._plain:
             source.forbid_bridging()
         if sensed.has_travel and not sensed.twist.any():

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptam_robot.estimation.floor_odometry.lever_arm import LEVER_ARM_TURN_SHARE, LeverArm
 from ptam_robot.estimation.floor_odometry.odometer import FloorOdometer, Measured
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.kernels.arrays import Array
@@ -44,7 +45,9 @@ class FloorStep(NamedTuple):
 class FloorSource:
     """Gives one run's steps over the floor."""
 
-    def __init__(self) -> None:
+    def __init__(self, lever_arm: LeverArm | None) -> None:
+        """Without a `lever_arm` to estimate, the mount's is held."""
+        self._lever_arm = lever_arm
         self._odometer: FloorOdometer | None = None
         self._rate = np.zeros(6)
         self._failures = 0
@@ -69,6 +72,8 @@ class FloorSource:
         """
         floor = calibration.floor
         assert floor is not None
+        lever_arm = self._lever_arm
+        floor = lever_arm.applied_to(floor) if lever_arm else floor
         if wheels is not None:
             self._rate, self._bridgeable_s = wheels / (elapsed_s or 1.0), 0.0
         elif tracked is not None and self._failures:
@@ -77,14 +82,17 @@ class FloorSource:
         seen = self._measure(calibration.applied_to(pyramid)._replace(lens=calibration.lens), floor, elapsed_s)
         if seen is None:
             return self._bridge(elapsed_s)
-        twist, score_share = seen
+        twist, score_share, lever_arm_m = seen
+        if lever_arm and lever_arm_m is not None:
+            lever_arm.add(lever_arm_m)
         self._failures = 0
         self._bridgeable_s = min(self._bridgeable_s + _BRIDGED_SHARE * elapsed_s, _MAX_BRIDGED_S)
         self._rate = self._rate + (twist / elapsed_s - self._rate) * (1 - math.exp(-elapsed_s / _SMOOTHING_S))
         if wheels is not None and not _agree(wheels, twist, floor):
             return None
         pull = _TURN_SIGMA_SHARE * abs(twist[5]) + _HEADING_SIGMA_RAD_PER_HEIGHT * abs(twist[0]) / floor.height_m
-        return FloorStep(twist, max(1 - score_share, _MIN_OFF_FLOOR_SHARE) * pull)
+        doubt = LEVER_ARM_TURN_SHARE * abs(twist[5]) if lever_arm and lever_arm.estimate_m is not None else 0.0
+        return FloorStep(twist, max(1 - score_share, _MIN_OFF_FLOOR_SHARE) * pull + doubt)
 
     def _measure(self, pyramid: Pyramid, floor: Floor, elapsed_s: float) -> Measured | None:
         odometer, seen = self._odometer, None

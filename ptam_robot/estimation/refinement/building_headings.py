@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.estimation.constraints.base import MotionMeasurement
+from ptam_robot.estimation.floor_odometry.lever_arm import LEVER_ARM_TURN_SHARE
 from ptam_robot.estimation.floor_odometry.plain_view import is_plain, resolves_floor
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.refinement.focal_by_turns import FocalByTurns
@@ -82,12 +83,16 @@ class BuildingHeadings:
         calibration = self._draft.calibrated
         if not resolves_floor(calibration):
             return False
-        self._add_drift(keyframe)
+        estimated_lever_arm = frame.dead_reckoning.lever_arm_m is not None
+        self._add_drift(keyframe, estimated_lever_arm)
         if not is_plain(frame.pyramid, was_plain=True):
             return False
         if sighting := self._sight(keyframe, line_segments(frame.pyramid), frame.dead_reckoning.turn_rate):
             self._associate(sighting)
-            if self._priors.frees_lens and self._focal.add(frame.dead_reckoning, sighting.axes, calibration):
+            # A turn that the floor measures too large may then be the lever arm's fault, and says nothing of the lens.
+            if estimated_lever_arm:
+                self._priors.measured_focal = None
+            elif self._priors.frees_lens and self._focal.add(frame.dead_reckoning, sighting.axes, calibration):
                 self._priors.measured_focal = self._focal.estimate()
                 return True
         latest = np.array(self._errors[-_LASTING_KEYFRAMES:])
@@ -97,14 +102,16 @@ class BuildingHeadings:
         self._errors, self._rested_at = [], keyframe + _RESTING_KEYFRAMES
         return True
 
-    def _add_drift(self, keyframe: int) -> None:
+    def _add_drift(self, keyframe: int, estimated_lever_arm: bool) -> None:
         floor = self._draft.calibrated.floor
         assert floor is not None
         step = log(self._draft.relative_pose(max(keyframe - 1, 0), keyframe))
         travel, turn = np.linalg.norm(step.reshape(2, 3), axis=1)
-        drift_rad = _DRIFT_TURN_SHARE * turn + _DRIFT_RAD_PER_HEIGHT * travel / floor.height_m
+        share = _DRIFT_TURN_SHARE + _GATE_SIGMAS * LEVER_ARM_TURN_SHARE * estimated_lever_arm
+        limit_rad = _MAX_DRIFT_RAD * (1 + estimated_lever_arm)
+        drift_rad = share * turn + _DRIFT_RAD_PER_HEIGHT * travel / floor.height_m
         for direction in self._directions:
-            direction.drift_rad = min(direction.drift_rad + drift_rad, _MAX_DRIFT_RAD)
+            direction.drift_rad = min(direction.drift_rad + drift_rad, limit_rad)
 
     def _sight(self, keyframe: int, segments: Array, turn_rate: float) -> _Sighting | None:
         calibration = self._draft.calibrated

@@ -11,7 +11,7 @@ from ptam_robot.estimation.findings import report_in_map
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.mount import robot_motion
 from ptam_robot.geometry.floor import Floor
-from ptam_robot.geometry.poses import log, make_pose
+from ptam_robot.geometry.poses import log
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 
@@ -54,8 +54,6 @@ class DepthMount:
     def better_floor(self, keyframe: int, frame: Frame) -> Floor | None:
         """Take a keyframe, and return the mount that the depth shows if the map has none or one that is far from it."""
         draft, floor = self._draft, self._draft.calibrated.floor
-        if floor and draft.calibrated.given.mount is None and (moved := self._with_lever_arm(keyframe, floor)):
-            return moved
         if frame.depth is None or (seen := find_floor(frame.depth.cells(draft.lenses[keyframe]), floor)) is None:
             return None
         if self._planes and draft.segment[self._planes[-1][0]] != draft.segment[keyframe]:
@@ -80,6 +78,24 @@ class DepthMount:
             return steady if self._is_on_a_robot(steady) else None
         return steady if _differ(steady, floor) else None
 
+    def better_lever_arm(self, keyframe: int, frame: Frame) -> float | None:
+        """Take the step to a keyframe. If the depth's own mount slides in turns, return the lever arm that does not.
+
+        In a plain view the floor's odometry has found that already.
+        """
+        draft, floor = self._draft, self._draft.calibrated.floor
+        if floor is None or draft.calibrated.given.mount or frame.dead_reckoning.lever_arm_m is not None:
+            return None
+        step = robot_motion(floor.T_robot_camera, draft.relative_pose(keyframe - 1, keyframe))
+        ahead, left, turn = log(step)[[0, 1, 5]]
+        is_arc = _ARC_TURNS_RAD[0] < abs(turn) < _ARC_TURNS_RAD[1] and abs(ahead) < _MAX_ARC_HEIGHTS * floor.height_m
+        if is_arc and draft.segment[keyframe - 1] == draft.segment[keyframe]:
+            self._lever_arms_m.append(floor.lever_arm_m + left / turn)
+        if len(self._lever_arms_m) < _MIN_ARCS:
+            return None
+        median = float(np.median(self._lever_arms_m))
+        return median if abs(median - floor.lever_arm_m) > _MAX_LEVER_ARM_ERROR_HEIGHTS * floor.height_m else None
+
     def _steady_floor(self, like: Floor | None) -> Floor | None:
         if len(self._planes) < _MIN_KEYFRAMES:
             return None
@@ -99,18 +115,6 @@ class DepthMount:
         ahead, left = np.abs(steps).sum(axis=0)
         up = -floor.down @ self._draft.T_keyframe_world[self._planes[-1][0], :3, 2]
         return bool(left < _MAX_SLIDE_SHARE * ahead and up > np.cos(_MAX_WORLD_TILT_RAD))
-
-    def _with_lever_arm(self, keyframe: int, floor: Floor) -> Floor | None:
-        """Take the step to a keyframe. Return the mount whose origin does not slide in turns, if this one's does."""
-        draft, lever_arm_m = self._draft, floor.T_robot_camera[0, 3]
-        ahead, left, turn = log(robot_motion(floor.T_robot_camera, draft.relative_pose(keyframe - 1, keyframe)))[[0, 1, 5]]
-        is_arc = _ARC_TURNS_RAD[0] < abs(turn) < _ARC_TURNS_RAD[1] and abs(ahead) < _MAX_ARC_HEIGHTS * floor.height_m
-        if is_arc and draft.segment[keyframe - 1] == draft.segment[keyframe]:
-            self._lever_arms_m.append(lever_arm_m + left / turn)
-        error_m = np.median(self._lever_arms_m) - lever_arm_m if len(self._lever_arms_m) >= _MIN_ARCS else 0.0
-        if abs(error_m) < _MAX_LEVER_ARM_ERROR_HEIGHTS * floor.height_m:
-            return None
-        return Floor(make_pose(np.eye(3), np.array([error_m, 0, 0])) @ floor.T_robot_camera)
 
 
 def _height_error(one: Floor, other: Floor) -> float:

@@ -79,6 +79,10 @@ class FloorPlanes:
                 T_plane_start = _planar_part(T_plane_world @ invert(T_robot_world))
                 draft.move_world(draft.segment[first], invert(T_plane_world) @ T_plane_start @ invert(start))
 
+    def move_axle(self, change_m: float) -> None:
+        """Keep the worlds where they are when the camera has turned out to be this much further ahead of the axle."""
+        self._starts = {first: start @ planar_pose(-change_m, 0, 0) for first, start in self._starts.items()}
+
     def reset(self) -> None:
         """Drop the planes, as after the mount has been replaced, and level the world by that mount."""
         self._draft.plane[:] = -1

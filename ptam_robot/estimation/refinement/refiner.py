@@ -92,6 +92,7 @@ class Refiner:
         """Take a new keyframe, and add what the registered constraints have measured since the previous one."""
         draft = self._draft
         self._previous, self._latest = self._latest, KeyframeInput(keyframe, frame)
+        self._set_lever_arm(frame.dead_reckoning.lever_arm_m)
         self._planes.add_keyframe(keyframe)
         if self._headings and self._headings.add_keyframe(keyframe, frame):
             self.global_adjustment.request()
@@ -114,8 +115,10 @@ class Refiner:
         assert self._latest is not None
         draft, (keyframe, frame) = self._draft, self._latest
         self._depth_scale, was_metric = None, draft.is_metric(keyframe)
-        if self._depth_mount and (floor := self._depth_mount.better_floor(keyframe, frame)):
-            self._remount(floor)
+        if self._depth_mount:
+            self._set_lever_arm(self._depth_mount.better_lever_arm(keyframe, frame))
+            if floor := self._depth_mount.better_floor(keyframe, frame):
+                self._remount(floor)
         if frame.depth:
             self._depth_scale = observe_depths(draft, keyframe, frame.depth, draft.lenses[keyframe])
         if self._depth_scale and not was_metric:
@@ -228,6 +231,12 @@ class Refiner:
             better = self._mount.floor_overhead(better or floor, *own, nearest, rho) or better
         if better:
             self._remount(better, revoke=self._options.floor_scale)
+
+    def _set_lever_arm(self, lever_arm_m: float | None) -> None:
+        draft, floor = self._draft, self._draft.calibrated.floor
+        if floor and lever_arm_m is not None and lever_arm_m != floor.lever_arm_m:
+            self._planes.move_axle(lever_arm_m - floor.lever_arm_m)
+            draft.recalibrate(draft.calibrated.with_lever_arm(lever_arm_m))
 
     def _remount(self, floor: Floor, revoke: bool = False) -> None:
         """Replace the mount. With `revoke`, drop what was measured on the floor of the old one."""

@@ -62,6 +62,7 @@ class DeadReckoning(NamedTuple):
     floor_in_view: bool = False  # whether that image was followed at the last frame that needed it
     unseen_steps: int = 0  # the number of those at which that image has neither measured nor confirmed the step
     turn_moment: Array = np.zeros(3)  # the sum of the steps' turn deviations, each times its position
+    lever_arm_m: float | None = None  # how far the camera is ahead of the axle, if the turns have overruled the rig
 
     def since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion from an earlier frame to this one."""
@@ -113,4 +114,5 @@ class Step(NamedTuple):
             self.floor_seen or (before.floor_in_view and not moved),
             before.unseen_steps + (moved and not self.floor_seen),
             before.turn_moment + self.turn_sigma * before.T_start_robot[:3, 3],
+            before.lever_arm_m,
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from ptam_robot.estimation.findings import Findings, wheel_scale_message
 from ptam_robot.estimation.floor_odometry.depth_turns import DepthTurns
+from ptam_robot.estimation.floor_odometry.lever_arm import LeverArm
 from ptam_robot.estimation.floor_odometry.reckoning import FloorReckoning
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.sensors.calibration import LinearErrors
@@ -75,6 +76,7 @@ class Odometer:
         self._step = Step(np.zeros(6), 0.0, False, False)  # between the two, by the sensors alone
         self._floor = FloorReckoning()
         self._depth_turns = DepthTurns()
+        self._lever_arm: LeverArm | None = None
         self._seen_rate: Array | None = None  # the robot's twist for each second, as the camera last saw it
         self._window_start: DeadReckoning | None = None
         self._window_twist = np.zeros(6)  # the robot's motion in the window, as the camera saw it
@@ -107,16 +109,28 @@ class Odometer:
         self._latest = self._step.added_to(before, timestamp, self._jitter_s)
         return self._latest
 
-    def with_floor(self, frame: Frame, calibration: Calibration, through_spot_turns: bool = False) -> Frame:
-        """Return the latest frame with what the floor's image adds to its dead reckoning, if the view is plain."""
-        sensed, elapsed_s = self._step, self._elapsed_s
-        step = self._floor.combined(frame.pyramid, calibration, sensed, elapsed_s, self._seen_rate, through_spot_turns)
+    def with_floor(
+        self, frame: Frame, calibration: Calibration, through_spot_turns: bool = False, refine: bool = True
+    ) -> Frame:
+        """Return the latest frame with what the floor's image adds to its dead reckoning, if the view is plain.
+
+        Without `refine`, the mount's lever arm is held.
+        """
+        if refine and self._lever_arm is None and calibration.floor:
+            self._lever_arm = LeverArm(calibration.floor)
+        sensed, elapsed_s, lever_arm = self._step, self._elapsed_s, self._lever_arm
+        step = self._floor.combined(
+            frame.pyramid, calibration, sensed, elapsed_s, self._seen_rate, through_spot_turns, lever_arm
+        )
         if frame.depth_age_s < np.inf:
-            step = self._depth_turns.corrected(frame, calibration, step)
+            step = self._depth_turns.corrected(frame, calibration, step, lever_arm)
         if step is None:
             return frame
         # The floor's image has the camera's own clock.
         self._latest = step.added_to(self._before, frame.timestamp, self._jitter_s if sensed.has_travel else 0.0)
+        if lever_arm and lever_arm.estimate_m is not None:
+            self._latest = self._latest._replace(lever_arm_m=lever_arm.estimate_m)
+            self._warn_of_lever_arm(lever_arm, frame.timestamp)
         return frame._replace(dead_reckoning=self._latest)
 
     def interrupt(self) -> DeadReckoning:
@@ -205,6 +219,16 @@ class Odometer:
                 timestamp,
                 f"the {sensor} has a gap or a jump: its samples stopped or were reset, and constant velocity stands in "
                 "for it there; check its driver and its clock",
+            )
+
+    def _warn_of_lever_arm(self, lever_arm: LeverArm, timestamp: float) -> None:
+        if self._rig.mount and lever_arm.is_surely_wrong:
+            self._findings.report(
+                "mount",
+                timestamp,
+                f"the camera is not where the rig says: its turns put it about {lever_arm.estimate_m:.2f} m ahead of "
+                f"the axle, and the rig has {lever_arm.first_m:.2f}; the run corrects it roughly, so measure the x of "
+                "mount.position from the middle of the driven axle",
             )
 
     def _compare(self, ratio: float, timestamp: float) -> None:

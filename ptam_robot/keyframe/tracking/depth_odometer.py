@@ -65,7 +65,11 @@ class DepthOdometer:
         F = lever_arm_jacobian(axes[:3, :3] @ T[:3, 3])
         covariance = F @ self._covariance @ F.T + axes @ np.linalg.inv(weight.T @ weight + np.diag(prior**-2)) @ axes.T
         slide_m = float(np.sqrt(covariance[:3, :3].trace()))
-        return AlignedPose(orthonormalised(invert(T) @ T_reference_world), covariance, slide_m) if slide_m < _MAX_SLIDE_M else None
+        return (
+            AlignedPose(orthonormalised(invert(T) @ T_reference_world), covariance, slide_m)
+            if slide_m < _MAX_SLIDE_M
+            else None
+        )
 
 
 def fused(fix: Fix, aligned: AlignedPose) -> Fix:

@@ -113,6 +113,10 @@ class Tracker:
 
     @property
     def _T_robot_camera(self) -> Array | None:
+        # The map learns of a better lever arm only at the next keyframe, which may come after the turn.
+        floor, lever_arm_m = self.world.calibrated.floor, self._dead_reckoning.lever_arm_m
+        if floor and lever_arm_m is not None:
+            return floor.with_lever_arm(lever_arm_m).T_robot_camera
         return self.world.calibrated.T_sensors_camera
 
     def track(self, frame: Frame) -> TrackedPose | None:
