@@ -119,8 +119,11 @@ class Ekf:
         self._timestamp, self.has_stepped = frame.timestamp, True
         blind = on_wheels and self._last_search_failed
         predict(self.state, elapsed_s, widened_noise(self._setup.process_noise, motion, self.metric, blind))
+        calibration, lever_arm_m = self._setup.calibration, frame.dead_reckoning.lever_arm_m
+        if calibration.floor and lever_arm_m is not None:
+            calibration = calibration.with_lever_arm(lever_arm_m)
         constraints = FrameConstraints(
-            self._setup.constraints, self._last_posed, frame, self.metric, self._setup.calibration, blind
+            self._setup.constraints, self._last_posed, frame, self.metric, calibration, blind
         )
         from_image = partial(self._update_from_landmarks, cameras, elapsed_s, on_wheels)
         if on_wheels:

@@ -163,12 +163,17 @@ class Supervisor:
     def close(self, finish: bool) -> None:
         """Stop the thread. With `finish`, adjust the whole copy first, and take it over if the rig was wrong."""
         self._take(self._thread.close(self._copy.finish if finish else None))
-        if finish and self._rig_is_wrong:
+        if finish and (self._rig_is_wrong or self._has_other_lever_arm):
             self.revise()
 
     @property
     def _rig_is_wrong(self) -> bool:
         return bool(self.adjusted.calibrated.shake_sigma) or any(f.kind in _RIG_KINDS for f in self.adjusted.findings)
+
+    @property
+    def _has_other_lever_arm(self) -> bool:
+        used, estimated = self._writer.draft.calibrated.floor, self.adjusted.calibrated.floor
+        return bool(used and estimated and used.lever_arm_m != estimated.lever_arm_m)
 
     def _take(self, adjusted: Snapshot) -> None:
         if adjusted is not self.adjusted:
@@ -193,11 +198,11 @@ def _masks_more(one: Calibration, other: Calibration) -> bool:
 
 
 def _is_remounted(used: Calibration, estimated: Calibration) -> bool:
-    """Return whether the copy has another lever arm, or has a mount or a height from a depth camera."""
+    """Return whether a depth camera has given the copy a mount, or has moved it."""
     if estimated.floor is None or used.floor is None:
         return estimated.floor is not None
-    ahead, _, up = np.abs(estimated.floor.T_robot_camera - used.floor.T_robot_camera)[:3, 3]
-    return bool(max(ahead, up if estimated.given.depth else 0.0) > _MAX_MOUNT_STEP_HEIGHTS * used.floor.height_m)
+    shift_m = np.linalg.norm((estimated.floor.T_robot_camera - used.floor.T_robot_camera)[:3, 3])
+    return estimated.given.depth is not None and bool(shift_m > _MAX_MOUNT_STEP_HEIGHTS * used.floor.height_m)
 
 
 def _differ(used: Calibration, estimated: Calibration) -> bool:

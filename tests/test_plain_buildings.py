@@ -70,6 +70,19 @@ def test_the_floor_alone_measures_a_real_glossy_one(data):
     assert result.ate_se3 < 0.02 and result.rot_deg < 1
 
 
+@pytest.mark.parametrize("mode", ["keyframe", "filter"])
+@pytest.mark.parametrize("stated_m", [0.0, -0.1])
+def test_a_camera_that_is_not_where_the_rig_says_is_found_by_its_swing(office, frames, stated_m, mode):
+    true_m, *rest = office.rig.mount.position
+    result = run_slam(
+        replace(office.rig, mount=replace(office.rig.mount, position=(stated_m, *rest))), frames, mode=mode
+    )
+    assert result.slam.refined_rig().mount.position[0] == pytest.approx(true_m, abs=0.04)
+    assert any("ahead of the axle" in warning.message for warning in result.slam.warnings)
+    assert "lens" not in [warning.kind for warning in result.slam.warnings]
+    assert stated_m or scored(office, result).ate_se3 < 0.08
+
+
 def test_a_robot_that_stands_measures_no_motion_at_all(office):
     standing = [(office.view(office.T_world_camera(0), 0.05 * n, n), 0.05 * n) for n in range(30)]
     assert not np.any([step.twist for step in floor_steps(office.rig, standing)])

@@ -96,7 +96,7 @@ def test_hybrid_mode_improves_on_the_filter(data, tmp_path):
 
 
 def test_nearly_pure_rotation(data, tmp_path):
-    result, _ = run_recording(data / "tum_fr1_rpy", tmp_path)
+    result, _ = run_recording(data / "tum_fr1_rpy", tmp_path, "--sensors", "camera")
     assert result.coverage >= 0.9 and result.rot_deg <= 3
 
 

@@ -37,6 +37,7 @@ class DepthTurns:
     def __init__(self) -> None:
         self._reference: Frame | None = None  # the last frame with depth, if the floor has given every step since
         self._T_reference_robot = np.eye(4)
+        self._had_step = True
         self._estimate: tuple[float, float] | None = None  # how far the camera is ahead of the axle, and the deviation
 
     def corrected(
@@ -47,6 +48,10 @@ class DepthTurns:
         The `lever_arm` is given the estimate once that is sure.
         """
         reference, before = self._reference, self._T_reference_robot
+        # In the dark, noise now and then passes for the floor. The depth measures such a lone step better.
+        is_lone, self._had_step = not self._had_step, step is not None
+        if is_lone and frame.depth:
+            step = None
         if step is None or step.has_tilt or not frame.has_recent_depth:
             self._reference = None
         elif reference:

@@ -40,7 +40,7 @@ class FloorReckoning:
         elapsed_s: float,
         tracked: Array | None,
         through_spot_turns: bool,
-        lever_arm: LeverArm | None,
+        lever_arm: LeverArm | None = None,
     ) -> Step | None:
         """Return the step that ends at this image, or None if the floor adds nothing to the `sensed` one.
 

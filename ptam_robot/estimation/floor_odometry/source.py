@@ -45,7 +45,7 @@ class FloorStep(NamedTuple):
 class FloorSource:
     """Gives one run's steps over the floor."""
 
-    def __init__(self, lever_arm: LeverArm | None) -> None:
+    def __init__(self, lever_arm: LeverArm | None = None) -> None:
         """Without a `lever_arm` to estimate, the mount's is held."""
         self._lever_arm = lever_arm
         self._odometer: FloorOdometer | None = None

@@ -90,7 +90,7 @@ def log_initial_frames(
     are those of `lens`.
     """
     (timestamp, solved), *later = history
-    first_id = int(np.argmax(world.points.anchor == first))
+    first_id = int(np.argmax(world.points.anchor == first)) if later else 0  # A start from depth may have no points.
     solved_lens = current = world.calibrated.lens
     shake_sigma = world.calibrated.shake_sigma
     prior = MotionPrior(timestamp, world.T_keyframe_world[first])

@@ -9,12 +9,12 @@ from ptam_robot.estimation.frame_log import MIN_REFIT_INLIERS
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.matching.pose_solver import solve_pose
 from ptam_robot.estimation.matching.slip import judge_in_map
-from ptam_robot.estimation.mount import lever_arm_jacobian, robot_motion
+from ptam_robot.estimation.mount import camera_motion, lever_arm_jacobian, robot_motion
 from ptam_robot.estimation.places.floor_localiser import FloorFix, FloorLocaliser
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Motion
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.estimation.settings import TrackingSettings
-from ptam_robot.geometry.poses import invert, log, make_pose
+from ptam_robot.geometry.poses import exp, invert, log, make_pose
 from ptam_robot.geometry.shutter import NEGLIGIBLE_TURN_RAD, READOUT, ROLLING, SHAKE, TURN_RATE, with_motion
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.tracking.depth_odometer import AlignedPose, DepthOdometer, fused
@@ -132,11 +132,9 @@ class Tracker:
             )
             if fix is None:
                 return self._follow_floor(frame, sensed) or self._coast(frame, motion, sensed)
-        elif self.metric and (fix is None or fix.found < _STRONG_FIX_INLIERS):
-            guess = self._prior.predict(frame.timestamp) if sensed is None else sensed
-            aligned = self._depth_odometer.locate(
-                frame, self._prior.T_camera_world, fix.fit.T_camera_world if fix else guess
-            )
+        elif self.metric and frame.has_recent_depth and (fix is None or fix.found < _STRONG_FIX_INLIERS):
+            guess = fix.fit.T_camera_world if fix else self._predict_drive(frame, sensed)
+            aligned = self._depth_odometer.locate(frame, self._prior.T_camera_world, guess)
             if aligned and fix is None:
                 return self._follow_floor(frame, aligned.T_camera_world) or self._coast_on_depth(frame, aligned)
             if aligned and fix and frame.depth:
@@ -191,6 +189,15 @@ class Tracker:
         if not motion.has_turn or self._T_robot_camera is None:
             return None
         return self._prior.predict_sensed(frame.timestamp, motion, self._T_robot_camera, self.metric)
+
+    def _predict_drive(self, frame: Frame, sensed: Array | None) -> Array:
+        """Return the pose at constant velocity, except that a robot keeps its speed along its heading."""
+        predicted = self._prior.predict(frame.timestamp) if sensed is None else sensed
+        if self.world.calibrated.floor is None or self._T_robot_camera is None:
+            return predicted
+        twist = log(robot_motion(self._T_robot_camera, self._prior.T_camera_world @ invert(predicted)))
+        twist[:3] = np.copysign(np.hypot(*twist[:2]), twist[0]), 0, 0
+        return camera_motion(self._T_robot_camera, exp(-twist)) @ self._prior.T_camera_world
 
     def _match_map(self, frame: Frame, sensed: Array | None) -> Fix | None:
         """Search narrowly around the best prediction, and if that goes badly, widely around each prediction."""

@@ -92,6 +92,21 @@ def test_an_exact_jacobian_converges_in_a_few_steps(stereo):
     assert cost(joint.adjust(start, 7)) < 1e-7 * cost(start)
 
 
+def test_measured_depths_give_the_scale_and_have_an_exact_jacobian():
+    rng = np.random.default_rng(2)
+    truth = true_problem(rng, stereo=True)
+    points, depth = truth.observed_points(), truth.right
+    xy_rho = truth.xy_rho[points]
+    to_z = (truth.T_keyframe_world[truth.keyframe] @ invert(truth.T_keyframe_world[truth.anchor[points]]))[:, 2]
+    truth.ray[depth, 0] = (xy_rho[:, 2] / (to_z * np.insert(xy_rho, 2, 1, axis=1)).sum(axis=1))[depth]
+    truth.weight[depth] = [[400, 0], [0, 0]]
+    truth = truth._replace(right=np.zeros_like(depth), depth=depth)
+    start = disturbed(truth, rng, scale=1.1)
+    adjusted = joint.adjust(start, 8)
+    assert cost(adjusted) < 1e-7 * cost(start)
+    np.testing.assert_allclose(adjusted.T_keyframe_world, truth.T_keyframe_world, atol=1e-4)
+
+
 def test_an_interruption_keeps_the_progress():
     rng = np.random.default_rng(2)
     start = disturbed(true_problem(rng), rng)
