@@ -39,7 +39,8 @@ def test_depth_repeats_and_changes_no_other_sensor(with_depth, small_room):
 @pytest.mark.parametrize("metres", [1, 2, 5])
 def test_noise_and_steps_are_constant_in_inverse_depth(metres):
     rho = 1 / measured(metres)
-    assert rho.mean() == pytest.approx(1 / metres, abs=2e-4) and rho.std() == pytest.approx(0.0015, rel=0.15)
+    assert rho.mean() == pytest.approx(1 / metres, abs=5e-4)  # Whole millimetres round by this much at 1 m.
+    assert rho.std() == pytest.approx(0.0015, rel=0.15)
     assert len(np.unique(rho)) < 8
 
 
