@@ -175,7 +175,7 @@ def mount(
 
 def _left_frames(recording: Recording, max_frames: int | None) -> Iterator[InputFrame]:
     """Yield the frames of the left camera alone, with a progress bar."""
-    monocular = replace(recording, rig=replace(recording.rig, stereo=None))
+    monocular = replace(recording, rig=replace(recording.rig, stereo=None)).with_depth(None)
     feed = Feed(monocular, max_frames, False, threading.Event(), FrameWarnings())
     with progress_bar() as bar:
         yield from bar.track(feed, max_frames or recording.footage.frames, description="tracking")

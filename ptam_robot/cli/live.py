@@ -121,7 +121,7 @@ def _device_rig(config: RunConfig) -> Rig:
     if options.rig is None:
         raise InputError("a camera needs its calibration; pass --rig FILE, which ptam-robot calibrate camera writes")
     rig = options.rig_request.resolve({}, None, options.rig)
-    return replace(rig, stereo=None, fps=options.fps or rig.fps)
+    return replace(rig, stereo=None, depth=None, fps=options.fps or rig.fps)
 
 
 def _connect_robot(stack: ExitStack, port: str, hardware: Hardware) -> PioneerDriver:

@@ -11,6 +11,7 @@ from typing import Self
 
 from ptam_robot.estimate import Estimate
 from ptam_robot.io.pipeline.feed import Feed, naming_errors
+from ptam_robot.io.recordings.depth_check import depth_problem
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.live.cameras import Device, FrameSource, Playback, is_device, without_password
 from ptam_robot.live.frame_buffer import FrameBuffer
@@ -72,7 +73,8 @@ def track_live(
     """Track the newest frames of a V4L2 device, a stream's URL or a recording, and call back with each estimate.
 
     It returns when `stop` is set or the recording ends. Make the `Slam` with `realtime=True`. A `robot` supplies
-    odometry, and stands still whenever the tracker has taken no frame for half a second.
+    odometry, and stands still whenever the tracker has taken no frame for half a second. A recording's
+    depth is used if the rig has a `depth`.
     """
     address = str(camera)
     linked = Robot(robot.odometry, robot._driver.speed_limiter) if robot else None
@@ -86,7 +88,13 @@ def track_live(
                 with naming_errors(frame):
                     for sample in frame.samples:
                         slam.add_odometry(*sample.row)
-                    estimate = slam.track(frame.image, frame.timestamp, frame.right)
+                    estimate = slam.track(
+                        frame.image,
+                        frame.timestamp,
+                        frame.right,
+                        depth=frame.depth,
+                        depth_timestamp=frame.depth_timestamp,
+                    )
                 on_estimate(estimate)
     finally:
         if linked:  # The caller may go on driving without a tracker.
@@ -97,4 +105,6 @@ def _open_camera(address: str, rig: Rig) -> FrameSource:
     if is_device(address):
         return Device(address, rig)
     recording = open_recording(Path(address), rig)
+    if rig.depth and (problem := depth_problem(recording)):
+        raise InputError(f"{address}: it cannot use depth, because {problem}")
     return Playback(lambda done: Feed(recording, None, True, done, logging.getLogger("ptam_robot").warning))

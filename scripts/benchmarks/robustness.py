@@ -30,7 +30,7 @@ WAYS = {  # the share of frames left out at the start, the step, and the error o
 def played(source: Path, skipped: float, step: int, pitch_deg: float) -> Score | None:
     """Scored on the reference's poses at the frames played. None if there is no mount to be wrong."""
     recording, sign = open_recording(source), np.sign(step)
-    rig, lazy_frames = replace(recording.rig, stereo=None), list(recording.footage.lazy_frames())
+    rig, lazy_frames = replace(recording.rig, stereo=None, depth=None), list(recording.footage.lazy_frames())
     if rig.mount:
         rig = replace(rig, mount=Mount(rig.mount.position, np.add(rig.mount.rpy_deg, [0, pitch_deg, 0])))
     elif pitch_deg:

@@ -58,7 +58,7 @@ def _measure(source: Path) -> dict[str, float]:
         return wrapper
 
     recording = open_recording(source)
-    recording = replace(recording, rig=replace(recording.rig, stereo=None))
+    recording = replace(recording, rig=replace(recording.rig, stereo=None)).with_depth(None)
     with ExitStack() as stack:
         for stage, name in ((stage, f"ptam_robot.{name}") for stage, names in STAGES.items() for name in names):
             stack.enter_context(patch(name, timed(stage, resolve_name(name))))

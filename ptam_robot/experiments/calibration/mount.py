@@ -44,12 +44,12 @@ def fit_mount(
     found roughly among the map's points. A second pass takes its scale from that floor, so the scale that the wheels
     then give tells by how much the height is off.
     """
-    system = _track(replace(rig, mount=None, stereo=None), frames())
+    system = _track(replace(rig, mount=None, stereo=None, depth=None), frames())
     motion = fit_hand_eye(system.trajectory(), odometry)
     drops = _drops_below_camera(system, motion)
     if height_m is None:
         height_m = _lowest_layer(drops)
-        system = _track(replace(_with_mount(rig, motion, height_m), stereo=None), frames())
+        system = _track(replace(_with_mount(rig, motion, height_m), stereo=None, depth=None), frames())
         if system.scale_source == "floor":
             refit = fit_hand_eye(system.trajectory(), odometry)
             if abs(np.log(refit.metres_per_unit)) < _MAX_LOG_SCALE_ERROR:
@@ -63,7 +63,7 @@ def _track(rig: Rig, frames: Iterable[InputFrame]) -> System:
     """Track the left images in keyframe mode, and return the closed system. A fitted mount is held as it is."""
     with System(rig, settings={"calibration.refine": rig.mount is None}) as system:
         for frame in frames:
-            track_frame(system, frame._replace(right=None))
+            track_frame(system, frame._replace(right=None, depth=None))
     if len(system.trajectory().timestamps) < _MIN_POSES:
         raise InputError(
             "the camera tracked too little of it; drive slowly where there is texture, straight ahead at first"

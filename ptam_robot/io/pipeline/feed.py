@@ -13,7 +13,9 @@ import numpy as np
 
 from ptam_robot.estimate import Estimate
 from ptam_robot.estimation.registry import sampled_sensors
+from ptam_robot.estimation.sensors.depth_camera import DepthCamera
 from ptam_robot.estimation.system import System
+from ptam_robot.io.recordings.depth_check import read_depth
 from ptam_robot.io.recordings.footage import LazyFrame, LazyImage
 from ptam_robot.io.recordings.recording import Recording
 from ptam_robot.kernels.arrays import Array
@@ -103,6 +105,7 @@ class Feed:
         self._stop = stop
         self._warn = warn
         self._noise = np.random.default_rng(seed) if seed else None
+        self._depth_camera = DepthCamera(recording.rig)
         self.done = self.skipped = self.dropped = 0
         self.decoding_s = 0.0
         self.complete = False
@@ -171,12 +174,16 @@ class Feed:
         return image
 
     def _decode_depth(self, lazy_image: LazyImage) -> Array | None:
-        """Return a depth image, and warn if it is missing or damaged."""
+        """Return a depth image, and warn if it is missing, damaged or unfit."""
         began = time.thread_time()
-        image = lazy_image.read()
+        image, problem = None, f"{lazy_image.name}: no readable depth image, so the camera serves alone"
+        try:
+            image = read_depth(lazy_image, self._depth_camera)
+        except InputError as error:
+            problem = str(error)
         self.decoding_s += time.thread_time() - began
         if image is None:
-            self._warn(f"{lazy_image.name}: no readable depth image, so the camera serves alone")
+            self._warn(problem)
         return image
 
     def _skip(self, message: str) -> None:

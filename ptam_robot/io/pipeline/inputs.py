@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 from ptam_robot.estimation.frontend import find_frontend
 from ptam_robot.estimation.registry import sampled_sensors
-from ptam_robot.io.pipeline.config import RunConfig
+from ptam_robot.io.pipeline.config import Options, RunConfig
+from ptam_robot.io.recordings.depth_check import depth_problem
 from ptam_robot.io.recordings.listing import MotionSource
 from ptam_robot.io.recordings.motion_files import motion_file, read_motion
 from ptam_robot.io.recordings.recording import Recording, open_recording
 from ptam_robot.io.recordings.ros.bag import Bag
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, read_map
-from ptam_robot.rig import Depth
+from ptam_robot.rig import Depth, Rig
 from ptam_robot.support.errors import InputError
 
 _log = logging.getLogger("ptam_robot")
@@ -53,6 +54,8 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
     if not (options.sensors or why_not["gyro"] or files["gyro"].axes_known or rig.gyro_rotation_deg):
         why_not["gyro"] = "its axes are not known"
         _log.warning("the gyro is left out, as TF does not place it; if its axes are the robot's, name it in --sensors")
+    if "depth" in usable and "depth" in (options.sensors or ("depth",)):
+        why_not["depth"] = _why_not_depth(recording, options) or why_not["depth"]
 
     # A sensor whose file was given is always taken, so that a problem with it is reported below.
     sensors = options.sensors or (
@@ -70,7 +73,7 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
 
     stereo = rig.stereo if "stereo" in sensors else None
     depth = (rig.depth or Depth()) if "depth" in sensors else None
-    recording = replace(recording, rig=replace(rig, stereo=stereo, depth=depth))
+    recording = replace(recording, rig=replace(rig, stereo=stereo)).with_depth(depth)
     height_m = rig.mount.position[2] if rig.mount else 0.0
     motion = {
         name: read_motion(files[name], name, recording.footage.span(), height_m) for name in files if name in sensors
@@ -90,6 +93,37 @@ def motion_sources(recording: Recording, chosen: Mapping[str, Path | None]) -> d
     }
 
 
+def _why_not_depth(recording: Recording, options: Options) -> str:
+    """Return why the run goes without the depth that the recording has, or "" if nothing speaks against it.
+
+    That is a warning, unless the options ask for the depth.
+    """
+    if problem := depth_problem(recording):
+        if options.sensors or "depth" in (options.topics or ()):
+            raise InputError(f"{recording.path}: it cannot use depth, because {problem}")
+        _log.warning("the depth is left out, because %s", problem)
+        return problem
+    doubt = recording.depth_notes.doubt
+    return "" if accepts_depth(doubt, recording.rig, bool(options.sensors)) else doubt
+
+
+def accepts_depth(doubt: str, rig: Rig, is_named: bool) -> bool:
+    """Return whether to use depth whose registration is in `doubt`, and warn unless the rig settles that.
+
+    Depth that `is_named` in --sensors is taken as registered.
+    """
+    if not doubt or (rig.depth and rig.depth.camera):
+        return True
+    remedy = "give its lens and position in the rig file's depth section"
+    if is_named:
+        _log.warning("%s; it is taken as registered, and if it is not, %s", doubt, remedy)
+    else:
+        _log.warning(
+            "the depth is left out, because %s; %s, or if it is registered, name it in --sensors", doubt, remedy
+        )
+    return is_named
+
+
 def _why_unavailable(sensor: str, recording: Recording, files: dict[str, MotionSource]) -> str:
     """Return why a run on this recording cannot use the sensor, with the remedy, or "" if it can."""
     if sensor == "stereo":
@@ -99,7 +133,8 @@ def _why_unavailable(sensor: str, recording: Recording, files: dict[str, MotionS
             return "the right camera is not calibrated; add a stereo section to the rig file"
         return ""
     if sensor == "depth":
-        return "" if recording.footage.has_depth else "it has no depth images; leave depth out of --sensors"
+        or_topic = ", or give --topic depth=NAME" if isinstance(recording.footage, Bag) else ""
+        return "" if recording.footage.has_depth else f"it has no depth images; leave depth out of --sensors{or_topic}"
     if not files[sensor].path.exists():
         cause = f"there is no {files[sensor].path}" if recording.path.is_dir() else "none was found in it"
         or_topic = f", or --topic {sensor}=NAME" if isinstance(recording.footage, Bag) else ""

@@ -1,6 +1,6 @@
 """A source's frames, given one at a time and decoded only on request."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -49,21 +49,42 @@ class Footage(Protocol):
         """Yield the frames in the source's order. Each call begins again at the first."""
 
 
+class DepthNotes(NamedTuple):
+    """What a source says of its depth, by which a run decides whether to use it."""
+
+    problem: str = ""  # why it cannot be read, with the remedy
+    doubt: str = ""  # why it may not be registered to the image
+    first_timestamp: float = 0.0
+
+
+def pair_depth(timestamps: Sequence[float], depth_timestamps: Sequence[float]) -> dict[int, int]:
+    """Return the depth image for each image that has one: the two are each other's nearest, and near enough."""
+    if not depth_timestamps:
+        return {}
+    ours, theirs = np.array(depth_timestamps), np.array(timestamps)
+    (depth, gap_s), image = nearest_times(ours, theirs), nearest_times(theirs, ours)[0]
+    mutual = np.flatnonzero((image[depth] == np.arange(len(theirs))) & (gap_s <= MAX_DEPTH_LAG_S))
+    return dict(zip(mutual.tolist(), depth[mutual].tolist(), strict=True))
+
+
 class DepthFiles(NamedTuple):
     """A depth camera's images, which come at their own rate."""
 
     files: list[Path]
     timestamps: list[float]
     time_offset_s: float = 0.0  # as in `Depth`
+    units_per_metre: float | None = None  # if given, the images are read as metres, for a rig that states no unit
 
     def paired(self, timestamps: list[float]) -> dict[int, int]:
-        """Return the depth image for each image that has one: the two are each other's nearest, and near enough."""
-        if not self.files:
-            return {}
-        ours, theirs = np.array(self.timestamps) - self.time_offset_s, np.array(timestamps)
-        (depth, gap_s), image = nearest_times(ours, theirs), nearest_times(theirs, ours)[0]
-        mutual = np.flatnonzero((image[depth] == np.arange(len(theirs))) & (gap_s <= MAX_DEPTH_LAG_S))
-        return dict(zip(mutual.tolist(), depth[mutual].tolist(), strict=True))
+        """Return `pair_depth` for images with these timestamps."""
+        return pair_depth(timestamps, [stamped - self.time_offset_s for stamped in self.timestamps])
+
+    def read(self, file: Path) -> Array | None:
+        """Return one of the images, or None if it is missing or damaged."""
+        image = read_unchanged(file)
+        if image is None or self.units_per_metre is None or image.dtype == np.uint8:  # Eight bits are refused later.
+            return image
+        return np.multiply(image, 1 / self.units_per_metre, dtype=np.float32)
 
 
 class ImageFiles(NamedTuple):
@@ -100,7 +121,7 @@ class ImageFiles(NamedTuple):
             if self.depth and index in pairs:
                 file, stamped = self.depth.files[pairs[index]], self.depth.timestamps[pairs[index]]
                 frame = frame._replace(
-                    depth=LazyImage(str(file), partial(read_unchanged, file)), depth_timestamp=stamped
+                    depth=LazyImage(str(file), partial(self.depth.read, file)), depth_timestamp=stamped
                 )
             yield frame
 

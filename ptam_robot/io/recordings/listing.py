@@ -8,7 +8,7 @@ import numpy as np
 
 from ptam_robot.io.images import is_image_name
 from ptam_robot.io.recordings.clock import in_seconds
-from ptam_robot.io.recordings.footage import DepthFiles
+from ptam_robot.io.recordings.footage import DepthFiles, DepthNotes
 from ptam_robot.io.text import is_number, read_rows
 from ptam_robot.io.timeline import nearest_times
 from ptam_robot.kernels.arrays import Array
@@ -35,6 +35,7 @@ class Listing(NamedTuple):
     right: list[Path | None] | None = None  # the right image of each file, where it has one
     motion: Mapping[str, MotionSource] = {}  # by sensor
     depth: DepthFiles | None = None
+    depth_notes: DepthNotes = DepthNotes()
 
 
 def pair_by_time(timestamps: list[float], files: list[Path], file_timestamps: list[float]) -> list[Path | None]:

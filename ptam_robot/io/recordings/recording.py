@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ptam_robot.io.recordings.euroc import list_euroc
 from ptam_robot.io.recordings.folder import list_folder
-from ptam_robot.io.recordings.footage import Footage, ImageFiles, first_image
+from ptam_robot.io.recordings.footage import DepthNotes, Footage, ImageFiles, first_image
 from ptam_robot.io.recordings.kitti import list_kitti
 from ptam_robot.io.recordings.kitti_raw import list_kitti_raw
 from ptam_robot.io.recordings.listing import MotionSource
@@ -17,7 +17,7 @@ from ptam_robot.io.recordings.tum import list_tum
 from ptam_robot.io.recordings.video import Video
 from ptam_robot.io.rigs.rig_request import RigRequest
 from ptam_robot.io.rigs.sections import Values
-from ptam_robot.rig import Rig
+from ptam_robot.rig import Depth, Rig
 from ptam_robot.support.errors import InputError
 
 _SOURCE_HINT = "give a bag, a video, a folder of images, or a recording in the TUM, KITTI or EuRoC layout"
@@ -31,6 +31,17 @@ class Recording:
     rig: Rig
     footage: Footage
     motion: Mapping[str, MotionSource] = field(default_factory=dict)  # the dataset's own wheels and gyro, by sensor
+    depth_notes: DepthNotes = field(default_factory=DepthNotes)
+
+    def with_depth(self, depth: Depth | None) -> "Recording":
+        """Return the recording with this depth camera in its rig. With None, its depth is not even read."""
+        footage = self.footage
+        if isinstance(footage, Bag):
+            footage = footage.with_depth(depth)
+        elif isinstance(footage, ImageFiles) and footage.depth:
+            files = footage.depth._replace(time_offset_s=depth.time_offset_s) if depth else None
+            footage = footage._replace(depth=files)
+        return replace(self, rig=replace(self.rig, depth=depth), footage=footage)
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,7 @@ class Contents:
     has_timestamps: bool = True  # false if the footage has only the frames' numbers for timestamps
     calibration: Values = field(default_factory=dict)  # a rig file's values
     motion: Mapping[str, MotionSource] = field(default_factory=dict)
+    depth_notes: DepthNotes = field(default_factory=DepthNotes)
 
 
 def open_contents(path: Path, topics: Mapping[str, str] | None = None) -> Contents:
@@ -49,14 +61,14 @@ def open_contents(path: Path, topics: Mapping[str, str] | None = None) -> Conten
         raise InputError(f"{path}: no such folder or file; {_SOURCE_HINT}")
     if bag_kind(path) is not None:
         bag = Bag(path, topics or {})
-        return Contents(bag, True, *bag.calibration_and_motion())
+        return Contents(bag, True, *bag.calibration_and_motion(), bag.depth_notes)
     if topics:
         raise InputError(f"{path}: it is no bag, so it has no topics; leave --topic out")
     if not path.is_dir():
         if not (video := Video(path)).is_video:
             raise InputError(f"{path}: not a folder, a bag or a video that can be read; {_SOURCE_HINT}")
         return Contents(video)
-    files, times, calibration, right, motion, depth = (
+    files, times, calibration, right, motion, depth, depth_notes = (
         list_tum(path) or list_kitti_raw(path) or list_kitti(path) or list_euroc(path) or list_folder(path)
     )
     if not files:
@@ -65,7 +77,7 @@ def open_contents(path: Path, topics: Mapping[str, str] | None = None) -> Conten
             f"{path}: no images found; " + (f"for the bag in it, give {bags[0]}" if bags else _SOURCE_HINT)
         )
     footage = ImageFiles(files, times or list(range(len(files))), right, depth)
-    return Contents(footage, bool(times), calibration, motion)
+    return Contents(footage, bool(times), calibration, motion, depth_notes)
 
 
 def timestamps_of(path: Path) -> list[float] | None:
@@ -105,9 +117,12 @@ def open_recording(
         if fps is None or not 0 < fps < math.inf:
             raise InputError(f"{path}: its images have no timestamps; pass --fps, or set camera.fps in the rig file")
         footage = footage._replace(timestamps=[index / fps for index in range(footage.frames)])
-    if isinstance(footage, ImageFiles) and footage.depth and rig.depth:
-        footage = footage._replace(depth=footage.depth._replace(time_offset_s=rig.depth.time_offset_s))
-    return Recording(path, rig, footage, contents.motion)
+    if isinstance(footage, ImageFiles) and footage.depth and not (rig.depth and rig.depth.units_per_metre):
+        # Such a rig would take the layout's integers for millimetres.
+        unit = contents.calibration["depth"]["units_per_metre"]
+        footage = footage._replace(depth=footage.depth._replace(units_per_metre=unit))
+    recording = Recording(path, rig, footage, contents.motion, contents.depth_notes)
+    return recording.with_depth(rig.depth) if rig.depth else recording
 
 
 def _without_masks(footage: ImageFiles, masks: set[Path]) -> ImageFiles:

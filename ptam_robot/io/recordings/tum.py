@@ -4,10 +4,11 @@ import re
 from pathlib import Path
 
 from ptam_robot.io.recordings.depth_list import stated_unit
-from ptam_robot.io.recordings.footage import DepthFiles
+from ptam_robot.io.recordings.footage import DepthFiles, DepthNotes
 from ptam_robot.io.recordings.listing import Listing, pair_by_time, read_index
 from ptam_robot.io.rigs.sections import Values
 from ptam_robot.io.text import read_text
+from ptam_robot.support.errors import InputError
 
 # These are the intrinsics and the distortion of the benchmark's three cameras (Sturm et al. 2012). The third camera's
 # images are published undistorted.
@@ -35,7 +36,19 @@ def list_tum(folder: Path) -> Listing | None:
         return Listing(files, timestamps, _known_camera(folder), right)
     unit = stated_unit(folder / "depth.txt") or _DEPTH_UNITS_PER_METRE
     calibration = _known_camera(folder) | {"depth": {"units_per_metre": unit}}
-    return Listing(files, timestamps, calibration, right, depth=DepthFiles(*read_index(folder / "depth.txt", folder)))
+    depth, notes = _list_depth(folder / "depth.txt")
+    return Listing(files, timestamps, calibration, right, depth=depth, depth_notes=notes)
+
+
+def _list_depth(file: Path) -> tuple[DepthFiles | None, DepthNotes]:
+    """Read the list of depth images. A bad one is no error yet, since the run may do without depth."""
+    try:
+        files, timestamps = read_index(file, file.parent)
+    except InputError as error:
+        return None, DepthNotes(str(error))
+    if not files:
+        return None, DepthNotes(f"{file} lists no images; give it rows of a timestamp and an image's name")
+    return DepthFiles(files, timestamps), DepthNotes(first_timestamp=min(timestamps))
 
 
 def _known_camera(folder: Path) -> Values:

@@ -65,7 +65,8 @@ class _Gyro(_Sampled):
     rotation_deg: _Triple | None = None
 
 
-class _Depth(_Sampled):
+class _Depth(Section):
+    time_offset_s: float = 0.0  # It has no limit, since a depth camera may count from its own start.
     units_per_metre: PositiveFloat | None = None
     camera: _Lens | None = None
     position: _Triple = (0.0, 0.0, 0.0)

@@ -82,10 +82,10 @@ class RigRequest(NamedTuple):
 
 
 def _lenses(values: Values) -> list[Values]:
-    """Return the lens sections of the left and the right camera, as far as the unvalidated `values` have them."""
-    stereo = values.get("stereo")
-    right = stereo.get("camera") if isinstance(stereo, dict) else None
-    return [lens for lens in (values.get("camera"), right) if isinstance(lens, dict)]
+    """Return the lens sections of all the cameras, as far as the unvalidated `values` have them."""
+    sections = (values, values.get("stereo"), values.get("depth"))
+    lenses = (section.get("camera") for section in sections if isinstance(section, dict))
+    return [lens for lens in lenses if isinstance(lens, dict)]
 
 
 def load_rig(file: str | os.PathLike[str], size: tuple[int, int] | None = None) -> Rig:

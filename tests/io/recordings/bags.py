@@ -51,6 +51,10 @@ class BagWriter:
         size = {"height": image.shape[0], "width": image.shape[1], "step": image.shape[1]}
         self.write(topic, "sensor_msgs/Image", seconds, "eye_optical", encoding="mono8", data=image, **size)
 
+    def depth(self, topic, seconds, image, frame="eye_optical", encoding="16UC1"):
+        size = {"height": image.shape[0], "width": image.shape[1], "step": image.strides[0]}
+        self.write(topic, "sensor_msgs/Image", seconds, frame, encoding=encoding, data=image.view(np.uint8), **size)
+
     def info(self, topic, seconds, camera, baseline_m=0.0):
         (fx, fy, cx, cy), (width, height) = camera.intrinsics, camera.size
         K = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])

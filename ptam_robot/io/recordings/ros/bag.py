@@ -1,5 +1,6 @@
 """A bag as a recording: its frames, its calibration and its other sensors."""
 
+import copy
 import math
 from collections import deque
 from collections.abc import Iterator, Mapping
@@ -8,24 +9,26 @@ from pathlib import Path
 
 import numpy as np
 
-from ptam_robot.geometry.poses import invert, make_pose
+from ptam_robot.geometry.poses import invert
 from ptam_robot.io.images import BitDepth
-from ptam_robot.io.recordings.footage import LazyFrame, LazyImage
+from ptam_robot.io.recordings.footage import DepthNotes, LazyFrame, LazyImage
 from ptam_robot.io.recordings.listing import MAX_STEREO_GAP_S, MotionSource
 from ptam_robot.io.recordings.ros.bag_file import BagFile
+from ptam_robot.io.recordings.ros.depth_messages import decode_depth_message, is_rvl
+from ptam_robot.io.recordings.ros.depth_pairing import DepthQueue
 from ptam_robot.io.recordings.ros.frames import StaticTransforms
 from ptam_robot.io.recordings.ros.messages import (
     SAMPLE_READERS,
     Message,
     decode_image_message,
-    is_rectified,
-    lens_from_camera_info,
-    matrix_of,
+    frame_of,
     stamp_of,
 )
-from ptam_robot.io.recordings.ros.topics import choose_topics, info_beside
-from ptam_robot.io.rigs.sections import ROTATION_TOLERANCE, Values, rotation_deg, stereo_section
+from ptam_robot.io.recordings.ros.placement import Stream, place_depth, place_right
+from ptam_robot.io.recordings.ros.topics import choose_topics, depth_topics, info_beside
+from ptam_robot.io.rigs.sections import Values, rotation_deg
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.rig import Depth
 from ptam_robot.support.errors import InputError
 
 # The two cameras' messages arrive out of step, so up to this many left images wait for their right ones, and twice as
@@ -43,10 +46,19 @@ class Bag:
         self._topics = choose_topics(self._file, named)
         self.frames = self._file.counts[self._topics["image"]]
         self.has_right = "right" in self._topics
+        self._tf = StaticTransforms.of_bag(self._file)
+        self._depth_section, self.depth_notes = self._choose_depth()
+        self._depth: Depth | None = Depth()
 
     @property
     def has_depth(self) -> bool:
-        return False
+        return self._depth is not None and "depth" in self._topics
+
+    def with_depth(self, depth: Depth | None) -> "Bag":
+        """Return the footage with its depth paired by this camera's time offset, or for None without depth."""
+        bag = copy.copy(self)
+        bag._depth = depth
+        return bag
 
     def span(self) -> tuple[float, float]:
         """Return the first image's timestamp, and that timestamp plus the bag's duration."""
@@ -54,20 +66,32 @@ class Bag:
         return first, first + self._file.duration_s
 
     def lazy_frames(self) -> Iterator[LazyFrame]:
-        """Yield the left images in the bag's order, each with the right image of the same moment if there is one."""
+        """Yield the left images in the bag's order, each with its right image and its depth if it has them."""
+        if self._depth is None or not self.has_depth:
+            return self._camera_frames(None)
+        depths = DepthQueue(self._depth.time_offset_s)
+        return depths.joined(self._camera_frames(depths))
+
+    def _camera_frames(self, depths: DepthQueue | None) -> Iterator[LazyFrame]:
+        """Yield the left images with the right ones of the same moment, and put the depth images in `depths`."""
         lefts: deque[LazyFrame] = deque()
         rights: deque[LazyFrame] = deque(maxlen=2 * _MAX_WAITING_FRAMES)
-        depth = BitDepth()
+        bit_depth = BitDepth()
         left_topic = self._topics["image"]
+        topics = {left_topic, self._topics.get("right", left_topic), self._topics["depth"] if depths else left_topic}
 
         def right_of(shot: LazyFrame) -> LazyImage | None:
             return next((r.left for r in rights if abs(r.timestamp - shot.timestamp) < MAX_STEREO_GAP_S), None)
 
-        for topic, recorded_s, message in self._file.messages({left_topic, self._topics.get("right", left_topic)}):
+        for topic, recorded_s, message in self._file.messages(topics):
             timestamp = _timestamp(message, recorded_s)
             name = f"{self._file.path}, {topic} at {timestamp:.3f}"
+            if depths and topic == self._topics["depth"]:
+                depths.add(LazyFrame(timestamp, LazyImage(name, partial(decode_depth_message, message, name))))
+                continue
             queue = lefts if topic == left_topic else rights
-            queue.append(LazyFrame(timestamp, LazyImage(name, partial(decode_image_message, message, name, depth))))
+            read = partial(decode_image_message, message, name, bit_depth)
+            queue.append(LazyFrame(timestamp, LazyImage(name, read)))
             while lefts and (not self.has_right or right_of(lefts[0]) or len(lefts) > _MAX_WAITING_FRAMES):
                 shot = lefts.popleft()
                 yield shot._replace(right=right_of(shot))
@@ -79,20 +103,20 @@ class Bag:
         A CameraInfo that cannot be used is no error yet, since a rig file may replace it. The reason is returned under
         the key `unusable`.
         """
-        first = {role: self._file.first(topic) for role, topic in self._topics.items()}
-        frame_ids = {role: message.header.frame_id.lstrip("/") for role, message in first.items() if message}
-        camera = frame_ids.get("image") or frame_ids.get("camera_info", "")
-        tf = StaticTransforms(self._file)
+        first = {role: self._file.first(topic) for role, topic in self._topics.items() if role in SAMPLE_READERS}
+        frame_ids = {role: frame_of(message) for role, message in first.items() if message}
+        left, tf = self._stream("image"), self._tf
+        camera = left.frame
         base = tf.base_frame(camera, getattr(first.get("odometry"), "child_frame_id", "base_link").lstrip("/"))
         values: Values = {}
         try:
-            if first.get("camera_info") and (
-                lens := lens_from_camera_info(first["camera_info"], is_rectified(self._topics["image"]))
-            ):
-                T_left_right = tf.between(camera, frame_ids.get("right", ""))
-                values = {"camera": lens} | self._stereo(first["camera_info"], T_left_right)
+            if lens := left.lens():
+                stereo = place_right(left, self._stream("right"), tf) if self.has_right else {}
+                values = {"camera": lens} | ({"stereo": stereo} if stereo else {})
         except InputError as error:
             values = {"unusable": f"its CameraInfo will not do, since {error}"}
+        if self.has_depth and not self.depth_notes.doubt:
+            values["depth"] = self._depth_section
         if mount := tf.mount(camera, base):
             values["mount"] = {"position": mount.position, "rpy_deg": mount.rpy_deg}
         motion = {
@@ -106,27 +130,30 @@ class Bag:
             motion["gyro"] = motion["gyro"]._replace(axes_known=False)
         return values, motion
 
-    def _stereo(self, left: Message, T_left_right: Array | None) -> Values:
-        """Return the `stereo` section under its key, or an empty mapping if the right camera is not calibrated.
+    def _stream(self, role: str) -> Stream:
+        """Return what is known of the left or the right camera's images."""
+        topic = self._topics[role]
+        info_topic = self._topics.get("camera_info") if role == "image" else info_beside(self._file, topic)
+        first, info = self._file.first(topic), self._file.first(info_topic) if info_topic else None
+        frame = frame_of(first) if first else ""
+        return Stream(topic, frame or (frame_of(info) if info and role == "image" else ""), info)
 
-        `left` is the left CameraInfo. `T_left_right` comes from TF, and is used if the right CameraInfo has no
-        baseline.
+    def _choose_depth(self) -> tuple[Values, DepthNotes]:
+        """Choose the depth's topic, if there is one, and return its section of the rig and the notes on it.
+
+        A topic that can be read comes first, then one that is registered, then one that is placed, then the fullest.
         """
-        topic = info_beside(self._file, self._topics["right"]) if self.has_right else None
-        right = self._file.first(topic) if topic else None
-        rectified = is_rectified(self._topics["image"])
-        if right is None or not (lens := lens_from_camera_info(right, rectified)):
-            return {}
-        if (P := matrix_of(right, "P"))[3] and P[0]:
-            # P[3] is -fx times the baseline between the rectified frames, and each R rotates a camera into its own.
-            R_left, R_right = (np.eye(3) if rectified else matrix_of(info, "R").reshape(3, 3) for info in (left, right))
-            T_left_right = make_pose(R_left.T @ R_right, R_left.T @ [-P[3] / P[0], 0, 0])
-        usable = (
-            T_left_right is not None
-            and T_left_right[:3, 3].any()
-            and abs(np.linalg.det(T_left_right) - 1) < ROTATION_TOLERANCE
-        )
-        return {"stereo": stereo_section(T_left_right, lens)} if usable and T_left_right is not None else {}
+        candidates = []
+        for topic in depth_topics(self._file, self._topics):
+            if first := self._file.first(topic):
+                info = self._file.first(name) if (name := info_beside(self._file, topic)) else None
+                section, doubt = place_depth(self._stream("image"), Stream(topic, frame_of(first), info), self._tf)
+                rank = (is_rvl(first), bool(doubt), bool(section), -self._file.counts[topic], len(topic))
+                candidates.append((rank, topic, section, DepthNotes("", doubt, stamp_of(first))))
+        if not candidates:
+            return {}, DepthNotes()
+        _, self._topics["depth"], section, notes = min(candidates, key=lambda candidate: candidate[0])
+        return section, notes
 
     def _rows(self, role: str) -> Array:
         """Return the (N, 4) samples of the wheels or the gyro, without those that are not finite."""

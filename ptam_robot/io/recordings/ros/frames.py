@@ -2,12 +2,13 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
 from ptam_robot.geometry.poses import invert
 from ptam_robot.io.recordings.ros.bag_file import BagFile
-from ptam_robot.io.recordings.ros.messages import pose_of
+from ptam_robot.io.recordings.ros.messages import Message, pose_of
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import Mount, mount_at
 
@@ -26,26 +27,34 @@ _T_BODY_OPTICAL = Mount((0, 0, 1)).T_robot_camera * [1, 1, 1, 0] + np.diag([0, 0
 
 
 class StaticTransforms:
-    """The transforms between a bag's coordinate frames that are fixed to each other.
+    """The transforms between the coordinate frames that are fixed to each other.
 
     They come from `tf_static`, and from the transforms that stay constant at the beginning of `tf`, where older drivers
     repeat their static ones.
     """
 
-    def __init__(self, bag: BagFile) -> None:
-        topics = [topic for topic, kind in bag.types.items() if kind in ("TFMessage", "tfMessage")]
-        static = [topic for topic in topics if topic.endswith("tf_static")]
+    def __init__(self, static: Iterable[Message], repeated: Iterable[Message]) -> None:
         seen = defaultdict(list)
-        for messages in (bag.messages(static), bag.messages(set(topics) - set(static), _TF_WINDOW_S)):
-            for topic, _, message in messages:
+        for is_static, messages in ((True, static), (False, repeated)):
+            for message in messages:
                 for link in message.transforms:
                     T = pose_of(link.transform.translation, link.transform.rotation)
                     parent, child = link.header.frame_id.lstrip("/"), link.child_frame_id.lstrip("/")
-                    if T is not None and topic in static:
+                    if T is not None and is_static:
                         seen[child, parent] = [T]
                     elif T is not None and not parent.endswith(_WORLD_FRAMES):
                         seen[child, parent].append(T)
         self._parents = {child: (parent, T[0]) for (child, parent), T in seen.items() if np.allclose(T, T[0])}
+
+    @classmethod
+    def of_bag(cls, bag: BagFile) -> "StaticTransforms":
+        """Read the transforms of a bag."""
+        topics = {topic for topic, kind in bag.types.items() if kind in ("TFMessage", "tfMessage")}
+        static = {topic for topic in topics if topic.endswith("tf_static")}
+        return cls(
+            (message for *_, message in bag.messages(static)),
+            (message for *_, message in bag.messages(topics - static, _TF_WINDOW_S)),
+        )
 
     def between(self, a: str, b: str) -> Array | None:
         """Return `T_a_b`, or None if the two frames are not fixed to each other."""

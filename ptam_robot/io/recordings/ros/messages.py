@@ -52,10 +52,30 @@ def stamp_of(message: Message) -> float:
     return (int(seconds) * 10**6 + (int(nanoseconds) + 500) // 1000) / 1e6
 
 
+def frame_of(message: Message) -> str:
+    """Return the name of the header's coordinate frame."""
+    return str(message.header.frame_id).lstrip("/")
+
+
+def encoding_of(message: Message) -> str:
+    """Return an Image's encoding or a CompressedImage's format, in lower case."""
+    return str(message.format if hasattr(message, "format") else message.encoding).lower()
+
+
+def pixel_bytes(message: Message, bytes_per_pixel: int) -> Array | None:
+    """Return the rows of an Image without their padding, or None if the image is damaged."""
+    width, height = int(message.width), int(message.height)
+    data = np.frombuffer(message.data, np.uint8)
+    row_bytes = width * bytes_per_pixel
+    step = max(int(message.step), row_bytes)
+    if min(width, height) < _MIN_SIDE_PX or len(data) < step * height:
+        return None
+    return np.ascontiguousarray(data[: step * height].reshape(height, step)[:, :row_bytes])
+
+
 def is_depth(message: Message) -> bool:
     """Return whether an Image or a CompressedImage has an encoding that depth cameras use."""
-    kind = message.format if hasattr(message, "format") else message.encoding
-    return bool(re.match(r"(16uc1|32fc1)", kind.lower()))
+    return encoding_of(message).startswith(("16uc1", "32fc1"))
 
 
 def decode_image_message(message: Message, name: str, depth: BitDepth) -> Array | None:
@@ -81,12 +101,8 @@ def decode_image_message(message: Message, name: str, depth: BitDepth) -> Array 
         raise InputError(
             f"{name}: the encoding {message.encoding!r} is not supported; give mono, RGB, Bayer or YUV images"
         )
-    data = np.frombuffer(message.data, np.uint8)
-    row_bytes = width * channels * sample_bytes
-    step = max(int(message.step), row_bytes)
-    if min(width, height) < _MIN_SIDE_PX or len(data) < step * height:
+    if (image := pixel_bytes(message, channels * sample_bytes)) is None:
         return None
-    image = np.ascontiguousarray(data[: step * height].reshape(height, step)[:, :row_bytes])
     if sample_bytes == 2:
         image = image.view(">u2" if message.is_bigendian else "<u2").astype(np.uint16)
     image = image.reshape(height, width, channels)
@@ -100,9 +116,14 @@ def matrix_of(info: Message, letter: str) -> Array:
     return parse_numbers(list(getattr(info, letter if hasattr(info, letter) else letter.lower())), letter)
 
 
+def raw_topic(topic: str) -> str:
+    """Return the name of an image topic without the suffix of its compression."""
+    return re.sub(r"/compressed(Depth)?$", "", topic)
+
+
 def is_rectified(topic: str) -> bool:
     """Return whether an image topic's name marks it as rectified, as `image_rect` does."""
-    return "rect" in topic.removesuffix("/compressed").rpartition("/")[2]
+    return "rect" in raw_topic(topic).rpartition("/")[2]
 
 
 def lens_from_camera_info(info: Message, rectified: bool) -> Values:

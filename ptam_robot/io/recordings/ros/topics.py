@@ -1,10 +1,11 @@
 """Chooses a bag's topic for each role. Topics are found by their message types, unless the user names them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from ptam_robot.io.recordings.ros.bag_file import BagFile
-from ptam_robot.io.recordings.ros.messages import is_depth
+from ptam_robot.io.recordings.ros.depth_messages import may_be_depth
+from ptam_robot.io.recordings.ros.messages import is_depth, raw_topic
 from ptam_robot.support.errors import InputError
 
 _IMAGE_TYPES = ("Image", "CompressedImage")
@@ -12,6 +13,7 @@ _IMAGE_TYPES = ("Image", "CompressedImage")
 ROLES = {
     "image": _IMAGE_TYPES,
     "right": _IMAGE_TYPES,
+    "depth": _IMAGE_TYPES,
     "camera_info": ("CameraInfo",),
     "odometry": ("Odometry",),
     "gyro": ("Imu",),
@@ -20,12 +22,15 @@ ROLES = {
 _STEREO_NAMES = (("left", "right"), ("cam0", "cam1"), ("infra1", "infra2"), ("fisheye1", "fisheye2"))
 # These patterns choose among several topics of a sensor's type, and the shortest match wins.
 _USUAL_NAMES = {"odometry": r"(.*/)?(odom|RosAria/pose|pose)", "gyro": r"(.*/)?imu(/data)?"}
+# A depth camera's other images can have the depth's encodings, and are told from it by these words.
+_NOT_DEPTH = r"(?<![a-z])(?<!to_)(ir|infra(red)?|confidence|conf|disparity|amplitude|intensity|mono|gr[ae]y)(?![a-z])"
 
 
 def choose_topics(bag: BagFile, named: Mapping[str, str]) -> dict[str, str]:
     """Return the topic of each role that the bag can fill, starting from those that the user has `named`.
 
-    A sensor is left out if it has several candidates and none of them has a usual name.
+    A sensor is left out if it has several candidates and none of them has a usual name. The depth's topic is there
+    only if it is named, since the choice among `depth_topics` needs the calibration.
     """
     chosen = {}
     for role, name in named.items():
@@ -34,7 +39,9 @@ def choose_topics(bag: BagFile, named: Mapping[str, str]) -> dict[str, str]:
             raise InputError(f"{bag.path}: it has no {' or '.join(ROLES[role])} topic {name}; {_describe_topics(bag)}")
         chosen[role] = fitting[0]
     if "image" not in chosen:
-        chosen["image"] = _only_camera(bag, chosen.get("right"))
+        chosen["image"] = _only_camera(bag, {chosen.get("right"), chosen.get("depth")})
+    if chosen.get("depth") in (chosen["image"], chosen.get("right", "")):
+        raise InputError(f"{bag.path}: {chosen['depth']} is named as a camera and as the depth; correct --topic")
     automatic = {"right": _right_of(bag, chosen["image"]), "camera_info": info_beside(bag, chosen["image"])}
     if (
         automatic["camera_info"] is None
@@ -45,12 +52,31 @@ def choose_topics(bag: BagFile, named: Mapping[str, str]) -> dict[str, str]:
         found = _topics_for(bag, role)
         found = found if len(found) == 1 else [topic for topic in found if re.fullmatch(usual, topic)]
         automatic[role] = min(found, key=len) if found else None
-    return {role: topic for role, topic in automatic.items() if topic} | chosen
+    return {role: topic for role, topic in automatic.items() if topic and topic != chosen.get("depth")} | chosen
+
+
+def is_depth_name(topic: str) -> bool:
+    """Return whether an image topic's name suggests depth."""
+    return "depth" in topic.lower() and not re.search(_NOT_DEPTH, topic.lower().partition("depth")[2])
+
+
+def depth_topics(bag: BagFile, chosen: Mapping[str, str]) -> list[str]:
+    """Return the depth's named topic, or else all that have its name and its encoding and no other role."""
+    if "depth" in chosen:
+        return [chosen["depth"]]
+    cameras = {raw_topic(topic) for topic in chosen.values()}
+    names = (topic for topic in _topics_for(bag, "depth") if is_depth_name(topic) and raw_topic(topic) not in cameras)
+    return [topic for topic in names if (first := bag.first(topic)) and may_be_depth(first)]
+
+
+def right_names(topic: str) -> list[str]:
+    """Return the names that the right camera's topic may have, if `topic` is named as the left one of a pair."""
+    return [topic.replace(left, right) for left, right in _STEREO_NAMES if left in topic]
 
 
 def info_topic(image_topic: str) -> str:
     """Return the name that ROS's convention gives to the CameraInfo topic of an image topic."""
-    namespace, slash, _ = image_topic.removesuffix("/compressed").rpartition("/")
+    namespace, slash, _ = raw_topic(image_topic).rpartition("/")
     return f"{namespace}{slash}camera_info"
 
 
@@ -68,22 +94,21 @@ def _topics_for(bag: BagFile, role: str) -> list[str]:
 
 def _right_of(bag: BagFile, topic: str) -> str | None:
     """Return the right camera's topic if `topic` is named as the left one of a pair, and otherwise None."""
-    candidates = (topic.replace(left, right) for left, right in _STEREO_NAMES if left in topic)
-    return next((candidate for candidate in candidates if bag.types.get(candidate) in _IMAGE_TYPES), None)
+    return next((candidate for candidate in right_names(topic) if bag.types.get(candidate) in _IMAGE_TYPES), None)
 
 
-def _only_camera(bag: BagFile, right: str | None) -> str:
+def _only_camera(bag: BagFile, others: Collection[str | None]) -> str:
     """Return the image topic of the bag's only camera, or raise `InputError` if it has none or several.
 
-    Depth images, right images and compressed copies do not count. Among one camera's topics, the one with the most
-    messages is chosen, and a raw one wins a tie.
+    Depth images, right images, compressed copies and the `others` do not count. Among one camera's topics, the one with
+    the most messages is chosen, and a raw one wins a tie.
     """
     topics = [
         t
         for t in _topics_for(bag, "image")
         if "depth" not in t.lower() and (first := bag.first(t)) and not is_depth(first)
     ]
-    secondary = {right, *(_right_of(bag, topic) for topic in topics), *(f"{topic}/compressed" for topic in topics)}
+    secondary = {*others, *(_right_of(bag, topic) for topic in topics), *(f"{topic}/compressed" for topic in topics)}
     topics = [topic for topic in topics if topic not in secondary]
     if not topics:
         raise InputError(f"{bag.path}: it has no camera images that can be read; {_describe_topics(bag)}")
