@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -21,14 +20,12 @@ from ptam_robot.cli.options import (
 from ptam_robot.cli.runner import open_runner
 from ptam_robot.cli.signals import exit_code
 from ptam_robot.cli.tracking import check_out, check_record, read_saved_map, start_recording, with_sensors
-from ptam_robot.io.images import BitDepth
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.session import Session
-from ptam_robot.io.recordings.ros.messages import decode_image_message, is_rectified, lens_from_camera_info
 from ptam_robot.io.recordings.ros.topics import info_topic
-from ptam_robot.io.rigs.rig_request import RigRequest
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.ros.adapters import connect
+from ptam_robot.live.ros.cameras import wait_for_rig
 from ptam_robot.live.ros.inputs import DEFAULT_TOPICS, RosInputs
 from ptam_robot.live.ros.outputs import RosOutputs
 from ptam_robot.rig import Rig
@@ -50,7 +47,7 @@ def ros(
     topics = _all_topics(config.options.topics or {})
     check_out(out, None, options.overwrite)
     check_record(record)
-    has_lens = _has_lens(config.options.rig_request)
+    config.options.rig_request.values(size=(1, 1))  # A file that cannot be read is refused before ROS is needed.
     saved_map = read_saved_map(config)
     max_frames = config.options.max_frames
 
@@ -58,7 +55,7 @@ def ros(
         adapter = stack.enter_context(closing(connect(version, runner.stop)))
         buffer = FrameBuffer(None, runner.stop, max_frames)  # It has no name, because `inputs` warns of silence.
         inputs = RosInputs(adapter, topics, buffer)
-        rig = _wait_for_rig(inputs, topics["image"], config.options.rig_request, has_lens)
+        rig = wait_for_rig(inputs, config.options)
         if rig is None:
             note("Stopped before the first image and its calibration came.")
             raise typer.Exit(exit_code(runner.signals) if runner.signals else 1)
@@ -69,47 +66,28 @@ def ros(
         start_recording(stack, buffer, rig, record)
         outputs = stack.enter_context(RosOutputs(adapter, inputs, rig, map_frame))
         session = Session(topics["image"], rig, config, saved_map, out)
-        runner.track(session, inputs.frames(sensors), buffer, max_frames, [outputs], sys.stdout)
+        frames = inputs.frames(sensors, rig.depth.time_offset_s if rig.depth else 0.0)
+        runner.track(session, frames, buffer, max_frames, [outputs], sys.stdout)
 
 
 def _all_topics(given: dict[str, str]) -> dict[str, str]:
     """Return the topic of every role: the one that is given, or else the default."""
-    if "right" in given:
-        raise InputError("the ROS node takes one camera; leave --topic right out, or record a bag and run that")
     image_topic = given.get("image", DEFAULT_TOPICS["image"])
+    cameras = [name.strip("/") for name in (image_topic, given.get("right"), given.get("depth")) if name]
+    if len(set(cameras)) < len(cameras):
+        raise InputError("the image, the right image and the depth need a topic each; correct --topic")
     return DEFAULT_TOPICS | {"camera_info": info_topic(image_topic)} | given
 
 
-def _has_lens(request: RigRequest) -> bool:
-    """Return whether the rig file describes the lens. Any image size will do to find that out."""
-    return "camera" in request.values(size=(1, 1))
-
-
-def _wait_for_rig(inputs: RosInputs, image_topic: str, request: RigRequest, has_lens: bool) -> Rig | None:
-    """Wait for the first image and return the rig, or return None if the run is stopped first.
-
-    The lens is the rig file's if that `has_lens`, and otherwise the first CameraInfo's.
-    """
-    roles = ("image",) if has_lens else ("image", "camera_info")
-    for role in roles:
-        inputs.listen(role)
-    first = {role: inputs.wait_for(role) for role in roles}
-    if any(message is None for message in first.values()):
-        return None
-    image = decode_image_message(first["image"], image_topic, BitDepth())
-    lens = {} if has_lens else lens_from_camera_info(first["camera_info"], is_rectified(image_topic))
-    size = None if image is None else (image.shape[1], image.shape[0])
-    return replace(request.resolve({"camera": lens} if lens else {}, size, image_topic), stereo=None)
-
-
 def _offered_sensors(config: RunConfig, rig: Rig) -> dict[str, bool]:
-    """Return whether each sensor is on by default: the odometry with a mount, and either if its topic is named."""
+    """Return whether each sensor is on by default: the rig's cameras, the odometry with a mount, and any named."""
     given = config.options.topics or {}
-    return {"odometry": bool(rig.mount) or "odometry" in given, "gyro": "gyro" in given}
+    cameras = {name: True for name, part in (("stereo", rig.stereo), ("depth", rig.depth)) if part}
+    return cameras | {"odometry": bool(rig.mount) or "odometry" in given, "gyro": "gyro" in given}
 
 
 def _listen_to_sensors(inputs: RosInputs, sensors: Sequence[str], rig: Rig) -> None:
-    roles = set(sensors[1:])  # The first is the camera, which is subscribed to already.
+    roles = set(sensors) - {"camera", "stereo", "depth"}  # The cameras are subscribed to already.
     if rig.mount:
         roles.add("odometry")  # The transform from map to odom needs it, even if the tracker does not.
     for role in roles:

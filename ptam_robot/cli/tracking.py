@@ -50,7 +50,7 @@ def with_sensors(config: RunConfig, rig: Rig, offered: Mapping[str, bool]) -> Ru
     `offered` lists the sensors that the command can read, and says whether each is on by default. Those in use are
     the ones in --sensors, or else all that are on by default and that the rig places.
     """
-    placed = {name: sampled_sensors()[name].is_placed(rig) for name in offered}
+    placed = {name: name not in sampled_sensors() or sampled_sensors()[name].is_placed(rig) for name in offered}
     named = config.options.sensors
     for name in named[1:] if named else ():  # The first is always the camera.
         if name not in offered or (name == "odometry" and not offered[name]):

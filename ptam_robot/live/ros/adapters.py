@@ -22,8 +22,16 @@ _SPIN_TIMEOUT_S = 0.1
 class Adapter(Protocol):
     """A running node. A `kind` is the name of a message type, such as `sensor_msgs/Image`."""
 
-    def subscribe(self, kind: str, topic: str, callback: Callable[[Message], None], depth: int) -> None:
-        """Call back from another thread with each message of the topic. At most `depth` messages wait."""
+    def subscribe(
+        self, kind: str, topic: str, callback: Callable[[Message], None], depth: int, latched: bool = False
+    ) -> None:
+        """Call back from another thread with each message of the topic. At most `depth` messages wait.
+
+        A `latched` topic also gives the last messages from before the subscription.
+        """
+
+    def published(self) -> dict[str, str]:
+        """Return the name of the message type, without its package, of each topic that is known so far."""
 
     def publisher(self, kind: str, topic: str, latched: bool = False) -> Callable[[Message], None]:
         """Return a function that publishes on the topic. A topic that begins with ~/ is private to the node.
@@ -73,10 +81,15 @@ class Ros1:
         rospy.on_shutdown(stop.set)
         self._rospy = rospy
 
-    def subscribe(self, kind: str, topic: str, callback: Callable[[Message], None], depth: int) -> None:
+    def subscribe(
+        self, kind: str, topic: str, callback: Callable[[Message], None], depth: int, latched: bool = False
+    ) -> None:
         self._rospy.Subscriber(
             topic, message_class(kind), callback, queue_size=depth, buff_size=_RECEIVE_BUFFER_BYTES, tcp_nodelay=True
         )
+
+    def published(self) -> dict[str, str]:
+        return {topic: kind.rpartition("/")[2] for topic, kind in self._rospy.get_published_topics()}
 
     def publisher(self, kind: str, topic: str, latched: bool = False) -> Callable[[Message], None]:
         publisher = self._rospy.Publisher(
@@ -107,10 +120,17 @@ class Ros2:
         self._thread = threading.Thread(target=self._spin, args=(stop,), name="ros", daemon=True)
         self._thread.start()
 
-    def subscribe(self, kind: str, topic: str, callback: Callable[[Message], None], depth: int) -> None:
+    def subscribe(
+        self, kind: str, topic: str, callback: Callable[[Message], None], depth: int, latched: bool = False
+    ) -> None:
         # A best-effort subscription hears both kinds of publisher, whereas a reliable one hears only reliable ones.
         profile = self._qos.QoSProfile(depth=depth, reliability=self._qos.ReliabilityPolicy.BEST_EFFORT)
+        if latched:  # Only a reliable subscription is sent the earlier messages.
+            profile = self._qos.QoSProfile(depth=depth, durability=self._qos.DurabilityPolicy.TRANSIENT_LOCAL)
         self._node.create_subscription(message_class(kind), topic, callback, profile)
+
+    def published(self) -> dict[str, str]:
+        return {topic: kinds[0].rpartition("/")[2] for topic, kinds in self._node.get_topic_names_and_types()}
 
     def publisher(self, kind: str, topic: str, latched: bool = False) -> Callable[[Message], None]:
         durability = self._qos.DurabilityPolicy.TRANSIENT_LOCAL if latched else self._qos.DurabilityPolicy.VOLATILE

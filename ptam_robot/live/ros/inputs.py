@@ -5,20 +5,36 @@ import re
 import threading
 import time
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.io.images import BitDepth
 from ptam_robot.io.pipeline.feed import InputFrame, Sample
-from ptam_robot.io.recordings.ros.messages import SAMPLE_READERS, Message, decode_image_message, pose_of, stamp_of
+from ptam_robot.io.recordings.ros.depth_messages import decode_depth_message
+from ptam_robot.io.recordings.ros.frames import StaticTransforms
+from ptam_robot.io.recordings.ros.messages import (
+    SAMPLE_READERS,
+    Message,
+    decode_image_message,
+    frame_of,
+    pose_of,
+    raw_topic,
+    stamp_of,
+)
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.ros.adapters import Adapter
+from ptam_robot.live.ros.pairing import Pairing, Partner, Stamped
 from ptam_robot.support.errors import InputError
 
 DEFAULT_TOPICS = {"image": "/camera/image_raw", "odometry": "/odom", "gyro": "/imu/data"}
-_KINDS = {"camera_info": "sensor_msgs/CameraInfo", "odometry": "nav_msgs/Odometry", "gyro": "sensor_msgs/Imu"}
+_KINDS = {
+    **dict.fromkeys(("camera_info", "right_info", "depth_info"), "sensor_msgs/CameraInfo"),
+    **{"odometry": "nav_msgs/Odometry", "gyro": "sensor_msgs/Imu"},
+}
+# These roles' images go with the camera's, as these sensors.
+_PARTNER_SENSORS = {"right": "stereo", "depth": "depth"}
 # A topic that is silent for this long probably has a wrong name or a dead driver, and the user is told.
 _MAX_SILENCE_S = 3.0
 # Silence is looked for this often, which only decides how late that warning can be.
@@ -29,8 +45,10 @@ _POLL_PERIOD_S = 0.05
 _MAX_EXTRAPOLATION_S = 0.3
 # This many odometry poses are kept, to reach back to the time of the frame that was just tracked.
 _KEPT_ODOMETRY_POSES = 200
-# Every sample counts, so samples have a long queue. Of the other topics only the newest message matters.
+# Every sample counts, so samples have a long queue. So has TF, whose messages each hold a part of the tree.
 _SAMPLE_QUEUE_MESSAGES = 200
+# An image's partner need not be the newest message of its topic. Of the other topics only the newest matters.
+_PARTNER_QUEUE_MESSAGES = 3
 
 _log = logging.getLogger("ptam_robot")
 
@@ -38,7 +56,8 @@ _log = logging.getLogger("ptam_robot")
 class RosInputs:
     """Fills a `FrameBuffer` from ROS topics, and warns when one of them stays silent.
 
-    `topics` gives the topic of each role: image, camera_info, odometry and gyro. `latest` has each role's last message.
+    `topics` gives the topic of each role: those of --topic, right_info and depth_info.
+    `latest` has each role's last message.
     """
 
     def __init__(self, adapter: Adapter, topics: Mapping[str, str], buffer: FrameBuffer) -> None:
@@ -46,23 +65,70 @@ class RosInputs:
             if not re.fullmatch(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", topic, re.ASCII):
                 raise InputError(f"--topic {topic}: this is no ROS topic's name; write it as /camera/image_raw")
         self._adapter = adapter
-        self._topics = topics
+        self.topics = dict(topics)
+        self.depth_frame = ""
+        """If set, depth in another frame is left out. It is for depth that was silent when the rig was made."""
         self._buffer = buffer
         self._bit_depth = BitDepth()
         self.latest: dict[str, Message] = {}
         self._heard_s: dict[str, float] = {}
         self._silent: set[str] = set()
+        self._subscribed: set[str] = set()
+        self._tf_messages = {topic: deque[Message](maxlen=_SAMPLE_QUEUE_MESSAGES) for topic in ("/tf_static", "/tf")}
+        self._pairing: Pairing | None = None
+        self._warned_of_depth = False
         self._odometry_poses: deque[tuple[float, Array]] = deque(maxlen=_KEPT_ODOMETRY_POSES)
         self._sensors: Collection[str] = ()  # those in use, which is none unless `frames` is being read
         threading.Thread(target=self._warn_of_silence, name="silence", daemon=True).start()
 
-    def listen(self, role: str) -> None:
-        """Subscribe to the topic of this role."""
-        topic = self._topics[role]
-        image_kind = "sensor_msgs/CompressedImage" if topic.endswith("/compressed") else "sensor_msgs/Image"
-        depth = _SAMPLE_QUEUE_MESSAGES if role in SAMPLE_READERS else 1
-        self._heard_s[role] = time.monotonic()
+    @property
+    def is_stopped(self) -> bool:
+        return self._buffer.stop.is_set()
+
+    def image_topics(self) -> list[str]:
+        """Return the topics of images that are published."""
+        return [topic for topic, kind in self._adapter.published().items() if kind in ("Image", "CompressedImage")]
+
+    def listen(self, role: str, may_be_silent: bool = False) -> None:
+        """Subscribe to the topic of this role, unless that is done."""
+        if role in self._subscribed:
+            return
+        self._subscribed.add(role)
+        topic = self.topics[role]
+        image_kind = "sensor_msgs/CompressedImage" if topic != raw_topic(topic) else "sensor_msgs/Image"
+        depth = (
+            _SAMPLE_QUEUE_MESSAGES
+            if role in SAMPLE_READERS
+            else _PARTNER_QUEUE_MESSAGES
+            if role in _PARTNER_SENSORS
+            else 1
+        )
+        if not may_be_silent:
+            self._heard_s[role] = time.monotonic()
         self._adapter.subscribe(_KINDS.get(role, image_kind), topic, partial(self._on_message, role), depth)
+
+    def listen_to_tf(self) -> bool:
+        """Subscribe to TF, unless that is done. Return False if its messages are not installed."""
+        try:
+            for topic in self._tf_messages.keys() - self._subscribed:
+                keep = self._tf_messages[topic].append
+                self._adapter.subscribe("tf2_msgs/TFMessage", topic, keep, _SAMPLE_QUEUE_MESSAGES, topic != "/tf")
+                self._subscribed.add(topic)
+        except ImportError:
+            _log.warning("tf2_msgs is not installed, so TF cannot place the cameras")
+            return False
+        return True
+
+    def transforms(self) -> StaticTransforms:
+        """Return the fixed transforms that TF has given so far."""
+        return StaticTransforms(self._tf_messages["/tf_static"].copy(), self._tf_messages["/tf"].copy())
+
+    def wait_until(self, condition: Callable[[], object], timeout_s: float) -> bool:
+        """Wait until the condition holds, the time is up or the run is stopped, and return whether it holds."""
+        deadline_s = time.monotonic() + timeout_s
+        while not condition() and time.monotonic() < deadline_s and not self._buffer.stop.wait(_POLL_PERIOD_S):
+            pass
+        return bool(condition())
 
     def wait_for(self, role: str) -> Message | None:
         """Wait until the role has a message and return it, or return None if the run is stopped first."""
@@ -72,13 +138,21 @@ class RosInputs:
             del self._heard_s[role]  # One message is enough, so this topic may fall silent.
         return self.latest.get(role)
 
-    def frames(self, sensors: Collection[str]) -> Iterator[InputFrame]:
-        """Yield the newest frames with these sensors' samples. Nothing is buffered before the first is asked for."""
+    def frames(self, sensors: Collection[str], depth_offset_s: float = 0.0) -> Iterator[InputFrame]:
+        """Yield the newest frames with these sensors' data. Nothing is buffered before the first is asked for."""
+        partners = {
+            role: Partner(self.topics[role], role == "depth", depth_offset_s if role == "depth" else 0.0)
+            for role, sensor in _PARTNER_SENSORS.items()
+            if sensor in sensors
+        }
+        self._pairing = Pairing(partners, self._put_paired) if partners else None
         self._sensors = sensors
         try:
             yield from self._buffer
         finally:
             self._sensors = ()
+            if self._pairing:
+                self._pairing.close()
 
     def T_odom_base(self, timestamp: float) -> Array | None:
         """Return the odometry's pose, interpolated at this time, or None if the kept poses do not reach it."""
@@ -98,6 +172,8 @@ class RosInputs:
                 self._on_image(message)
             elif role in ("odometry", "gyro"):
                 self._on_sample(role, message)
+            elif _PARTNER_SENSORS.get(role) in self._sensors:
+                self._on_partner(role, message)
         except Exception as error:  # ROS would only log the error and go on.
             self._buffer.end(error)
 
@@ -106,13 +182,39 @@ class RosInputs:
             return
         arrived = time.monotonic()
         began = time.thread_time()
-        topic = self._topics["image"]
+        topic = self.topics["image"]
         image = decode_image_message(message, topic, self._bit_depth)
         self._buffer.decoding_s += time.thread_time() - began
         if image is None:
             self._buffer.count_missed(dropped=0, skipped=1)
         else:
-            self._buffer.put(InputFrame(topic, image, stamp_of(message), None, captured_s=arrived))
+            put = self._pairing.add_frame if self._pairing else self._buffer.put
+            put(InputFrame(topic, image, stamp_of(message), None, captured_s=arrived))
+
+    def _on_partner(self, role: str, message: Message) -> None:
+        if role == "depth" and self.depth_frame and frame_of(message) not in ("", self.depth_frame):
+            if not self._warned_of_depth:
+                _log.warning(
+                    "%s is left out, because it began late and is not in the image's frame; start the node again",
+                    self.topics[role],
+                )
+            self._warned_of_depth = True
+        elif self._pairing:
+            self._pairing.add_message(role, Stamped(stamp_of(message), message))
+
+    def _put_paired(self, frame: InputFrame, partners: Mapping[str, Stamped]) -> None:
+        """Decode the frame's right image and depth, and pass it on. If one is damaged, the camera serves alone."""
+        began = time.thread_time()
+        try:
+            if right := partners.get("right"):
+                frame = frame._replace(right=decode_image_message(right.message, self.topics["right"], self._bit_depth))
+            if depth := partners.get("depth"):
+                image = decode_depth_message(depth.message, self.topics["depth"])
+                frame = frame._replace(depth=image, depth_timestamp=depth.timestamp)
+            self._buffer.decoding_s += time.thread_time() - began
+            self._buffer.put(frame)
+        except Exception as error:  # It would otherwise end only the pairing's thread.
+            self._buffer.end(error)
 
     def _on_sample(self, role: str, message: Message) -> None:
         timestamp = stamp_of(message)
@@ -130,6 +232,6 @@ class RosInputs:
             }
             for role in sorted(silent - self._silent):
                 _log.warning(
-                    "%s is silent; check its driver, or name another with --topic %s=NAME", self._topics[role], role
+                    "%s is silent; check its driver, or name another with --topic %s=NAME", self.topics[role], role
                 )
             self._silent = silent

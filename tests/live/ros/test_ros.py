@@ -6,7 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -15,6 +15,7 @@ import pytest
 
 from ptam_robot.experiments.simulation.scenes import distance_to_boxes
 from ptam_robot.geometry.poses import from_tum, planar_pose
+from tests.io.recordings.test_depth_files import metres, played
 from tests.support import COMMAND, free_port, lacking, started, summary_of, until
 
 DEBIAN = Path("/usr/lib/python3/dist-packages")
@@ -95,3 +96,59 @@ def test_the_node_tracks_and_publishes(ros, small_room, tmp_path):
     assert np.median(distance_to_boxes(np.array(heard["cloud"]), small_room.boxes)) < 0.03
     assert "not mounted as the rig says" in {w["kind"]: w["message"] for w in heard["warnings"]}["mount"]
     assert summary_of(tmp_path / "run")["sensors"] == ["camera", "odometry", "gyro"]
+
+
+@contextmanager
+def with_cameras(ros, folder, depth_frame, *options):
+    """The node, recording `cameras_peer.py`. It yields a function that counts the rows of a list of images."""
+
+    def rows(name):
+        assert node.poll() is None, (folder / "said").read_text()
+        file = folder / f"saved/{name}.txt"
+        return file.read_text().count("\n") - 2 if file.exists() else 0
+
+    peer = [
+        sys.executable,
+        Path(__file__).with_name("cameras_peer.py"),
+        ros["ROS_VERSION"],
+        depth_frame,
+        folder / "stop",
+    ]
+    arguments = ["ros", "--topic", "/eye/left/image_raw", "--record", folder / "saved", "--out", folder / "run"]
+    with (
+        (folder / "said").open("w") as said,
+        started(*peer, env=ros, stderr=subprocess.DEVNULL),
+        started(*COMMAND, *arguments, *options, env=ros, stderr=said) as node,
+    ):
+        yield rows
+        node.send_signal(signal.SIGINT)
+        assert node.wait(60) == 130, (folder / "said").read_text()
+
+
+def test_the_node_takes_stereo_and_depth_and_goes_on_without_them(ros, tmp_path):
+    has_tf = ros["ROS_VERSION"] == "1"
+    with with_cameras(ros, tmp_path, "depth" if has_tf else "left", "--sensors", "stereo,depth") as rows:
+        until(lambda: rows("right") > 20 and rows("depth") > 10, 300)
+        (tmp_path / "stop").touch()
+        stopped_at = rows("rgb")
+        until(lambda: rows("rgb") > stopped_at + 30)
+    assert summary_of(tmp_path / "run")["sensors"] == ["camera", "stereo", "depth"]
+    assert "/eye/right/image_raw has stopped" in (tmp_path / "said").read_text()
+    sensors, rig, frames = played(tmp_path / "saved", lambda _: None)
+    assert sensors == ("camera", "stereo", "depth") and rig.stereo.position == pytest.approx((0.12, 0, 0))
+    assert rig.depth.position == pytest.approx((0.05 * has_tf, 0, 0))
+    assert frames[-1].right is None and frames[-1].depth is None
+    for frame in frames:
+        assert frame.right is None or np.array_equal(frame.right, ~frame.image)
+        if frame.depth is not None:
+            assert frame.depth_timestamp == pytest.approx(frame.timestamp + 0.007, abs=1e-6)
+            assert np.median(metres(rig, frame.depth)) == pytest.approx(2 + frame.image[0, 0] / 1000)
+
+
+def test_the_node_leaves_out_cameras_that_it_cannot_place(ros, tmp_path):
+    depth = "depth=/eye/depth/image_raw" + "/compressedDepth" * (ros["ROS_VERSION"] == "1")
+    with with_cameras(ros, tmp_path, "nowhere", "--topic", depth, "--topic", "right=/absent/image") as rows:
+        until(lambda: rows("rgb") > 5, 300)
+    said = (tmp_path / "said").read_text()
+    assert "stereo is left out" in said and "the depth is left out" in said and "'nowhere'" in said
+    assert summary_of(tmp_path / "run")["sensors"] == ["camera"]
