@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Self
 
 from ptam_robot.estimate import Estimate
-from ptam_robot.io.pipeline.feed import Feed, naming_errors
+from ptam_robot.io.pipeline.feed import Feed, InputFrame, naming_errors
 from ptam_robot.io.recordings.depth_check import depth_problem
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.live.cameras import Device, FrameSource, Playback, is_device, without_password
@@ -88,17 +88,19 @@ def track_live(
                 with naming_errors(frame):
                     for sample in frame.samples:
                         slam.add_odometry(*sample.row)
-                    estimate = slam.track(
-                        frame.image,
-                        frame.timestamp,
-                        frame.right,
-                        depth=frame.depth,
-                        depth_timestamp=frame.depth_timestamp,
-                    )
+                    estimate = _track(slam, frame)
                 on_estimate(estimate)
     finally:
         if linked:  # The caller may go on driving without a tracker.
             linked.speed_limiter.set_tracker_heartbeat(None)
+
+
+def _track(slam: Slam, frame: InputFrame) -> Estimate:
+    if frame.depth is None:  # A subclass's own `track` may take no depth.
+        return slam.track(frame.image, frame.timestamp, frame.right)
+    return slam.track(
+        frame.image, frame.timestamp, frame.right, depth=frame.depth, depth_timestamp=frame.depth_timestamp
+    )
 
 
 def _open_camera(address: str, rig: Rig) -> FrameSource:

@@ -31,7 +31,8 @@ from ptam_robot.support.errors import InputError
 DEFAULT_TOPICS = {"image": "/camera/image_raw", "odometry": "/odom", "gyro": "/imu/data"}
 _KINDS = {
     **dict.fromkeys(("camera_info", "right_info", "depth_info"), "sensor_msgs/CameraInfo"),
-    **{"odometry": "nav_msgs/Odometry", "gyro": "sensor_msgs/Imu"},
+    "odometry": "nav_msgs/Odometry",
+    "gyro": "sensor_msgs/Imu",
 }
 # These roles' images go with the camera's, as these sensors.
 _PARTNER_SENSORS = {"right": "stereo", "depth": "depth"}
@@ -48,7 +49,7 @@ _KEPT_ODOMETRY_POSES = 200
 # Every sample counts, so samples have a long queue. So has TF, whose messages each hold a part of the tree.
 _SAMPLE_QUEUE_MESSAGES = 200
 # An image's partner need not be the newest message of its topic. Of the other topics only the newest matters.
-_PARTNER_QUEUE_MESSAGES = 3
+_QUEUE_MESSAGES = dict.fromkeys(SAMPLE_READERS, _SAMPLE_QUEUE_MESSAGES) | dict.fromkeys(_PARTNER_SENSORS, 3)
 
 _log = logging.getLogger("ptam_robot")
 
@@ -96,13 +97,7 @@ class RosInputs:
         self._subscribed.add(role)
         topic = self.topics[role]
         image_kind = "sensor_msgs/CompressedImage" if topic != raw_topic(topic) else "sensor_msgs/Image"
-        depth = (
-            _SAMPLE_QUEUE_MESSAGES
-            if role in SAMPLE_READERS
-            else _PARTNER_QUEUE_MESSAGES
-            if role in _PARTNER_SENSORS
-            else 1
-        )
+        depth = _QUEUE_MESSAGES.get(role, 1)
         if not may_be_silent:
             self._heard_s[role] = time.monotonic()
         self._adapter.subscribe(_KINDS.get(role, image_kind), topic, partial(self._on_message, role), depth)

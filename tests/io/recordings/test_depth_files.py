@@ -140,7 +140,7 @@ def test_track_live_passes_depth_in_metres_if_the_rig_has_it(tmp_path, monkeypat
     recorded(tmp_path, rig=replace(RIG, depth=Depth(units_per_metre=5000)))
     given = []
     with Slam(replace(RIG, depth=depth), realtime=True) as slam:
-        monkeypatch.setattr(slam, "track", lambda *_, depth, depth_timestamp: given.append(depth))
+        monkeypatch.setattr(slam, "track", lambda *_, depth=None, **__: given.append(depth))
         track_live(slam, tmp_path, lambda _: None)
     if depth:
         assert metres(slam.rig, given[-1]) == pytest.approx(MILLIMETRES / 5000)
