@@ -160,6 +160,14 @@ def test_when_the_depth_ends_the_camera_goes_on_with_a_warning(room, frames, dep
     assert kinds(result) == ["depth"] and scored(room, result).coverage == 1 and scored(room, result).ate_se3 < 0.015
 
 
+@pytest.mark.parametrize("mode", ["keyframe", "filter"])
+def test_a_frozen_depth_camera_does_not_pass_for_a_robot_that_stands(room, frames, depths, mode):
+    shown = np.minimum(np.arange(100), 60)
+    frozen = [(frames[index][0], time) for index, (_, time) in zip(shown, frames, strict=False)]
+    result = run_slam(room.rig, frozen, depths=[depths[index] for index in shown], mode=mode)
+    assert kinds(result) == ["frozen_image"] and set(result.states[80:]) == {State.LOST}
+
+
 def test_depth_on_another_clock_is_named(room, frames, depths):
     with Slam(room.rig) as slam:
         for (image, time), depth in zip(frames[:40], depths, strict=False):

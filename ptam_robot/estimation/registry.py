@@ -10,7 +10,7 @@ from ptam_robot.estimation.constraints.odometry import FloorTravel, OdometryCons
 from ptam_robot.estimation.sensors.base import Sensor
 
 CONSTRAINTS: list[type[MotionConstraint]] = [OdometryConstraint, FloorTravel, DepthConstraint]
-CHECKS: list[type[FrameCheck]] = [StereoOrderCheck, FrozenImageCheck, DepthStreamCheck]
+CHECKS: list[type[FrameCheck]] = [StereoOrderCheck, DepthStreamCheck, FrozenImageCheck]
 
 
 def sampled_sensors() -> dict[str, type[Sensor]]:

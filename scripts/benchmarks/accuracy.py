@@ -22,6 +22,7 @@ KEYFRAME_CASES = [
     ("tum_fr1_rpy", *CAMERA),
     ("kitti_00", "--sensors", "camera,stereo"),
     ("euroc_mh01", "--sensors", "camera,stereo"),
+    ("tum_fr1_rpy", "--sensors", "camera,depth"),
 ]
 FILTER = ("--mode", "filter")
 FILTER_CASES = [
@@ -31,7 +32,7 @@ FILTER_CASES = [
 ]
 FILTER_CASES += [
     ("turtlebot_square", *FILTER, "--odometry", "odometry_slip.csv"),
-    *((name, *FILTER) for name in ("euroc_mh01", "kitti_00", "kitti_raw_0005")),
+    *((name, *FILTER) for name in ("euroc_mh01", "kitti_00", "kitti_raw_0005", "tum_fr1_rpy")),
     ("kitti_00", *CAMERA, "--mode", "hybrid"),
 ]
 FILTER_VARIANTS = [

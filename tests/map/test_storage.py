@@ -72,6 +72,14 @@ def test_a_map_of_format_3_still_opens_with_its_floor():
         np.testing.assert_allclose(pose[:3, 3], [0.274, 0, 0.45], atol=0.02)
 
 
+def test_a_map_of_format_4_still_opens_with_its_depths():
+    saved, (_, world, rig) = load_map(STORED / "map_v4.npz"), read_map(STORED / "map_v4.npz")
+    with Slam(rig, map=saved, localize_only=True) as slam:
+        estimate = slam.track(read_grey(STORED / "map_v4_view.png"), 0)
+    np.testing.assert_allclose(estimate.T_world_camera[:3, 3], [0.12, 0, 0.45], atol=0.02)
+    assert world.scale_sources == ("depth",) and all(len(keyframe.depth.point) for keyframe in world.keyframes)
+
+
 @pytest.mark.parametrize(
     ("name", "spoil"),
     [

@@ -112,7 +112,9 @@ class FrozenImageCheck(FrameCheck):
             )
         if not motion.has_travel and frame.timestamp - reference.timestamp <= _MAX_HELD_S:
             return frame
-        return frame._replace(pyramid=frame.pyramid._replace(usable=np.zeros_like(frame.pyramid.usable)), right=None)
+        # The other images come from the same device, and so are probably frozen too.
+        blank = frame.pyramid._replace(usable=np.zeros_like(frame.pyramid.usable))
+        return frame._replace(pyramid=blank, right=None, depth=None, depth_age_s=np.inf)
 
     def review(self, estimate: Estimate) -> Estimate:
         if self._frozen and estimate.state == State.TRACKING:
