@@ -19,7 +19,7 @@ from filter_frontend.state.quaternions import rotated
 from filter_frontend.state.vector import PREVIOUS_VIEW, State
 from ptam_robot.estimation.constraints.base import MotionConstraint
 from ptam_robot.estimation.constraints.depth import DepthConstraint
-from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame import Frame, has_recent_depth
 from ptam_robot.estimation.scale import ScaleMeasurement
 from ptam_robot.geometry.poses import log
 from ptam_robot.geometry.shutter import with_more_shake
@@ -190,7 +190,7 @@ class Ekf:
         )
 
     def _after_match(self, frame: Frame, association: Association) -> None:
-        if self._floor_scale and frame.has_recent_depth:
+        if self._floor_scale and has_recent_depth(frame):
             self._floor_scale.set_reference(frame.pyramid)
         elif self._floor_scale:
             self._floor_scale.apply(frame.pyramid)

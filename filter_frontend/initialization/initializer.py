@@ -17,7 +17,7 @@ from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.prediction import ProcessNoise
 from filter_frontend.state.vector import State
 from ptam_robot.estimation.floor_scale import FloorScaleEstimator, rescale_by_floor
-from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame import Frame, seen_floor
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.from_depth import can_start_from_depth
 from ptam_robot.estimation.initialization.initial_map import add_initial_map, log_initial_frames
@@ -219,7 +219,7 @@ class FilterInitializer:
 
     def _in_new_segment(self, frame: Frame, scale_source: str) -> Ekf:
         """Begin a metric segment at this frame, and return a filter without landmarks whose pose is exact in it."""
-        draft, pose = self._map_writer.draft, first_camera_pose(self._floor or frame.seen_floor)
+        draft, pose = self._map_writer.draft, first_camera_pose(self._floor or seen_floor(frame))
         keyframe = draft.add_keyframe(
             frame.timestamp, make_thumbnail(frame.pyramid), pose, draft.add_segment(scale_source), frame.pyramid.lens
         )

@@ -15,7 +15,7 @@ from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.inverse_depth import from_camera
 from filter_frontend.state.vector import State, landmark_block
-from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame import Frame, awaits_depth
 from ptam_robot.estimation.points.measured_depths import give_depths
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
@@ -100,7 +100,7 @@ class LandmarkManager:
     ) -> None:
         """Look for new corners away from the matched landmarks, if enough are wanted to be worth the cost."""
         stereo, depth = len(cameras) > 1 and self._metric, frame.depth if self._metric else None
-        if self._metric and frame.awaits_depth:
+        if self._metric and awaits_depth(frame):
             return
         wanted = self._room() if stereo or depth else self._initializer.corners_wanted(self._room())
         bound = self._settings.max_landmarks

@@ -34,20 +34,21 @@ class Frame(NamedTuple):
         """The same as `dead_reckoning`. Front ends from other packages may use either name."""
         return self.dead_reckoning
 
-    @property
-    def has_recent_depth(self) -> bool:
-        return self.depth_age_s < _DEPTH_INTERVAL_S
-
-    @property
-    def awaits_depth(self) -> bool:
-        """Whether this frame has no depth, while one of the next probably will."""
-        return self.depth is None and self.has_recent_depth
-
-    @property
-    def seen_floor(self) -> Floor | None:
-        """The floor as the depth image shows it to a camera that has no mount, or None if it shows none."""
-        return find_floor(self.depth.cells(self.pyramid.lens), None) if self.depth else None
-
     def with_lens(self, lens: Array) -> "Frame":
         """Return the same frame as seen through another lens."""
         return self._replace(pyramid=self.pyramid._replace(lens=lens))
+
+
+def has_recent_depth(frame: Frame) -> bool:
+    """Return whether the depth camera is running, though this frame may have no depth."""
+    return frame.depth_age_s < _DEPTH_INTERVAL_S
+
+
+def awaits_depth(frame: Frame) -> bool:
+    """Return whether this frame has no depth, while one of the next probably will."""
+    return frame.depth is None and has_recent_depth(frame)
+
+
+def seen_floor(frame: Frame) -> Floor | None:
+    """Return the floor as the depth image shows it to a camera that has no mount, or None if it shows none."""
+    return find_floor(frame.depth.cells(frame.pyramid.lens), None) if frame.depth else None

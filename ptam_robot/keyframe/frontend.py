@@ -3,7 +3,7 @@
 from functools import partial
 
 from ptam_robot.estimate import Estimate, State
-from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame import Frame, awaits_depth
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initializer import BUILDING
 from ptam_robot.estimation.mapping_thread import MappingThread
@@ -231,7 +231,7 @@ class KeyframeFrontend:
 
     def _offer_keyframe(self, pose: TrackedPose | None) -> bool:
         assert self._tracker and pose and pose.fix, "every frame in the tracking stage has a fix"
-        if pose.frame.awaits_depth and pose.fix.good:
+        if awaits_depth(pose.frame) and pose.fix.good:
             return False
         if not self._selector.select(self._tracker.world, self._tracker.neighbourhood(), pose.relative, pose.fix):
             return False

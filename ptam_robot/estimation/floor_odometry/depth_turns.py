@@ -8,7 +8,7 @@ import numpy as np
 
 from ptam_robot.estimation.constraints.base import pose_error
 from ptam_robot.estimation.floor_odometry.lever_arm import LeverArm
-from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame import Frame, has_recent_depth
 from ptam_robot.estimation.matching.depth_alignment import align
 from ptam_robot.estimation.mount import camera_motion, robot_motion_jacobian
 from ptam_robot.estimation.sensors.dead_reckoning import Step
@@ -52,7 +52,7 @@ class DepthTurns:
         is_lone, self._had_step = not self._had_step, step is not None
         if is_lone and frame.depth:
             step = None
-        if step is None or step.has_tilt or not frame.has_recent_depth:
+        if step is None or step.has_tilt or not has_recent_depth(frame):
             self._reference = None
         elif reference:
             to_metres = np.repeat([calibration.wheel_scale, 1], 3)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame import Frame, awaits_depth
 from ptam_robot.estimation.matching.depth_alignment import align
 from ptam_robot.estimation.matching.localiser import Fix
 from ptam_robot.estimation.matching.pose_solver import PoseFit
@@ -55,7 +55,7 @@ class DepthOdometer:
             return None
         T_reference_world = self._T_reference_latest @ T_latest_world
         found = align(self._reference, frame, T_reference_world @ invert(guess))
-        if found is None and not frame.awaits_depth:
+        if found is None and not awaits_depth(frame):
             return None
         if found and found.is_complete:
             self._complete_s = frame.timestamp

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
-from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame import Frame, seen_floor
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.from_depth import can_start_from_depth
 from ptam_robot.estimation.initialization.initial_map import log_initial_frames
@@ -118,7 +118,7 @@ class MapInitializer:
     def _pose_in_new_world(self, world: Snapshot, frame: Frame) -> Array:
         """Return `T_camera_world` in a world that starts where the robot first stood, if the wheels have kept count."""
         if (floor := world.calibrated.floor) is None:
-            return first_camera_pose(frame.seen_floor)
+            return first_camera_pose(seen_floor(frame))
         now = frame.dead_reckoning
         if world.keyframes or (self._before_map and not now.since(self._before_map[-1]).has_travel):
             self._before_map = []

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.frame import Frame, has_recent_depth
 from ptam_robot.estimation.frame_log import MIN_REFIT_INLIERS
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.matching.pose_solver import solve_pose
@@ -132,7 +132,7 @@ class Tracker:
             )
             if fix is None:
                 return self._follow_floor(frame, sensed) or self._coast(frame, motion, sensed)
-        elif self.metric and frame.has_recent_depth and (fix is None or fix.found < _STRONG_FIX_INLIERS):
+        elif self.metric and has_recent_depth(frame) and (fix is None or fix.found < _STRONG_FIX_INLIERS):
             guess = fix.fit.T_camera_world if fix else self._predict_drive(frame, sensed)
             aligned = self._depth_odometer.locate(frame, self._prior.T_camera_world, guess)
             if aligned and fix is None:
