@@ -8,6 +8,7 @@ import pytest
 
 from ptam_robot import State, Trajectory
 from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
+from ptam_robot.estimation.floor_odometry.lever_arm import LeverArm
 from ptam_robot.estimation.floor_odometry.plain_view import is_plain
 from ptam_robot.estimation.floor_odometry.reckoning import FloorReckoning
 from ptam_robot.estimation.floor_odometry.source import FloorSource
@@ -81,6 +82,23 @@ def test_a_camera_that_is_not_where_the_rig_says_is_found_by_its_swing(office, f
     assert any("ahead of the axle" in warning.message for warning in result.slam.warnings)
     assert "lens" not in [warning.kind for warning in result.slam.warnings]
     assert stated_m or scored(office, result).ate_se3 < 0.08
+
+
+@pytest.mark.parametrize("stated_m", [0.0, 0.12])
+def test_a_lever_arm_that_a_whole_turn_has_confirmed_is_measured_no_more(office, frames, stated_m):
+    lever_arm = LeverArm(Calibration.of(office.rig).floor.with_lever_arm(stated_m))
+    source, calibration, pyramids = (
+        FloorSource(lever_arm),
+        Calibration.of(office.rig),
+        PyramidBuilder(office.rig.camera),
+    )
+    for error_m in np.random.default_rng(0).normal(0, 0.02, 30):
+        assert not lever_arm.is_settled
+        lever_arm.add(stated_m + error_m)
+    lever_arm.add = None
+    for image, _ in frames[250:]:
+        source.step(pyramids.build(image), calibration, 0.05, None, None)
+    assert lever_arm.is_settled and not lever_arm.is_surely_wrong and lever_arm.estimate_m in (None, stated_m)
 
 
 def test_a_robot_that_stands_measures_no_motion_at_all(office):

@@ -11,7 +11,7 @@ from ptam_robot.geometry.floor import Floor
 
 # One measurement errs by a tenth of the height, and clings to the value that was assumed. So the estimate is the median
 # of the newer half of the latest ones.
-_KEPT_MEASUREMENTS = 120
+_KEPT_MEASUREMENTS = 600
 # A lever arm of zero was probably never measured, so a few measurements and a small difference overrule it. A stated
 # one needs a whole turn, and a difference that reflections and the shutter do not make.
 _UNSTATED_LIMITS = (3, 0.08)
@@ -30,30 +30,34 @@ class LeverArm:
         self.estimate_m: float | None = None
         """The lever arm that has been found, or None while the first one stands."""
         self._measurements: deque[float] = deque(maxlen=_KEPT_MEASUREMENTS)
-        self._is_exact = False
+        self.is_settled = False
+        """Whether a whole turn has confirmed the first lever arm, or a better sensor has given one."""
         self._applied: tuple[Floor, Floor] | None = None
 
     @property
     def is_surely_wrong(self) -> bool:
         """Whether the first lever arm is wrong by the limits for a stated one."""
         count, heights = _STATED_LIMITS
-        sure = self._is_exact or len(self._measurements) >= count
+        sure = self.is_settled or len(self._measurements) >= count
         return sure and self.estimate_m is not None and abs(self.estimate_m - self.first_m) > heights * self.height_m
 
     def add(self, measured_m: float) -> None:
-        """Take one measurement from the floor's image."""
-        if self._is_exact:
-            return
+        """Take one measurement from the floor's image. None is needed once it `is_settled`."""
         self._measurements.append(measured_m)
         unproven = self.first_m == 0 or self.estimate_m is not None
         count, heights = _UNSTATED_LIMITS if unproven else _STATED_LIMITS
-        if len(self._measurements) >= count:
-            kept = list(self._measurements)
-            self._take(statistics.median(kept[-max(count, len(kept) // 2) :]), heights)
+        kept = list(self._measurements)
+        if len(kept) < count:
+            return
+        median = statistics.median(kept[-max(count, len(kept) // 2) :])
+        self._take(median, heights)
+        # A lever arm does not change, so a later turn that shows little of the near floor must not overrule this one.
+        confirms = abs(median - self.first_m) < _UNSTATED_LIMITS[1] * self.height_m
+        self.is_settled = confirms and len(kept) >= _STATED_LIMITS[0]
 
     def fix(self, measured_m: float) -> None:
         """Take a value from a better sensor, after which the floor's measurements count for nothing."""
-        self._is_exact = True
+        self.is_settled = True
         self._take(measured_m, _STEP_HEIGHTS * 2)
 
     def applied_to(self, floor: Floor) -> Floor:

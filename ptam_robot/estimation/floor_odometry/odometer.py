@@ -92,7 +92,6 @@ class FloorOdometer:
         self._narrow = self._grid(0, _NARROW_SEARCH_STEPS[1]), self._grid(_NARROW_SEARCH_STEPS[0], 0)
         self._wide = self._grid(*_WIDE_SEARCH_STEPS)
         self._peak = 0.0
-        self._lever_arm_m: float | None = None  # as the latest image shows it
         self._passing_turns = 0  # the number of recent turns that a shift of the image explained better
         self.restart(pyramid)
 
@@ -107,11 +106,11 @@ class FloorOdometer:
         self._T_reference_last = np.eye(4)  # between the two cameras
         self._T_reference_reported = np.eye(4)  # between the robot's poses, as the steps so far add up
 
-    def measure(self, pyramid: Pyramid, expected: Array) -> Measured | None:
+    def measure(self, pyramid: Pyramid, expected: Array, with_lever_arm: bool = False) -> Measured | None:
         """Return the robot's step from the last image to this one, which is about `expected`, or None if unknown."""
         in_reach = abs(expected[0]) < _REFERENCE_TRAVEL_HEIGHTS * self.floor.height_m
-        fit = self._locate(pyramid, expected) if in_reach and len(self._cells.corner) >= _MIN_CELLS else None
-        if fit is None:
+        view = self._view(pyramid) if in_reach and len(self._cells.corner) >= _MIN_CELLS else None
+        if view is None or (fit := self._locate(view, expected)) is None:
             self.restart(pyramid)
             return None
         self._last, self._T_reference_last = pyramid, fit.T_other_own
@@ -120,16 +119,19 @@ class FloorOdometer:
         if max(math.hypot(*step[:2]) / self._spacing_m, abs(step[5]) / self._spacing_rad) < _STANDING_SPACINGS:
             return Measured(np.zeros(6), fit.score_share)
         self._T_reference_reported = exp(twist)
+        lever_arm_m = self._measure_lever_arm(view, fit.T_other_own) if with_lever_arm else None
         if abs(twist[0]) / self.floor.height_m / _REFERENCE_TRAVEL_HEIGHTS + abs(twist[5]) / _REFERENCE_TURN_RAD > 1:
             self._passing_turns = 0
             self.restart(pyramid)
-        return Measured(step, fit.score_share, self._lever_arm_m)
+        return Measured(step, fit.score_share, lever_arm_m)
 
-    def _locate(self, pyramid: Pyramid, expected: Array) -> Alignment | None:
-        """Return the camera's pose relative to the reference frame, or None if the floor is not found."""
+    def _view(self, pyramid: Pyramid) -> _View:
         texture = cut_cells(pyramid, self._cells)
         likelihoods = floor_likelihoods(self._cells, texture)
-        view = _View(texture, grainiest(self._cells, texture, likelihoods, _SEARCH_CELLS), likelihoods)
+        return _View(texture, grainiest(self._cells, texture, likelihoods, _SEARCH_CELLS), likelihoods)
+
+    def _locate(self, view: _View, expected: Array) -> Alignment | None:
+        """Return the camera's pose relative to the reference frame, or None if the floor is not found."""
         step = guess = self._camera_motion(expected * _ARC)
         for grid in self._narrow:
             step, scores = self._search(view, step, expected[0], grid)
@@ -151,10 +153,7 @@ class FloorOdometer:
                 self._passing_turns = 0
             if self.is_covered:
                 return None
-        if fit.score_share < _MIN_SCORE_SHARE:
-            return None
-        self._lever_arm_m = self._measure_lever_arm(view, fit.T_other_own)
-        return fit
+        return fit if fit.score_share >= _MIN_SCORE_SHARE else None
 
     def _measure_lever_arm(self, view: _View, T_reference_own: Array) -> float | None:
         """Align again with the swing left free, if the robot has turned enough, and return the lever arm of that."""

@@ -100,7 +100,8 @@ class FloorSource:
         if odometer and (resting or (elapsed_s > _MAX_STEP_S and self._rate.any())):
             odometer.restart(pyramid._replace(lens=odometer.lens))
         elif odometer:
-            seen = odometer.measure(pyramid._replace(lens=odometer.lens), self._rate * elapsed_s)
+            with_lever_arm = bool(self._lever_arm and not self._lever_arm.is_settled)
+            seen = odometer.measure(pyramid._replace(lens=odometer.lens), self._rate * elapsed_s, with_lever_arm)
             if seen is None and odometer.is_covered:
                 self._bridgeable_s = 0.0
         if odometer is None or floor is not odometer.floor:
