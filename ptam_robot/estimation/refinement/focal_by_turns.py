@@ -21,6 +21,10 @@ _MAX_OFF_AXIS_RAD = np.radians(10)
 _TURNS_RAD = np.radians([60, 120])
 # All of the floor's turns share an error of about this share.
 _SHARED_SIGMA = 0.007
+# Through a focal length that is much too short, the floor's turns err by more than `TURN_BY_FOCAL` says. So the step up
+# from such a one is doubtful, by the first figure's share of what exceeds the second.
+_STEP_SIGMA_SHARE = 0.4
+_EXACT_STEP = 0.04
 # A corner may be out of square. So one turn counts only if it confirms the focal length, to this many deviations.
 _CONFIRMING_SIGMAS = 2.0
 
@@ -39,6 +43,7 @@ class FocalByTurns:
         self._last: _Look | None = None
         self._offsets: list[float] = []
         self._sigmas: list[float] = []
+        self._used: list[float] = []
 
     def add(self, dead_reckoning: DeadReckoning, axes: Axes, calibration: Calibration) -> bool:
         """Take a keyframe's axes, and return whether they end a turn that was measured."""
@@ -59,6 +64,7 @@ class FocalByTurns:
         used, change = (look.focal_offset + last.focal_offset) / 2, (look.focal_offset - last.focal_offset) / 2
         turn_sigma = math.hypot(motion.turn_sigma, look.sigma, last.sigma)
         self._offsets.append(used + math.log(seen / true) / TURN_BY_FOCAL)
+        self._used.append(used)
         self._sigmas.append(math.hypot(turn_sigma / abs(seen) / TURN_BY_FOCAL, change))
         return True
 
@@ -70,4 +76,5 @@ class FocalByTurns:
         mean = float(np.average(offsets, weights=weights))
         # Corners that are out of square scatter, since they add up to a whole turn.
         scatter = np.average((offsets - mean) ** 2, weights=weights)
-        return mean, float(np.sqrt(1 / weights.sum() + scatter + _SHARED_SIGMA**2))
+        step_sigma = _STEP_SIGMA_SHARE * max(mean - np.average(self._used, weights=weights) - _EXACT_STEP, 0.0)
+        return mean, float(np.sqrt(1 / weights.sum() + scatter + _SHARED_SIGMA**2 + step_sigma**2))
