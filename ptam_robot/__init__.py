@@ -7,7 +7,7 @@ from ptam_robot.estimate import Estimate, Finding, Reading, State, Trajectory
 from ptam_robot.geometry.camera import Camera
 from ptam_robot.io.rigs.rig_request import load_rig
 from ptam_robot.live.facade import Pioneer, track_live
-from ptam_robot.rig import Depth, Mount, Rig, Stereo, Target
+from ptam_robot.rig import Depth, Imu, Mount, Rig, Stereo, Target
 from ptam_robot.slam import SavedMap, Slam, load_map
 from ptam_robot.support.errors import InputError
 
@@ -16,6 +16,7 @@ __all__ = [
     "Depth",
     "Estimate",
     "Finding",
+    "Imu",
     "InputError",
     "Mount",
     "Pioneer",

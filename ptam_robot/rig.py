@@ -17,6 +17,16 @@ _R_ROBOT_LEVEL_CAMERA = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0.0]])
 MAX_READOUT_S = 0.2
 # A depth camera that is further than this from the camera shares too little of its view.
 _MAX_DEPTH_BASELINE_M = 2.0
+# An IMU that is further than this from the camera has its position in another unit.
+_MAX_IMU_LEVER_ARM_M = 3.0
+
+
+def _set_three_numbers(section: object, section_name: str, name: str) -> None:
+    """Make a field of a frozen section a tuple of three finite floats, or refuse it."""
+    values = tuple(float(value) for value in getattr(section, name))
+    if len(values) != 3 or not np.isfinite(values).all():
+        raise InputError(f"{section_name} {name} is {list(values)}; give three numbers")
+    object.__setattr__(section, name, values)
 
 
 @dataclass(frozen=True)
@@ -31,10 +41,7 @@ class Mount:
 
     def __post_init__(self) -> None:
         for name in ("position", "rpy_deg"):
-            values = tuple(float(value) for value in getattr(self, name))
-            if len(values) != 3 or not np.isfinite(values).all():
-                raise InputError(f"mount {name} is {list(values)}; give three numbers")
-            object.__setattr__(self, name, values)
+            _set_three_numbers(self, "mount", name)
         if self.position[2] <= 0:
             raise InputError(f"the mount's height is {self.position[2]}; give metres above the floor")
 
@@ -103,10 +110,7 @@ class Depth:
         if self.units_per_metre is not None and not 0 < self.units_per_metre < np.inf:
             raise InputError(f"the depth's units_per_metre is {self.units_per_metre}; give 1000 for millimetres")
         for name in ("position", "rotation_deg"):
-            values = tuple(float(value) for value in getattr(self, name))
-            if len(values) != 3 or not np.isfinite(values).all():
-                raise InputError(f"depth {name} is {list(values)}; give three numbers")
-            object.__setattr__(self, name, values)
+            _set_three_numbers(self, "depth", name)
         if self.camera is None and any(self.position + self.rotation_deg):
             raise InputError("the depth has a position or a rotation, but no lens; add its camera, or remove them")
         if np.linalg.norm(self.position) > _MAX_DEPTH_BASELINE_M:
@@ -116,6 +120,39 @@ class Depth:
     def T_camera_depth(self) -> Array:
         """The depth camera's pose in the camera's frame, as a 4x4 matrix."""
         return make_pose(Rotation.from_rotvec(self.rotation_deg, degrees=True).as_matrix(), np.array(self.position))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imu:
+    """A gyro and an accelerometer in one body. Its position (metres) and rotation vector are in the camera's axes.
+
+    The noises are continuous-time densities, as Kalibr states them. The defaults allow for a cheap MEMS part.
+    """
+
+    rotation_deg: tuple[float, ...] | None = None
+    """Without it, the IMU's axes are the robot's, and the rig needs a mount."""
+    position: tuple[float, ...] = (0.0, 0.0, 0.0)
+    time_offset_s: float = 0.0
+    """How much later than the camera it stamps the same moment."""
+    gyro_noise: float = 5e-4
+    """In rad/s/√Hz."""
+    gyro_walk: float = 5e-5
+    """The random walk of the gyro's bias, in rad/s²/√Hz."""
+    accel_noise: float = 5e-3
+    """In m/s²/√Hz."""
+    accel_walk: float = 3e-3
+    """The random walk of the accelerometer's bias, in m/s³/√Hz."""
+
+    def __post_init__(self) -> None:
+        for name in ("position",) if self.rotation_deg is None else ("position", "rotation_deg"):
+            _set_three_numbers(self, "imu", name)
+        if np.linalg.norm(self.position) > _MAX_IMU_LEVER_ARM_M:
+            raise InputError(f"imu position is {list(self.position)}, which is far from the camera; give metres")
+        for name in ("gyro_noise", "gyro_walk", "accel_noise", "accel_walk"):
+            if not 0 < getattr(self, name) < np.inf:
+                raise InputError(f"the imu's {name} is {getattr(self, name)}; give a density above zero")
+        if not np.isfinite(self.time_offset_s):
+            raise InputError(f"the imu's time_offset_s is {self.time_offset_s}; give seconds")
 
 
 @dataclass(frozen=True)
@@ -143,6 +180,8 @@ class Rig:
     """The true length of one metre of the wheel odometry."""
     depth: Depth | None = None
     """Without it, any depth images are taken as `Depth()` describes them."""
+    imu: Imu | None = None
+    """Without it, any IMU samples are taken as `Imu()` describes them."""
 
     def __post_init__(self) -> None:
         if self.readout_s is not None and not abs(self.readout_s) <= MAX_READOUT_S:
@@ -163,13 +202,13 @@ def mount_at(T_robot_camera: Array) -> Mount:
 def T_sensors_camera(rig: Rig) -> Array | None:
     """Return the camera's pose in the frame that the wheels' and the gyro's readings are integrated in.
 
-    That is the robot's frame or, without a mount, the gyro's own. Return None if the rig gives neither.
+    That is the robot's frame or, without a mount, the gyro's own or the IMU's. Return None if the rig gives none.
     """
     if rig.mount:
         return rig.mount.T_robot_camera
-    if rig.gyro_rotation_deg is None:
-        return None
-    return make_pose(Rotation.from_rotvec(rig.gyro_rotation_deg, degrees=True).as_matrix().T, np.zeros(3))
+    if rig.gyro_rotation_deg is not None:
+        return make_pose(Rotation.from_rotvec(rig.gyro_rotation_deg, degrees=True).as_matrix().T, np.zeros(3))
+    return None if (R := R_camera_imu(rig)) is None else make_pose(R.T, np.zeros(3))
 
 
 def R_sensors_gyro(rig: Rig) -> Array:
@@ -177,3 +216,10 @@ def R_sensors_gyro(rig: Rig) -> Array:
     if rig.mount is None or rig.gyro_rotation_deg is None:
         return np.eye(3)
     return rig.mount.T_robot_camera[:3, :3] @ Rotation.from_rotvec(rig.gyro_rotation_deg, degrees=True).as_matrix()
+
+
+def R_camera_imu(rig: Rig) -> Array | None:
+    """Return the rotation from the IMU's axes to the camera's, or None if the rig does not give it."""
+    if rig.imu and rig.imu.rotation_deg is not None:
+        return Rotation.from_rotvec(rig.imu.rotation_deg, degrees=True).as_matrix()
+    return rig.mount.T_robot_camera[:3, :3].T if rig.mount else None

@@ -74,6 +74,10 @@ class Slam:
         """Take the turn rates in rad/s, at any rate, about the gyro's axes if the rig has them and else the robot's."""
         self._system.add_sample("gyro", timestamp, wx, wy, wz)
 
+    def add_imu(self, timestamp: float, wx: float, wy: float, wz: float, ax: float, ay: float, az: float) -> None:
+        """Take turn rates in rad/s and accelerations in m/s², gravity included, in the axes of the rig's `Imu`."""
+        self._system.add_sample("imu", timestamp, wx, wy, wz, ax, ay, az)
+
     def trajectory(self) -> Trajectory:
         """Return the best poses so far, also of the frames spent initialising. They are final after `close`."""
         return self._system.trajectory()

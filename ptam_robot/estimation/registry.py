@@ -8,14 +8,16 @@ from ptam_robot.estimation.constraints.base import MotionConstraint
 from ptam_robot.estimation.constraints.depth import DepthConstraint
 from ptam_robot.estimation.constraints.odometry import FloorTravel, OdometryConstraint
 from ptam_robot.estimation.sensors.base import Sensor
+from ptam_robot.estimation.sensors.imu import ImuSensor
 
 CONSTRAINTS: list[type[MotionConstraint]] = [OdometryConstraint, FloorTravel, DepthConstraint]
 CHECKS: list[type[FrameCheck]] = [StereoOrderCheck, DepthStreamCheck, FrozenImageCheck]
 
 
 def sampled_sensors() -> dict[str, type[Sensor]]:
-    """Return, by name, the sensors that the constraints read."""
-    return {sensor.name: sensor for constraint in CONSTRAINTS for sensor in constraint.sensors}
+    """Return, by name, the sensors that the constraints read, and the IMU, which has states of its own."""
+    sensors = [*(sensor for constraint in CONSTRAINTS for sensor in constraint.sensors), ImuSensor]
+    return {sensor.name: sensor for sensor in sensors}
 
 
 def sensor_names() -> tuple[str, ...]:

@@ -17,7 +17,7 @@ MAX_GAP_S = 0.6
 # Live, an image may be newer than the newest sample, so the samples are extended this far past their ends.
 _MAX_EXTRAPOLATION_S = 0.15
 # At least this many samples stay in memory, which is 100 s of a sensor at 200 Hz.
-_KEPT_SAMPLES = 20_000
+KEPT_SAMPLES = 20_000
 
 
 class Sensor:
@@ -65,8 +65,8 @@ class Sensor:
             )
         self._values.append(self._value_to_store(timestamp, sample))
         self._times.append(float(timestamp))
-        if len(self._times) > 2 * _KEPT_SAMPLES:
-            del self._times[:_KEPT_SAMPLES], self._values[:_KEPT_SAMPLES]
+        if len(self._times) > 2 * KEPT_SAMPLES:
+            del self._times[:KEPT_SAMPLES], self._values[:KEPT_SAMPLES]
 
     def reading(self, timestamp: float) -> Array | None:
         """Return what a frame of this time carries in `Frame.readings`, or None if no samples are near it."""
