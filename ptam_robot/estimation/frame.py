@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from ptam_robot.estimation.depth_floor import find_floor
+from ptam_robot.estimation.inertial.preintegration import NO_SAMPLES
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.estimation.sensors.imu import ImuSensor
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.vision.depth import DepthImage
@@ -47,6 +49,16 @@ def has_recent_depth(frame: Frame) -> bool:
 def awaits_depth(frame: Frame) -> bool:
     """Return whether this frame has no depth, while one of the next probably will."""
     return frame.depth is None and has_recent_depth(frame)
+
+
+def imu_samples(frame: Frame) -> Array:
+    """Return the IMU's recent samples as `ImuSensor` keeps them. There may be none, or only old ones."""
+    return frame.readings.get(ImuSensor.name, NO_SAMPLES)
+
+
+def imu_is_rejected(frame: Frame) -> bool:
+    """Return whether there is an IMU, and its check has found it wrong and taken its samples away."""
+    return ImuSensor.name in frame.readings and len(imu_samples(frame)) == 0
 
 
 def seen_floor(frame: Frame) -> Floor | None:

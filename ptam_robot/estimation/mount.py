@@ -3,9 +3,12 @@
 import numpy as np
 
 from ptam_robot.geometry.floor import Floor
-from ptam_robot.geometry.poses import invert, skew
+from ptam_robot.geometry.poses import invert, make_pose, skew
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import Rig
+
+# An optical axis that is steeper than this gives no heading.
+_MAX_FACING_SINE = 0.95
 
 
 def mounted_floor(rig: Rig) -> Floor | None:
@@ -22,6 +25,17 @@ def first_camera_pose(floor: Floor | None, T_world_robot: Array | None = None) -
     if floor is None:
         return np.eye(4)
     return invert(floor.T_robot_camera if T_world_robot is None else T_world_robot @ floor.T_robot_camera)
+
+
+def upright_pose(down: Array) -> Array:
+    """Return `T_camera_world` of a camera at the origin of a world whose z is up, and whose x is where it faces.
+
+    `down` is gravity's direction in the camera's axes. A camera that looks straight down faces the top of its image.
+    """
+    up = -down / np.linalg.norm(down)
+    left = np.cross(up, [0, 0, 1.0] if abs(up[2]) < _MAX_FACING_SINE else [0, up[2], 0])
+    left /= np.linalg.norm(left)
+    return make_pose(np.column_stack([np.cross(left, up), left, up]), np.zeros(3))
 
 
 def camera_motion(T_robot_camera: Array, T_robot_motion: Array) -> Array:

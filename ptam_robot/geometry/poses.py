@@ -185,3 +185,10 @@ def log(T: Matrix) -> Vector:
 def skew(v: Array) -> Array:
     """Return the matrix of the cross product with `v`, so that `skew(v) @ w` is v × w."""
     return np.array([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0.0]])
+
+
+def skews(v: Array) -> Array:
+    """Return `skew` of each of (N, 3) vectors."""
+    K = np.zeros((len(v), 3, 3))
+    K[:, [2, 0, 1], [1, 2, 0]], K[:, [1, 2, 0], [2, 0, 1]] = v, -v
+    return K

@@ -51,6 +51,7 @@ class Draft:
         self.scale_sigma = world.scale_sigma.copy()
         self.drift = world.drift
         self.findings = world.findings
+        self.inertial = world.inertial
 
     @property
     def calibrated(self) -> Calibration:
@@ -80,6 +81,7 @@ class Draft:
             scale_sigma=self.scale_sigma.copy(),
             drift=self.drift,
             findings=self.findings,
+            inertial=self.inertial,
         )
 
     def relative_pose(self, a: int, b: int) -> Array:

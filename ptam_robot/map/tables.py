@@ -17,6 +17,7 @@ from ptam_robot.geometry.shutter import LENS_LENGTH
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array, Flags, Images, Indices, Matrices, Matrix, Vector
 from ptam_robot.map.calibration import FOCAL, Calibration
+from ptam_robot.map.inertial import InertialChain
 from ptam_robot.vision.floor_view import FloorView
 from ptam_robot.vision.patches import PATCH_PX
 
@@ -217,6 +218,8 @@ class Snapshot:
     """Each keyframe's covariance in its world, as `estimation.uncertainty` defines it."""
     findings: tuple[Finding, ...] = ()
     """What the map's writer has noticed in this run."""
+    inertial: InertialChain | None = None
+    """The IMU's states in the latest segment, once it is in metres and the adjustment estimates them."""
 
     @property
     def calibrated(self) -> Calibration:

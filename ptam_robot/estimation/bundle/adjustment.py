@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptam_robot.estimation.bundle.inertial_terms import InertialProblem, steps_touching
 from ptam_robot.estimation.bundle.joint import JointProblem
 from ptam_robot.estimation.bundle.problem import Interrupt, Problem, never_interrupt, reprojection_errors
 from ptam_robot.geometry.robust import image_sigma
@@ -61,6 +62,7 @@ class _Selection(NamedTuple):
     keyframes: Array  # the map's id for each keyframe of the problem
     points: Array  # the map's id for each point of the problem
     left_out: Array  # the ids of the points that sampling left out
+    inertial: InertialProblem | None
 
 
 def adjust_keyframes(
@@ -80,7 +82,7 @@ def adjust_keyframes(
     """
     if (selection := _select(draft, free, _MAX_OBSERVATIONS)) is None:
         return None
-    problem, keyframes, ids, left_out = selection
+    problem, keyframes, ids, left_out, inertial = selection
     if priors is not None:
         problem = problem._replace(constraints=_without_say_on_the_rig(problem.constraints))
     joint = JointProblem(
@@ -89,6 +91,7 @@ def adjust_keyframes(
         lenses=draft.lenses[keyframes],
         plane=established_planes(draft)[keyframes],
         T_plane_world=draft.T_plane_world,
+        inertial=inertial,
     )
     if priors is not None:
         joint = replace(joint, priors=priors, measured_focal=measured_focal, free_planes=True)
@@ -105,6 +108,8 @@ def adjust_keyframes(
     draft.points.xy_rho[left_out, 2] /= scale_change[draft.points.anchor[left_out]]
     draft.T_keyframe_world[keyframes] = adjusted.T_keyframe_world
     draft.points.xy_rho[ids], draft.points.sigma[ids] = adjusted.xy_rho, sigma
+    if draft.inertial and (inertial := joint.inertial):
+        draft.inertial = inertial.steps.written_to(draft.inertial, draft.T_keyframe_world, inertial.adjusted)
 
     point_rows = problem.observed_points()
     _remove_outliers(draft, selection, point_rows, errors)
@@ -174,7 +179,10 @@ def _select(draft: Draft, free: Array, max_observations: int) -> _Selection | No
     observers, sides = np.array(list(views)).T
     constraints = draft.constraints
     constraints = rows(constraints, np.isin(constraints.a, free) | np.isin(constraints.b, free))
-    keyframes = np.unique(np.concatenate([observers, free, draft.points.anchor[ids], constraints.a, constraints.b]))
+    steps = steps_touching(draft, free)
+    ends = draft.inertial.keyframes[steps.rows] if draft.inertial and steps else ids[:0]
+    linked = [constraints.a, constraints.b, ends]
+    keyframes = np.unique(np.concatenate([observers, free, draft.points.anchor[ids], *linked]))
     is_free = np.isin(keyframes, free) & ~np.isin(keyframes, np.unique(draft.segment, return_index=True)[1])
     if is_free.all():
         is_free[0] = False  # One fixed keyframe is needed to hold the world frame.
@@ -204,7 +212,14 @@ def _select(draft: Draft, free: Array, max_observations: int) -> _Selection | No
         importance=1
         / (1 + np.array([len(draft.keyframes[k].matches.point) for k in keyframes]) / _INDEPENDENT_MATCHES),
     )
-    return _Selection(problem, keyframes, ids, left_out)
+    inertial = steps and InertialProblem(
+        steps,
+        np.searchsorted(keyframes, ends),
+        np.isin(ends, free),
+        whole=len(free) == len(draft.keyframes),
+        weights=steps.weights() * share**0.5,
+    )
+    return _Selection(problem, keyframes, ids, left_out, inertial)
 
 
 def _left_out_of_sample(draft: Draft, ids: Array, share: float) -> Array:

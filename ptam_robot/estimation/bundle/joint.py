@@ -1,6 +1,7 @@
 """Adjust poses and points together with the calibration, the shutter and the floor, by Levenberg-Marquardt.
 
-The blocks of unknowns are, in order, the keyframes' poses, their shakes, the floor's planes, the lens and the mount.
+The blocks of unknowns are, in order, the keyframes' poses, their shakes, the floor's planes, the IMU's blocks, the
+lens and the mount.
 """
 
 import math
@@ -10,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ptam_robot.estimation.bundle import schur
+from ptam_robot.estimation.bundle.inertial_terms import InertialProblem, widened
 from ptam_robot.estimation.bundle.lens_jacobians import lens_jacobians, nearby_lenses
 from ptam_robot.estimation.bundle.problem import (
     Interrupt,
@@ -61,6 +63,7 @@ class JointProblem:
     """The square root of the information on the calibration, at the step that led here."""
     measured_focal: tuple[float, float] | None = None
     """A further measurement of the unknown `FOCAL`, with its deviation."""
+    inertial: InertialProblem | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -70,7 +73,8 @@ class JointProblem:
             # A fixed keyframe's shake is held too, unless it is fixed only to hold the world's frame.
             shakes = (free | self.free_planes) & (self.lenses[:, ROWS] > 0)
         planes = np.isin(np.arange(len(self.T_plane_world)), self.plane) & self.free_planes
-        blocks = np.concatenate([free, shakes, planes, self.priors.reshape(2, 6).any(axis=1)])
+        inertial = self.inertial.free if self.inertial else free[:0]
+        blocks = np.concatenate([free, shakes, planes, inertial, self.priors.reshape(2, 6).any(axis=1)])
         return Layout(blocks, np.where(shakes, len(free) + np.arange(len(free)), -1))
 
     @cached_property
@@ -79,7 +83,7 @@ class JointProblem:
         if self.calibration and self.calibration.floor and len(resting := self._resting):
             poses, planes = self.problem.T_keyframe_world[resting], self.T_plane_world[self.plane[resting]]
             total += huber_cost(np.linalg.norm(rest_residuals(poses, planes, self.calibration.floor), axis=1))
-        return total
+        return total + self.inertial.cost(self.problem.T_keyframe_world) if self.inertial else total
 
     @cached_property
     def terms(self) -> Terms:
@@ -92,7 +96,9 @@ class JointProblem:
             blocks = np.column_stack([resting, 2 * len(self.problem.free) + plane, np.full(len(plane), mount)])
             poses, planes = self.problem.T_keyframe_world[resting], self.T_plane_world[plane]
             terms.append(huber_weighted(rest_terms(poses, planes, self.calibration.floor, blocks, height_share)))
-        return joined(terms)
+        if self.inertial is None:
+            return joined(terms)
+        return joined([widened(joined(terms)), self.inertial.terms(self.problem.T_keyframe_world, self._planes.stop)])
 
     def with_weight(self, weight: Array) -> "JointProblem":
         """Return the same problem with the weight from a step that was not taken."""
@@ -119,12 +125,17 @@ class JointProblem:
             )
             problem = problem._replace(ray=ray, weight=ray_weight)
         if self.free_planes and len(planes):
-            planes = np.array([exp(twist) for twist in steps[2 * count : -2]]) @ planes
+            planes = np.array([exp(twist) for twist in steps[self._planes]]) @ planes
         if damping > _INITIAL_DAMPING and self.weight.any():
             weight = self.weight  # Damping would count as information.
-        return replace(
-            self, problem=problem, calibration=calibration, lenses=lenses, T_plane_world=planes, weight=weight
-        )
+        inertial = self.inertial and self.inertial.stepped(steps[self._planes.stop : -2])
+        joint = replace(self, problem=problem, calibration=calibration, lenses=lenses, T_plane_world=planes)
+        return replace(joint, weight=weight, inertial=inertial)
+
+    @property
+    def _planes(self) -> slice:
+        """The planes' blocks, which the IMU's follow."""
+        return slice(2 * len(self.problem.free), 2 * len(self.problem.free) + len(self.T_plane_world))
 
     @cached_property
     def _by_lens(self) -> Array:
@@ -143,7 +154,7 @@ class JointProblem:
         free, count = self.layout.free, len(self.problem.free)
         weights, values = np.zeros((2, len(free), 6))
         if self.calibration:
-            weights[2 * count : -2] = _HOLDING_WEIGHT * _WITHIN_PLANE
+            weights[self._planes] = _HOLDING_WEIGHT * _WITHIN_PLANE
             weights[-2:] = 1 / np.maximum(self.priors, 1 / _HOLDING_WEIGHT).reshape(2, 6)
             values[-2:] = (self.calibration.offsets * (self.priors > 0)).reshape(2, 6)
             if self.measured_focal and self.priors[FOCAL]:  # Two Gaussians multiply to one.
@@ -154,6 +165,7 @@ class JointProblem:
                 weights[count : 2 * count] = 1 / self.calibration.shake_sigma
                 values[count : 2 * count] = self.lenses[:, SHAKE:ROLLING]
         own = count + np.flatnonzero(free[count:])
+        own = own[(own < self._planes.stop) | (own >= len(free) - 2)]
         blocks, J = np.full((len(own), 3), -1), np.zeros((len(own), 6, 18))
         blocks[:, 0], J[:, np.arange(6), np.arange(6)] = own, weights[own]
         return Terms(blocks, (weights * values)[own], J)

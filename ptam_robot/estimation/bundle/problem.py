@@ -61,7 +61,10 @@ class Layout(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Linearised residuals other than those of the images, with any robust weight applied."""
+    """Linearised residuals other than those of the images, with any robust weight applied.
+
+    With an IMU, all terms have six blocks and nine residuals.
+    """
 
     blocks: IndexTable  # the three blocks that each term depends on, with -1 for none
     residuals: Matrix  # (N, 6), in standard deviations

@@ -295,21 +295,21 @@ def _add_terms(poses: Matrices, terms: Terms, sparsity: Sparsity, S: Matrices, g
     """Add the terms to `S` and `g`, with their Jacobians by the keyframes turned into the world's axes."""
     for t in range(len(terms.blocks)):
         blocks, J = terms.blocks[t], terms.jacobians[t].copy()
-        for m in range(3):
+        for m in range(len(blocks)):
             if 0 <= blocks[m] < len(poses):
                 in_world = compose(terms.jacobians[t, :, 6 * m : 6 * m + 6], _adjoint(poses[blocks[m]]))
-                for r in range(6):
+                for r in range(len(J)):
                     for i in range(6):
                         J[r, 6 * m + i] = in_world[r, i]
         H = compose(J.T, J)
-        for m in range(3):
+        for m in range(len(blocks)):
             if blocks[m] < 0 or sparsity.row[blocks[m]] < 0:
                 continue
             for n in range(m + 1):
                 if blocks[n] >= 0:
                     add_block(sparsity, S, blocks[m], blocks[n], H[6 * m : 6 * m + 6, 6 * n : 6 * n + 6], 1.0)
             for i in range(6):
-                for r in range(6):
+                for r in range(len(J)):
                     g[sparsity.row[blocks[m]], i] -= J[r, 6 * m + i] * terms.residuals[t, r]
 
 

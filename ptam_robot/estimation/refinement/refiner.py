@@ -17,6 +17,7 @@ from ptam_robot.estimation.refinement.fixed_pixels import FixedPixels
 from ptam_robot.estimation.refinement.floor_distances import FloorDistances
 from ptam_robot.estimation.refinement.floor_planes import FloorPlanes
 from ptam_robot.estimation.refinement.global_adjustment import GlobalAdjustment
+from ptam_robot.estimation.refinement.imu_fusion import ImuFusion
 from ptam_robot.estimation.refinement.motions import KeyframeInput, MeasuredMotions
 from ptam_robot.estimation.refinement.mount_check import MountCheck, with_heading
 from ptam_robot.estimation.refinement.priors import CalibrationPriors
@@ -67,6 +68,7 @@ class Refiner:
         self._options = options
         self._motions = MeasuredMotions(draft)
         self._scale = ScaleCheck(draft)
+        self._imu = ImuFusion(draft)
         # A saved map keeps its world, so its mount cannot be turned over. If another camera made it, the lens is held.
         self._mount = MountCheck(draft) if options.mount and not draft.keyframes else None
         self._depth_mount = DepthMount(draft) if self._mount else None
@@ -94,6 +96,7 @@ class Refiner:
         self._previous, self._latest = self._latest, KeyframeInput(keyframe, frame)
         self._set_lever_arm(frame.dead_reckoning.lever_arm_m)
         self._planes.add_keyframe(keyframe)
+        self._imu.add_keyframe(keyframe, frame)
         if self._headings and self._headings.add_keyframe(keyframe, frame):
             self.global_adjustment.request()
         if self._previous is None or draft.segment[self._previous.keyframe] != draft.segment[keyframe]:
@@ -155,6 +158,7 @@ class Refiner:
         was_metric = draft.is_metric(keyframe)
         direct = ScaleMeasurement(1.0, _STEREO_SIGMA_SHARE) if has_stereo else self._depth_scale
         measurements = [direct] if direct else self._measure_floor(images, rho)
+        measurements += self._measure_imu(rho)
         if measurements and not was_metric:
             self._begin_metres(keyframe, measurements[0].sigma)
         elif was_metric and self._previous:
@@ -176,6 +180,7 @@ class Refiner:
             if interrupted() or not (priors_changed or moved or (final and refitted)):
                 break
         self._planes.level(final)
+        self._imu.after_global_adjustment(final)
         report_rig(draft, self._priors.evidence)
 
     def update_drift(self) -> None:
@@ -205,6 +210,12 @@ class Refiner:
             return []
         (keyframe, pyramid), *neighbours = images()
         measurement = self._distances.add(keyframe, pyramid, neighbours, rho, self._scale.trusts(keyframe))
+        return [measurement] if measurement else []
+
+    def _measure_imu(self, rho: float) -> list[ScaleMeasurement]:
+        was_aligned, measurement = self._draft.inertial is not None, self._imu.check_keyframe(rho)
+        if self._draft.inertial and not was_aligned:
+            self.global_adjustment.request()
         return [measurement] if measurement else []
 
     def _check_scale(self, previous: KeyframeInput, latest: KeyframeInput, floor: list[ScaleMeasurement]) -> None:
