@@ -75,6 +75,8 @@ def live(
     inputs = _open_recording(hardware, config)
     check_out(out, inputs, options.overwrite)
     rig, config, saved_map = _prepare_run(hardware, emulated, inputs, config)
+    unused_imu = inputs.unused_imu if inputs else rig.imu
+    rig = rig if inputs else replace(rig, imu=None)  # Only a recording has an IMU's samples.
     max_frames = config.options.max_frames
 
     with open_runner(viewer_address(options.view, options.view_address)) as runner, ExitStack() as stack:
@@ -91,7 +93,7 @@ def live(
         control = stack.enter_context(_take_control(robot, hardware.drive))
         linked = Robot(robot.odometry, robot.speed_limiter) if robot else None
         frames = live_frames(camera, buffer, linked, use_odometry="odometry" in (config.options.sensors or ()))
-        session = Session(name, rig, config, saved_map, out)
+        session = Session(name, rig, config, saved_map, out, unused_imu=unused_imu)
         runner.track(session, _releasing_control(frames, control), buffer, max_frames, watchers, sys.stderr)
 
 
@@ -116,8 +118,8 @@ def _prepare_run(
 def _device_rig(config: RunConfig) -> Rig:
     """Return the rig of a device or a stream, which has one camera and carries no calibration of its own."""
     options = config.options
-    if options.odometry or options.gyro or options.topics:
-        raise InputError("--odometry, --gyro and --topic go with a recording; leave them out")
+    if options.odometry or options.gyro or options.imu or options.topics:
+        raise InputError("--odometry, --gyro, --imu and --topic go with a recording; leave them out")
     if options.rig is None:
         raise InputError("a camera needs its calibration; pass --rig FILE, which ptam-robot calibrate camera writes")
     rig = options.rig_request.resolve({}, None, options.rig)

@@ -68,6 +68,7 @@ class RecordingOptions(TrackingOptions):
     fps: Fps = None
     odometry: OdometryFile = None
     gyro: Annotated[Path | None, Option(metavar="FILE", help="[default: the source's own, or its gyro.csv]")] = None
+    imu: Annotated[Path | None, Option(metavar="FILE", help="[default: the source's own, or its imu.csv]")] = None
 
 
 def spread_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -76,6 +76,7 @@ def replay(runner: Runner, inputs: Inputs, out: Path, truth: Array | None = None
     feed = Feed(
         recording, options.max_frames, options.realtime, runner.stop, FrameWarnings(), inputs.motion, options.seed
     )
-    session = Session(recording.path.resolve().name, recording.rig, inputs.config, inputs.map, out, truth)
+    name = recording.path.resolve().name
+    session = Session(name, recording.rig, inputs.config, inputs.map, out, truth, inputs.unused_imu)
     total = min(recording.footage.frames, options.max_frames or recording.footage.frames)
     runner.track(session, feed, feed, total or None)

@@ -17,7 +17,7 @@ from ptam_robot.support.errors import InputError
 from ptam_robot.support.validation import Section, nested, overlaid, validated
 
 # These options name files, so relative paths in them must be resolved.
-_FILE_OPTIONS = ("rig", "odometry", "gyro", "map")
+_FILE_OPTIONS = ("rig", "odometry", "gyro", "imu", "map")
 
 
 class Options(Section):
@@ -31,6 +31,7 @@ class Options(Section):
     realtime: bool = False
     odometry: Path | None = None
     gyro: Path | None = None
+    imu: Path | None = None
     map: Path | None = None
     localize_only: bool = False
     seed: NonNegativeInt = 0
@@ -59,7 +60,9 @@ class RunConfig(NamedTuple):
 
     def text(self) -> str:
         """Return the contents of `config.yaml`."""
-        return yaml.safe_dump({**self.options.model_dump(mode="json"), **self.settings}, sort_keys=False)
+        # A comparison resumes by a hash of this text, which an option that nobody gave must not change.
+        options = self.options.model_dump(mode="json", exclude=None if self.options.imu else {"imu"})
+        return yaml.safe_dump({**options, **self.settings}, sort_keys=False)
 
 
 def parse_sensors(names: str | Sequence[str]) -> tuple[str, ...]:

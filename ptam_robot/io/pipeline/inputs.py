@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ptam_robot.estimation.frontend import find_frontend
 from ptam_robot.estimation.registry import sampled_sensors
 from ptam_robot.io.pipeline.config import Options, RunConfig
+from ptam_robot.io.pipeline.imu_input import open_imu
 from ptam_robot.io.recordings.depth_check import depth_problem
 from ptam_robot.io.recordings.listing import MotionSource
 from ptam_robot.io.recordings.motion_files import motion_file, read_motion
@@ -16,7 +17,7 @@ from ptam_robot.io.recordings.recording import Recording, open_recording
 from ptam_robot.io.recordings.ros.bag import Bag
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, read_map
-from ptam_robot.rig import Depth, Rig
+from ptam_robot.rig import Depth, Imu, Rig
 from ptam_robot.support.errors import InputError
 
 _log = logging.getLogger("ptam_robot")
@@ -30,6 +31,7 @@ class Inputs(NamedTuple):
     config: RunConfig  # the configuration, with the sensors in use filled in
     motion: dict[str, Array]  # the samples of each sampled sensor in use
     map: StoredMap | None
+    unused_imu: Imu | None = None  # the rig's IMU, if the run goes without it
 
 
 def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = False) -> Inputs:
@@ -42,7 +44,7 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
     usable = find_frontend(options.mode).sensors
     recording = open_recording(source, options.rig_request, options.fps, options.topics)
     rig = recording.rig
-    given_files = {"odometry": options.odometry, "gyro": options.gyro}
+    given_files = {"odometry": options.odometry, "gyro": options.gyro, "imu": options.imu}
     files = motion_sources(recording, given_files)
 
     why_not = {name: _why_unavailable(name, recording, files) for name in ("stereo", "depth", *sampled_sensors())}
@@ -56,6 +58,12 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
         _log.warning("the gyro is left out, as TF does not place it; if its axes are the robot's, name it in --sensors")
     if "depth" in usable and "depth" in (options.sensors or ("depth",)):
         why_not["depth"] = _why_not_depth(recording, options) or why_not["depth"]
+    imu, motion = None, {}
+    if "imu" in usable and "imu" in (options.sensors or ("imu",)) and not why_not["imu"]:
+        if opened := open_imu(recording, files, options):
+            imu, motion["imu"] = opened
+        else:
+            why_not["imu"] = "it is left out"
 
     # A sensor whose file was given is always taken, so that a problem with it is reported below.
     sensors = options.sensors or (
@@ -73,13 +81,12 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
 
     stereo = rig.stereo if "stereo" in sensors else None
     depth = (rig.depth or Depth()) if "depth" in sensors else None
-    recording = replace(recording, rig=replace(rig, stereo=stereo)).with_depth(depth)
+    recording = replace(recording, rig=replace(rig, stereo=stereo, imu=imu)).with_depth(depth)
     height_m = rig.mount.position[2] if rig.mount else 0.0
-    motion = {
-        name: read_motion(files[name], name, recording.footage.span(), height_m) for name in files if name in sensors
-    }
+    unread = [name for name in files if name in sensors and name not in motion]
+    motion = {name: read_motion(files[name], name, recording.footage.span(), height_m) for name in unread} | motion
     config = config._replace(options=options.model_copy(update={"sensors": sensors}))
-    return Inputs(recording, config, motion, read_map(options.map) if options.map else None)
+    return Inputs(recording, config, motion, read_map(options.map) if options.map else None, None if imu else rig.imu)
 
 
 def motion_sources(recording: Recording, chosen: Mapping[str, Path | None]) -> dict[str, MotionSource]:
@@ -139,4 +146,6 @@ def _why_unavailable(sensor: str, recording: Recording, files: dict[str, MotionS
         cause = f"there is no {files[sensor].path}" if recording.path.is_dir() else "none was found in it"
         or_topic = f", or --topic {sensor}=NAME" if isinstance(recording.footage, Bag) else ""
         return f"{cause}; give the file with --{sensor}{or_topic}"
+    if sensor == "imu":
+        return ""  # `open_imu` looks at its axes, since those may be the gyro's.
     return "" if sampled_sensors()[sensor].is_placed(recording.rig) else _NO_MOUNT

@@ -3,6 +3,7 @@
 import json
 import re
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TextIO
 
@@ -15,6 +16,7 @@ from ptam_robot.io.rigs.rig_file import save_rig
 from ptam_robot.io.trajectory_file import trajectory_text, write_trajectory
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import save_ply
+from ptam_robot.rig import Imu
 from ptam_robot.support.errors import InputError
 
 RUN_FILES = (
@@ -87,18 +89,26 @@ class RunFolder:
             self._covariances.write(_COVARIANCE_ROW % (timestamp, *estimate.covariance[_UPPER_TRIANGLE].tolist()))
 
     def save_results(
-        self, system: System, segments: list[Trajectory], cloud: Array, name: str, truth: Array | None
+        self,
+        system: System,
+        segments: list[Trajectory],
+        cloud: Array,
+        name: str,
+        truth: Array | None,
+        unused_imu: Imu | None = None,
     ) -> None:
         """Write the final trajectories, the map, its point cloud, the refined rig and the overview picture.
 
         The main segment comes first in `segments`. `name` titles the picture, and `truth` holds positions to draw.
+        The refined rig keeps an `unused_imu`, so that a later run on it still knows the IMU's axes.
         """
         trajectory, *others = segments or [NO_POSES]
         write_trajectory(self._folder / "trajectory.txt", trajectory)
         for number, segment in enumerate(others, 1):
             write_trajectory(self._folder / f"trajectory_segment_{number}.txt", segment)
         system.save_map(self._folder / "map.npz")
-        save_rig(system.refined_rig(), self._folder / "rig_refined.yaml")
+        rig = system.refined_rig()
+        save_rig(replace(rig, imu=rig.imu or unused_imu), self._folder / "rig_refined.yaml")
         path = trajectory.T_world_camera[:, :3, 3]
         save_ply(self._folder / "map.ply", cloud)
         title = f"{name}: {len(path)} poses, {len(system.snapshot().keyframes)} keyframes, {len(cloud)} points"

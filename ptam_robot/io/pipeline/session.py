@@ -15,7 +15,7 @@ from ptam_robot.io.pipeline.run_folder import RunFolder
 from ptam_robot.io.pipeline.statistics import RunStatistics, peak_rss_mb
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, refined_lens
-from ptam_robot.rig import Rig
+from ptam_robot.rig import Imu, Rig
 
 Watcher = Callable[[System, InputFrame, Estimate], None]
 """A callback that sees every frame after it has been tracked, such as a viewer or a progress display."""
@@ -40,6 +40,7 @@ class Session(NamedTuple):
     map: StoredMap | None  # a saved map to continue or to localise in
     out: Path
     truth: Array | None = None  # (N, 3) true positions, which are only drawn
+    unused_imu: Imu | None = None  # an IMU that the estimator does not see, but that the refined rig keeps
 
     def track(self, frames: Iterable[InputFrame], counts: FrameCounts, watchers: Sequence[Watcher]) -> dict[str, Any]:
         """Track the frames, write the run's folder, and return the summary. `frames` must iterate as a generator.
@@ -82,7 +83,7 @@ class Session(NamedTuple):
         world = system.snapshot()
         cpu_s = time.process_time() - began_s - counts.decoding_s
         cloud = system.points()
-        folder.save_results(system, segments, cloud, self.name, self.truth)
+        folder.save_results(system, segments, cloud, self.name, self.truth, self.unused_imu)
         summary = {
             "mode": self.config.options.mode,
             "sensors": self.config.options.sensors,

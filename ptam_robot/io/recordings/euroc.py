@@ -1,5 +1,6 @@
 """The EuRoC layout: `mav0/cam0` holds `data.csv`, `data/` and `sensor.yaml`, and `cam1` and `imu0` are optional."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from ptam_robot.geometry.poses import invert
 from ptam_robot.io.recordings.listing import Listing, MotionSource, pair_by_time, read_index
 from ptam_robot.io.rigs.calibration_file import read_calibration
-from ptam_robot.io.rigs.sections import Values, parse_pose, rotation_deg, stereo_section
-from ptam_robot.io.text import read_columns
+from ptam_robot.io.rigs.sections import Values, imu_noises, imu_section, parse_pose, rotation_deg, stereo_section
+from ptam_robot.io.text import read_columns, read_numeric_table
 from ptam_robot.io.yaml_file import read_yaml
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
@@ -38,8 +39,13 @@ def list_euroc(folder: Path) -> Listing | None:
     if T_body_left is not None and (T_body_right := _stated_pose(root / "cam1")) is not None:
         calibration["stereo"] = stereo_section(invert(T_body_left) @ T_body_right, right)
     if T_body_left is not None and imu.is_file():
-        calibration["gyro"] = {"rotation_deg": rotation_deg(invert(T_body_left) @ pose_on_body(imu.parent))}
-        motion["gyro"] = MotionSource(imu, lambda: read_columns(imu, range(4)) / [1e9, 1, 1, 1])
+        T_left_imu = invert(T_body_left) @ pose_on_body(imu.parent)
+        calibration["gyro"] = {"rotation_deg": rotation_deg(T_left_imu)}
+        calibration["imu"] = imu_section(T_left_imu) | imu_noises(_description(imu.parent))
+    if imu.is_file():
+        motion["imu"] = MotionSource(imu, partial(_read_imu, imu), axes_known="imu" in calibration)
+        if "gyro" in calibration:
+            motion["gyro"] = MotionSource(imu, lambda: read_columns(imu, range(4)) / [1e9, 1, 1, 1])
     right_files = pair_by_time(timestamps, *_index(root / "cam1")) if (root / "cam1/data.csv").is_file() else None
     return Listing(files, timestamps, calibration, right_files, motion)
 
@@ -47,6 +53,14 @@ def list_euroc(folder: Path) -> Listing | None:
 def _index(camera: Path) -> tuple[list[Path], list[float]]:
     """Return the image files in a camera's folder, and their timestamps in seconds."""
     return read_index(camera / "data.csv", camera / "data")
+
+
+def _read_imu(file: Path) -> Array:
+    """Return the rows of time, turn rate and acceleration. Any further columns are ignored."""
+    rows = read_numeric_table(file)[1]
+    if rows and len(rows[0].fields) < 7:
+        raise InputError(f"{file}: it has only {len(rows[0].fields)} columns; give timestamp,wx,wy,wz,ax,ay,az")
+    return read_columns(file, range(7), rows)
 
 
 def _lens(camera: Path) -> Values:
@@ -60,6 +74,10 @@ def _lens(camera: Path) -> Values:
 
 def _stated_pose(sensor: Path) -> Array | None:
     """Return `T_body_sensor` from the `sensor.yaml` in a sensor's folder, or None if it is not stated."""
-    file = sensor / "sensor.yaml"
-    stated = read_yaml(file).get("T_BS") if file.exists() else None
-    return None if stated is None else parse_pose(stated, f"{file}: T_BS")
+    stated = _description(sensor).get("T_BS")
+    return None if stated is None else parse_pose(stated, f"{sensor / 'sensor.yaml'}: T_BS")
+
+
+def _description(sensor: Path) -> Values:
+    """Return the contents of the `sensor.yaml` in a sensor's folder, which are empty if there is none."""
+    return read_yaml(file) if (file := sensor / "sensor.yaml").exists() else {}

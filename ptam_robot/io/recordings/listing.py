@@ -19,11 +19,11 @@ MAX_STEREO_GAP_S = 0.003
 
 
 class MotionSource(NamedTuple):
-    """The wheel odometry or the gyro of a recording, which is read only on request."""
+    """The wheel odometry, the gyro or the IMU of a recording, which is read only on request."""
 
     path: Path
-    read: Callable[[], Array]  # the reader of its (N, 4) rows, with the columns of odometry.csv or gyro.csv
-    axes_known: bool = True  # false for a bag's gyro that TF does not place
+    read: Callable[[], Array]  # the reader of its rows, with the columns of the sensor's CSV file
+    axes_known: bool = True  # false for a gyro or an IMU with axes of its own that the source does not give
 
 
 class Listing(NamedTuple):

@@ -1,4 +1,4 @@
-"""Reading the samples of sensors, as in `odometry.csv` and `gyro.csv`, and checking their clock and units."""
+"""Reading the samples of sensors, as in `odometry.csv` and `imu.csv`, and checking their clock and units."""
 
 from pathlib import Path
 
@@ -51,7 +51,9 @@ def _read_table(file: Path, names: tuple[str, ...]) -> Array:
     header, rows = read_numeric_table(file)
     if set(names) <= set(header):
         return read_columns(file, [header.index(name) for name in names], rows)
-    if rows and len(rows[0].fields) != len(names):
+    if rows and len(rows[0].fields) < len(names):
+        raise InputError(f"{file}: it has only {len(rows[0].fields)} columns; give {','.join(names)}")
+    if rows and len(rows[0].fields) > len(names):
         raise InputError(f"{file}: its columns are not known; name them {','.join(names)}")
     # A known name in the wrong place shows that the columns are in another order.
     misplaced = any(name in header and header.index(name) != index for index, name in enumerate(names))

@@ -30,7 +30,7 @@ class Recording:
     path: Path
     rig: Rig
     footage: Footage
-    motion: Mapping[str, MotionSource] = field(default_factory=dict)  # the dataset's own wheels and gyro, by sensor
+    motion: Mapping[str, MotionSource] = field(default_factory=dict)  # the dataset's own sampled sensors, by name
     depth_notes: DepthNotes = field(default_factory=DepthNotes)
 
     def with_depth(self, depth: Depth | None) -> "Recording":

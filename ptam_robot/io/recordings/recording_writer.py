@@ -19,7 +19,7 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 
-# The depth is not among these, because users keep depth of their own in recordings, under the same names.
+# The depth and the IMU are not among these, because users keep their own in recordings, under the same names.
 RECORDING_FILES = (
     "rgb.txt",
     "right.txt",
@@ -27,12 +27,14 @@ RECORDING_FILES = (
     "right",
     "rig.yaml",
     "reference.txt",
-    *(f"{sensor}.csv" for sensor in sampled_sensors()),
+    *(f"{sensor}.csv" for sensor in sampled_sensors() if sensor != "imu"),
 )
 
 
 def remove_recording(folder: Path) -> None:
     """Remove a recording's own files and image folders from `folder`, and leave anything else."""
+    if _has_saved_imu(folder):
+        (folder / "imu.csv").unlink()
     for path in (folder / name for name in RECORDING_FILES):
         if path.is_dir():
             shutil.rmtree(path)
@@ -57,6 +59,20 @@ def check_no_other_depth(folder: Path) -> None:
         raise InputError(f"{folder}: it holds depth from elsewhere, which is never replaced; choose another folder")
 
 
+def check_no_other_imu(folder: Path) -> None:
+    """Refuse a folder in which saving an IMU's samples would change a file that no `RecordingWriter` saved."""
+    if (folder / "imu.csv").exists() and not _has_saved_imu(folder):
+        raise InputError(
+            f"{folder}: it holds an imu.csv from elsewhere, which is never replaced; choose another folder"
+        )
+
+
+def _has_saved_imu(folder: Path) -> bool:
+    """Return whether the folder has an imu.csv, and the section that a `RecordingWriter` saves with it."""
+    rig_file = folder / "rig.yaml"
+    return (folder / "imu.csv").is_file() and rig_file.is_file() and b"\nimu:" in rig_file.read_bytes()
+
+
 def _numbered_depth_images(folder: Path) -> list[Path]:
     """Return the files in the depth folder that are named as a `RecordingWriter` names them."""
     return [file for file in folder.glob("depth/*") if re.fullmatch(r"\d{6,}\.(png|tiff)", file.name)]
@@ -68,6 +84,8 @@ class RecordingWriter:
     def __init__(self, folder: Path, rig: Rig, title: str) -> None:
         if rig.depth:
             check_no_other_depth(folder)
+        if rig.imu:
+            check_no_other_imu(folder)
         self._folder = folder
         self._rig = rig
         self._depth_unit: float | None = None  # the pixel value of one metre, once a depth image has shown it

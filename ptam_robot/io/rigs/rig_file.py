@@ -12,7 +12,7 @@ from pydantic import Field, PositiveFloat
 
 from ptam_robot.geometry.camera import Camera, lens_values
 from ptam_robot.io.images import read_grey, write_image
-from ptam_robot.rig import Depth, Mount, Rig, Stereo, Target
+from ptam_robot.rig import Depth, Imu, Mount, Rig, Stereo, Target
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.files import replacing
 from ptam_robot.support.validation import Section, overlaid, validated
@@ -65,6 +65,15 @@ class _Gyro(_Sampled):
     rotation_deg: _Triple | None = None
 
 
+class _Imu(_Sampled):
+    rotation_deg: _Triple | None = None
+    position: _Triple | None = None
+    gyro_noise: PositiveFloat | None = None
+    gyro_walk: PositiveFloat | None = None
+    accel_noise: PositiveFloat | None = None
+    accel_walk: PositiveFloat | None = None
+
+
 class _Depth(Section):
     time_offset_s: float = 0.0  # It has no limit, since a depth camera may count from its own start.
     units_per_metre: PositiveFloat | None = None
@@ -80,6 +89,7 @@ class _RigFile(Section):
     stereo: _Stereo | None = None
     depth: _Depth | None = None
     gyro: _Gyro | None = None
+    imu: _Imu | None = None
     odometry: _Odometry | None = None
 
 
@@ -113,6 +123,7 @@ def rig_from(values: Mapping[str, Any], dataset_values: Mapping[str, Any], file:
             readout_s=parsed.camera.readout_s,
             odometry_scale=(parsed.odometry and parsed.odometry.scale) or 1.0,
             depth=_depth(parsed.depth, file.parent) if parsed.depth else None,
+            imu=Imu(**parsed.imu.model_dump(exclude_none=True)) if parsed.imu else None,
         )
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
@@ -124,7 +135,8 @@ def save_rig(rig: Rig, file: Path) -> None:
     if rig.fps:
         values["camera"]["fps"] = rig.fps
     values["camera"]["readout_s"] = rig.readout_s
-    values |= {name: asdict(part) for name, part in (("mount", rig.mount), ("target", rig.target)) if part}
+    parts = (("mount", rig.mount), ("target", rig.target), ("imu", rig.imu))
+    values |= {name: asdict(part) for name, part in parts if part}
     if rig.stereo:
         values["stereo"] = {"position": rig.stereo.position, "rotation_deg": rig.stereo.rotation_deg}
         if rig.stereo.camera is not rig.camera:

@@ -1,12 +1,15 @@
 """Checks the matrices and lens models of other tools, and converts them to sections of a rig file."""
 
+import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.rig import Imu
 from ptam_robot.support.errors import InputError
 
 Values = dict[str, Any]  # a rig file or one of its sections, before validation
@@ -16,6 +19,13 @@ _LENS_MODELS = {
     **dict.fromkeys(("radtan", "radial-tangential", "plumb_bob", "rational_polynomial", "pinhole", ""), "radtan"),
     **dict.fromkeys(("equidistant", "equi", "fisheye", "kannalabrandt8"), "fisheye"),
     **{"fov": "fov", "none": "pinhole", "rectified": "pinhole"},
+}
+# The IMU's noises have these names in Kalibr's and EuRoC's files, and these in ORB-SLAM3's.
+_NOISE_KEYS = {
+    "gyro_noise": ("gyroscope_noise_density", "IMU.NoiseGyro"),
+    "gyro_walk": ("gyroscope_random_walk", "IMU.GyroWalk"),
+    "accel_noise": ("accelerometer_noise_density", "IMU.NoiseAcc"),
+    "accel_walk": ("accelerometer_random_walk", "IMU.AccWalk"),
 }
 # No calibration holds a number this large. Rejecting such numbers keeps later products from overflowing.
 MAX_MAGNITUDE = 1e12
@@ -84,6 +94,30 @@ def stereo_section(T_left_right: Array, camera: Values | None = None) -> Values:
     """Return the rig file's `stereo` section for the right camera's pose and, if given, its own lens."""
     values = {"position": T_left_right[:3, 3].tolist(), "rotation_deg": rotation_deg(T_left_right)}
     return values | {"camera": camera} if camera else values
+
+
+def imu_section(T_camera_imu: Array) -> Values:
+    """Return the rig file's `imu` section for the IMU's pose."""
+    values = {"rotation_deg": rotation_deg(T_camera_imu)}
+    try:
+        return values | {"position": list(Imu(position=T_camera_imu[:3, 3].tolist()).position)}
+    except InputError as error:  # The rest of the calibration must still serve a run that has no use for the IMU.
+        logging.getLogger("ptam_robot").warning("the IMU is taken to be at the camera, because %s", error)
+        return values
+
+
+def imu_noises(tree: Values) -> Values:
+    """Return the noise densities that another tool's file states, under the keys of the `imu` section.
+
+    Files hold zeros and other placeholders for noises that nobody measured. Those are left to the defaults.
+    """
+    noises = {}
+    for ours, theirs in _NOISE_KEYS.items():
+        for key in tree.keys() & theirs:
+            with suppress(InputError):
+                if (density := float(parse_numbers(tree[key], key, 1)[0])) > 0:
+                    noises[ours] = density
+    return noises
 
 
 def rectified_stereo_section(baseline_m: float) -> Values:
