@@ -15,6 +15,7 @@ from ptam_robot.io.pipeline.session import Watcher
 from ptam_robot.io.recordings.recording_writer import (
     RECORDING_FILES,
     check_no_other_depth,
+    check_no_other_imu,
     has_saved_depth,
     remove_recording,
 )
@@ -43,9 +44,11 @@ def record_scene(
         raise InputError(f"{out}: it holds a recording that was not simulated; choose another --out")
     if "depth" in sensors:
         check_no_other_depth(out)
+    if "imu" in sensors:
+        check_no_other_imu(out)
     check_folder(out, (*RECORDING_FILES, "depth.txt") if has_saved_depth(out) else RECORDING_FILES, overwrite)
     prepare_kernels()
-    simulator = Simulator(scene, seed, stereo="stereo" in sensors, depth="depth" in sensors)
+    simulator = Simulator(scene, seed, stereo="stereo" in sensors, depth="depth" in sensors, imu="imu" in sensors)
     frames = len(simulator.timestamps[:max_frames])
     remove_recording(out)
     with progress_bar() as bar:

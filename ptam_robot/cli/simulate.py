@@ -11,10 +11,12 @@ from ptam_robot.io.pipeline.config import parse_sensors
 
 
 def simulate(
-    scene: Annotated[str, Argument(help="room (the demo's lap), square, corridor, loop, hazards, stairs or office.")],
+    scene: Annotated[
+        str, Argument(help="room (the demo's lap), square, corridor, loop, hazards, stairs, office or straight.")
+    ],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the recording.")],
     seed: Seed = 0,
-    sensors: Annotated[str, Option(metavar="LIST", help="Any of camera,stereo,depth,odometry,gyro.")] = "camera",
+    sensors: Annotated[str, Option(metavar="LIST", help="Any of camera,stereo,depth,odometry,gyro,imu.")] = "camera",
     max_frames: Annotated[int | None, Option(min=1, metavar="N", help="Render only the first N frames.")] = None,
     overwrite: Overwrite = False,
 ) -> None:

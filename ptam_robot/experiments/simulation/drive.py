@@ -68,20 +68,30 @@ def tilt(degrees: float, speed: float) -> Leg:
 
 
 class Drive:
-    """A drive from the origin along the legs in turn, each eased into the next, on a chassis that rocks a little."""
+    """A drive from the origin along the legs in turn, each eased into the next, on a chassis that rocks a little.
 
-    def __init__(self, legs: Sequence[Leg], rng: np.random.Generator) -> None:
-        legs = [Leg(_STANDING_S, 0, 0), *legs]
+    A `steady` drive is under way from its first moment to its last, and does not rock.
+    """
+
+    def __init__(self, legs: Sequence[Leg], rng: np.random.Generator, steady: bool = False) -> None:
+        legs = legs if steady else [Leg(_STANDING_S, 0, 0), *legs]
         steps = [round(leg.seconds / _STEP_S) for leg in legs]
         # A leg takes a whole number of steps, so its rates are scaled to keep its length and its angles.
         rates = [np.multiply(leg[1:], leg.seconds / (count * _STEP_S)) for leg, count in zip(legs, steps, strict=True)]
         commands = np.repeat(rates, steps, axis=0)
         easing = np.hanning(round(_EASING_S / _STEP_S))
-        self._speed, self._turn_rate, climb_rate = (np.convolve(column, easing / easing.sum()) for column in commands.T)
+        if steady:  # The first and the last rates hold beyond the ends, so that easing does not slow the robot there.
+            commands = np.pad(commands, ((len(easing) // 2, len(easing) // 2), (0, 0)), mode="edge")
+        self._speed, self._turn_rate, climb_rate = (
+            np.convolve(column, easing / easing.sum(), "valid" if steady else "full") for column in commands.T
+        )
+        self._rocking_rad_per_m_s = 0.0 if steady else np.radians(_ROCKING_DEG_PER_M_S)
         self._times = np.arange(len(self._speed)) * _STEP_S
         slope = np.cumsum(climb_rate) * _STEP_S
         height = np.cumsum(self._speed * np.sin(slope)) * _STEP_S
         self._path = np.column_stack([_integrated(self._speed * np.cos(slope), self._turn_rate), height, slope])
+        if steady:  # The path begins with a step that is already taken, and must begin at the origin.
+            self._path -= self._path[0].copy()
         self._phases = rng.uniform(0, 2 * np.pi, 2)
         self.duration_s = float(self._times[-1])
 
@@ -93,7 +103,7 @@ class Drive:
         columns = (*self._path[near].T, self._speed[near])
         x, y, yaw, z, slope, speed = (np.interp(time, self._times[near], column) for column in columns)
         waves = np.sin(2 * np.pi * np.array(_ROCKING_HZ) * time + self._phases)
-        roll, pitch = np.radians(_ROCKING_DEG_PER_M_S) * speed * waves
+        roll, pitch = self._rocking_rad_per_m_s * speed * waves
         return planar_pose(x, y, yaw) @ _raised_by(z) @ exp(np.array([0, 0, 0, roll, pitch - slope, 0]))
 
     def velocity(self, time: float) -> tuple[float, float]:

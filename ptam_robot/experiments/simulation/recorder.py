@@ -35,7 +35,7 @@ def write_recording(
     writer = RecordingWriter(folder, simulator.rig, _TITLE)
     poses = np.array([simulator.T_world_camera(frame) for frame in range(len(times))])
     write_trajectory(folder / "reference.txt", Trajectory(times, poses))
-    for name, read in (("odometry", simulator.odometry), ("gyro", simulator.gyro)):
+    for name, read in (("odometry", simulator.odometry), ("gyro", simulator.gyro), ("imu", simulator.imu)):
         if name in sensors:
             table = read()
             writer.add_samples(name, table[table[:, 0] <= math.ceil(times[-1])])

@@ -27,6 +27,7 @@ class Scene(NamedTuple):
     walk: Array | None = None  # rows of time, x and y for a moving box of a person's size
     contrasts: tuple[float, float, float] = CONTRASTS
     gloss: float = 0.0  # the share of the floor's light that is a reflection
+    steady: bool = False  # whether the robot is under way from the first frame to the last, without rocking
 
     def boxes_at(self, time: float) -> Array:
         """Return the fixed boxes, and the walking person's at this time if there is one."""
@@ -127,8 +128,14 @@ def office(rng: np.random.Generator) -> Scene:
     return Scene(np.array(boxes), route, walk=walk, contrasts=(3.0, 0.5, 50.0), gloss=0.25)
 
 
+def straight_ahead(rng: np.random.Generator) -> Scene:
+    """Build a furnished corridor, with ten seconds along it at a constant speed, which hides the scale from an IMU."""
+    return Scene(np.array(furnished(rng, (-2.0, -1.3, 10.0, 1.3), 0.35)), [straight(5)], steady=True)
+
+
 SCENES: dict[str, Callable[[np.random.Generator], Scene]] = {
-    scene.__name__: scene for scene in (room, square, corridor, loop, hazards, stairs, office)
+    **{scene.__name__: scene for scene in (room, square, corridor, loop, hazards, stairs, office)},
+    "straight": straight_ahead,
 }
 
 

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from ptam_robot.experiments.simulation.drive import Drive
+from ptam_robot.experiments.simulation.inertial import IMU, measure_imu, true_samples
 from ptam_robot.experiments.simulation.renderer import Renderer
 from ptam_robot.experiments.simulation.scenes import SCENES, TEXTURE_COUNT, Scene, mirrored
 from ptam_robot.experiments.simulation.structured_light import UNITS_PER_METRE, measure_depth
@@ -30,7 +31,7 @@ _NOISE_SIGMA_GREYS = 2.0
 _EXPOSURE_PERIODS_S = [9.0, 2.3]
 _EXPOSURE_AMPLITUDES = [0.2, 0.06]
 # Each of these has its own stream of random numbers, so that adding a sensor changes nothing else.
-_WORLD, _IMAGES, _WHEELS, _GYRO, _DEPTH = range(5)
+_WORLD, _IMAGES, _WHEELS, _GYRO, _DEPTH, _IMU = range(6)
 
 
 def find_scene(scene: str) -> Callable[[np.random.Generator], Scene]:
@@ -45,6 +46,7 @@ class Simulator:
 
     They all follow from the arguments alone, so frames may be asked for in any order. `stereo` is the right camera, or
     True for a copy of the left one beside it. With `depth`, the rig has a depth camera that is registered to the left.
+    With `imu`, it has the IMU whose samples the method `imu` gives.
     """
 
     def __init__(
@@ -55,17 +57,20 @@ class Simulator:
         camera: Camera = _CAMERA,
         fps: float = _FPS,
         depth: bool = False,
+        imu: bool = False,
     ) -> None:
         self._seed = seed
         rng = self._random(_WORLD)
         self._scene = find_scene(scene)(rng) if isinstance(scene, str) else scene
         self.boxes = self._scene.boxes[:, :2]  # (N, 2, 3) lowest and highest corners of the fixed boxes
-        self.drive = Drive(self._scene.route, rng)
+        self.drive = Drive(self._scene.route, rng, self._scene.steady)
         textures = make_textures(rng, TEXTURE_COUNT, self._scene.contrasts)
         self._renderer = Renderer(camera, textures)
         self._right_renderer = Renderer(stereo.camera, textures) if isinstance(stereo, Stereo) else self._renderer
         self._exposure_phases = rng.uniform(0, 2 * np.pi, 2)
         self.rig = Rig(camera, _MOUNT, fps=fps, depth=Depth(units_per_metre=UNITS_PER_METRE) if depth else None)
+        if imu:
+            self.rig = replace(self.rig, imu=IMU)
         if stereo:
             self.rig = replace(self.rig, stereo=Stereo(camera, (_BASELINE_M, 0.0, 0.0)) if stereo is True else stereo)
         self.timestamps = np.arange(int(self.drive.duration_s * fps) + 1) / fps
@@ -109,6 +114,14 @@ class Simulator:
     def gyro(self) -> Array:
         """Return the gyro's samples for the whole drive, as rows of time and three rates."""
         return self.drive.gyro(self._random(_GYRO))
+
+    def imu(self, exact: bool = False) -> Array:
+        """Return the IMU's samples for the whole drive, as rows of time, three rates and three accelerations.
+
+        With `exact`, they have no noise, bias or error of gain.
+        """
+        samples = true_samples(self.drive, _MOUNT.T_robot_camera)
+        return samples if exact else measure_imu(samples, self._random(_IMU))
 
     def _exposure(self, time: float) -> float:
         """Return the gain on the scene's brightness, which is zero while the scene is dark."""
