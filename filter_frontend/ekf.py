@@ -14,18 +14,22 @@ from filter_frontend.measurements.floor_scale import FloorScaleUpdate
 from filter_frontend.measurements.wheel_slip import SlipCheck
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
+from filter_frontend.state.inertial_prediction import ImuEstimate, InertialPrediction
 from filter_frontend.state.prediction import ProcessNoise, predict
 from filter_frontend.state.quaternions import rotated
 from filter_frontend.state.vector import PREVIOUS_VIEW, State
 from ptam_robot.estimation.constraints.base import MotionConstraint
 from ptam_robot.estimation.constraints.depth import DepthConstraint
 from ptam_robot.estimation.frame import Frame, has_recent_depth
+from ptam_robot.estimation.inertial.preintegration import MAX_COASTING_S
 from ptam_robot.estimation.scale import ScaleMeasurement
+from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.geometry.poses import log
 from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.tables import Points
+from ptam_robot.rig import Imu
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
 # Fewer matches than this may agree by chance. A filter that has never had twice as many gets by with the second
@@ -67,8 +71,10 @@ class Ekf:
         self._last_search_failed = False
         self._most_found = 0
         self._slip_check = SlipCheck(state)
+        self._inertial = InertialPrediction(state, setup.calibration.given.imu or Imu())
         self._coasts_through_turn = False
         # These describe the last frame that matched landmarks.
+        self._matched_s = frame.timestamp
         self._pyramid = frame.pyramid
         self._orientation = state.orientation
         self.keep_pose(frame)
@@ -102,8 +108,8 @@ class Ekf:
             self._floor_scale = FloorScaleUpdate(self.state, self.floor, self._pyramid, settings.max_landmarks)
         return association
 
-    def step(self, frame: Frame, cameras: Sequence[CameraView]) -> Association | None:
-        """Predict and update, and return what was matched, which is nothing if wheels or depth gave the pose.
+    def step(self, frame: Frame, cameras: Sequence[CameraView], imu: ImuEstimate | None = None) -> Association | None:
+        """Predict and update, and return what was matched, which is nothing if another sensor gave the pose.
 
         Without any pose it returns None, and leaves the state at its prediction. It raises `LinAlgError` if the
         filter has diverged.
@@ -115,24 +121,11 @@ class Ekf:
             self._coasts_through_turn = motion.distance_m < _MAX_SPOT_TURN_RADIUS_HEIGHTS * self.floor.height_m * turn
         else:
             self._coasts_through_turn = False
-        elapsed_s = frame.timestamp - self._timestamp
+        association = self._predict_and_update(frame, cameras, motion, imu if self.metric else None)
         self._timestamp, self.has_stepped = frame.timestamp, True
-        blind = on_wheels and self._last_search_failed
-        predict(self.state, elapsed_s, widened_noise(self._setup.process_noise, motion, self.metric, blind))
-        calibration, lever_arm_m = self._setup.calibration, frame.dead_reckoning.lever_arm_m
-        if calibration.floor and lever_arm_m is not None:
-            calibration = calibration.with_lever_arm(lever_arm_m)
-        constraints = FrameConstraints(
-            self._setup.constraints, self._last_posed, frame, self.metric, calibration, blind
-        )
-        from_image = partial(self._update_from_landmarks, cameras, elapsed_s, on_wheels)
-        if on_wheels:
-            association = self._slip_check.update(constraints, from_image)
-        else:
-            constraints.apply(self.state)
-            association = from_image()
         matched = len(association.found) > 0
         on_depth = not (matched or on_wheels) and self._follow_depth(frame)
+        on_imu = self.state.inertial is not None and frame.timestamp - self._matched_s <= MAX_COASTING_S
         if matched and cameras[0].shake_sigma:
             frame, association = self._follow_shake(frame, cameras[0], association)
         self.frame = frame
@@ -140,7 +133,7 @@ class Ekf:
             self._after_match(frame, association)
         self._last_search_failed = not matched
         self._check_finite()
-        return association if matched or on_wheels or on_depth else None
+        return association if matched or on_wheels or on_depth or on_imu else None
 
     def manage_landmarks(self, cameras: Sequence[CameraView], association: Association, release: Release) -> None:
         """Remove the landmarks that are of no more use, telling `release` which, and add new ones."""
@@ -152,6 +145,40 @@ class Ekf:
         """Make this frame's pose the one that the next motion is measured from."""
         self.state.clone_pose(PREVIOUS_VIEW)
         self._last_posed = frame
+
+    def _predict_and_update(
+        self, frame: Frame, cameras: Sequence[CameraView], motion: Motion, imu: ImuEstimate | None
+    ) -> Association:
+        """Predict with the IMU if there is one. If that finds nothing, it may be wrong, so try constant velocity."""
+        state, elapsed_s = self.state, frame.timestamp - self._timestamp
+        blind = self.on_wheels and self._last_search_failed
+        before, felt = state.saved() if imu else None, None
+        if self._inertial.predict(self._timestamp, frame, imu) and before:
+            association = self._update(frame, cameras, blind)
+            if len(association.found) or self._last_search_failed:
+                return association
+            felt = state.saved()
+            state.restore(before)
+            self._inertial.release()
+        predict(state, elapsed_s, widened_noise(self._setup.process_noise, motion, self.metric, blind))
+        association = self._update(frame, cameras, blind)
+        if felt and len(association.found) == 0:
+            state.restore(felt)
+        return association
+
+    def _update(self, frame: Frame, cameras: Sequence[CameraView], blind: bool) -> Association:
+        """Update the prediction with the constraints and the image."""
+        calibration, lever_arm_m = self._setup.calibration, frame.dead_reckoning.lever_arm_m
+        if calibration.floor and lever_arm_m is not None:
+            calibration = calibration.with_lever_arm(lever_arm_m)
+        constraints = FrameConstraints(
+            self._setup.constraints, self._last_posed, frame, self.metric, calibration, blind
+        )
+        from_image = partial(self._update_from_landmarks, cameras, frame.timestamp - self._timestamp, self.on_wheels)
+        if self.on_wheels:
+            return self._slip_check.update(constraints, from_image)
+        constraints.apply(self.state)
+        return from_image()
 
     def _update_from_landmarks(self, cameras: Sequence[CameraView], elapsed_s: float, on_wheels: bool) -> Association:
         """Search around the prediction, and if that finds nothing, around the turn between the thumbnails."""
@@ -194,7 +221,7 @@ class Ekf:
             self._floor_scale.set_reference(frame.pyramid)
         elif self._floor_scale:
             self._floor_scale.apply(frame.pyramid)
-        self._pyramid = frame.pyramid
+        self._matched_s, self._pyramid = frame.timestamp, frame.pyramid
         self._orientation = self.state.orientation
         self._most_found = max(self._most_found, len(association.found))
 

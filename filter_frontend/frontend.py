@@ -197,7 +197,7 @@ class FilterFrontend:
             self._machine.handle(Event.TIMEOUT)
             return None
         try:
-            return self.ekf.step(frame, cameras)
+            return self.ekf.step(frame, cameras, self._supervisor.imu_estimate())
         except np.linalg.LinAlgError:
             # The state is worthless now, but the map still holds what was good.
             self.ekf = None

@@ -7,6 +7,7 @@ import numpy as np
 
 from filter_frontend.adjusted_map import AdjustedMap
 from filter_frontend.map_writer import MapWriter
+from filter_frontend.state.inertial_prediction import ImuEstimate
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initializer import InitialViews
@@ -14,6 +15,7 @@ from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.refinement.refiner import Options
 from ptam_robot.estimation.scale import BRIDGED_SIGMA, ScaleMeasurement
+from ptam_robot.estimation.sensors.imu import ImuSensor
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import exp, invert, log
@@ -141,6 +143,16 @@ class Supervisor:
         T[:3, 3] = np.append(position[:2], invert(theirs)[2, 3]) - T[:3, :3] @ position
         return T
 
+    def imu_estimate(self) -> ImuEstimate | None:
+        """Return what the copy knows of the IMU, or None unless it has aligned that with the filter's segment."""
+        adjusted, draft, chain = self.adjusted, self._writer.draft, self.adjusted.inertial
+        if chain is None or draft.segment[latest := chain.keyframes[-1]] != self._writer.segment:
+            return None
+        R_ours_theirs = draft.T_keyframe_world[latest, :3, :3].T @ adjusted.T_keyframe_world[latest, :3, :3]
+        gravity = R_ours_theirs @ chain.gravity_in_world(adjusted.T_keyframe_world)
+        scale_sigma = adjusted.scale_sigma[latest] * (draft.scale_sources[self._writer.segment] == ImuSensor.name)
+        return ImuEstimate(chain.bias[-1], gravity, chain.errors, float(scale_sigma))
+
     def locate(self, pyramid: Pyramid, guess: RelativePose) -> Fix | None:
         """Return an image's pose in the copy, or None if too few points match there to start a filter from."""
         world, pyramid = self.adjusted, self.adjusted.calibrated.applied_to(pyramid)
@@ -185,6 +197,7 @@ class Supervisor:
                 draft.calibration = used.masked(latest.rig.camera.mask)
             known = len(adjusted.keyframes)
             draft.scale_sigma[:known], draft.drift = adjusted.scale_sigma, adjusted.drift
+            draft.inertial = adjusted.inertial
             draft.scale_sigma[known:] = adjusted.scale_sigma[-1] if known else 0.0
             self._writer.commit()
 

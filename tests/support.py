@@ -32,10 +32,10 @@ def frames_of(simulator, step=2, stop=None):
     ]
 
 
-def run_slam(rig, frames, odometry=(), gyro=(), depths=None, **options):
+def run_slam(rig, frames, odometry=(), gyro=(), depths=None, imu=(), **options):
     """`depths` has a depth image or None for each frame."""
     with Slam(rig, **options) as slam:
-        for table, add in ((odometry, slam.add_odometry), (gyro, slam.add_gyro)):
+        for table, add in ((odometry, slam.add_odometry), (gyro, slam.add_gyro), (imu, slam.add_imu)):
             for row in table:
                 add(*row)
         estimates = (

@@ -17,7 +17,7 @@ from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.prediction import ProcessNoise
 from filter_frontend.state.vector import State
 from ptam_robot.estimation.floor_scale import FloorScaleEstimator, rescale_by_floor
-from ptam_robot.estimation.frame import Frame, seen_floor
+from ptam_robot.estimation.frame import Frame, felt_gravity, seen_floor
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.from_depth import can_start_from_depth
 from ptam_robot.estimation.initialization.initial_map import add_initial_map, log_initial_frames
@@ -93,10 +93,6 @@ class FilterInitializer:
     def _floor(self) -> Floor | None:
         return self._map_writer.draft.calibrated.floor
 
-    @property
-    def _T_first_world(self) -> Array:
-        return first_camera_pose(self._floor)
-
     def restart(self, frame: Frame, cameras: list[CameraView], fit: PoseFit, keyframe: int) -> StartedFilter:
         """Start again at a pose in the map, after that has been revised or the robot has been carried."""
         return self._from_map_points(frame, cameras, fit, keyframe)
@@ -167,8 +163,8 @@ class FilterInitializer:
     def _from_views(self, frame: Frame, cameras: list[CameraView], views: InitialViews) -> StartedFilter | None:
         """Build a first map as keyframe mode does, and start from its points and from the velocity so far."""
         draft = self._map_writer.draft
-        first = len(draft.keyframes)
-        if not add_initial_map(draft, views, self._floor, self._T_first_world):
+        first, T_first_world = len(draft.keyframes), first_camera_pose(self._floor, down=felt_gravity(views.frames[0]))
+        if not add_initial_map(draft, views, self._floor, T_first_world):
             return None
         draft.recalibrate(draft.calibrated)  # The views may be from before the last change.
         scale_sigma = self._refine_scale(views, int(draft.segment[first]))
@@ -183,7 +179,7 @@ class FilterInitializer:
         state = started.ekf.state
         state.velocity = -state.T_world_camera[:3, :3] @ prior.velocity[:3]
         state.turn_rate = -prior.velocity[3:]
-        state.add_scale_uncertainty(invert(self._T_first_world)[:3, 3], scale_sigma)
+        state.add_scale_uncertainty(invert(T_first_world)[:3, 3], scale_sigma)
         return started._replace(keyframes=views.frames, views=views)
 
     def _refine_scale(self, views: InitialViews, segment: int) -> float:
@@ -219,7 +215,8 @@ class FilterInitializer:
 
     def _in_new_segment(self, frame: Frame, scale_source: str) -> Ekf:
         """Begin a metric segment at this frame, and return a filter without landmarks whose pose is exact in it."""
-        draft, pose = self._map_writer.draft, first_camera_pose(self._floor or seen_floor(frame))
+        draft = self._map_writer.draft
+        pose = first_camera_pose(self._floor or seen_floor(frame), down=felt_gravity(frame))
         keyframe = draft.add_keyframe(
             frame.timestamp, make_thumbnail(frame.pyramid), pose, draft.add_segment(scale_source), frame.pyramid.lens
         )

@@ -16,7 +16,7 @@ from filter_frontend.state.inverse_depth import Landmarks
 from filter_frontend.state.quaternions import pose_of, rotated
 from filter_frontend.state.symmetric import SymmetricMatrix, inverse_root
 from filter_frontend.state.unobservable import scale_error_weights, unobservable_directions
-from ptam_robot.geometry.poses import compose, exp
+from ptam_robot.geometry.poses import compose, exp, skew
 from ptam_robot.kernels.arrays import Array, Indices, Matrices, Matrix
 from ptam_robot.kernels.compiled import kernel, short_kernel
 from ptam_robot.map.tables import joined, rows
@@ -29,6 +29,8 @@ PREVIOUS_VIEW = 0
 FLOOR_VIEW = 1
 # The landmarks' blocks follow those of the camera's pose, its velocities and the views.
 _FIRST_LANDMARK_BLOCK = 2 + VIEW_COUNT
+# While an IMU drives the prediction, the last view's block holds the accelerometer's bias and gravity instead.
+INERTIAL = slice(6 * _FIRST_LANDMARK_BLOCK - 6, 6 * _FIRST_LANDMARK_BLOCK)
 # These entries of the error state are the landmarks' inverse ranges.
 _INVERSE_RANGES = slice(6 * _FIRST_LANDMARK_BLOCK + 5, None, 6)
 
@@ -46,6 +48,7 @@ class SavedState(NamedTuple):
     """The estimate and its covariance, as `State.saved` returns them."""
 
     camera: tuple[Array, Array, Array, Array]  # the position, the orientation and their rates
+    inertial: Array | None
     views: Array
     landmarks: Array
     P: Array
@@ -73,6 +76,7 @@ class State:
         self.velocity = np.zeros(3)  # in the world's axes
         self.turn_rate = np.zeros(3)  # in the camera's axes
         self.views = np.tile(T_world_camera, (VIEW_COUNT, 1, 1))  # T_world_view
+        self.inertial: Array | None = None  # the bias in the camera's axes, and gravity in the world's
         self.landmarks = Landmarks.blank(0)
         self._covariance = SymmetricMatrix(6 * _FIRST_LANDMARK_BLOCK)
 
@@ -86,14 +90,20 @@ class State:
         """The camera's pose, as a new 4x4 matrix."""
         return pose_of(self.orientation, self.position)
 
+    @property
+    def view_count(self) -> int:
+        """How many of the views may be used."""
+        return VIEW_COUNT - (self.inertial is not None)
+
     def saved(self) -> SavedState:
         """Return a copy of all that an update changes."""
         vectors = self.position, self.orientation, self.velocity, self.turn_rate
-        return SavedState(vectors, self.views.copy(), self.landmarks.y.copy(), self.P.copy())
+        return SavedState(vectors, self.inertial, self.views.copy(), self.landmarks.y.copy(), self.P.copy())
 
     def restore(self, saved: SavedState) -> None:
         """Go back to a saved state. No landmark may have been added or removed since."""
         self.position, self.orientation, self.velocity, self.turn_rate = saved.camera
+        self.inertial = saved.inertial
         self.views[:], self.landmarks.y[:], self.P[:] = saved.views, saved.landmarks, saved.P
 
     def clone_pose(self, view: int) -> None:
@@ -170,6 +180,8 @@ class State:
         self.orientation = rotated(self.orientation, blocks[0, 3:], True)
         self.velocity, self.turn_rate = self.velocity + blocks[1, :3], self.turn_rate + blocks[1, 3:]
         _correct_views(self.views, blocks[2:_FIRST_LANDMARK_BLOCK])
+        if self.inertial is not None:
+            self.inertial = self.inertial + error[INERTIAL]
         self.landmarks.y[:] += blocks[_FIRST_LANDMARK_BLOCK:]
 
     def rescale(self, factor: float) -> None:
@@ -182,6 +194,8 @@ class State:
         landmarks.external_sigma[:] /= factor
         factors = np.tile(np.repeat([factor, 1.0], 3), len(self.P) // 6)
         factors[_INVERSE_RANGES] = 1 / factor
+        if self.inertial is not None:
+            factors[INERTIAL] = 1
         self.P[:] *= np.outer(factors, factors)
 
     def move(self, T_new_old: Array) -> None:
@@ -193,6 +207,9 @@ class State:
         landmarks.y[:, :3], landmarks.axes[:] = landmarks.y[:, :3] @ R.T + t, R @ landmarks.axes
         M = np.tile(np.kron(np.eye(2), R), (len(self.P) // 6, 1, 1))
         M[1, 3:, 3:] = M[_FIRST_LANDMARK_BLOCK:, 3:, 3:] = np.eye(3)  # The turn rate and the angles are in own axes.
+        if self.inertial is not None:
+            M[_FIRST_LANDMARK_BLOCK - 1, :3, :3] = np.eye(3)
+            self.inertial = M[_FIRST_LANDMARK_BLOCK - 1] @ self.inertial
         self.transform(np.arange(len(M)), M)
 
     def add_scale_uncertainty(self, centre: Array, sigma: float) -> None:
@@ -204,9 +221,13 @@ class State:
         """Return four directions in the error state, as rows: a scaling about `centre`, then three rotations."""
         positions = np.concatenate([[self.position, self.velocity + centre], self.views[:, :3, 3]])
         landmarks = self.landmarks
-        return unobservable_directions(
+        directions = unobservable_directions(
             positions, centre, landmarks.y, landmarks.axes, landmarks.xyz, landmarks.external_sigma
         )
+        if self.inertial is not None:  # Gravity turns with the world, and nothing else there changes.
+            directions[:, INERTIAL] = 0
+            directions[1:, INERTIAL][:, 3:] = skew(self.inertial[3:]).T
+        return directions
 
     def _scale_and_rotation_weights(self) -> Array:
         """Return the four rows U for which U e is the scaling and the rotation of the whole state in an error e.

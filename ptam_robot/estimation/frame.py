@@ -4,8 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from ptam_robot.estimation.depth_floor import find_floor
-from ptam_robot.estimation.inertial.preintegration import NO_SAMPLES
+from ptam_robot.estimation.inertial.preintegration import NO_SAMPLES, samples_between
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.estimation.sensors.imu import ImuSensor
 from ptam_robot.geometry.floor import Floor
@@ -15,6 +17,8 @@ from ptam_robot.vision.pyramid import Pyramid
 
 # A depth camera that has been silent for less than this is only slower than the camera.
 _DEPTH_INTERVAL_S = 0.25
+# The specific force is averaged over this long, which evens out vibration while the camera turns little.
+_GRAVITY_MARGIN_S = 0.2
 
 
 class Frame(NamedTuple):
@@ -54,6 +58,13 @@ def awaits_depth(frame: Frame) -> bool:
 def imu_samples(frame: Frame) -> Array:
     """Return the IMU's recent samples as `ImuSensor` keeps them. There may be none, or only old ones."""
     return frame.readings.get(ImuSensor.name, NO_SAMPLES)
+
+
+def felt_gravity(frame: Frame) -> Array | None:
+    """Return gravity's direction in the camera's axes, roughly, or None if no IMU has measured it at this frame."""
+    samples = samples_between(imu_samples(frame), frame.timestamp, frame.timestamp, _GRAVITY_MARGIN_S)
+    force = samples[:, 4:].sum(axis=0)
+    return -force / np.linalg.norm(force) if force.any() else None
 
 
 def imu_is_rejected(frame: Frame) -> bool:

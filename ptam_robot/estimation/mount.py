@@ -16,14 +16,14 @@ def mounted_floor(rig: Rig) -> Floor | None:
     return Floor(rig.mount.T_robot_camera) if rig.mount else None
 
 
-def first_camera_pose(floor: Floor | None, T_world_robot: Array | None = None) -> Array:
+def first_camera_pose(floor: Floor | None, T_world_robot: Array | None = None, down: Array | None = None) -> Array:
     """Return `T_camera_world` for the first camera of a segment, which defines that segment's world.
 
     With a mount the world is the floor, with its origin under the robot unless the robot is known to stand at
-    `T_world_robot`. Without a mount the world is the camera's own frame.
+    `T_world_robot`. Without a mount it is upright if an IMU says which way is `down`, and else the camera's own frame.
     """
     if floor is None:
-        return np.eye(4)
+        return np.eye(4) if down is None else upright_pose(down)
     return invert(floor.T_robot_camera if T_world_robot is None else T_world_robot @ floor.T_robot_camera)
 
 

@@ -15,6 +15,7 @@ import cv2
 import numpy as np
 
 from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
+from ptam_robot.estimation.checks.imu_stream import ImuStreamCheck
 from ptam_robot.estimation.findings import Findings
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import FrameLog
@@ -22,6 +23,7 @@ from ptam_robot.estimation.frontend import Context, find_frontend, settings_for
 from ptam_robot.estimation.registry import CHECKS, sampled_sensors
 from ptam_robot.estimation.sensors.depth_camera import DepthCamera
 from ptam_robot.estimation.sensors.gyro import Gyro
+from ptam_robot.estimation.sensors.imu import ImuSensor
 from ptam_robot.estimation.sensors.odometer import Odometer
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.estimation.uncertainty import map_drift
@@ -68,7 +70,8 @@ class System:
         self._log = FrameLog()
         self._pyramids = PyramidBuilder(self.snapshot().calibrated.rig.camera)
         self._depth_camera = DepthCamera(rig)
-        self._checks = [check(rig, self.findings) for check in CHECKS]
+        self._imu_check = ImuStreamCheck(rig, self.findings, new_map=map is None)
+        self._checks = [*(check(rig, self.findings) for check in CHECKS), self._imu_check]
         self._sensors = {name: sensor(rig) for name, sensor in sampled_sensors().items()}
         self.odometer = Odometer(
             cast(Wheels, self._sensors[Wheels.name]), cast(Gyro, self._sensors[Gyro.name]), rig, self.findings
@@ -141,6 +144,8 @@ class System:
         """Return the rig as the run has estimated it so far."""
         calibration = self.snapshot().calibration
         rig = calibration.rig if calibration else self.rig
+        if chain := self.snapshot().inertial:
+            rig = replace(rig, imu=chain.errors.applied_to(self.rig))
         # A rig that states a readout time holds it, so one that the motion has not shown is left unstated.
         if self.rig.readout_s is None and abs(rig.readout_s or 0.0) < _MIN_SHOWN_READOUT_S:
             return replace(rig, readout_s=None)
@@ -189,7 +194,13 @@ class System:
             for name, sensor in self._sensors.items()
             if (reading := sensor.reading(timestamp)) is not None
         }
+        self.odometer.use_gyro(self._best_gyro())
         return Frame(pyramid, right, self.odometer.advance(timestamp), readings, depth_image)
+
+    def _best_gyro(self) -> Gyro:
+        """Return the sensor `gyro`, unless it has no samples and a working IMU can stand in for it."""
+        gyro, imu = cast(Gyro, self._sensors[Gyro.name]), cast(ImuSensor, self._sensors[ImuSensor.name])
+        return imu.gyro if gyro.empty and self._imu_check.is_working else gyro
 
     def _require(self, sensor: str, is_placed: bool, rig_requirement: str) -> None:
         """Refuse a sensor that the mode cannot use, or that the rig does not place."""

@@ -1,10 +1,13 @@
 """What a run knows of its IMU at the keyframes. A saved map holds none of it, since biases differ at each start."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.rig import Imu, R_camera_imu, Rig
 
 
 class ImuErrors(NamedTuple):
@@ -13,6 +16,13 @@ class ImuErrors(NamedTuple):
     time_offset_s: float = 0.0  # how much later still it stamps the same moment
     rotation: Array = np.zeros(3)  # the rotation vector that turns its readings into the camera's true axes
     noise_ratio: float = 1.0  # the factor on its stated noise
+
+    def applied_to(self, rig: Rig) -> Imu:
+        """Return the rig's IMU with its clock and its rotation corrected."""
+        imu = rig.imu or Imu()
+        rotation = Rotation.from_rotvec(self.rotation) * Rotation.from_matrix(R_camera_imu(rig))
+        rotation_deg = tuple(rotation.as_rotvec(degrees=True))
+        return replace(imu, rotation_deg=rotation_deg, time_offset_s=imu.time_offset_s + self.time_offset_s)
 
 
 class InertialChain(NamedTuple):

@@ -25,11 +25,11 @@ from ptam_robot.map.inertial import InertialChain
 
 # The images give a step's turn and its travel to these deviations. The last is a tilt that has built up in the map.
 _TURN_SIGMA_RAD = 0.001
-_TRAVEL_SIGMA_SHARE = 0.01
-_TRAVEL_SIGMA_DEPTHS = 0.001
-_TILT_SIGMA_RAD = 0.002
+_TRAVEL_SIGMA_SHARE = 0.005
+_TRAVEL_SIGMA_DEPTHS = 0.0005
+_TILT_SIGMA_RAD = 0.001
 # Once the adjustment estimates them, the biases and what is shared are known this well.
-_KNOWN_BIAS_SIGMAS = np.repeat([0.002, 0.03], 3)
+KNOWN_BIAS_SIGMAS = np.repeat([0.002, 0.03], 3)
 _KNOWN_SHARED_SIGMAS = np.array([0.003, 0.003, 0.002, 0.003, 0.003, 0.003])
 # The first guess of the scale, which only weighs the images' errors, puts the near scene this far away.
 _GUESSED_DEPTH_M = 2.0
@@ -68,7 +68,7 @@ def align(draft: Draft, chain: InertialChain, rho: float) -> Alignment:
 def measure_scale(draft: Draft, chain: InertialChain, rho: float) -> Alignment:
     """Fit the scale of a short chain that the adjustment estimates. The chain is returned as it is."""
     steps = InertialSteps.of(draft, chain, np.arange(len(chain.samples)))
-    sigmas = np.append(_KNOWN_BIAS_SIGMAS, _KNOWN_SHARED_SIGMAS)
+    sigmas = np.append(KNOWN_BIAS_SIGMAS, _KNOWN_SHARED_SIGMAS)
     system = _System.of(steps, draft.T_keyframe_world[chain.keyframes], 1.0, rho, np.zeros(12), sigmas)
     return Alignment(chain, *system.solve(1.0)[:2])
 
@@ -93,7 +93,10 @@ class _System(NamedTuple):
         blocks, J = steps.jacobians(poses), np.zeros((count, 9, _FIRST_VELOCITY + 3 * count + 3))
         J[:, 6:, 0], J[:, :, _BIAS], J[:, :, _SHARED] = travel, blocks[:, :, BIAS_A], blocks[:, :, SHARED]
         for i, at in enumerate(range(_FIRST_VELOCITY, _FIRST_VELOCITY + 3 * count, 3)):
-            J[i, :, at : at + 3], J[i, :, at + 3 : at + 6] = blocks[i, :, VELOCITY_A][:, :3], blocks[i, :, VELOCITY_B][:, :3]
+            J[i, :, at : at + 3], J[i, :, at + 3 : at + 6] = (
+                blocks[i, :, VELOCITY_A][:, :3],
+                blocks[i, :, VELOCITY_B][:, :3],
+            )
         J, errors = (weights @ J).reshape(9 * count, -1), (weights @ steps.residuals(poses)[:, :, None]).ravel()
         prior, centred = np.full((2, J.shape[1]), [[1e-9], [0.0]])
         prior[1:_FIRST_VELOCITY], centred[1:_FIRST_VELOCITY] = sigmas**-2 + 1e-9, offsets

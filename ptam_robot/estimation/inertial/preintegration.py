@@ -16,14 +16,14 @@ from ptam_robot.map.inertial import ImuErrors
 from ptam_robot.rig import Imu
 
 NO_SAMPLES = np.zeros((0, 7))
+# After this long on the IMU alone, a position is too uncertain to act on.
+MAX_COASTING_S = 2.5
 # Across a longer gap, or further beyond the samples' ends, the motion is not known.
 _MAX_GAP_S = 0.06
-# Stated densities are measured at rest. Vibration, and errors of gain that act on it, add to them in motion.
-_IN_MOTION_NOISE_RATIO = 3
 # The gains and the axes of a factory-calibrated part are right to this share.
 _GAIN_SIGMA_SHARE = 0.003
 # The IMU's position is known this well if the rig gives one. Otherwise it is somewhere on the robot.
-_GIVEN_POSITION_SIGMA_M = 0.005
+_GIVEN_POSITION_SIGMA_M = 0.002
 _UNKNOWN_POSITION_SIGMA_M = 0.15
 
 
@@ -59,7 +59,8 @@ def samples_between(samples: Array, start: float, end: float, margin_s: float = 
     times = samples[:, 0]
     first, last, low, high = np.searchsorted(times, [start, end, start - margin_s, end + margin_s])
     inside = np.concatenate([[start], times[first:last], [end]])
-    if len(samples) == 0 or np.diff(inside).max() > _MAX_GAP_S or times[-1] < end - _MAX_GAP_S:
+    near = times[max(first - 1, 0) : last + 1]
+    if len(near) == 0 or max(np.diff(inside).max(), np.abs(near - end).min()) > _MAX_GAP_S:
         return NO_SAMPLES
     return samples[max(low - 1, 0) : high + 1]
 
@@ -75,9 +76,8 @@ def preintegrate(samples: Array, start: float, end: float, bias: Array, imu: Imu
     return Preintegrated(np.array(elapsed_s), R, velocity, position, jacobian, covariance, last_rate)
 
 
-def _covariance(imu: Imu, noise_ratio: float, T: float, turn: float, rate: float) -> Array:
+def _covariance(imu: Imu, ratio: float, T: float, turn: float, rate: float) -> Array:
     """Return the covariance over T seconds, the same along each axis. `rate` is the sum of those at the two ends."""
-    ratio = _IN_MOTION_NOISE_RATIO * noise_ratio
     rotation = (ratio * imu.gyro_noise) ** 2 * T + imu.gyro_walk**2 * T**3 / 3 + (_GAIN_SIGMA_SHARE * turn) ** 2
     # A tilt lets gravity in. That and the bias's walk count as white noise of the same effect on the velocity.
     density = (ratio * imu.accel_noise) ** 2 + (GRAVITY_M_S2**2 * rotation * T + imu.accel_walk**2 * T**2) / 3

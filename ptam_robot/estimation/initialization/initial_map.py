@@ -116,12 +116,14 @@ def log_initial_frames(
 
 
 def _metric_motion(views: InitialViews, floor: Floor | None) -> tuple[FirstMotion, str | None]:
-    """Return the first motion, in metres if the wheels or the floor give them, and which of the two did."""
+    """Return the first motion, in metres if the wheels, the floor or an IMU give them, and which of those did."""
     motion = views.motion
     source = "floor" if motion.on_floor.any() else None
     sensed = views.frames[1].dead_reckoning.since(views.frames[0].dead_reckoning)
     if floor is None or not sensed.has_travel:
-        return motion, source
+        if source or motion.turning or views.travel_m is None:
+            return motion, source
+        return _rescaled(motion, views.travel_m / float(np.linalg.norm(motion.T_second_first[:3, 3]))), "imu"
     sensor = "floor" if sensed.by_floor else "odometry"
     if motion.turning:
         return motion, sensor if sensed.distance_m < _MAX_SPOT_TURN_TRAVEL_HEIGHTS * floor.height_m else None
@@ -131,8 +133,12 @@ def _metric_motion(views: InitialViews, floor: Floor | None) -> tuple[FirstMotio
     contradicts_floor = source and not sensed.by_floor and not _MIN_WHEEL_SCALE_RATIO < factor < _MAX_WHEEL_SCALE_RATIO
     if metres < _MIN_WHEEL_TRAVEL_HEIGHTS * floor.height_m or contradicts_floor:
         return motion, source
+    return _rescaled(motion, factor), sensor
+
+
+def _rescaled(motion: FirstMotion, factor: float) -> FirstMotion:
     T = scaled(motion.T_second_first, factor)
-    return motion._replace(T_second_first=T, inverse_depth=motion.inverse_depth / factor), sensor
+    return motion._replace(T_second_first=T, inverse_depth=motion.inverse_depth / factor)
 
 
 def _initial_points(views: InitialViews, motion: FirstMotion, floor: Floor | None) -> Points:

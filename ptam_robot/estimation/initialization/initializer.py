@@ -69,6 +69,7 @@ class InitialViews(NamedTuple):
     matches: Matches  # the tracks in the second view
     motion: FirstMotion
     between: tuple[Matches, ...] = ()  # the tracks in a few of the frames between the two
+    travel_m: float | None = None  # the distance between the two, if the robot has coasted it on an IMU
 
 
 class Initializer:

@@ -12,6 +12,7 @@ from ptam_robot.estimation.inertial.preintegration import NO_SAMPLES, Preintegra
 from ptam_robot.estimation.inertial.steps import InertialSteps
 from ptam_robot.estimation.mount import upright_pose
 from ptam_robot.estimation.scale import FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint, put_in_metres
+from ptam_robot.estimation.sensors.imu import ImuSensor
 from ptam_robot.estimation.uncertainty import RULER_SIGMA_SHARE
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
@@ -20,7 +21,6 @@ from ptam_robot.map.inertial import InertialChain
 from ptam_robot.map.tables import BY_METRES, joined, rows
 from ptam_robot.rig import Imu
 
-SCALE_SOURCE = "imu"
 # A step keeps the samples this far beyond its ends, so that the time offset can change.
 _MARGIN_S = 0.25
 # Over a longer step an IMU says nothing of use, and its samples would fill the memory of a robot that stands.
@@ -55,7 +55,7 @@ class ImuFusion:
         # A saved map keeps its world.
         self._first_own_keyframe = len(draft.keyframes)
         self._is_upright = False
-        for segment in np.flatnonzero([source == SCALE_SOURCE for source in draft.scale_sources]):
+        for segment in np.flatnonzero([source == ImuSensor.name for source in draft.scale_sources]):
             self._hold_lengths(np.flatnonzero(draft.segment == segment))
 
     def add_keyframe(self, keyframe: int, frame: Frame) -> None:
@@ -118,7 +118,7 @@ class ImuFusion:
         if not (was_metric or has_scale):
             return None
         if not was_metric:
-            put_in_metres(draft, draft.segment[keyframe], fit.scale.metres_per_unit, SCALE_SOURCE)
+            put_in_metres(draft, draft.segment[keyframe], fit.scale.metres_per_unit, ImuSensor.name)
         draft.inertial, self._waiting, self._fitted_steps = fit.chain, None, len(fit.chain.samples)
         return None if was_metric else fit.scale._replace(metres_per_unit=1.0)
 
@@ -140,7 +140,9 @@ class ImuFusion:
         self._fitted_steps, self._failed_fits = steps, self._failed_fits + 1
         if self._failed_fits == _MAX_FAILED_FITS:
             if fit.misfit < _MAX_MISFIT_SIGMAS and scale > 0:
-                cause = f"it feels {scale:.2f} times the motion; check the rig's other metres, such as the mount's height"
+                cause = (
+                    f"it feels {scale:.2f} times the motion; check the rig's other metres, such as the mount's height"
+                )
             else:
                 cause = "check that its axes are the gyro's, with the same signs, and that it is fixed to the camera"
             report_in_map(draft, "imu", f"the accelerometer does not fit the camera's motion: it is left out; {cause}")
@@ -150,14 +152,17 @@ class ImuFusion:
     def _reject(self) -> None:
         """Drop the chain, and the claim of metres that came from it."""
         draft = self._draft
-        if draft.inertial and draft.scale_sources[segment := draft.segment[draft.inertial.keyframes[0]]] == SCALE_SOURCE:
+        if (
+            draft.inertial
+            and draft.scale_sources[segment := draft.segment[draft.inertial.keyframes[0]]] == ImuSensor.name
+        ):
             if np.flatnonzero(draft.segment == segment)[0] >= self._first_own_keyframe:
                 draft.scale_sources[segment] = None
         draft.inertial = self._waiting = None
 
     def _end_chain(self) -> None:
         draft = self._draft
-        if draft.inertial and draft.scale_sources[draft.segment[draft.inertial.keyframes[0]]] == SCALE_SOURCE:
+        if draft.inertial and draft.scale_sources[draft.segment[draft.inertial.keyframes[0]]] == ImuSensor.name:
             self._hold_lengths(draft.inertial.keyframes)
         draft.inertial, self._fitted_steps, self._is_upright = None, 0, False
 

@@ -93,6 +93,12 @@ class Odometer:
         """Whether either sensor has ever given a sample."""
         return not (self.wheels.empty and self.gyro.empty)
 
+    def use_gyro(self, gyro: Gyro) -> None:
+        """Read this gyro from the next frame on. Changing it is no gap in its samples."""
+        if gyro is not self.gyro:
+            self.gyro = gyro
+            self._working.discard(gyro.name)
+
     def advance(self, timestamp: float) -> DeadReckoning:
         """Integrate up to the next frame. The wheels give the travel, and the gyro gives the turn where it can."""
         before = self._latest or self._before._replace(timestamp=timestamp)

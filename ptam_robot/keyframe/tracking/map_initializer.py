@@ -1,9 +1,10 @@
 """The tracking thread's part in starting a piece of map: choose its first views, and say where in the world it lies."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
-from ptam_robot.estimation.frame import Frame, seen_floor
+from ptam_robot.estimation.frame import Frame, felt_gravity, seen_floor
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.from_depth import can_start_from_depth
 from ptam_robot.estimation.initialization.initial_map import log_initial_frames
@@ -16,6 +17,7 @@ from ptam_robot.estimation.initialization.initializer import (
 from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.mount import camera_motion, first_camera_pose, mounted_floor
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.mapper import Mapper, Origin
 from ptam_robot.keyframe.settings import KeyframeSettings
@@ -75,6 +77,9 @@ class MapInitializer:
             return False
         origin, slide_m, _ = self._candidates[(views.frames[0] if views else frame).timestamp]
         if views:
+            if isinstance(origin, RelativePose) and dead_reckoned and dead_reckoned.by_imu:
+                travel = (dead_reckoned.T_camera_world @ invert(origin.pose_in(world)))[:3, 3]
+                views = views._replace(travel_m=math.hypot(*travel))
             job = partial(self._mapper.initialize, views, origin, slide_m)
         elif frame.right is not None and self.reason != TOO_FEW_CORNERS:
             job = partial(self._mapper.initialize_from_stereo, frame, origin, slide_m)
@@ -118,7 +123,7 @@ class MapInitializer:
     def _pose_in_new_world(self, world: Snapshot, frame: Frame) -> Array:
         """Return `T_camera_world` in a world that starts where the robot first stood, if the wheels have kept count."""
         if (floor := world.calibrated.floor) is None:
-            return first_camera_pose(seen_floor(frame))
+            return first_camera_pose(seen_floor(frame), down=felt_gravity(frame))
         now = frame.dead_reckoning
         if world.keyframes or (self._before_map and not now.since(self._before_map[-1]).has_travel):
             self._before_map = []

@@ -18,6 +18,7 @@ from ptam_robot.geometry.poses import exp, invert, log, make_pose
 from ptam_robot.geometry.shutter import NEGLIGIBLE_TURN_RAD, READOUT, ROLLING, SHAKE, TURN_RATE, with_motion
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.tracking.depth_odometer import AlignedPose, DepthOdometer, fused
+from ptam_robot.keyframe.tracking.imu_odometer import ImuOdometer
 from ptam_robot.keyframe.tracking.wheel_check import Sensed, WheelCheck
 from ptam_robot.map.neighbourhood import (
     RelativePose,
@@ -70,7 +71,8 @@ class TrackedPose(NamedTuple):
     frame: Frame  # with the lens that the fix's rays refer to, which holds the camera's motion during the readout
     slipped: bool = False  # whether the fix has overruled the wheels
     on_floor: bool = False  # whether the map's floor has given the pose, where its points gave no fix
-    slide_m: float = 0.0  # as in `AlignedPose`, if the depth image has given the pose
+    slide_m: float = 0.0  # as in `AlignedPose`, if the depth image or the IMU has given the pose
+    by_imu: bool = False  # whether it was the IMU
 
     @property
     def measured(self) -> bool:
@@ -91,6 +93,7 @@ class Tracker:
         self._floor = floor
         self._wheel_check = WheelCheck()
         self._depth_odometer = DepthOdometer()
+        self._imu_odometer = ImuOdometer()
         if start.frame:
             self._depth_odometer.moved(start.frame, np.eye(4), np.zeros((6, 6)), measured=True)
         self._neighbourhood: Array | None = None
@@ -120,10 +123,16 @@ class Tracker:
         return self.world.calibrated.T_sensors_camera
 
     def track(self, frame: Frame) -> TrackedPose | None:
-        """Return the frame's pose from the image, or else from the wheels or the depth, or None if none gives one."""
+        """Return the frame's pose from the image, or else from the wheels, the depth or the IMU, or else None."""
         motion = frame.dead_reckoning.since(self._dead_reckoning).scaled(self.world.calibrated.wheel_scale)
         frame = frame.with_lens(with_motion(frame.pyramid.lens, -self._prior.velocity[3:]))
         sensed, slipped = self._predict_from_sensors(frame, motion), False
+        if (
+            self.frames_without_fix
+            and not motion.has_travel
+            and (felt := self._imu_odometer.predict(self.world, frame))
+        ):
+            sensed = felt.T_camera_world
         fix = self._match_map(frame, sensed)
         if sensed is not None and self._T_robot_camera is not None and motion.has_travel and self.metric:
             elapsed_s = frame.timestamp - self._prior.timestamp
@@ -136,7 +145,7 @@ class Tracker:
             guess = fix.fit.T_camera_world if fix else self._predict_drive(frame, sensed)
             aligned = self._depth_odometer.locate(frame, self._prior.T_camera_world, guess)
             if aligned and fix is None:
-                return self._follow_floor(frame, aligned.T_camera_world) or self._coast_on_depth(frame, aligned)
+                return self._follow_floor(frame, aligned.T_camera_world) or self._coast_to(frame, aligned)
             if aligned and fix and frame.depth:
                 fix = fused(fix, aligned)
         if fix:
@@ -145,6 +154,8 @@ class Tracker:
             pose := self._follow_floor(frame, self._prior.predict(frame.timestamp) if sensed is None else sensed)
         ):
             return pose
+        if felt := self._imu_odometer.predict(self.world, frame):
+            return self._coast_to(frame, felt)._replace(by_imu=True)
         self.frames_without_fix += 1
         return None
 
@@ -265,7 +276,9 @@ class Tracker:
         self._neighbourhood = None
         self._move_to(frame, fix.fit.T_camera_world, fix.fit.covariance())
         self._wheel_check.fixed(float(np.linalg.norm(self._prior.velocity[:3])))
-        return TrackedPose(fix.fit.T_camera_world, self.relative_pose(), self._covariance, fix, robot_twist, frame)
+        relative = self.relative_pose()
+        self._imu_odometer.fixed(frame.timestamp, relative, self._covariance)
+        return TrackedPose(fix.fit.T_camera_world, relative, self._covariance, fix, robot_twist, frame)
 
     def _follow_shutter(self, frame: Frame, fix: Fix) -> tuple[Frame, Fix]:
         """Give the frame the turn rate that its fix shows, and solve the pose again if that moves its rows."""
@@ -289,7 +302,7 @@ class Tracker:
         self._move_to(frame, sensed, P + np.diag(added * (2 * np.sqrt(P.diagonal()) + added)))
         return TrackedPose(sensed, self.relative_pose(), self._covariance, None, None, frame)
 
-    def _coast_on_depth(self, frame: Frame, aligned: AlignedPose) -> TrackedPose:
+    def _coast_to(self, frame: Frame, aligned: AlignedPose) -> TrackedPose:
         self.frames_without_fix += 1
         self._matches = Matches.blank(0)
         pose, covariance, slide_m = aligned
