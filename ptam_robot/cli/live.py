@@ -75,7 +75,7 @@ def live(
     inputs = _open_recording(hardware, config)
     check_out(out, inputs, options.overwrite)
     rig, config, saved_map = _prepare_run(hardware, emulated, inputs, config)
-    unused_imu = inputs.unused_imu if inputs else rig.imu
+    unused_imu = inputs.recording.unused_imu if inputs else rig.imu
     rig = rig if inputs else replace(rig, imu=None)  # Only a recording has an IMU's samples.
     max_frames = config.options.max_frames
 

@@ -26,7 +26,9 @@ Height = Annotated[float | None, Option(metavar="M", help="The camera's height a
 Pitch = Annotated[float | None, Option(metavar="DEG", help="How far the camera looks down, over the rig's.")]
 Topics = Annotated[
     list[str] | None,
-    Option("--topic", metavar="ROLE=NAME", help="The topic of image, right, depth, camera_info, odometry or gyro."),
+    Option(
+        "--topic", metavar="ROLE=NAME", help="The topic of image, right, depth, camera_info, odometry, gyro or imu."
+    ),
 ]
 View = Annotated[bool, Option("--view", help="Show the run in a browser.")]
 ViewAddress = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve --view here. [default: 127.0.0.1:8080]")]

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -26,6 +27,7 @@ from ptam_robot.io.recordings.ros.topics import info_topic
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.ros.adapters import connect
 from ptam_robot.live.ros.cameras import wait_for_rig
+from ptam_robot.live.ros.imu import wait_for_imu
 from ptam_robot.live.ros.inputs import DEFAULT_TOPICS, RosInputs
 from ptam_robot.live.ros.outputs import RosOutputs
 from ptam_robot.rig import Rig
@@ -56,7 +58,12 @@ def ros(
         buffer = FrameBuffer(None, runner.stop, max_frames)  # It has no name, because `inputs` warns of silence.
         inputs = RosInputs(adapter, topics, buffer)
         rig = wait_for_rig(inputs, config.options)
-        if rig is None:
+        unused_imu = None
+        if rig and "imu" in (config.options.sensors or config.options.topics or ()):
+            rig = replace(rig, imu=wait_for_imu(inputs, rig, config.options))
+        elif rig:
+            rig, unused_imu = replace(rig, imu=None), rig.imu
+        if rig is None or inputs.is_stopped:
             note("Stopped before the first image and its calibration came.")
             raise typer.Exit(exit_code(runner.signals) if runner.signals else 1)
         config = with_sensors(config, rig, _offered_sensors(config, rig))
@@ -65,7 +72,7 @@ def ros(
         _listen_to_sensors(inputs, sensors, rig)
         start_recording(stack, buffer, rig, record)
         outputs = stack.enter_context(RosOutputs(adapter, inputs, rig, map_frame))
-        session = Session(topics["image"], rig, config, saved_map, out)
+        session = Session(topics["image"], rig, config, saved_map, out, unused_imu=unused_imu)
         frames = inputs.frames(sensors, rig.depth.time_offset_s if rig.depth else 0.0)
         runner.track(session, frames, buffer, max_frames, [outputs], sys.stdout)
 
@@ -76,14 +83,17 @@ def _all_topics(given: dict[str, str]) -> dict[str, str]:
     cameras = [name.strip("/") for name in (image_topic, given.get("right"), given.get("depth")) if name]
     if len(set(cameras)) < len(cameras):
         raise InputError("the image, the right image and the depth need a topic each; correct --topic")
-    return DEFAULT_TOPICS | {"camera_info": info_topic(image_topic)} | given
+    # One topic serves as both the gyro and the IMU, unless each is named.
+    inertial = dict.fromkeys(("gyro", "imu"), given.get("imu", given.get("gyro", DEFAULT_TOPICS["imu"])))
+    return DEFAULT_TOPICS | inertial | {"camera_info": info_topic(image_topic)} | given
 
 
 def _offered_sensors(config: RunConfig, rig: Rig) -> dict[str, bool]:
     """Return whether each sensor is on by default: the rig's cameras, the odometry with a mount, and any named."""
     given = config.options.topics or {}
     cameras = {name: True for name, part in (("stereo", rig.stereo), ("depth", rig.depth)) if part}
-    return cameras | {"odometry": bool(rig.mount) or "odometry" in given, "gyro": "gyro" in given}
+    named = {name: name in given for name in ("gyro", "imu")}
+    return cameras | {"odometry": bool(rig.mount) or "odometry" in given} | named
 
 
 def _listen_to_sensors(inputs: RosInputs, sensors: Sequence[str], rig: Rig) -> None:

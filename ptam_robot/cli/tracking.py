@@ -77,6 +77,6 @@ def replay(runner: Runner, inputs: Inputs, out: Path, truth: Array | None = None
         recording, options.max_frames, options.realtime, runner.stop, FrameWarnings(), inputs.motion, options.seed
     )
     name = recording.path.resolve().name
-    session = Session(name, recording.rig, inputs.config, inputs.map, out, truth, inputs.unused_imu)
+    session = Session(name, recording.rig, inputs.config, inputs.map, out, truth, recording.unused_imu)
     total = min(recording.footage.frames, options.max_frames or recording.footage.frames)
     runner.track(session, feed, feed, total or None)

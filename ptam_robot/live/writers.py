@@ -27,6 +27,8 @@ _log = logging.getLogger("ptam_robot")
 _RESERVE_MB = 200
 # A queue of this length rides out a stall of some seconds, and bounds the memory that waiting frames take.
 _MAX_QUEUED_ITEMS = 300
+# A sample counts as this much of a frame, or else an IMU would fill the queue within a second.
+_SAMPLE_WEIGHT = 0.01
 # At the end of a run, a recording is worth waiting for, but a reader that takes no more poses is not.
 _RECORDING_FLUSH_TIMEOUT_S = 60
 _POSES_FLUSH_TIMEOUT_S = 1
@@ -36,25 +38,38 @@ class BackgroundWriter(Generic[Item]):
     """Hands the items that it is called with to `write`, in order and from a thread. A context manager.
 
     Items are left out while `capacity` of them are waiting, and for good after an `OSError`. Leaving the block waits
-    at most `flush_timeout_s` for those that remain. `name` names the writer in warnings.
+    at most `flush_timeout_s` for those that remain. `name` names the writer in warnings, and `weigh` says as how
+    many items one counts.
     """
 
-    def __init__(self, name: str, write: Callable[[Item], None], capacity: int, flush_timeout_s: float) -> None:
+    def __init__(
+        self,
+        name: str,
+        write: Callable[[Item], None],
+        capacity: int,
+        flush_timeout_s: float,
+        weigh: Callable[[Item], float] = lambda _: 1,
+    ) -> None:
         self._name = name
         self._write = write
         self._capacity = capacity
         self._flush_timeout_s = flush_timeout_s
         self._queue: queue.SimpleQueue[Item | None] = queue.SimpleQueue()
+        self._weigh = weigh
+        self._waiting = 0.0  # the weight of the items in the queue
+        self._lock = threading.Lock()
         self._left_out = 0
         self._broken = False
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
         self._thread.start()
 
     def __call__(self, item: Item) -> None:
-        if self._queue.qsize() < self._capacity:
-            self._queue.put(item)
-        else:
-            self._left_out += 1
+        with self._lock:
+            if self._waiting < self._capacity:
+                self._waiting += self._weigh(item)
+                self._queue.put(item)
+            else:
+                self._left_out += 1
 
     def __enter__(self) -> Self:
         return self
@@ -67,6 +82,8 @@ class BackgroundWriter(Generic[Item]):
 
     def _work(self) -> None:
         while (item := self._queue.get()) is not None:
+            with self._lock:
+                self._waiting -= self._weigh(item)
             try:
                 if not self._broken:
                     self._write(item)
@@ -91,7 +108,10 @@ def recorder(folder: Path, rig: Rig) -> BackgroundWriter[InputFrame | Sample]:
         else:
             writer.add_frame(item.timestamp, item.image, item.right, item.depth, item.depth_timestamp)
 
-    return BackgroundWriter(f"the recording in {folder}", write, _MAX_QUEUED_ITEMS, _RECORDING_FLUSH_TIMEOUT_S)
+    def weigh(item: InputFrame | Sample) -> float:
+        return _SAMPLE_WEIGHT if isinstance(item, Sample) else 1
+
+    return BackgroundWriter(f"the recording in {folder}", write, _MAX_QUEUED_ITEMS, _RECORDING_FLUSH_TIMEOUT_S, weigh)
 
 
 def json_lines(name: str, descriptor: int) -> BackgroundWriter[Estimate]:

@@ -60,9 +60,7 @@ def _read_euroc(source: Path) -> Trajectory | None:
     for folder in (root / "state_groundtruth_estimate0", root / "mocap0"):
         if (folder / "data.csv").is_file():
             times, T_world_sensor = read_trajectory(folder / "data.csv")
-            return Trajectory(
-                times, T_world_sensor @ invert(euroc.pose_on_body(folder)) @ euroc.pose_on_body(root / "cam0")
-            )
+            return Trajectory(times, T_world_sensor @ invert(euroc.pose_on_body(folder)) @ euroc.T_body_camera(root))
     return None
 
 

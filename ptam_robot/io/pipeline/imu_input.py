@@ -43,16 +43,11 @@ def open_imu(recording: Recording, files: Mapping[str, MotionSource], options: O
         samples = read_motion(source, "imu", recording.footage.span(), 0.0)
         check_rate(samples, source.path)
     except InputError as error:
-        leave_out_imu(error, options)
+        if options.sensors or options.imu or "imu" in topics:
+            raise
+        _log.warning("the IMU is left out: %s", error)
         return None
     return imu, samples
-
-
-def leave_out_imu(error: InputError, options: Options) -> None:
-    """Warn that the run goes without the IMU, or raise the error if the options ask for it."""
-    if options.sensors or options.imu or "imu" in (options.topics or ()):
-        raise error
-    _log.warning("the IMU is left out: %s", error)
 
 
 def completed_by_gyro(rig: Rig) -> Imu:

@@ -17,7 +17,7 @@ from ptam_robot.io.recordings.recording import Recording, open_recording
 from ptam_robot.io.recordings.ros.bag import Bag
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, read_map
-from ptam_robot.rig import Depth, Imu, Rig
+from ptam_robot.rig import Depth, Rig
 from ptam_robot.support.errors import InputError
 
 _log = logging.getLogger("ptam_robot")
@@ -31,7 +31,6 @@ class Inputs(NamedTuple):
     config: RunConfig  # the configuration, with the sensors in use filled in
     motion: dict[str, Array]  # the samples of each sampled sensor in use
     map: StoredMap | None
-    unused_imu: Imu | None = None  # the rig's IMU, if the run goes without it
 
 
 def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = False) -> Inputs:
@@ -81,12 +80,14 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
 
     stereo = rig.stereo if "stereo" in sensors else None
     depth = (rig.depth or Depth()) if "depth" in sensors else None
-    recording = replace(recording, rig=replace(rig, stereo=stereo, imu=imu)).with_depth(depth)
+    recording = replace(
+        recording, rig=replace(rig, stereo=stereo, imu=imu), unused_imu=None if imu else rig.imu
+    ).with_depth(depth)
     height_m = rig.mount.position[2] if rig.mount else 0.0
     unread = [name for name in files if name in sensors and name not in motion]
     motion = {name: read_motion(files[name], name, recording.footage.span(), height_m) for name in unread} | motion
     config = config._replace(options=options.model_copy(update={"sensors": sensors}))
-    return Inputs(recording, config, motion, read_map(options.map) if options.map else None, None if imu else rig.imu)
+    return Inputs(recording, config, motion, read_map(options.map) if options.map else None)
 
 
 def motion_sources(recording: Recording, chosen: Mapping[str, Path | None]) -> dict[str, MotionSource]:

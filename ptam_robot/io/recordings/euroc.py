@@ -1,11 +1,15 @@
-"""The EuRoC layout: `mav0/cam0` holds `data.csv`, `data/` and `sensor.yaml`, and `cam1` and `imu0` are optional."""
+"""The EuRoC layout: `mav0/cam0` holds `data.csv`, `data/` and `sensor.yaml`, and `cam1` and `imu0` are optional.
+
+TUM-VI has the same layout, but its calibration is in Kalibr's files, in the folder `dso` beside `mav0`.
+"""
 
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.poses import invert, make_pose
 from ptam_robot.io.recordings.listing import Listing, MotionSource, pair_by_time, read_index
 from ptam_robot.io.rigs.calibration_file import read_calibration
 from ptam_robot.io.rigs.sections import Values, imu_noises, imu_section, parse_pose, rotation_deg, stereo_section
@@ -26,6 +30,15 @@ def pose_on_body(sensor: Path) -> Array:
     return np.eye(4) if stated is None else stated
 
 
+def T_body_camera(root: Path) -> Array:
+    """Return the left camera's pose on the body. In TUM-VI, the body is the IMU."""
+    if (stated := _stated_pose(root / "cam0")) is not None:
+        return stated
+    imu = _tum_vi_calibration(root).get("imu", {})
+    R_camera_imu = Rotation.from_rotvec(imu.get("rotation_deg", np.zeros(3)), degrees=True).as_matrix()
+    return invert(make_pose(R_camera_imu, np.array(imu.get("position", np.zeros(3)))))
+
+
 def list_euroc(folder: Path) -> Listing | None:
     """List a recording in the EuRoC layout, or return None if the folder has another layout."""
     if (root := root_of(folder)) is None:
@@ -33,7 +46,7 @@ def list_euroc(folder: Path) -> Listing | None:
     files, timestamps = _index(root / "cam0")
     left, right = _lens(root / "cam0"), _lens(root / "cam1")
     T_body_left = _stated_pose(root / "cam0")
-    calibration = {"camera": left} if left else {}
+    calibration = {"camera": left} if left else _tum_vi_calibration(root)
     motion = {}
     imu = root / "imu0/data.csv"
     if T_body_left is not None and (T_body_right := _stated_pose(root / "cam1")) is not None:
@@ -53,6 +66,20 @@ def list_euroc(folder: Path) -> Listing | None:
 def _index(camera: Path) -> tuple[list[Path], list[float]]:
     """Return the image files in a camera's folder, and their timestamps in seconds."""
     return read_index(camera / "data.csv", camera / "data")
+
+
+def _tum_vi_calibration(root: Path) -> Values:
+    """Return the rig's values from `dso`, if it is there. Any problem waits, since a rig file may replace them."""
+    dso = next((place / "dso" for place in (root, root.resolve().parent) if (place / "dso").is_dir()), root / "dso")
+    if not (dso / "camchain.yaml").is_file():
+        return {}
+    try:
+        values = read_calibration(dso / "camchain.yaml", None)
+        if "imu" in values and (dso / "imu_config.yaml").is_file():
+            values["imu"] |= imu_noises(read_yaml(dso / "imu_config.yaml"))
+    except InputError as error:
+        return {"unusable": str(error).partition(";")[0]}
+    return values
 
 
 def _read_imu(file: Path) -> Array:

@@ -17,7 +17,7 @@ from ptam_robot.io.recordings.tum import list_tum
 from ptam_robot.io.recordings.video import Video
 from ptam_robot.io.rigs.rig_request import RigRequest
 from ptam_robot.io.rigs.sections import Values
-from ptam_robot.rig import Depth, Rig
+from ptam_robot.rig import Depth, Imu, Rig
 from ptam_robot.support.errors import InputError
 
 _SOURCE_HINT = "give a bag, a video, a folder of images, or a recording in the TUM, KITTI or EuRoC layout"
@@ -32,6 +32,7 @@ class Recording:
     footage: Footage
     motion: Mapping[str, MotionSource] = field(default_factory=dict)  # the dataset's own sampled sensors, by name
     depth_notes: DepthNotes = field(default_factory=DepthNotes)
+    unused_imu: Imu | None = None  # the IMU that was taken out of the rig, for a run that goes without it
 
     def with_depth(self, depth: Depth | None) -> "Recording":
         """Return the recording with this depth camera in its rig. With None, its depth is not even read."""

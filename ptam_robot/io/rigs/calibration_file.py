@@ -39,7 +39,7 @@ def read_calibration(file: Path, size: tuple[int, int] | None) -> Values:
         raise InputError(
             f"{file}: a value in it is not of the form that its kind has; restore the calibration file"
         ) from None
-    for lens in (values["camera"], values.get("stereo", {}).get("camera", {})):
+    for lens in (values.get("camera"), values.get("stereo", {}).get("camera", {})):
         if lens and "size" not in lens:
             if size is None:
                 raise InputError(

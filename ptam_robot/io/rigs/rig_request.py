@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 from typing import NamedTuple
 
@@ -57,28 +58,34 @@ class RigRequest(NamedTuple):
         return replace(rig, mount=Mount((x, y, self.height or z), (roll, pitch, yaw)))
 
     def values(self, size: tuple[int, int] | None) -> Values:
-        """Return the file's values, laid over those of the file that its `calibration` key names, if it has one."""
+        """Return the file's values, laid over those of the file or the list of files under its `calibration` key."""
         values = read_calibration(self.file, size) if self.file else {}
-        if self.file is None or (name := values.pop("calibration", None)) is None:
+        if self.file is None or (named := values.pop("calibration", None)) is None:
             return values
-        if not isinstance(name, str):
-            raise InputError(f"{self.file}: calibration has {name!r}; give the path of a calibration file")
+        names = named if isinstance(named, list) else [named]
+        if not all(isinstance(name, str) for name in names):
+            raise InputError(f"{self.file}: calibration has {named!r}; give the path of a calibration file")
         camera = values.get("camera")
         if isinstance(camera, Mapping) and "size" in camera:
             size = validated(_Sized, camera, str(self.file)).size
-        referenced = read_calibration(self.file.parent / name, size)
-        if "calibration" in referenced:
-            raise InputError(f"{self.file}: {name} points at a calibration itself; name that one here")
-        for lens in _lenses(referenced):
-            if isinstance(lens.get("mask"), str):  # Its path must become relative to this file.
-                lens["mask"] = str(Path(name).parent / lens["mask"])
-        return overlaid(referenced, values)
+        return reduce(overlaid, [*(_referenced(self.file, name, size) for name in names), values])
 
     def masks(self) -> set[Path]:
         """Return the resolved paths of the rig's masks, so that they are not taken for frames."""
         # Any size will do, since only the masks' names are needed.
         names = (lens.get("mask") for lens in _lenses(self.values(size=(1, 1))))
         return {(self.file.parent / name).resolve() for name in names if self.file and isinstance(name, str)}
+
+
+def _referenced(file: Path, name: str, size: tuple[int, int] | None) -> Values:
+    """Return the values of a calibration that the rig `file` names."""
+    values = read_calibration(file.parent / name, size)
+    if "calibration" in values:
+        raise InputError(f"{file}: {name} points at a calibration itself; name that one here")
+    for lens in _lenses(values):
+        if isinstance(lens.get("mask"), str):  # Its path must become relative to the rig file.
+            lens["mask"] = str(Path(name).parent / lens["mask"])
+    return values
 
 
 def _lenses(values: Values) -> list[Values]:

@@ -8,6 +8,8 @@ import numpy as np
 from ptam_robot.geometry.poses import invert
 from ptam_robot.io.rigs.sections import (
     Values,
+    imu_noises,
+    imu_section,
     lens_section,
     parse_numbers,
     parse_pose,
@@ -34,6 +36,8 @@ def convert_tree(tree: Values) -> Values | None:
         )
     if "resolution" in tree and "intrinsics" in tree:
         return {"camera": _asl_lens(tree) | ({"fps": tree["rate_hz"]} if tree.get("rate_hz") else {})}
+    if noises := _kalibr_noises(tree):
+        return {"imu": noises}
     return convert_opencv(tree) if _normalized_keys(tree).keys() & set(_MATRIX_KEYS) else None
 
 
@@ -86,7 +90,7 @@ def _asl_lens(camera: Values) -> Values:
 
 
 def _convert_kalibr(tree: Values) -> Values:
-    """Convert a Kalibr camchain: `cam0`, `cam1` as the right camera, and the IMU's axes and time offset."""
+    """Convert a Kalibr camchain: `cam0`, `cam1` as the right camera, and the IMU's pose and time offset."""
 
     def T_camera_imu(camera: Values) -> Any:
         if "T_imu_cam" in camera:
@@ -101,12 +105,20 @@ def _convert_kalibr(tree: Values) -> Values:
     elif T_left_imu is not None and (T_right_imu := T_camera_imu(right)) is not None:
         values["stereo"] = stereo_section(T_left_imu @ invert(T_right_imu), _asl_lens(right))
     if T_left_imu is not None:
-        values["gyro"] = {"rotation_deg": rotation_deg(T_left_imu), "time_offset_s": left.get("timeshift_cam_imu", 0.0)}
+        # Kalibr defines t_imu = t_cam + timeshift_cam_imu, which is the sign of the rig's time offsets.
+        offset = {"time_offset_s": left.get("timeshift_cam_imu", 0.0)}
+        values["gyro"] = {"rotation_deg": rotation_deg(T_left_imu)} | offset
+        values["imu"] = imu_section(T_left_imu) | offset | _kalibr_noises(tree)
     return values
 
 
+def _kalibr_noises(tree: Values) -> Values:
+    """Return the noises in the imu.yaml that Kalibr reads, or in the one that it writes, which has them under imu0."""
+    return imu_noises(tree["imu0"] if isinstance(tree.get("imu0"), dict) else tree)
+
+
 def _convert_orbslam(tree: Values) -> Values:
-    """Convert a settings file of ORB-SLAM2 or ORB-SLAM3, with its stereo pair, IMU axes and frame rate."""
+    """Convert a settings file of ORB-SLAM2 or ORB-SLAM3, with its stereo pair, IMU and frame rate."""
     model = tree.get("Camera.type", "pinhole")
     size = [tree["Camera.width"], tree["Camera.height"]] if "Camera.width" in tree else None
 
@@ -147,7 +159,9 @@ def _convert_orbslam(tree: Values) -> Values:
         # `Camera.bf` is the baseline times fx. With `DepthMapFactor` it would belong to an RGB-D camera, not to a pair.
         values["stereo"] = rectified_stereo_section(number("Camera.bf") / values["camera"]["intrinsics"][0])
     for name in tree.keys() & {"IMU.T_b_c1", "Tbc"}:
-        values["gyro"] = {"rotation_deg": rotation_deg(invert(parse_pose(tree[name], name)))}
+        T_camera_imu = invert(parse_pose(tree[name], name))
+        values["gyro"] = {"rotation_deg": rotation_deg(T_camera_imu)}
+        values["imu"] = imu_section(T_camera_imu) | imu_noises(tree)
     if tree.get("Camera.fps"):
         values["camera"]["fps"] = number("Camera.fps")
     return values

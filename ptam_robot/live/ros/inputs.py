@@ -28,11 +28,13 @@ from ptam_robot.live.ros.adapters import Adapter
 from ptam_robot.live.ros.pairing import Pairing, Partner, Stamped
 from ptam_robot.support.errors import InputError
 
-DEFAULT_TOPICS = {"image": "/camera/image_raw", "odometry": "/odom", "gyro": "/imu/data"}
+DEFAULT_TOPICS = {"image": "/camera/image_raw", "odometry": "/odom", "gyro": "/imu/data", "imu": "/imu/data"}
+# The IMU is checked by this many messages, which take a second at the lowest rate that will do.
+FIRST_IMU_MESSAGES = 30
 _KINDS = {
     **dict.fromkeys(("camera_info", "right_info", "depth_info"), "sensor_msgs/CameraInfo"),
     "odometry": "nav_msgs/Odometry",
-    "gyro": "sensor_msgs/Imu",
+    **dict.fromkeys(("gyro", "imu"), "sensor_msgs/Imu"),
 }
 # These roles' images go with the camera's, as these sensors.
 _PARTNER_SENSORS = {"right": "stereo", "depth": "depth"}
@@ -72,6 +74,7 @@ class RosInputs:
         self._buffer = buffer
         self._bit_depth = BitDepth()
         self.latest: dict[str, Message] = {}
+        self.first_imu_messages: list[Message] = []
         self._heard_s: dict[str, float] = {}
         self._silent: set[str] = set()
         self._subscribed: set[str] = set()
@@ -110,7 +113,7 @@ class RosInputs:
                 self._adapter.subscribe("tf2_msgs/TFMessage", topic, keep, _SAMPLE_QUEUE_MESSAGES, topic != "/tf")
                 self._subscribed.add(topic)
         except ImportError:
-            _log.warning("tf2_msgs is not installed, so TF cannot place the cameras")
+            _log.warning("tf2_msgs is not installed, so TF cannot place the sensors")
             return False
         return True
 
@@ -165,7 +168,7 @@ class RosInputs:
         try:
             if role == "image":
                 self._on_image(message)
-            elif role in ("odometry", "gyro"):
+            elif role in SAMPLE_READERS:
                 self._on_sample(role, message)
             elif _PARTNER_SENSORS.get(role) in self._sensors:
                 self._on_partner(role, message)
@@ -217,6 +220,8 @@ class RosInputs:
             T_odom_base = pose_of(message.pose.pose.position, message.pose.pose.orientation)
             if T_odom_base is not None:
                 self._odometry_poses.append((timestamp, T_odom_base))
+        if role == "imu" and len(self.first_imu_messages) < FIRST_IMU_MESSAGES:
+            self.first_imu_messages.append(message)
         if role in self._sensors:
             self._buffer.add_sample(Sample(role, (timestamp, *SAMPLE_READERS[role](message))))
 

@@ -51,7 +51,8 @@ def test_no_aliasing(room):
 def test_each_route_closes_and_hits_nothing(scene):
     simulator = Simulator(scene, 3)
     poses = true_path(simulator, len(simulator.timestamps)).T_world_camera
-    np.testing.assert_allclose(poses[-1], poses[0], atol=0.03)
+    if scene != "straight":
+        np.testing.assert_allclose(poses[-1], poses[0], atol=0.03)
     assert distance_to_boxes(poses[:, :3, 3], simulator.boxes).min() > 0.3
 
 

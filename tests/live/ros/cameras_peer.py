@@ -1,6 +1,6 @@
-"""A stereo camera with depth in plain rospy or rclpy: `cameras_peer.py 1|2 DEPTH_FRAME STOP_FILE`. It runs until ended.
+"""A stereo camera with depth and an IMU in plain rospy or rclpy: `cameras_peer.py 1|2 DEPTH_FRAME STOP_FILE`.
 
-Each image's first pixel counts the frames. The right image and the depth end once the file exists.
+It runs until ended. Each image's first pixel counts the frames. The right image and depth end once the file exists.
 """
 
 import sys
@@ -10,12 +10,13 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 
 first, depth_frame, stop_file = sys.argv[1] == "1", sys.argv[2], Path(sys.argv[3])
 depth_topic = "/eye/depth/image_raw" + "/compressedDepth" * first
 kinds = {f"/eye/{name}/camera_info": CameraInfo for name in ("left", "right", "depth")}
 kinds |= {"/eye/left/image_raw": Image, "/eye/right/image_raw": Image, depth_topic: CompressedImage if first else Image}
+kinds["/eye/imu"] = Imu
 if first:
     import rospy
     from geometry_msgs.msg import TransformStamped
@@ -28,7 +29,10 @@ if first:
         rospy.Publisher("/tf_static", TFMessage, latch=True, queue_size=1),
     )
     link.header.frame_id, link.transform.translation.x, link.transform.rotation.w = "left", 0.05, 1.0
-    static.publish(TFMessage([link]))
+    imu_link = TransformStamped(child_frame_id="imu")
+    imu_link.header.frame_id, imu_link.transform.translation.y = "left", 0.02
+    imu_link.transform.rotation.z = imu_link.transform.rotation.w = 0.5**0.5
+    static.publish(TFMessage([link, imu_link]))
 else:
     import rclpy
     from rclpy.qos import qos_profile_sensor_data
@@ -62,6 +66,10 @@ for frame in count():
     millimetres = grey + np.uint16(2000)
     for name in ("left", "right", "depth"):
         publish(f"/eye/{name}/camera_info", info(0.12 * (name == "right")), now, name)
+    for milliseconds in range(now - 40, now + 1, 10):
+        sample = Imu()
+        sample.angular_velocity.z, sample.linear_acceleration.x = 0.001, 9.81
+        publish("/eye/imu", sample, milliseconds, "imu")
     publish("/eye/left/image_raw", raw(grey, "mono8"), now, "left")
     time.sleep(0.01)
     if not stop_file.exists():

@@ -16,6 +16,7 @@ import pytest
 from ptam_robot.experiments.simulation.scenes import distance_to_boxes
 from ptam_robot.geometry.poses import from_tum, planar_pose
 from tests.io.recordings.test_depth_files import metres, played
+from tests.io.recordings.test_imu_files import opened
 from tests.support import COMMAND, free_port, lacking, started, summary_of, until
 
 DEBIAN = Path("/usr/lib/python3/dist-packages")
@@ -143,6 +144,19 @@ def test_the_node_takes_stereo_and_depth_and_goes_on_without_them(ros, tmp_path)
         if frame.depth is not None:
             assert frame.depth_timestamp == pytest.approx(frame.timestamp + 0.007, abs=1e-6)
             assert np.median(metres(rig, frame.depth)) == pytest.approx(2 + frame.image[0, 0] / 1000)
+
+
+def test_the_node_places_an_imu_and_records_it(ros, tmp_path):
+    has_tf = ros["ROS_VERSION"] == "1"
+    (tmp_path / "rig.yaml").write_text("imu: {gyro_noise: 0.001" + ("}" if has_tf else ", rotation_deg: [0, 0, 90]}"))
+    with with_cameras(ros, tmp_path, "left", "--topic", "imu=/eye/imu", "--rig", tmp_path / "rig.yaml") as rows:
+        until(lambda: rows("rgb") > 20, 300)
+    assert summary_of(tmp_path / "run")["sensors"] == ["camera", "imu"]
+    sensors, rig, motion = opened(tmp_path / "saved")
+    assert sensors == ("camera", "imu") and rig.imu.gyro_noise == 0.001
+    assert rig.imu.rotation_deg == pytest.approx((0, 0, 90)) and rig.imu.position == (0, 0.02 * has_tf, 0)
+    assert np.median(np.diff(motion["imu"][:, 0])) == pytest.approx(0.01) and len(motion["imu"]) > 60
+    assert (motion["imu"][:, 1:] == [0, 0, 0.001, 9.81, 0, 0]).all()
 
 
 def test_the_node_leaves_out_cameras_that_it_cannot_place(ros, tmp_path):

@@ -5,6 +5,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Mapping
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -13,18 +14,21 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.io.images import BitDepth
 from ptam_robot.io.recordings.footage import DepthNotes, LazyFrame, LazyImage
 from ptam_robot.io.recordings.listing import MAX_STEREO_GAP_S, MotionSource
+from ptam_robot.io.recordings.motion_files import sample_columns
 from ptam_robot.io.recordings.ros.bag_file import BagFile
 from ptam_robot.io.recordings.ros.depth_messages import decode_depth_message, is_rvl
 from ptam_robot.io.recordings.ros.depth_pairing import DepthQueue
 from ptam_robot.io.recordings.ros.frames import StaticTransforms
 from ptam_robot.io.recordings.ros.messages import (
+    NO_ACCELERATIONS,
     SAMPLE_READERS,
     Message,
     decode_image_message,
     frame_of,
+    imu_row,
     stamp_of,
 )
-from ptam_robot.io.recordings.ros.placement import Stream, place_depth, place_right
+from ptam_robot.io.recordings.ros.placement import Stream, place_depth, place_imu, place_right
 from ptam_robot.io.recordings.ros.topics import choose_topics, depth_topics, info_beside
 from ptam_robot.io.rigs.sections import Values, rotation_deg
 from ptam_robot.kernels.arrays import Array
@@ -36,6 +40,8 @@ from ptam_robot.support.errors import InputError
 _MAX_WAITING_FRAMES = 10
 # Until the recorder's clock passes this, a stamp of zero is believed, since both clocks may start at zero.
 _MAX_ZERO_STAMP_S = 1
+# An Imu topic is only a gyro if this many messages come without accelerations. A driver's first few may be empty.
+_MAX_EMPTY_IMU_MESSAGES = 50
 
 
 class Bag:
@@ -44,6 +50,8 @@ class Bag:
     def __init__(self, path: Path, named: Mapping[str, str]) -> None:
         self._file = BagFile(path)
         self._topics = choose_topics(self._file, named)
+        if "imu" in self._topics and "imu" not in named and not self._has_accelerations():
+            del self._topics["imu"]
         self.frames = self._file.counts[self._topics["image"]]
         self.has_right = "right" in self._topics
         self._tf = StaticTransforms.of_bag(self._file)
@@ -98,7 +106,7 @@ class Bag:
         yield from (shot._replace(right=right_of(shot)) for shot in lefts)
 
     def calibration_and_motion(self) -> tuple[Values, dict[str, MotionSource]]:
-        """Return the rig's values that CameraInfo and TF give, and the bag's wheels and gyro by sensor.
+        """Return the rig's values that CameraInfo and TF give, and the bag's wheels, gyro and IMU by sensor.
 
         A CameraInfo that cannot be used is no error yet, since a rig file may replace it. The reason is returned under
         the key `unusable`.
@@ -128,7 +136,15 @@ class Bag:
             values["gyro"] = {"rotation_deg": rotation_deg(invert(T_gyro_camera))}
         elif "gyro" in frame_ids and frame_ids["gyro"] not in ("", base):
             motion["gyro"] = motion["gyro"]._replace(axes_known=False)
+        if "imu" in frame_ids and (imu := place_imu(frame_ids["imu"], camera, base, tf)):
+            values["imu"] = imu
+        elif "imu" in frame_ids and frame_ids["imu"] not in ("", base):
+            motion["imu"] = motion["imu"]._replace(axes_known=False)
         return values, motion
+
+    def _has_accelerations(self) -> bool:
+        first = islice(self._file.messages([self._topics["imu"]]), _MAX_EMPTY_IMU_MESSAGES)
+        return any(all(map(math.isfinite, imu_row(message))) for *_, message in first)
 
     def _stream(self, role: str) -> Stream:
         """Return what is known of the left or the right camera's images."""
@@ -156,12 +172,16 @@ class Bag:
         return section, notes
 
     def _rows(self, role: str) -> Array:
-        """Return the (N, 4) samples of the wheels or the gyro, without those that are not finite."""
+        """Return the samples of the wheels, the gyro or the IMU, without those that are not finite."""
         rows = (
             (_timestamp(message, recorded_s), *SAMPLE_READERS[role](message))
             for _, recorded_s, message in self._file.messages([self._topics[role]])
         )
-        return np.fromiter((row for row in rows if all(map(math.isfinite, row))), np.dtype((float, 4)))
+        finite = (row for row in rows if all(map(math.isfinite, row)))
+        table = np.fromiter(finite, np.dtype((float, len(sample_columns(role)))))
+        if role == "imu" and len(table) == 0:
+            raise InputError(f"{self._file.path}, {self._topics[role]}: {NO_ACCELERATIONS}")
+        return table
 
 
 def _timestamp(message: Message, recorded_s: float) -> float:

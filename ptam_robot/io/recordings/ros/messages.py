@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import cv2
@@ -14,6 +15,8 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
 Message = Any
+
+NO_ACCELERATIONS = "its messages lack accelerations or turn rates; for turn rates alone, name it as gyro and not as imu"
 
 # Each colour encoding has this number of channels and this conversion to grey.
 _COLOUR_ENCODINGS = {
@@ -168,5 +171,19 @@ def gyro_row(message: Message) -> tuple[float, float, float]:
     return message.angular_velocity.x, message.angular_velocity.y, message.angular_velocity.z
 
 
-# For each sensor, this gives the values that follow the timestamp in a row of odometry.csv or gyro.csv.
-SAMPLE_READERS = {"odometry": odometry_row, "gyro": gyro_row}
+def imu_row(message: Message) -> tuple[float, ...]:
+    """Return the three angular rates and the three accelerations of an Imu message, or NaNs if it lacks either."""
+    force = message.linear_acceleration
+    # A covariance that begins with -1 marks a field as not measured. Some drivers just leave the field at zero.
+    is_marked = -1 in (message.angular_velocity_covariance[0], message.linear_acceleration_covariance[0])
+    if is_marked or not (force.x or force.y or force.z):
+        return (math.nan,) * 6
+    return *gyro_row(message), force.x, force.y, force.z
+
+
+# For each sensor, this gives the values that follow the timestamp in a row of its CSV file.
+SAMPLE_READERS: dict[str, Callable[[Message], tuple[float, ...]]] = {
+    "odometry": odometry_row,
+    "gyro": gyro_row,
+    "imu": imu_row,
+}

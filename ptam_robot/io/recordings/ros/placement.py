@@ -1,4 +1,4 @@
-"""Places a right camera and a depth camera by their CameraInfo and TF, for bags and for the node alike."""
+"""Places a right camera, a depth camera and an IMU by their CameraInfo and TF, for bags and for the node alike."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from ptam_robot.geometry.poses import invert, make_pose
 from ptam_robot.io.recordings.ros.frames import StaticTransforms
 from ptam_robot.io.recordings.ros.messages import Message, is_rectified, lens_from_camera_info, matrix_of
 from ptam_robot.io.rigs.rig_file import rig_from
-from ptam_robot.io.rigs.sections import ROTATION_TOLERANCE, Values, stereo_section
+from ptam_robot.io.rigs.sections import ROTATION_TOLERANCE, Values, imu_section, stereo_section
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
@@ -65,6 +65,12 @@ def place_depth(image: Stream, depth: Stream, tf: StaticTransforms) -> DepthPlac
     except InputError as error:
         cause = str(error).partition(";")[0]
         return DepthPlacement({}, f"{depth.topic} is not known to be registered to {image.topic}: {cause}")
+
+
+def place_imu(frame: str, camera: str, base: str, tf: StaticTransforms) -> Values:
+    """Return the `imu` section for an IMU in this `frame`, which is empty if TF does not join it to the camera's."""
+    T_imu_camera = tf.optical(frame, camera, base)
+    return {} if T_imu_camera is None else imu_section(invert(T_imu_camera))
 
 
 def _depth_section(image: Stream, depth: Stream, tf: StaticTransforms) -> Values:

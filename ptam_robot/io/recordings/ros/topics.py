@@ -17,6 +17,7 @@ ROLES = {
     "camera_info": ("CameraInfo",),
     "odometry": ("Odometry",),
     "gyro": ("Imu",),
+    "imu": ("Imu",),
 }
 # The topics of a left and a right camera differ by one of these pairs of words.
 _STEREO_NAMES = (("left", "right"), ("cam0", "cam1"), ("infra1", "infra2"), ("fisheye1", "fisheye2"))
@@ -52,6 +53,8 @@ def choose_topics(bag: BagFile, named: Mapping[str, str]) -> dict[str, str]:
         found = _topics_for(bag, role)
         found = found if len(found) == 1 else [topic for topic in found if re.fullmatch(usual, topic)]
         automatic[role] = min(found, key=len) if found else None
+    # One topic serves as both the gyro and the IMU, unless each is named.
+    automatic["gyro"] = automatic["imu"] = chosen.get("imu") or chosen.get("gyro") or automatic["gyro"]
     return {role: topic for role, topic in automatic.items() if topic and topic != chosen.get("depth")} | chosen
 
 
