@@ -44,12 +44,12 @@ def fit_mount(
     found roughly among the map's points. A second pass takes its scale from that floor, so the scale that the wheels
     then give tells by how much the height is off.
     """
-    system = _track(replace(rig, mount=None, stereo=None, depth=None), frames())
+    system = _track(replace(rig, mount=None, stereo=None, depth=None, imu=None), frames())
     motion = fit_hand_eye(system.trajectory(), odometry)
     drops = _drops_below_camera(system, motion)
     if height_m is None:
         height_m = _lowest_layer(drops)
-        system = _track(replace(_with_mount(rig, motion, height_m), stereo=None, depth=None), frames())
+        system = _track(replace(_with_mount(rig, motion, height_m), stereo=None, depth=None, imu=None), frames())
         if system.scale_source == "floor":
             refit = fit_hand_eye(system.trajectory(), odometry)
             if abs(np.log(refit.metres_per_unit)) < _MAX_LOG_SCALE_ERROR:

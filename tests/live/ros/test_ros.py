@@ -154,7 +154,7 @@ def test_the_node_places_an_imu_and_records_it(ros, tmp_path):
     assert summary_of(tmp_path / "run")["sensors"] == ["camera", "imu"]
     sensors, rig, motion = opened(tmp_path / "saved")
     assert sensors == ("camera", "imu") and rig.imu.gyro_noise == 0.001
-    assert rig.imu.rotation_deg == pytest.approx((0, 0, 90)) and rig.imu.position == (0, 0.02 * has_tf, 0)
+    assert rig.imu.rotation_deg + rig.imu.position == pytest.approx((0, 0, 90, 0, 0.02 * has_tf, 0))
     assert np.median(np.diff(motion["imu"][:, 0])) == pytest.approx(0.01) and len(motion["imu"]) > 60
     assert (motion["imu"][:, 1:] == [0, 0, 0.001, 9.81, 0, 0]).all()
 
