@@ -42,6 +42,9 @@ _MAX_SINGLE_SEARCH_PX = 3.0
 _MAX_SPOT_TURN_RADIUS_HEIGHTS = 0.3
 # Along a bare wall the speed is not measured. Once it is this uncertain, the pose is of no use.
 _MAX_COASTING_SPEED_SIGMA_M_S = 1.5
+# A patch errs the same way for several frames, which the filter takes for independent. Against constant velocity that
+# does not matter, but against an IMU the matches must count as this many times less sure.
+_LASTING_ERROR_RATIO = 3.0
 
 
 class Setup(NamedTuple):
@@ -183,6 +186,8 @@ class Ekf:
     def _update_from_landmarks(self, cameras: Sequence[CameraView], elapsed_s: float, on_wheels: bool) -> Association:
         """Search around the prediction, and if that finds nothing, around the turn between the thumbnails."""
         state, pyramid, settings = self.state, cameras[0].pyramid, self._setup.settings
+        if state.inertial is not None:
+            settings = settings.model_copy(update={"match_sigmas": _LASTING_ERROR_RATIO * settings.match_sigmas})
         needed = _MIN_MATCHES if self._most_found > 2 * _MIN_MATCHES else _MIN_MATCHES_OF_YOUNG_FILTER
         unforeseen_px = pyramid.lens[1] * self._setup.process_noise.angular * elapsed_s**2
         strict = self._last_search_failed and not on_wheels

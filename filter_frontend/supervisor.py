@@ -177,6 +177,21 @@ class Supervisor:
         self._take(self._thread.close(self._copy.finish if finish else None))
         if finish and (self._rig_is_wrong or self._has_other_lever_arm):
             self.revise()
+        elif finish and self.adjusted.inertial:
+            self._take_metres_and_vertical(int(self.adjusted.segment[self.adjusted.inertial.keyframes[0]]))
+
+    def _take_metres_and_vertical(self, segment: int) -> None:
+        """Give a segment the copy's final size and tilt, which an IMU shows only over time. It keeps its own shape."""
+        adjusted, draft = self.adjusted, self._writer.draft
+        own = np.flatnonzero(draft.segment == segment)
+        ours, theirs = invert(draft.T_keyframe_world[own]), invert(adjusted.T_keyframe_world[own])
+        if draft.scale_sources[segment] == ImuSensor.name:
+            draft.rescale(
+                segment, float(np.sqrt(theirs[:, :3, 3].var(axis=0).sum() / ours[:, :3, 3].var(axis=0).sum()))
+            )
+        if draft.calibrated.floor is None:
+            draft.move_world(segment, ours[0] @ invert(theirs[0]))
+        self._writer.commit()
 
     @property
     def _rig_is_wrong(self) -> bool:

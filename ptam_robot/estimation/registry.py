@@ -16,7 +16,7 @@ CHECKS: list[type[FrameCheck]] = [StereoOrderCheck, DepthStreamCheck, FrozenImag
 
 def sampled_sensors() -> dict[str, type[Sensor]]:
     """Return, by name, the sensors that the constraints read, and the IMU, which has states of its own."""
-    sensors = [*(sensor for constraint in CONSTRAINTS for sensor in constraint.sensors), ImuSensor]
+    sensors: list[type[Sensor]] = [*(sensor for constraint in CONSTRAINTS for sensor in constraint.sensors), ImuSensor]
     return {sensor.name: sensor for sensor in sensors}
 
 

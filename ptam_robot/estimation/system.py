@@ -140,6 +140,11 @@ class System:
         sigmas = map(world.scale_sigma_at, np.flatnonzero(world.segment == self._log.main_segment(world)).tolist())
         return float(np.median([sigma for sigma in sigmas if sigma is not None])) if self.scale_source else None
 
+    @property
+    def z_up(self) -> bool:
+        """Whether the world's z axis is the vertical, and not the first camera's optical axis."""
+        return self.rig.mount is not None or self._imu_check.has_given_vertical or self.scale_source == ImuSensor.name
+
     def refined_rig(self) -> Rig:
         """Return the rig as the run has estimated it so far."""
         calibration = self.snapshot().calibration

@@ -23,6 +23,8 @@ KEYFRAME_CASES = [
     ("kitti_00", "--sensors", "camera,stereo"),
     ("euroc_mh01", "--sensors", "camera,stereo"),
     ("tum_fr1_rpy", "--sensors", "camera,depth"),
+    ("euroc_mh05", *CAMERA),
+    ("euroc_mh05", "--sensors", "camera,imu"),
 ]
 FILTER = ("--mode", "filter")
 FILTER_CASES = [
@@ -33,6 +35,7 @@ FILTER_CASES = [
 FILTER_CASES += [
     ("turtlebot_square", *FILTER, "--odometry", "odometry_slip.csv"),
     *((name, *FILTER) for name in ("euroc_mh01", "kitti_00", "kitti_raw_0005", "tum_fr1_rpy")),
+    ("euroc_mh05", "--sensors", "camera,imu", *FILTER),
     ("kitti_00", *CAMERA, "--mode", "hybrid"),
 ]
 FILTER_VARIANTS = [

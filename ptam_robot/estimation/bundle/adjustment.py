@@ -212,13 +212,10 @@ def _select(draft: Draft, free: Array, max_observations: int) -> _Selection | No
         importance=1
         / (1 + np.array([len(draft.keyframes[k].matches.point) for k in keyframes]) / _INDEPENDENT_MATCHES),
     )
-    inertial = steps and InertialProblem(
-        steps,
-        np.searchsorted(keyframes, ends),
-        np.isin(ends, free),
-        whole=len(free) == len(draft.keyframes),
-        weights=steps.weights() * share**0.5,
-    )
+    inertial = None
+    if steps:
+        whole, weights = len(free) == len(draft.keyframes), steps.weights() * share**0.5
+        inertial = InertialProblem(steps, np.searchsorted(keyframes, ends), np.isin(ends, free), whole, weights)
     return _Selection(problem, keyframes, ids, left_out, inertial)
 
 

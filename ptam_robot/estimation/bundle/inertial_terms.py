@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ptam_robot.estimation.bundle.problem import Terms, huber_cost, huber_weighted
+from ptam_robot.estimation.bundle.problem import Terms
 from ptam_robot.estimation.inertial.steps import BIAS_SIGMAS, SHARED_SIGMAS, InertialSteps
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import joined
 
-# A step has nine residuals, so its cost turns linear this many times later than an observation's.
-_HUBER_RATIO = 3.0
+# A jolt spoils a step by any amount, so the cost is Cauchy's, and halves the weight of residuals of this length.
+_CAUCHY_SIGMAS = 4.0
 
 
 def steps_touching(draft: Draft, free: Array) -> InertialSteps | None:
@@ -44,8 +44,8 @@ class InertialProblem:
 
     def cost(self, T_keyframe_world: Array) -> float:
         """Return twice the cost."""
-        lengths = np.linalg.norm(self._residuals(T_keyframe_world), axis=1) / _HUBER_RATIO
-        return _HUBER_RATIO**2 * huber_cost(lengths) + float((self._priors(0).residuals ** 2).sum())
+        robust = _CAUCHY_SIGMAS**2 * np.log(_cauchy_ratios(self._residuals(T_keyframe_world))).sum()
+        return float(robust + (self._priors(0).residuals ** 2).sum())
 
     def terms(self, T_keyframe_world: Array, first_block: int) -> Terms:
         """Return the linearised terms, given where its blocks begin among the adjustment's."""
@@ -53,8 +53,9 @@ class InertialProblem:
         own = first_block + np.column_stack([a, a + 1, ends + a, np.full(len(a), 2 * ends)])
         blocks = np.column_stack([self.keyframes[a], self.keyframes[a + 1], own])
         J = self.weights @ self.steps.jacobians(T_keyframe_world[self.keyframes])
-        robust = huber_weighted(Terms(blocks, self._residuals(T_keyframe_world) / _HUBER_RATIO, J))
-        return joined([robust._replace(residuals=_HUBER_RATIO * robust.residuals), widened(self._priors(first_block))])
+        residuals = self._residuals(T_keyframe_world)
+        root = _cauchy_ratios(residuals)[:, None] ** -0.5
+        return joined([Terms(blocks, root * residuals, root[:, None] * J), widened(self._priors(first_block))])
 
     def stepped(self, change: Array) -> "InertialProblem":
         """Return the problem after this change of its blocks."""
@@ -74,6 +75,11 @@ class InertialProblem:
         J[:, :, :6] = weights[:, None] * np.eye(6)
         J[:-2, :, 6:12] = -J[:-2, :, :6]
         return Terms(blocks, weights * values, J)
+
+
+def _cauchy_ratios(residuals: Array) -> Array:
+    """Return the factor by which each step's variance grows."""
+    return 1 + (residuals**2).sum(axis=1) / _CAUCHY_SIGMAS**2
 
 
 def widened(terms: Terms) -> Terms:

@@ -29,10 +29,11 @@ _MAX_TILT_RAD = np.radians(50)
 _SPAN_S = 0.25
 _MAX_TURN_ERROR_RAD = 0.04
 _MAX_TURN_ERROR_SHARE = 0.3
-_MAX_DIFFERING_SPANS = 3
-_RECENT_SPANS = 6
-# The cause is worked out again at these numbers of further turning spans, from no more spans than the last number.
-_DIAGNOSED_AFTER_SPANS = (0, 4, 12, 30)
+_MAX_DIFFERING_SPANS = 4
+_RECENT_SPANS = 8
+# Fewer will do if a known mistake explains them. More turns sharpen the advice, so it is worked out again a few times.
+_MIN_DIAGNOSED_SPANS = 2
+_MAX_DIAGNOSES = 10
 _KEPT_SPANS = 60
 # A first pose in arbitrary units would jump when the metres come, so it waits this long for them.
 _MAX_WAIT_S = 5.0
@@ -52,6 +53,7 @@ class ImuStreamCheck(FrameCheck):
         super().__init__(rig, findings)
         self.is_working = False
         """Whether the IMU has covered the latest frame, and is believed."""
+        self._is_new_map = new_map
         self._may_wait = new_map and rig.mount is None
         self._samples = NO_SAMPLES
         self._is_rejected = self._has_felt_gravity = False
@@ -60,11 +62,16 @@ class ImuStreamCheck(FrameCheck):
         self._span_start: Estimate | None = None
         self._spans: deque[_Span] = deque(maxlen=_KEPT_SPANS)
         self._differing: deque[bool] = deque(maxlen=_RECENT_SPANS)
-        self._spans_since_fault: int | None = None
+        self._diagnoses_left = _MAX_DIAGNOSES
+
+    @property
+    def has_given_vertical(self) -> bool:
+        """Whether an IMU that is still believed has set a new map's world upright."""
+        return self._is_new_map and self._has_felt_gravity and not self._is_rejected
 
     def screen(self, frame: Frame) -> Frame:
         self._samples = imu_samples(frame)
-        if len(self._samples) == 0 and self.rig.imu is None:
+        if len(self._samples) == 0:
             return frame
         covered = len(samples_between(self._samples, frame.timestamp, frame.timestamp)) > 0
         if covered or self._heard_s is None:
@@ -122,14 +129,15 @@ class ImuStreamCheck(FrameCheck):
         larger = max(np.linalg.norm(sensed), np.linalg.norm(span.turn))
         if larger < _MAX_TURN_ERROR_RAD:
             return
-        error = np.linalg.norm(sensed - span.turn)
-        self._differing.append(bool(error > _MAX_TURN_ERROR_RAD + _MAX_TURN_ERROR_SHARE * larger))
-        if self._spans_since_fault is not None:
-            self._spans_since_fault += 1
-        elif sum(self._differing) >= _MAX_DIFFERING_SPANS and not self._is_rejected:
-            self._spans_since_fault = 0
-        if self._spans_since_fault in _DIAGNOSED_AFTER_SPANS:
-            self._reject(span.end, f"the IMU turns otherwise than the camera: it is left out; {self._cause()}")
+        differs = bool(np.linalg.norm(sensed - span.turn) > _MAX_TURN_ERROR_RAD + _MAX_TURN_ERROR_SHARE * larger)
+        self._differing.append(differs)
+        if self._diagnoses_left == 0 or not differs or sum(self._differing) < _MIN_DIAGNOSED_SPANS:
+            return
+        cause = self._cause()
+        if cause or (sum(self._differing) >= _MAX_DIFFERING_SPANS and not self._is_rejected):
+            cause = cause or "check imu.rotation_deg and imu.time_offset_s in the rig, and that its rates are in rad/s"
+            self._reject(span.end, f"the IMU turns otherwise than the camera: it is left out; {cause}")
+        self._diagnoses_left -= self._is_rejected
 
     def _next_span(self, estimate: Estimate) -> _Span | None:
         """Return the span that ends at this frame, if one does and the camera has been tracked in one world."""

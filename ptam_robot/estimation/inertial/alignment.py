@@ -28,6 +28,8 @@ _TURN_SIGMA_RAD = 0.001
 _TRAVEL_SIGMA_SHARE = 0.005
 _TRAVEL_SIGMA_DEPTHS = 0.0005
 _TILT_SIGMA_RAD = 0.001
+# An image's timestamp scatters by this much, which adds the motion in that time to both.
+_JITTER_S = 0.003
 # Once the adjustment estimates them, the biases and what is shared are known this well.
 KNOWN_BIAS_SIGMAS = np.repeat([0.002, 0.03], 3)
 _KNOWN_SHARED_SIGMAS = np.array([0.003, 0.003, 0.002, 0.003, 0.003, 0.003])
@@ -87,8 +89,10 @@ class _System(NamedTuple):
         count, T = len(steps.a), steps.motion.elapsed_s
         travel = (poses[:-1] @ invert(poses[1:]))[:, :3, 3]
         position = abs(scale) * (_TRAVEL_SIGMA_SHARE * np.linalg.norm(travel, axis=1) + _TRAVEL_SIGMA_DEPTHS / rho)
+        position = np.hypot(position, abs(scale) * np.linalg.norm(travel, axis=1) / T * _JITTER_S)
+        turn = np.hypot(_TURN_SIGMA_RAD, np.linalg.norm(steps.motion.turn_rate, axis=1) * _JITTER_S)
         by_tilt = GRAVITY_M_S2 * _TILT_SIGMA_RAD * T
-        added = np.column_stack([np.full(count, _TURN_SIGMA_RAD), by_tilt, np.hypot(position, by_tilt * T / 2)])
+        added = np.column_stack([turn, by_tilt, np.hypot(position, by_tilt * T / 2)])
         weights, poses = steps.weights(added.repeat(3, axis=1) ** 2), scaled(poses, scale)
         blocks, J = steps.jacobians(poses), np.zeros((count, 9, _FIRST_VELOCITY + 3 * count + 3))
         J[:, 6:, 0], J[:, :, _BIAS], J[:, :, _SHARED] = travel, blocks[:, :, BIAS_A], blocks[:, :, SHARED]

@@ -8,9 +8,13 @@ import numpy as np
 from ptam_robot.kernels.arrays import Array
 
 # These offsets of the clock are tried.
-_OFFSETS_S = np.arange(-1.5, 1.5, 0.01)
+_OFFSETS_S = np.arange(-1.5, 1.5, 0.02)
 # A mistake explains the difference if undoing it leaves no more than this share of it.
 _MAX_REMAINING_SHARE = 0.35
+# Two mistakes fit alike if what they leave differs by less than this share.
+_ALIKE_SHARE = 0.02
+# A bias adds no more than this to one span.
+_MAX_BIAS_RAD = 0.025
 
 
 def sensed_turns(samples: Array, spans: Array) -> Array:
@@ -21,20 +25,22 @@ def sensed_turns(samples: Array, spans: Array) -> Array:
 
 
 def diagnose(samples: Array, spans: Array, seen: Array, R_camera_imu: Array, given_offset_s: float) -> str:
-    """Return the cause and the remedy, given the camera's turns over these spans."""
+    """Return the cause and the remedy, given the camera's turns over these spans, or "" if no mistake fits."""
     samples = samples[np.searchsorted(samples[:, 0], spans[0, 0] + _OFFSETS_S[0]) :]
-    sensed = sensed_turns(samples, spans)
-    difference = np.linalg.norm(sensed - seen)
-    # A bias is no mistake, and some cannot be told from another until the robot has turned about a second axis. So the
-    # simplest that is about as good as the best is named.
-    tried = [
-        (np.linalg.norm(turns - seen), remedy)
-        for turns, remedy in _mistakes(samples, spans, seen, R_camera_imu, given_offset_s)
-    ]
+    difference = _misfit(sensed_turns(samples, spans), seen)
+    mistakes = _mistakes(samples, spans, seen, R_camera_imu, given_offset_s)
+    tried = [(_misfit(turns, seen), remedy) for turns, remedy in mistakes]
     best = min(error for error, _ in tried)
     if best > _MAX_REMAINING_SHARE * difference:
-        return "check imu.rotation_deg and imu.time_offset_s in the rig, and that its rates are in rad/s"
-    return next(remedy for error, remedy in tried if error < 1.2 * best + 0.02 * difference)
+        return ""
+    # Some look alike until the robot has turned about a second axis, so the simplest that fits is named.
+    return next(remedy for error, remedy in tried if error <= best + _ALIKE_SHARE * difference)
+
+
+def _misfit(sensed: Array, seen: Array) -> float:
+    """Return the sum of the turns' differences, less what a bias explains. One wrong span counts only linearly."""
+    bias = np.median(sensed - seen, axis=0).clip(-_MAX_BIAS_RAD, _MAX_BIAS_RAD)
+    return float(np.linalg.norm(sensed - seen - bias, axis=1).sum())
 
 
 def _mistakes(
@@ -43,7 +49,7 @@ def _mistakes(
     """Yield the turns as they are with each mistake undone, and the words for it."""
     sensed = sensed_turns(samples, spans)
     yield np.radians(sensed), "its gyro is in degrees, so give rad/s"
-    offset_s = min(_OFFSETS_S, key=lambda offset: float(np.linalg.norm(sensed_turns(samples, spans + offset) - seen)))
+    offset_s = min(_OFFSETS_S, key=lambda offset: _misfit(sensed_turns(samples, spans + offset), seen))
     yield (
         sensed_turns(samples, spans + offset_s),
         f"its clock differs from the camera's, so set imu.time_offset_s to about {given_offset_s + offset_s:.2f}",

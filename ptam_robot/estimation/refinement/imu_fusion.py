@@ -19,10 +19,9 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.inertial import InertialChain
 from ptam_robot.map.tables import BY_METRES, joined, rows
-from ptam_robot.rig import Imu
 
-# A step keeps the samples this far beyond its ends, so that the time offset can change.
-_MARGIN_S = 0.25
+# A step keeps the samples this far beyond its ends, which bounds the time offset that can be estimated.
+_MARGIN_S = 0.15
 # Over a longer step an IMU says nothing of use, and its samples would fill the memory of a robot that stands.
 _MAX_STEP_S = 10.0
 # A fit needs this many measured steps, and takes no more than the second number, over which the map's scale holds.
@@ -30,11 +29,11 @@ _MIN_FITTED_STEPS = 4
 _MAX_FITTED_STEPS = 40
 # A later measurement of the scale waits until it is this sure.
 _MAX_CONFIRMING_SIGMA_SHARE = 0.04
-# A step whose turn differs from the images' by more than this, plus a share of it, is left out.
-_MAX_TURN_ERROR_RAD = 0.05
+# A step whose turn differs from the images' by more than this, plus a share of it, counts as a failed fit.
+_MAX_TURN_ERROR_RAD = 0.03
 _MAX_TURN_ERROR_SHARE = 0.1
 # A fit fails with a larger misfit, or if it is sure of a scale that is further from a metric map's than this ratio.
-_MAX_MISFIT_SIGMAS = 4.0
+_MAX_MISFIT_SIGMAS = 2.5
 _MAX_SCALE_RATIO = 1.4
 # After this many separate fits have failed in a row, the accelerometer is at fault and not the map.
 _MAX_FAILED_FITS = 3
@@ -42,6 +41,9 @@ _MAX_FAILED_FITS = 3
 _NOISE_GAIN = 0.3
 # A larger time offset than this is reported.
 _MAX_SILENT_OFFSET_S = 0.03
+_WRONG_AXES_OR_CLOCK = (
+    "check imu.time_offset_s, that its axes and signs are the gyro's, and that it is fixed to the camera"
+)
 
 
 class ImuFusion:
@@ -72,10 +74,12 @@ class ImuFusion:
             if chain.samples and len(chain.samples[-1]) and len(renewed := self._cut(samples, *chain.keyframes[-2:])):
                 chain = chain._replace(samples=(*chain.samples[:-1], renewed))  # Its later margin has come by now.
             chain = chain.extended(keyframe, self._cut(samples, chain.keyframes[-1], keyframe))
-            if draft.inertial:
-                draft.inertial = self._with_last_velocity(chain)
-            else:
+            if draft.inertial is None:
                 self._waiting = chain
+            elif extended := self._with_last_velocity(chain):
+                draft.inertial = extended
+            else:
+                self._count_failure(_WRONG_AXES_OR_CLOCK)
 
     def check_keyframe(self, rho: float) -> ScaleMeasurement | None:
         """Fit the latest steps, once they are adjusted. Return the scale that the map now has, if they show it.
@@ -89,24 +93,16 @@ class ImuFusion:
         if sum(len(samples) > 0 for samples in recent.samples) < _MIN_FITTED_STEPS or not len(recent.samples[-1]):
             return None
         fit = measure_scale(draft, recent, rho) if draft.inertial else align(draft, recent, rho)
-        if self._has_failed(fit, len(chain.samples)):
+        if cause := _contradiction(fit, draft.is_metric(-1)):
+            self._count_failure(cause)
             return None
         return self._confirm(draft.inertial, fit) if draft.inertial else self._begin(chain, fit)
 
-    def after_global_adjustment(self, final: bool) -> None:
-        """Report a clock that is off, and at the end set the world upright by the best estimate of gravity."""
-        if (chain := self._draft.inertial) is None:
-            return
-        if abs(offset_s := chain.errors.time_offset_s) > _MAX_SILENT_OFFSET_S:
-            given_s = (self._draft.calibrated.given.imu or Imu()).time_offset_s
-            report_in_map(
-                self._draft,
-                "imu",
-                f"the IMU's clock is off: it stamps {1e3 * (given_s + offset_s):.0f} ms later than the camera, which "
-                f"the run allows for; set imu.time_offset_s to {given_s + offset_s:.3f} in the rig",
-            )
-        if final:
+    def finish(self) -> None:
+        """Set the world upright by the final estimate of gravity, and report a clock that is off."""
+        if chain := self._draft.inertial:
             self._set_upright(chain)
+            self._report_clock(chain)
 
     def _begin(self, chain: InertialChain, fit: Alignment) -> ScaleMeasurement | None:
         """Hand the chain to the adjustment if the map is in metres, or if the fit can put it there."""
@@ -129,36 +125,34 @@ class ImuFusion:
             noise_ratio = max(chain.errors.noise_ratio * max(fit.misfit, 0.1) ** _NOISE_GAIN, 1.0)
             self._draft.inertial = chain._replace(errors=chain.errors._replace(noise_ratio=noise_ratio))
             self._fitted_steps, self._failed_fits = len(chain.samples), 0
+            self._report_clock(chain)
         return fit.scale if is_sure else None
 
-    def _has_failed(self, fit: Alignment, steps: int) -> bool:
-        """Return whether a fit contradicts the map. If several in a row do, leave the accelerometer out."""
-        draft, (scale, sigma) = self._draft, fit.scale
-        agrees = 1 / _MAX_SCALE_RATIO < scale < _MAX_SCALE_RATIO if draft.is_metric(-1) else scale > 0
-        if fit.misfit < _MAX_MISFIT_SIGMAS and (agrees or sigma > 2 * FIRST_SCALE_SIGMA):
-            return False
-        self._fitted_steps, self._failed_fits = steps, self._failed_fits + 1
+    def _report_clock(self, chain: InertialChain) -> None:
+        if abs(chain.errors.time_offset_s) > _MAX_SILENT_OFFSET_S:
+            offset_s = chain.errors.applied_to(self._draft.calibrated.given).time_offset_s
+            report_in_map(
+                self._draft,
+                "imu",
+                f"the IMU's clock is off: it stamps {1e3 * offset_s:.0f} ms later than the camera, which the run "
+                f"allows for; set imu.time_offset_s to {offset_s:.3f} in the rig",
+            )
+
+    def _count_failure(self, cause: str) -> None:
+        """Take the IMU out of the adjustment until a new chain fits. If that keeps happening, leave it out for good."""
+        draft = self._draft
+        draft.inertial, self._waiting = None, InertialChain.starting_at(len(draft.keyframes) - 1)
+        self._fitted_steps, self._failed_fits = 0, self._failed_fits + 1
         if self._failed_fits == _MAX_FAILED_FITS:
-            if fit.misfit < _MAX_MISFIT_SIGMAS and scale > 0:
-                cause = (
-                    f"it feels {scale:.2f} times the motion; check the rig's other metres, such as the mount's height"
-                )
-            else:
-                cause = "check that its axes are the gyro's, with the same signs, and that it is fixed to the camera"
             report_in_map(draft, "imu", f"the accelerometer does not fit the camera's motion: it is left out; {cause}")
             self._reject()
-        return True
 
     def _reject(self) -> None:
-        """Drop the chain, and the claim of metres that came from it."""
-        draft = self._draft
-        if (
-            draft.inertial
-            and draft.scale_sources[segment := draft.segment[draft.inertial.keyframes[0]]] == ImuSensor.name
-        ):
-            if np.flatnonzero(draft.segment == segment)[0] >= self._first_own_keyframe:
-                draft.scale_sources[segment] = None
+        """Drop the chain, and any claim of metres that came from it in this run."""
+        draft, segment = self._draft, self._draft.segment[-1]
         draft.inertial = self._waiting = None
+        if draft.scale_sources[segment] == ImuSensor.name and segment not in draft.segment[: self._first_own_keyframe]:
+            draft.scale_sources[segment] = None
 
     def _end_chain(self) -> None:
         draft = self._draft
@@ -189,8 +183,8 @@ class ImuFusion:
         start, end = self._draft.keyframes[a].timestamp, self._draft.keyframes[b].timestamp
         return samples_between(samples, start, end, _MARGIN_S).copy() if end - start < _MAX_STEP_S else NO_SAMPLES
 
-    def _with_last_velocity(self, chain: InertialChain) -> InertialChain:
-        """Give the last keyframe the velocity that its step implies, or drop that step if its turn is wrong."""
+    def _with_last_velocity(self, chain: InertialChain) -> InertialChain | None:
+        """Give the last keyframe the velocity that its step implies. Return None if that step's turn is wrong."""
         if not len(chain.samples[-1]):
             return chain
         draft, (a, b) = self._draft, chain.keyframes[-2:]
@@ -198,9 +192,24 @@ class ImuFusion:
         motion, T_a_b = Preintegrated(*(column[0] for column in steps.motion)), draft.relative_pose(a, b)
         error, turn = Rotation.from_matrix([T_a_b[:3, :3].T @ motion.rotation, motion.rotation]).magnitude()
         if error > _MAX_TURN_ERROR_RAD + _MAX_TURN_ERROR_SHARE * turn:
-            return chain._replace(samples=(*chain.samples[:-1], NO_SAMPLES))
+            return None
         gravity, velocity = draft.T_keyframe_world[a, :3, :3] @ steps.gravity, chain.velocity.copy()
         start, velocity[-1] = motion.velocities(T_a_b, gravity, np.array(steps.imu.position))
         if len(chain.samples) == 1 or not len(chain.samples[-2]):
             velocity[-2] = start
         return chain._replace(velocity=velocity)
+
+
+def _contradiction(fit: Alignment, metric: bool) -> str:
+    """Return the probable cause if a fit contradicts the map, and else ""."""
+    scale, sigma = fit.scale
+    is_sure = sigma < 2 * FIRST_SCALE_SIGMA
+    if (
+        not fit.misfit < _MAX_MISFIT_SIGMAS
+        or abs(fit.chain.errors.time_offset_s) > _MARGIN_S
+        or (is_sure and scale < 0)
+    ):
+        return _WRONG_AXES_OR_CLOCK
+    if metric and is_sure and not 1 / _MAX_SCALE_RATIO < scale < _MAX_SCALE_RATIO:
+        return f"it feels {scale:.2f} times the motion, so check the rig's other metres, such as the mount's height"
+    return ""

@@ -180,7 +180,8 @@ class Refiner:
             if interrupted() or not (priors_changed or moved or (final and refitted)):
                 break
         self._planes.level(final)
-        self._imu.after_global_adjustment(final)
+        if final:
+            self._imu.finish()
         report_rig(draft, self._priors.evidence)
 
     def update_drift(self) -> None:

@@ -112,7 +112,7 @@ class RunFolder:
         path = trajectory.T_world_camera[:, :3, 3]
         save_ply(self._folder / "map.ply", cloud)
         title = f"{name}: {len(path)} poses, {len(system.snapshot().keyframes)} keyframes, {len(cloud)} points"
-        z_up = system.rig.mount is not None
+        z_up = system.z_up
         metric = system.scale_source is not None
         draw_overview(self._folder / "overview.png", title, path, cloud, z_up=z_up, metric=metric, truth=truth)
 
