@@ -9,7 +9,7 @@ import pytest
 from ptam_robot import State, load_map
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import invert
-from tests.support import SMALL, frames_of, run_recording, run_slam, scored
+from tests.support import SMALL, frames_of, run_recording, run_slam, scored, true_path, wrong_seconds
 
 MODES = ["keyframe", "filter", "hybrid"]
 
@@ -60,6 +60,23 @@ def test_it_coasts_only_for_a_short_while(mode):
     _, rig, frames, samples = drive()
     states = run_slam(rig, darkened(frames, range(130, 200)), imu=samples, mode=mode).states
     assert states[170] == State.COASTING and set(states[185:]) == {State.LOST}
+
+
+def test_after_the_dark_an_unknown_view_is_mapped_in_the_same_world():
+    simulator, rig, frames, samples = drive()
+    # Inverted, the later images match nothing in the map.
+    frames = [
+        (255 - image if i >= 60 else image, time) for i, (image, time) in enumerate(darkened(frames, range(60, 64)))
+    ]
+    result = run_slam(rig, frames, imu=samples)
+    assert len(result.slam.segments()) == 1 and result.world.links.dead_reckoned.any()
+    assert result.slam.scale_source == "imu" and scored(simulator, result).ate_se3 < 0.05
+
+
+def test_a_person_who_turns_aside_does_not_turn_the_pose():
+    simulator = Simulator("hazards", camera=SMALL, imu=True)
+    result = run_slam(replace(simulator.rig, mount=None), frames_of(simulator, 1, 220), imu=simulator.imu()[:2400])
+    assert wrong_seconds(true_path(simulator, 220), result.estimates) == 0 and not result.slam.warnings
 
 
 @pytest.mark.parametrize("mode", MODES)

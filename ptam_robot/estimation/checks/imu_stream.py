@@ -37,6 +37,10 @@ _MAX_DIAGNOSES = 10
 _KEPT_SPANS = 60
 # A first pose in arbitrary units would jump when the metres come, so it waits this long for them.
 _MAX_WAIT_S = 5.0
+_UNKNOWN_CAUSE = (
+    "unless something that moves has misled the camera, check imu.rotation_deg and imu.time_offset_s in the rig, and "
+    "that its rates are in rad/s"
+)
 _WAITING = "the IMU has not yet given the metres: speed up, slow down or turn"
 
 
@@ -135,7 +139,7 @@ class ImuStreamCheck(FrameCheck):
             return
         cause = self._cause()
         if cause or (sum(self._differing) >= _MAX_DIFFERING_SPANS and not self._is_rejected):
-            cause = cause or "check imu.rotation_deg and imu.time_offset_s in the rig, and that its rates are in rad/s"
+            cause = cause or _UNKNOWN_CAUSE
             self._reject(span.end, f"the IMU turns otherwise than the camera: it is left out; {cause}")
         self._diagnoses_left -= self._is_rejected
 

@@ -94,14 +94,12 @@ class _System(NamedTuple):
         by_tilt = GRAVITY_M_S2 * _TILT_SIGMA_RAD * T
         added = np.column_stack([turn, by_tilt, np.hypot(position, by_tilt * T / 2)])
         weights, poses = steps.weights(added.repeat(3, axis=1) ** 2), scaled(poses, scale)
-        blocks, J = steps.jacobians(poses), np.zeros((count, 9, _FIRST_VELOCITY + 3 * count + 3))
-        J[:, 6:, 0], J[:, :, _BIAS], J[:, :, _SHARED] = travel, blocks[:, :, BIAS_A], blocks[:, :, SHARED]
+        blocks, rows = steps.jacobians(poses), np.zeros((count, 9, _FIRST_VELOCITY + 3 * count + 3))
+        rows[:, 6:, 0], rows[:, :, _BIAS], rows[:, :, _SHARED] = travel, blocks[:, :, BIAS_A], blocks[:, :, SHARED]
+        by_velocities = np.concatenate([blocks[:, :, end][:, :, :3] for end in (VELOCITY_A, VELOCITY_B)], axis=2)
         for i, at in enumerate(range(_FIRST_VELOCITY, _FIRST_VELOCITY + 3 * count, 3)):
-            J[i, :, at : at + 3], J[i, :, at + 3 : at + 6] = (
-                blocks[i, :, VELOCITY_A][:, :3],
-                blocks[i, :, VELOCITY_B][:, :3],
-            )
-        J, errors = (weights @ J).reshape(9 * count, -1), (weights @ steps.residuals(poses)[:, :, None]).ravel()
+            rows[i, :, at : at + 6] = by_velocities[i]
+        J, errors = (weights @ rows).reshape(9 * count, -1), (weights @ steps.residuals(poses)[:, :, None]).ravel()
         prior, centred = np.full((2, J.shape[1]), [[1e-9], [0.0]])
         prior[1:_FIRST_VELOCITY], centred[1:_FIRST_VELOCITY] = sigmas**-2 + 1e-9, offsets
         H, g = J.T @ J + np.diag(prior), -J.T @ errors - prior * centred

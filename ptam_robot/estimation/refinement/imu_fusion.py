@@ -42,7 +42,8 @@ _NOISE_GAIN = 0.3
 # A larger time offset than this is reported.
 _MAX_SILENT_OFFSET_S = 0.03
 _WRONG_AXES_OR_CLOCK = (
-    "check imu.time_offset_s, that its axes and signs are the gyro's, and that it is fixed to the camera"
+    "unless something that moves has misled the camera, check imu.time_offset_s, that its axes and signs are the "
+    "gyro's, and that it is fixed to the camera"
 )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ptam_robot.estimation.frame import Frame, imu_samples
 from ptam_robot.estimation.inertial.alignment import KNOWN_BIAS_SIGMAS
 from ptam_robot.estimation.inertial.preintegration import MAX_COASTING_S, Preintegrated, preintegrate, samples_between
-from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.poses import invert, log
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.tracking.depth_odometer import AlignedPose
 from ptam_robot.map.neighbourhood import RelativePose
@@ -19,6 +19,16 @@ _VELOCITY_SPAN_S = 0.6
 _MIN_VELOCITY_SPAN_S = 0.15
 # A fix errs by this many times what its fit says, as its matches share their errors.
 _FIX_SIGMA_RATIO = 3
+# From one frame to the next, a right fix turns as the gyro does to within this, plus a share for the timestamps.
+_MAX_TURN_ERROR_RAD = 0.005
+_MAX_TURN_ERROR_SHARE = 0.3
+
+
+def turns_alike(T_last_world: Array, T_sensed_world: Array, T_seen_world: Array) -> bool:
+    """Return whether the pose that was seen has turned from the last one as the pose that was sensed has."""
+    T_world_sensed = invert(T_sensed_world)
+    turn, error = (np.linalg.norm(log(T @ T_world_sensed)[3:]) for T in (T_last_world, T_seen_world))
+    return bool(error < _MAX_TURN_ERROR_RAD + _MAX_TURN_ERROR_SHARE * turn)
 
 
 class ImuOdometer:

@@ -18,7 +18,7 @@ from ptam_robot.geometry.poses import exp, invert, log, make_pose
 from ptam_robot.geometry.shutter import NEGLIGIBLE_TURN_RAD, READOUT, ROLLING, SHAKE, TURN_RATE, with_motion
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.tracking.depth_odometer import AlignedPose, DepthOdometer, fused
-from ptam_robot.keyframe.tracking.imu_odometer import ImuOdometer
+from ptam_robot.keyframe.tracking.imu_odometer import ImuOdometer, turns_alike
 from ptam_robot.keyframe.tracking.wheel_check import Sensed, WheelCheck
 from ptam_robot.map.neighbourhood import (
     RelativePose,
@@ -148,6 +148,8 @@ class Tracker:
                 return self._follow_floor(frame, aligned.T_camera_world) or self._coast_to(frame, aligned)
             if aligned and fix and frame.depth:
                 fix = fused(fix, aligned)
+        if fix and self.world.inertial and motion.has_tilt and not motion.has_travel:
+            fix = self._without_moving_points(frame, fix, sensed)
         if fix:
             return self._accept(frame, fix)._replace(slipped=slipped)
         if frame.timestamp - self._prior.timestamp < _MAX_UNSENSED_S and (
@@ -262,6 +264,15 @@ class Tracker:
                 return None, False
         check.overruled()
         return fix, True
+
+    def _without_moving_points(self, frame: Frame, fix: Fix, sensed: Array | None) -> Fix:
+        """Return a fix on the other points, if those turn as the IMU does and this fix's own do not."""
+        if sensed is None or turns_alike(self._prior.T_camera_world, sensed, fix.fit.T_camera_world):
+            return fix
+        felt = self._imu_odometer.predict(self.world, frame)
+        other = self._locate(frame, felt.T_camera_world if felt else sensed, wide=False, ignored=fix.fit.inliers.point)
+        agrees = other.usable and turns_alike(self._prior.T_camera_world, sensed, other.fit.T_camera_world)
+        return other if agrees else fix
 
     def _accept(self, frame: Frame, fix: Fix) -> TrackedPose:
         """Take the pose of a visual fix."""
