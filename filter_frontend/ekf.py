@@ -44,7 +44,7 @@ _MAX_SPOT_TURN_RADIUS_HEIGHTS = 0.3
 _MAX_COASTING_SPEED_SIGMA_M_S = 1.5
 # A patch errs the same way for several frames, which the filter takes for independent. Against constant velocity that
 # does not matter, but against an IMU the matches must count as this many times less sure.
-_LASTING_ERROR_RATIO = 3.0
+_LASTING_ERROR_RATIO = 2.0
 
 
 class Setup(NamedTuple):

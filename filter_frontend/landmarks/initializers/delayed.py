@@ -60,9 +60,8 @@ class Delayed(LandmarkInitializer):
 
     def offer(self, corners: Points, current: FrameContext) -> None:
         """Make the corners candidates, in place of those of the view that has the fewest, if they outnumber those."""
-        counts = np.bincount(self._candidates.anchor, minlength=VIEW_COUNT)[
-            _FIRST_CANDIDATE_VIEW : self._state.view_count
-        ]
+        anchored = np.bincount(self._candidates.anchor, minlength=VIEW_COUNT)
+        counts = anchored[_FIRST_CANDIDATE_VIEW : self._state.view_count]
         if counts.min() >= len(corners.xy_rho):
             return
         view = _FIRST_CANDIDATE_VIEW + int(counts.argmin())
@@ -76,7 +75,8 @@ class Delayed(LandmarkInitializer):
     def advance(self, current: FrameContext, room: int) -> None:
         """Track the candidates into the current frame, drop the lost ones, and add up to `room` that are ready."""
         state, pyramid = self._state, current.pyramid
-        candidates = rows(self._candidates, self._candidates.anchor < state.view_count)
+        # An IMU may have taken the last view's place in the state.
+        candidates = self._candidates = rows(self._candidates, self._candidates.anchor < state.view_count)
         T_world_camera = state.T_world_camera
         everything = np.arange(len(candidates.xy_rho))
         predictions = predict(pyramid, candidates, invert(state.views), invert(T_world_camera), everything)
