@@ -44,12 +44,12 @@ def _measure(source: Path) -> dict[str, float]:
     spent_s, inner_s = Counter(), Counter()
 
     def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def wrapper(*arguments: Any) -> Any:
+        def wrapper(*arguments: Any, **options: Any) -> Any:
             thread = threading.current_thread()
             if stage.startswith("Tracker") != (thread is threading.main_thread()):
-                return function(*arguments)
+                return function(*arguments, **options)
             began, before = time.thread_time(), inner_s[thread]
-            result = function(*arguments)
+            result = function(*arguments, **options)
             own_s = time.thread_time() - began - (inner_s[thread] - before)
             spent_s[stage] += own_s
             inner_s[thread] += own_s

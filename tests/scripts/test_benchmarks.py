@@ -5,7 +5,7 @@ from pkgutil import resolve_name
 
 import pytest
 
-from scripts.benchmarks.stages import STAGES
+from scripts.benchmarks.stages import STAGES, stages
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = sorted(file.relative_to(ROOT) for file in ROOT.glob("scripts/**/[a-z]*.py"))
@@ -13,6 +13,12 @@ SCRIPTS = sorted(file.relative_to(ROOT) for file in ROOT.glob("scripts/**/[a-z]*
 
 def test_every_timed_stage_names_a_function():
     assert all(callable(resolve_name(f"ptam_robot.{name}")) for names in STAGES.values() for name in names)
+
+
+def test_the_stages_of_a_whole_run_are_timed(recording, capsys):
+    stages([recording])
+    rows = dict(line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()[2:] if line)
+    assert rows.keys() == STAGES.keys() and all(float(ms) >= 0 for ms in rows.values())
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=str)
