@@ -24,7 +24,7 @@ STAGES = {  # a stage's time leaves out that of the stages inside it
     "Tracker: the start": ["keyframe.tracking.map_initializer.MapInitializer.add_frame"],
     "Tracker: the rest": ["estimation.system.System.track"],
     "Mapper: new points": ["keyframe.mapping.mapper.find_new_points"],
-    "Mapper: local adjustment": ["keyframe.mapping.mapper.adjust_keyframes"],
+    "Mapper: local adjustment": ["estimation.refinement.refiner.Refiner.adjust_locally"],
     "Mapper: the floor and the checks": ["estimation.refinement.refiner.Refiner.check_keyframe"],
     "Mapper: loops": ["keyframe.mapping.mapper.find_loop", "keyframe.mapping.mapper.close_loop"],
     "Mapper: the whole map and the rig": ["estimation.refinement.refiner.Refiner.adjust_globally"],
