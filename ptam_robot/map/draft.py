@@ -216,10 +216,14 @@ class Draft:
     def _remove(self, keyframe: int, side: int, points: Array) -> Array:
         """Remove one side's observations of these points, and return the points that it had."""
         matches = self.keyframes[keyframe].sides[side]
-        removed = np.isin(matches.point, points)
-        self._set_matches(keyframe, side, rows(matches, ~removed))
-        self.points.views[matches.point[removed]] -= 1
-        return matches.point[removed]
+        # Only a few points go at a time, and for so few this is much faster than `np.isin`.
+        marked = np.zeros(len(self.points.anchor), bool)
+        marked[points] = True
+        removed = marked[matches.point]
+        if len(ids := matches.point[removed]):
+            self._set_matches(keyframe, side, rows(matches, ~removed))
+            self.points.views[ids] -= 1
+        return ids
 
     def _set_matches(self, keyframe: int, side: int, matches: Matches) -> None:
         change: dict[str, Any] = {("matches", "right", "depth")[side]: matches}

@@ -102,9 +102,7 @@ def log_initial_frames(
             fit = solve_pose(world, in_map, prior.T_camera_world)
             own = current
             if shake_sigma:
-                own = with_more_shake(
-                    current, fit_shake(world, in_map, fit.T_camera_world, current, shake_sigma).change
-                )
+                own = with_more_shake(current, fit_shake(world, in_map, fit.T_camera_world, current, shake_sigma))
                 fit = solve_pose(world, in_map.converted(current, own), fit.T_camera_world)
             if len(fit.inliers.point) < _MIN_FRAME_INLIERS:
                 continue

@@ -143,7 +143,7 @@ class Localiser:
         radius_px += _SHAKE_RADIUS_SIGMAS * shake_sigma * focal_px
         matches, lens = find(pyramid, world.points, seen, chosen, radius_px, fast_threshold), pyramid.lens
         if shake_sigma:
-            lens = with_more_shake(lens, fit_shake(world, matches, guess, lens, shake_sigma).change)
+            lens = with_more_shake(lens, fit_shake(world, matches, guess, lens, shake_sigma))
             matches = matches.converted(pyramid.lens, lens)
         return Fix(solve_pose(world, matches, guess), len(chosen), near_inverse_depth(seen), lens)
 

@@ -90,7 +90,7 @@ def ransac_pose(
 
 
 @allocating
-def _prepare(points: Points, T_keyframe_world: Matrices, matches: Matches, T_guess_world: Matrix) -> Matrix:
+def in_guessed_frame(points: Points, T_keyframe_world: Matrices, matches: Matches, T_guess_world: Matrix) -> Matrix:
     """Return a row for each match: its homogeneous point in the guessed camera's frame, then its 2x2 weight.
 
     One sigma of inverse depth shifts the weighted residual by e, so the weight W becomes (I + e eᵀ)^(-1/2) W.
@@ -117,7 +117,7 @@ def _prepare(points: Points, T_keyframe_world: Matrices, matches: Matches, T_gue
 
 
 @inner
-def _linearise(table: Matrix, rays: Matrix, T: Matrix, J: Matrices, errors2: Array) -> None:
+def linearise(table: Matrix, rays: Matrix, T: Matrix, J: Matrices, errors2: Array) -> None:
     """Linearise the matches at `T`, which is the motion from the guessed camera's frame.
 
     `J[i]` gets match i's two Jacobian rows, each followed by its residual. `errors2[i]` gets its squared error, which
@@ -155,12 +155,12 @@ def _normal_equations(J: Matrices, errors2: Array, sigma: float, sums: Matrix) -
 @kernel
 def _solve(points: Points, T_keyframe_world: Matrices, matches: Matches, T_guess_world: Matrix) -> PoseFit:
     T_guess_world = orthonormalised(T_guess_world)
-    table = _prepare(points, T_keyframe_world, matches, T_guess_world)
+    table = in_guessed_frame(points, T_keyframe_world, matches, T_guess_world)
     n, T = len(table), exp(np.zeros(6))
     J, errors2, H, sigma = np.zeros((n, 2, 8)), np.empty(n), np.zeros((6, 6)), 1.0
     sums, gradient = np.empty((6, 8)), np.empty(6)
     for iteration in range(_MAX_ITERATIONS):
-        _linearise(table, matches.ray, T, J, errors2)
+        linearise(table, matches.ray, T, J, errors2)
         sigma = max(sigma_of_squares(errors2), _MIN_SPREAD_SIGMAS) * _WINDOW_RATIOS[min(iteration, 2)]
         _normal_equations(J, errors2, sigma, sums)
         for a in range(6):
@@ -176,7 +176,7 @@ def _solve(points: Points, T_keyframe_world: Matrices, matches: Matches, T_guess
         T = compose(exp(step), T)
         if iteration >= _FIRST_STOP_ITERATION and decrease < _CONVERGED_CHI2:
             break
-    _linearise(table, matches.ray, T, J, errors2)
+    linearise(table, matches.ray, T, J, errors2)
     point, ray, weight, count = np.empty(n, np.int64), np.empty((n, 2)), np.empty((n, 2, 2)), 0
     for i in range(n):
         if errors2[i] < (_INLIER_SIGMAS * min(sigma, _MAX_SPREAD_SIGMAS)) ** 2:

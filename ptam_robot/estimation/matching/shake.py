@@ -1,30 +1,25 @@
 """Estimate how the camera shook while one frame was read out, from that frame's matches."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ptam_robot.geometry.lenses import project_rays
-from ptam_robot.geometry.poses import invert
-from ptam_robot.geometry.robust import image_sigma, tukey_weights
-from ptam_robot.geometry.shutter import ROLLING, ROWS, SHAKE
-from ptam_robot.geometry.two_view import homogeneous
-from ptam_robot.kernels.arrays import Array
+from ptam_robot.estimation.matching.pose_solver import in_guessed_frame, linearise
+from ptam_robot.geometry.cholesky import solve_dense
+from ptam_robot.geometry.lenses import project_rays, to_pixel
+from ptam_robot.geometry.poses import exp
+from ptam_robot.geometry.robust import sigma_of_squares, tukey_weight
+from ptam_robot.geometry.shutter import ROLLING, ROWS, SHAKE, row_polynomials
+from ptam_robot.kernels.arrays import Array, Matrices, Matrix, Vector
+from ptam_robot.kernels.compiled import kernel
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Matches, Snapshot
+from ptam_robot.map.tables import Matches, Points, Snapshot
 
 # Twelve unknowns need at least this many matches.
 _MIN_MATCHES = 20
 # The first fit is plain least squares, since the shake makes all residuals large. The others are reweighted.
 _ITERATIONS = 4
 _MIN_SPREAD_SIGMAS = 0.7
-
-
-class ShakeFit(NamedTuple):
-    """The result of fitting a shake together with the pose."""
-
-    change: Array  # to be added to the shake in the frame's lens
-    spread_ratio: float  # of the residuals with it and without it
+# This prior's weight only keeps the pose's equations solvable.
+_POSE_PRIOR = 1e-6
 
 
 def shake_jacobians(lens: Array, rays: Array) -> Array:
@@ -34,41 +29,72 @@ def shake_jacobians(lens: Array, rays: Array) -> Array:
     return np.concatenate([by_turn * p[:, None, None] for p in (s, 1.5 * s**2 - 0.5, (2.5 * s**2 - 1.5) * s)], axis=2)
 
 
-def fit_shake(world: Snapshot | Draft, matches: Matches, T_camera_world: Array, lens: Array, sigma: float) -> ShakeFit:
-    """Fit a frame's shake, under a prior of deviation `sigma`, with its pose free. The pose must be nearly right."""
-    points, ids = world.points, matches.point
-    T = T_camera_world @ invert(world.T_keyframe_world[points.anchor[ids]])
-    rho = points.xy_rho[ids, 2]
-    seen = np.einsum("nij,nj->ni", T[:, :3, :3], homogeneous(points.xy_rho[ids, :2])) + rho[:, None] * T[:, :3, 3]
-    usable = (seen[:, 2] > 1e-6) & (points.views[ids] > 0)
-    if usable.sum() < _MIN_MATCHES:
-        return ShakeFit(np.zeros(6), 1.0)
-    seen, weight = seen[usable], matches.weight[usable]
-    rays = np.ascontiguousarray(seen[:, :2] / seen[:, 2:])
-    by_point = np.concatenate([np.tile(np.eye(2), (len(rays), 1, 1)), -rays[:, :, None]], axis=2) / seen[:, 2:, None]
-    # A point's doubtful depth lowers its weight along its epipolar line, as it does in the pose solver.
-    shift = weight @ by_point @ (T[usable, :3, 3:] * points.sigma[ids[usable], None, None])
-    length2 = (shift**2).sum(axis=1, keepdims=True) + 1e-12
-    weight = weight - (1 - 1 / np.sqrt(1 + length2)) / length2 * shift @ shift.transpose(0, 2, 1) @ weight
-    J = weight @ np.concatenate(
-        [by_point * rho[usable, None, None], _rotational_flow(rays), shake_jacobians(lens, rays)], axis=2
-    )
-    errors = (weight @ (matches.ray[usable] - rays)[:, :, None])[:, :, 0]
-    prior = np.repeat([1e-6, sigma**-2], 6)
-    step, spread = _robust_fit(J, errors, prior, np.append(np.zeros(6), -lens[SHAKE:ROLLING]))
-    return ShakeFit(step[6:], spread / _robust_fit(J[:, :, :6], errors, prior[:6], np.zeros(6))[1])
+def fit_shake(world: Snapshot | Draft, matches: Matches, T_camera_world: Array, lens: Array, sigma: float) -> Array:
+    """Return what to add to the shake in a frame's lens, under a prior of deviation `sigma`.
+
+    The pose is free in this fit, but must be nearly right.
+    """
+    rows = _linearised(world.points, world.T_keyframe_world, matches, T_camera_world, lens)
+    return _with_shake(rows, lens, sigma)[0][6:]
 
 
-def _robust_fit(J: Array, errors: Array, prior: Array, mean: Array) -> tuple[Array, float]:
-    """Return the x for which J x fits the errors best, and the spread of what remains."""
-    weights, x, spread = np.ones(len(J)), mean, 1.0
-    rows = J.reshape(-1, len(prior))
-    for _ in range(_ITERATIONS):
-        weighted = rows.T * weights.repeat(2)
-        x = np.linalg.solve(weighted @ rows + np.diag(prior), weighted @ errors.ravel() + prior * mean)
-        lengths = np.linalg.norm(errors - J @ x, axis=1)
-        spread = image_sigma(lengths, _MIN_SPREAD_SIGMAS)
-        weights = tukey_weights(lengths, spread)
+def try_shake(
+    world: Snapshot | Draft, matches: Matches, T_camera_world: Array, lens: Array, sigma: float
+) -> tuple[Array, float]:
+    """Return what `fit_shake` does, and the ratio of the residuals' spread with that shake to their spread without."""
+    rows = _linearised(world.points, world.T_keyframe_world, matches, T_camera_world, lens)
+    step, spread = _with_shake(rows, lens, sigma)
+    return step[6:], spread / _robust_fit(rows, np.full(6, _POSE_PRIOR), np.zeros(6))[1]
+
+
+def _with_shake(rows: Array, lens: Array, sigma: float) -> tuple[Array, float]:
+    return _robust_fit(rows, np.repeat([_POSE_PRIOR, sigma**-2], 6), np.append(np.zeros(6), -lens[SHAKE:ROLLING]))
+
+
+@kernel
+def _linearised(
+    points: Points, T_keyframe_world: Matrices, matches: Matches, T_camera_world: Matrix, lens: Vector
+) -> Matrices:
+    """Return two rows for each match that can be projected: the derivatives by pose and shake, and then the error."""
+    table = in_guessed_frame(points, T_keyframe_world, matches, T_camera_world)
+    J, errors2, rows, count = np.zeros((len(table), 2, 8)), np.empty(len(table)), np.empty((len(table), 2, 13)), 0
+    linearise(table, matches.ray, exp(np.zeros(6)), J, errors2)
+    for i in range(len(table)):
+        v = to_pixel(lens, matches.ray[i, 0], matches.ray[i, 1])[1]
+        if errors2[i] < np.inf and not np.isnan(v):
+            polynomials = row_polynomials(lens, v)
+            for r in range(2):
+                for a in range(6):
+                    # A twist on the left of the pose turns the scene, whereas a shake turns the camera.
+                    rows[count, r, a], rows[count, r, 6 + a] = J[i, r, a], -J[i, r, 3 + a % 2] * polynomials[a // 2]
+                rows[count, r, 12] = -J[i, r, 6]
+            count += 1
+    return rows[:count]
+
+
+@kernel
+def _robust_fit(rows: Matrices, prior: Vector, mean: Vector) -> tuple[Vector, float]:
+    """Fit the first unknowns, one for each `prior`, to the errors. Return them, and the spread of what remains."""
+    n = len(prior)
+    x, spread, errors2, H, b = np.zeros(n), 1.0, np.zeros(len(rows)), np.zeros((n, n)), np.zeros(n)
+    for _ in range(_ITERATIONS if len(rows) >= _MIN_MATCHES else 0):
+        H[:] = 0.0
+        for a in range(n):
+            H[a, a], b[a] = prior[a], prior[a] * mean[a]
+        for i in range(len(rows)):
+            weight = tukey_weight(errors2[i], spread)
+            for r in range(2):
+                for a in range(n):
+                    b[a] += weight * rows[i, r, a] * rows[i, r, 12]
+                    for c in range(a + 1):
+                        H[a, c] += weight * rows[i, r, a] * rows[i, r, c]
+        x = solve_dense(H, b)
+        for i in range(len(rows)):
+            across, down = rows[i, 0, 12], rows[i, 1, 12]
+            for a in range(n):
+                across, down = across - rows[i, 0, a] * x[a], down - rows[i, 1, a] * x[a]
+            errors2[i] = across * across + down * down
+        spread = max(sigma_of_squares(errors2), _MIN_SPREAD_SIGMAS)
     return x, spread
 
 

@@ -65,14 +65,7 @@ def judge(pyramid: Pyramid, matches: Matches, rho: Array, shift: Array, proven: 
     if count < _MIN_CONTRADICTING_MATCHES:
         return Judgement(False, np.zeros(count, bool))
     columns = project_rays(pyramid.lens, matches.ray)[0][:, 0] / pyramid.boxes[0, 2]
-    flow = rho.clip(0)[:, None] * (matches.ray * shift[2] - shift[:2])
-    # A turn can make up for a shift on all the points at one depth. So the shift counts as refuted only if that holds
-    # whichever part of the view a turn is fitted to.
-    by_turn = 1 + matches.ray**2
-    parts = np.minimum(columns.clip(0) * _VIEW_PARTS, _VIEW_PARTS - 1).astype(int)
-    turns = [np.median((flow / by_turn)[parts == part], axis=0) for part in np.unique(parts)]
-    errors = matches.weight @ (flow - np.array([np.zeros(2), *turns])[:, None] * by_turn)[..., None]
-    evidence = np.minimum((errors**2).sum(axis=(2, 3)) / _MAX_EVIDENCE_CHI2, 1.0)
+    evidence = _evidence(matches, rho, shift, columns) if shift.any() else np.zeros((1, count))
     if evidence[0].sum() < _MIN_CONTRADICTING_MATCHES:
         evidence = np.ones((1, count))
     spans = [_span(columns, weights * proven) for weights in evidence]
@@ -80,6 +73,18 @@ def judge(pyramid: Pyramid, matches: Matches, rho: Array, shift: Array, proven: 
     widespread = min(spans) > _MIN_SPAN_SHARE and proven_share > _MIN_PROVEN_SHARE
     slipped = bool(widespread or (proven_share > _MIN_AGREEING_SHARE and found_share > _MIN_FOUND_SHARE))
     return Judgement(slipped, (evidence[np.argmin(spans)] > _MOVING_EVIDENCE) & (not slipped))
+
+
+def _evidence(matches: Matches, rho: Array, shift: Array, columns: Array) -> Array:
+    """Return how far each match refutes the shift: as it is, and then with a turn fitted to each part of the view.
+
+    A turn can make up for a shift on all the points at one depth, so the shift is refuted only if it is in every row.
+    """
+    flow, by_turn = rho.clip(0)[:, None] * (matches.ray * shift[2] - shift[:2]), 1 + matches.ray**2
+    parts = np.minimum(columns.clip(0) * _VIEW_PARTS, _VIEW_PARTS - 1).astype(int)
+    turns = [np.median((flow / by_turn)[parts == part], axis=0) for part in np.unique(parts)]
+    errors = matches.weight @ (flow - np.array([np.zeros(2), *turns])[:, None] * by_turn)[..., None]
+    return np.minimum((errors**2).sum(axis=(2, 3)) / _MAX_EVIDENCE_CHI2, 1.0)
 
 
 def _span(columns: Array, weights: Array) -> float:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ptam_robot.estimation.matching.pose_solver import solve_pose
-from ptam_robot.estimation.matching.shake import fit_shake
+from ptam_robot.estimation.matching.shake import try_shake
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Matches, rows
@@ -39,9 +39,9 @@ class ShakeCheck:
             return False
         matches = rows(matches, np.arange(0, len(matches.point), len(matches.point) // _MAX_MATCHES + 1))
         pose = solve_pose(draft, matches, T_camera_world).T_camera_world
-        fit = fit_shake(draft, matches, pose, lens, _TRIAL_SIGMA_RAD)
-        self._shakes.append(fit.change)
-        self._ratios.append(fit.spread_ratio)
+        shake, spread_ratio = try_shake(draft, matches, pose, lens, _TRIAL_SIGMA_RAD)
+        self._shakes.append(shake)
+        self._ratios.append(spread_ratio)
         sigma = float(np.sqrt(np.var(self._shakes, axis=0).mean()))
         if (
             len(self._ratios) < _FRAMES
