@@ -3,7 +3,7 @@
 The names in `__all__` are the public API, and keep working in later releases. Every submodule is private.
 """
 
-from ptam_robot.estimate import Estimate, Finding, Reading, State, Trajectory
+from ptam_robot.estimate import Estimate, Finding, FloorPlan, Reading, State, Trajectory
 from ptam_robot.geometry.camera import Camera
 from ptam_robot.io.rigs.rig_request import load_rig
 from ptam_robot.live.facade import Pioneer, track_live
@@ -16,6 +16,7 @@ __all__ = [
     "Depth",
     "Estimate",
     "Finding",
+    "FloorPlan",
     "Imu",
     "InputError",
     "Mount",

@@ -1,8 +1,8 @@
-"""The results that an estimator returns: one estimate for each frame, and whole trajectories."""
+"""The results that an estimator returns: one estimate for each frame, whole trajectories and floor plans."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -72,6 +72,22 @@ class Estimate:
     warnings: tuple[Finding, ...] = ()
     """The warnings that are new at this frame."""
     _rays: Array | None = field(default=None, repr=False)  # the matches' rays, for the viewer
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FloorPlan:
+    """An occupancy grid in the world's x and y, laid out as ROS's OccupancyGrid is."""
+
+    FREE: ClassVar[int] = 0
+    OCCUPIED: ClassVar[int] = 100
+    UNKNOWN: ClassVar[int] = -1
+
+    cells: Array
+    """One of those three values for each cell, as int8. The row grows with y, and the column with x."""
+    origin: tuple[float, float]
+    """The x and y of the first cell's outer corner."""
+    resolution_m: float
+    """The side of a cell."""
 
 
 class Trajectory(NamedTuple):

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from ptam_robot.estimate import Estimate, Finding, Trajectory
+from ptam_robot.estimate import Estimate, Finding, FloorPlan, Trajectory
+from ptam_robot.estimation.floor_plan.plan import RESOLUTION_M
 from ptam_robot.estimation.system import System
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, read_map
@@ -89,6 +90,16 @@ class Slam:
     def points(self) -> Array:
         """Return the (N, 3) positions, in the trajectory's world, of the map's points that have a depth."""
         return self._system.points()
+
+    def floor_plan(
+        self, *, resolution_m: float = RESOLUTION_M, robot_height_m: float | None = None
+    ) -> FloorPlan | None:
+        """Draw the floor plan so far, in the trajectory's world. It is None without metres and a mount.
+
+        What is higher than `robot_height_m`, by default twice the camera's height, is no obstacle. Drawing takes
+        longer than tracking a frame, and grows with the area.
+        """
+        return self._system.floor_plan(resolution_m, robot_height_m)
 
     @property
     def scale_source(self) -> str | None:

@@ -4,28 +4,27 @@ import math
 from pathlib import Path
 from typing import Annotated
 
-import cv2
 import numpy as np
 from typer import Argument, Option
 
 from ptam_robot.cli.console import note
+from ptam_robot.estimation.floor_plan.plan import RESOLUTION_M, draw_plan
 from ptam_robot.geometry.poses import invert
 from ptam_robot.io.export.clouds import cleaned_cloud
-from ptam_robot.io.export.grid import occupancy_grid
+from ptam_robot.io.export.dense import dense_file
+from ptam_robot.io.export.grid import grid_files
 from ptam_robot.io.export.trajectories import TRAJECTORY_FORMATS
 from ptam_robot.io.trajectory_file import read_trajectory
-from ptam_robot.map.storage import read_map
-from ptam_robot.map.tables import Snapshot
-from ptam_robot.rig import Rig
+from ptam_robot.map.storage import StoredMap, read_map
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.files import replacing
 
 _FORMAT_BY_SUFFIX = {".ply": "ply", ".pcd": "pcd", ".pgm": "grid", ".yaml": "grid", ".csv": "euroc", ".txt": "tum"}
-_FORMATS = ("ply", "pcd", "grid", *TRAJECTORY_FORMATS)
+_FORMAT_BY_SUFFIX |= {".obj": "mesh", ".stl": "mesh"}
+_FORMATS = ("ply", "pcd", "grid", "dense", "mesh", *TRAJECTORY_FORMATS)
+_DENSE_SUFFIXES = {"dense": ("ply", "pcd"), "mesh": ("ply", "obj", "stl")}
 # A missing frame doubles a time step, so a step of nearly twice the median counts as a gap.
 _MAX_TIME_STEP_RATIO = 1.9
-# Unless its height is given, the robot is taken to be this many times as tall as its camera is high.
-_ROBOT_HEIGHT_RATIO = 2
 
 
 def export(
@@ -33,9 +32,9 @@ def export(
     out: Annotated[Path, Option(metavar="FILE", help="The file to write. A grid is a .pgm and a .yaml of this name.")],
     format: Annotated[str | None, Option(help=f"{', '.join(_FORMATS)}. [default: from the file's extension]")] = None,
     frame: Annotated[str, Option(help="Whose trajectory: the camera's, or the robot base's.")] = "camera",
-    resolution: Annotated[float, Option(metavar="M", help="The side of a grid cell.")] = 0.05,
+    resolution: Annotated[float, Option(metavar="M", help="The side of a grid's cell or of a voxel.")] = RESOLUTION_M,
     robot_height: Annotated[
-        float | None, Option(metavar="M", help="Higher points are no obstacles. [default: twice the camera's height]")
+        float | None, Option(metavar="M", help="What is higher is no obstacle. [default: twice the camera's height]")
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a file that is there.")] = False,
 ) -> None:
@@ -55,7 +54,7 @@ def export(
     if format in TRAJECTORY_FORMATS:
         contents = [_trajectory_text(map_file, format, frame).encode()]
     else:
-        contents = _map_files(map_file, format, resolution, robot_height, targets[0].name)
+        contents = _map_files(read_map(map_file), format, resolution, robot_height, targets[0])
     out.parent.mkdir(parents=True, exist_ok=True)
     for target, data in zip(targets, contents, strict=True):
         with replacing(target) as stream:
@@ -78,33 +77,54 @@ def _trajectory_text(map_file: Path, format: str, frame: str) -> str:
 
 
 def _map_files(
-    map_file: Path, format: str, resolution_m: float, robot_height_m: float | None, image_name: str
+    stored: StoredMap, format: str, resolution_m: float, robot_height_m: float | None, out: Path
 ) -> list[bytes]:
-    """Return the contents of the files that hold the map's largest segment, as a point cloud or as a grid."""
-    _, world, rig = read_map(map_file)
-    cloud = world.cloud(world.largest_segment)
-    if len(cloud) == 0:
-        raise InputError(f"{map_file}: the map has no points with a depth; export a run that drove some way")
+    """Return the contents of the files that hold the map's largest segment. `out` is the first of them."""
+    if not stored.world.keyframes:
+        raise InputError(f"{stored.file}: the map has no points with a depth; export a run that drove some way")
     if format == "grid":
-        contents = _grid_files(map_file, world, rig, resolution_m, robot_height_m, image_name)
+        contents = _grid_files(stored, resolution_m, robot_height_m, out.name)
+    elif format in _DENSE_SUFFIXES:
+        contents = [_dense_file(stored, format, resolution_m, out)]
     else:
-        data, count = cleaned_cloud(cloud, format)
-        note(f"Kept {count} of {len(cloud)} points.")
-        contents = [data]
-    if len(np.unique(world.segment)) > 1:
+        contents = [_cloud_file(stored, format)]
+    if len(np.unique(stored.world.segment)) > 1:
         note("The map is in several pieces, and this is the largest.")
-    note("Blank walls and glass have no points in a sparse map, so they are missing. Do not steer by it alone.")
     return contents
 
 
-def _grid_files(
-    file: Path, world: Snapshot, rig: Rig, resolution_m: float, robot_height_m: float | None, image_name: str
-) -> list[bytes]:
-    """Return the contents of an occupancy grid's .pgm, and of the .yaml that refers to it as `image_name`."""
-    if rig.mount is None or world.scale_source(world.largest_segment) is None:
+def _cloud_file(stored: StoredMap, format: str) -> bytes:
+    cloud = stored.world.cloud(stored.world.largest_segment)
+    if len(cloud) == 0:
+        raise InputError(f"{stored.file}: the map has no points with a depth; export a run that drove some way")
+    data, count = cleaned_cloud(cloud, format)
+    note(f"Kept {count} of {len(cloud)} points. Blank walls and glass have none, so do not steer by them alone.")
+    return data
+
+
+def _dense_file(stored: StoredMap, format: str, voxel_m: float, out: Path) -> bytes:
+    world, suffix = stored.world, out.suffix.lower()[1:]
+    if suffix not in _DENSE_SUFFIXES[format]:
         raise InputError(
-            f"{file}: a grid needs a map in metres that knows the floor; run again with a mount in the rig"
+            f"{out}: the format {format} is written as .{' or .'.join(_DENSE_SUFFIXES[format])}; rename it"
         )
-    top_m = robot_height_m or _ROBOT_HEIGHT_RATIO * rig.mount.position[2]
-    grid = occupancy_grid(world, world.largest_segment, rig.mount.T_robot_camera, resolution_m, top_m)
-    return [cv2.imencode(".pgm", grid.cells)[1].tobytes(), grid.description(image_name).encode()]
+    views = [view for view in stored.survey.depth_views if world.segment[view.pose.keyframe] == world.largest_segment]
+    if not views:
+        raise InputError(f"{stored.file}: the map holds no depth images; run again with depth or stereo")
+    return dense_file(world, views, voxel_m, suffix, mesh=format == "mesh")
+
+
+def _grid_files(stored: StoredMap, resolution_m: float, robot_height_m: float | None, image_name: str) -> list[bytes]:
+    world = stored.world
+    plan = draw_plan(world, stored.survey, world.largest_segment, resolution_m, robot_height_m)
+    if plan is None:
+        raise InputError(
+            f"{stored.file}: a grid needs a map in metres that knows the floor; run again with a mount in the rig"
+        )
+    if stored.survey.unscanned_keyframes:
+        note(
+            "An earlier release began this map, so blank walls may be missing. Do not steer by it alone, or map again."
+        )
+    else:
+        note("Glass, steps down and thin or overhanging things may be missing. Keep the robot's own sensors on.")
+    return grid_files(plan, image_name)

@@ -19,7 +19,7 @@ def view(
 ) -> None:
     """Open a saved map in a window."""
     file = run / "map.npz" if run.is_dir() else run
-    _, world, rig = read_map(file)
+    _, world, rig, _ = read_map(file)
     if not world.keyframes:
         raise InputError(f"{file}: the map is empty; give the map of a run that tracked")
     if screenshot and (screenshot.suffix.lower() != ".png" or (screenshot.exists() and not overwrite)):

@@ -1,5 +1,6 @@
 """Every frame's pose, kept relative to a keyframe so that it follows the map's later adjustments."""
 
+from bisect import bisect_left
 from collections import Counter, deque
 
 import numpy as np
@@ -25,6 +26,7 @@ class FrameLog:
     """The poses that a front end has found, from which the final trajectory is made."""
 
     def __init__(self) -> None:
+        self.world: Snapshot | None = None  # the map that the latest frame was tracked in
         self._timestamps: list[float] = []
         self._settled: list[RelativePose] = []
         self._recent: deque[tuple[RelativePose, Matches | None, Array | None]] = deque()
@@ -48,11 +50,25 @@ class FrameLog:
         """
         if self._timestamps and timestamp <= self._timestamps[-1]:
             return
+        self.world = world
         self._timestamps.append(timestamp)
         self._recent.append((pose, matches, lens))
         self._frames_by_keyframe[pose.keyframe] += 1
         if len(self._recent) > _FRAMES_WITH_MATCHES:
             self._settled.append(_refitted(world, *self._recent.popleft()))
+
+    def has_reached(self, timestamp: float) -> bool:
+        """Return whether the frame of this time, or a later one, is in the log."""
+        return not self.empty and timestamp <= self._timestamps[-1]
+
+    def pose_at(self, timestamp: float) -> RelativePose | None:
+        """Return the best pose so far of the frame of this time, or None if it has none."""
+        index = bisect_left(self._timestamps, timestamp)
+        if self.world is None or self._timestamps[index : index + 1] != [timestamp]:
+            return None
+        if index < len(self._settled):
+            return self._settled[index]
+        return _refitted(self.world, *self._recent[index - len(self._settled)])
 
     def main_segment(self, world: Snapshot) -> int:
         """Return the segment that holds the most frames."""

@@ -14,9 +14,12 @@ from typing import Any, Self, cast
 import cv2
 import numpy as np
 
-from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
+from ptam_robot.estimate import NO_POSES, Estimate, FloorPlan, Trajectory
 from ptam_robot.estimation.checks.imu_stream import ImuStreamCheck
 from ptam_robot.estimation.findings import Findings
+from ptam_robot.estimation.floor_plan.plan import RESOLUTION_M, draw_plan
+from ptam_robot.estimation.floor_plan.ranges import recalibrated
+from ptam_robot.estimation.floor_plan.surveyor import Surveyor
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import FrameLog
 from ptam_robot.estimation.frontend import Context, find_frontend, settings_for
@@ -31,6 +34,7 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.kernels.compiled import load_kernels
 from ptam_robot.kernels.thread_limits import single_threaded_libraries
 from ptam_robot.map.calibration import Calibration
+from ptam_robot.map.scans import Survey
 from ptam_robot.map.shared import Map
 from ptam_robot.map.storage import StoredMap, save_map
 from ptam_robot.map.tables import Snapshot
@@ -78,6 +82,8 @@ class System:
         )
         context = Context(rig, self._shared, self._log, self.odometer, realtime, localize_only, self.findings)
         self.frontend = frontend(context, checked_settings)
+        self._surveyor = Surveyor(rig, self._log, map.survey if map else Survey(), realtime)
+        self._localize_only = localize_only
         self._timestamp = -math.inf
         self._closed = False
         self._thread_limits = ExitStack()
@@ -102,6 +108,8 @@ class System:
         for check in self._checks:
             estimate = check.review(estimate)
         track_ms = 1e3 * (time.perf_counter() - began - self.frontend.waited_s)
+        if not self._localize_only:
+            self._surveyor.add(frame, estimate)
         return replace(estimate, track_ms=track_ms, warnings=self.findings.announce())
 
     def add_sample(self, name: str, timestamp: float, *values: float) -> None:
@@ -113,6 +121,17 @@ class System:
     def snapshot(self) -> Snapshot:
         """Return the whole map as it was last committed."""
         return self._shared.snapshot()
+
+    def survey(self) -> Survey:
+        """Return the scans and the depth views so far."""
+        return self._surveyor.survey
+
+    def floor_plan(
+        self, resolution_m: float = RESOLUTION_M, robot_height_m: float | None = None, segment: int | None = None
+    ) -> FloorPlan | None:
+        """Draw the plan of a segment, by default the main one. With a `segment`, any thread may call this."""
+        segment = self.main_segment() if segment is None else segment
+        return draw_plan(self.snapshot(), self.survey(), segment, resolution_m, robot_height_m)
 
     def main_segment(self) -> int:
         """Return the segment of the map that `trajectory` and `points` belong to."""
@@ -157,14 +176,20 @@ class System:
         return rig
 
     def save_map(self, file: Path) -> None:
-        save_map(file, self.snapshot(), self.rig)
+        survey = self.survey()  # The map is read after it, so that it has every keyframe that a scan is tied to.
+        world = self.snapshot()
+        scans = tuple(final for scan in survey.scans if (final := recalibrated(scan, world.calibrated)))
+        save_map(file, world, self.rig, survey._replace(scans=scans))
 
     def close(self, finish: bool = True) -> None:
         """Stop the threads, unless that is done. With `finish`, complete the map first."""
         if not self._closed:
             self._closed = True
             with self._thread_limits:
-                self.frontend.close(finish)
+                try:
+                    self.frontend.close(finish)
+                finally:
+                    self._surveyor.close(finish)
             self.findings.announce()
 
     def __enter__(self) -> Self:

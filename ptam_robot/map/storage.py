@@ -14,6 +14,8 @@ from ptam_robot.geometry.camera import Camera, lens_values
 from ptam_robot.geometry.shutter import LENS_LENGTH
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
+from ptam_robot.map.scans import Survey
+from ptam_robot.map.survey_arrays import survey_from_arrays, survey_to_arrays
 from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, rows
 from ptam_robot.rig import Mount, Rig
 from ptam_robot.support import limits
@@ -23,7 +25,7 @@ from ptam_robot.vision.floor_view import VIEW_PX, FloorView
 from ptam_robot.vision.pyramid import LEVELS
 from ptam_robot.vision.thumbnail import THUMBNAIL_SHAPE
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Points are written this many at a time, so that saving does not double the map in memory.
 _POINTS_AT_ONCE = 10_000
 # The patches are in the pixels of the camera that made the map, so another camera must have about its focal length.
@@ -46,6 +48,7 @@ class StoredMap(NamedTuple):
     file: Path
     world: Snapshot
     rig: Rig
+    survey: Survey
 
     def for_rig(self, rig: Rig) -> Snapshot:
         """Return the map for a run with this rig, or raise `InputError` if the two do not go together."""
@@ -80,7 +83,7 @@ class StoredMap(NamedTuple):
         return replace(self.world, calibration=Calibration(rig, refined), lenses=lenses)
 
 
-def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
+def save_map(file: Path, world: Snapshot, rig: Rig, survey: Survey | None = None) -> None:
     """Write a map with its camera, in whose pixels the patches are. Culled points are left out, so ids change."""
     alive, keyframes = world.points.views > 0, world.keyframes
     refined = world.calibration.rig if world.calibration else rig
@@ -111,6 +114,7 @@ def save_map(file: Path, world: Snapshot, rig: Rig) -> None:
         "floor_T_camera_centre": np.reshape([view.T_camera_centre for view in floors.values()], (-1, 4, 4)),
         "floor_pixel_m": np.array([view.pixel_m for view in floors.values()], float),
     }
+    arrays |= survey_to_arrays(survey or Survey(unscanned_keyframes=len(keyframes)), world)
     new_ids, points = np.cumsum(alive) - 1, world.points
     with replacing(file) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
@@ -179,7 +183,7 @@ def save_ply(file: Path, cloud: Array) -> None:
         stream.write(header.encode() + cloud.astype("<f4").tobytes())
 
 
-def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
+def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig, Survey]:
     """Rebuild a map from its file's arrays. Kernels check no index and no shape, so all are checked here."""
 
     def table(kind: Any, prefix: str) -> Any:
@@ -223,7 +227,8 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig]:
     _check(_within(keyframe_ids, len(world.keyframes)) and _within(points.level, LEVELS))
     _check(_within(world.segment, len(world.scale_sources)) and columns[1].shape[1:] == THUMBNAIL_SHAPE)
     _check(np.isfinite(world.scale_sigma).all())
-    return world, Rig(calibration.given.camera, calibration.rig.mount)
+    survey = survey_from_arrays(arrays, count) if arrays["format_version"] >= 5 else Survey(unscanned_keyframes=count)
+    return world, Rig(calibration.given.camera, calibration.rig.mount), survey
 
 
 def _floor_views(arrays: dict[str, Array], count: int) -> list[FloorView | None]:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -87,6 +88,14 @@ class DepthImage:
         found = self._surfaces(rays, self._fit(pixels, _POINT_RADIUS_RAD * lens[1]), J)
         return found._replace(rho=found.rho * turned[:, 2])
 
+    def sampled(self, lens: Array, rays: Array) -> Array:
+        """Return the factors by which an image of (H, W, 3) rays reach the surface, or NaN. Thin things are kept."""
+        turned = rays @ self._R_image_depth(lens)
+        ahead = np.where(turned[..., 2] > 0, turned[..., 2], np.nan)
+        pixels = project_rays(lens, (turned[..., :2] / ahead[..., None]).reshape(-1, 2))[0]
+        scale = self.metres.shape[::-1] / self._image_size
+        return values_at(self.metres, ((pixels + 0.5) * scale - 0.5).reshape(*ahead.shape, 2)) / ahead
+
     def cells(self, lens: Array) -> Surfaces:
         """Return the surfaces in a grid over the whole image, row by row."""
         pixels, planes = self._grid
@@ -133,6 +142,13 @@ class DepthImage:
         )
         sigma = np.sqrt(_BIAS_SIGMA_PER_M**2 + scatter**2 + shares * rho**2)
         return Surfaces(rays, np.where(flat, rho, np.nan), sigma, slope)
+
+
+def values_at(metres: Array, pixels: Array) -> Array:
+    """Return the depth nearest to each of an image of (H, W, 2) pixels, or NaN where there is none."""
+    sources = np.nan_to_num(pixels, nan=-1).clip(-1, 1e4).astype(np.float32)
+    found = cv2.remap(metres, sources, None, cv2.INTER_NEAREST)
+    return np.where((found > 0) & (found < np.inf), found, np.nan)
 
 
 @kernel

@@ -1,7 +1,9 @@
 """Point cloud files, filtered and written by Open3D."""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
@@ -22,8 +24,13 @@ def cleaned_cloud(cloud: Array, suffix: str) -> tuple[bytes, int]:
         import open3d
     points = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(cloud))
     points = points.remove_statistical_outlier(_NEIGHBOUR_POINTS, _OUTLIER_SIGMAS)[0]
+    return file_contents(open3d.io.write_point_cloud, points, suffix), len(points.points)
+
+
+def file_contents(write: Callable[[Path, Any], bool], geometry: Any, suffix: str) -> bytes:
+    """Return what one of Open3D's functions writes, since they write only to a file of that format's name."""
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, f"cloud.{suffix}")
-        if not open3d.io.write_point_cloud(file, points):
+        file = Path(folder, f"geometry.{suffix}")
+        if not write(file, geometry):
             raise InputError(f"{file}: Open3D could not write it; check the free space there")
-        return file.read_bytes(), len(points.points)
+        return file.read_bytes()

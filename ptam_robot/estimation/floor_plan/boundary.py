@@ -1,0 +1,153 @@
+"""Find in each column of a level view the edge at which the floor ends.
+
+The foot of a blank wall is an edge at a known height, so its row gives its range. Each row is scored as that edge by
+its own contrast, less that of the edges which the floor would have to cross to reach it, plus what the parallax says
+of the floor on the way. The columns are then chosen together by dynamic programming, as in Badino, Franke and Pfeiffer,
+"The Stixel World" (2009). Scores are log-likelihood ratios, and contrasts are differences of logarithms.
+"""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ptam_robot.estimation.floor_plan.level_view import LevelView
+from ptam_robot.estimation.floor_plan.parallax import CELL_PX, Parallax
+from ptam_robot.kernels.arrays import Array, Indices, Matrix
+from ptam_robot.kernels.compiled import kernel
+from ptam_robot.map.scans import COLUMNS
+
+# A median filter removes joints and scratches. They are wider in the near floor, which begins at this tangent.
+_FAR_MEDIAN_PX = 5
+_NEAR_MEDIAN_PX = 9
+_NEAR_TANGENT = 0.3
+# This is added to the grey levels before their logarithm is taken, so that noise in the dark is no contrast.
+_DARK_GREY = 16
+# The floor's own texture has up to so many times its median contrast, and any image has this much.
+_TEXTURE_RATIO = 2.5
+_MIN_CONTRAST = 0.008
+# An edge of this contrast is as likely on the floor as at its end. The score grows with the logarithm of the contrast.
+_FOOT_CONTRAST = 0.05
+_FOOT_SCORE = 3.0
+# Crossing an edge costs up to this much, and half of it at this contrast.
+_CROSSING_SCORE = 3.0
+_CROSSING_CONTRAST = 0.1
+# A tape or a painted line has the same floor on both sides. These rows, as shares of an edge's distance from the
+# horizon, lie beyond such a line. If they are alike, the edge keeps only the last share of its contrast.
+_BEYOND_LINE_SHARES = (0.2, 0.35)
+_LINE_SHARE = 0.4
+# These are the scores of a cell that moves with the floor, of one that stands up, and of a row that shows nothing.
+_FLOOR_CELL_SCORE = 0.8
+_RAISED_CELL_SCORE = -2.5
+_BLANK_ROW_SCORE = -0.01
+# From one column to the next, each row that the boundary moves costs this much, up to the cost of a jump.
+_STEP_SCORE = 0.35
+_JUMP_SCORE = 6.0
+# A boundary with less contrast than this is only where the evidence ends.
+_MIN_FOOT_CONTRAST = 0.02
+# An edge's own rows do not count as crossed.
+_EDGE_ROWS = 3
+_IMPOSSIBLE = -1e3
+
+
+class Boundary(NamedTuple):
+    """The rows at which each column's floor begins and ends. A column that shows no floor has both the same."""
+
+    first_row: Array
+    last_row: Array
+    is_foot: Array  # whether it ends at an edge
+
+
+def find_boundary(view: LevelView, parallax: Parallax | None) -> Boundary:
+    """Return the end of the floor. Without `parallax`, it is the first clear edge."""
+    horizon = view.camera.horizon
+    usable = _in_columns(view.usable[horizon:]) == 255
+    usable[-2:] = False
+    brightness = _brightness(view)
+    steps = np.zeros_like(brightness)
+    steps[2:-2] = np.abs(brightness[4:] + brightness[3:-1] - brightness[1:-3] - brightness[:-4]) / 2
+    steps *= usable
+    near = slice(len(steps) // 2, None)
+    texture = float(np.median(steps[near][usable[near]])) if usable[near].any() else 0.0
+    contrast = np.maximum(steps - _TEXTURE_RATIO * texture - _MIN_CONTRAST, 0) * _lasting_share(brightness, steps)
+
+    is_peak = (steps >= np.roll(steps, 1, axis=0)) & (steps > np.roll(steps, -1, axis=0))
+    passing = _BLANK_ROW_SCORE * usable - _CROSSING_SCORE * is_peak * contrast**2 / (
+        contrast**2 + _CROSSING_CONTRAST**2
+    )
+    if parallax:
+        passing += _parallax_scores(parallax, view.grey.shape)[horizon:]
+    scores = _FOOT_SCORE * np.log1p(contrast / _FOOT_CONTRAST)
+    scores[:-_EDGE_ROWS] += np.cumsum(passing[::-1], axis=0)[::-1][_EDGE_ROWS:]
+    # The floor is not followed through a mask.
+    first = len(usable) - 1 - usable[::-1].argmax(axis=0)
+    in_reach = np.cumsum((~usable & (np.arange(len(usable))[:, None] < first))[::-1], axis=0)[::-1] == 0
+    scores[~in_reach] = _IMPOSSIBLE
+    last, columns = _best_path(np.ascontiguousarray(scores.T, float)), np.arange(COLUMNS)
+
+    before, at, after = (steps[np.clip(last + k, 0, len(steps) - 1), columns] for k in (-1, 0, 1))
+    offset = np.clip((before - after) / np.minimum(2 * (before - 2 * at + after), -1e-6), -1, 1)
+    is_foot = contrast[last, columns] > _MIN_FOOT_CONTRAST
+    return Boundary(horizon + first, horizon + np.minimum(last + offset * is_foot, first), is_foot)
+
+
+def _in_columns(image: Array) -> Array:
+    return cv2.resize(image, (COLUMNS, len(image)), interpolation=cv2.INTER_AREA)
+
+
+def _brightness(view: LevelView) -> Array:
+    """Return the logarithm of the view below its horizon, without thin lines."""
+    grey, margin = view.grey[view.camera.horizon :], _NEAR_MEDIAN_PX // 2
+    smooth, near = cv2.medianBlur(grey, _FAR_MEDIAN_PX), round(_NEAR_TANGENT * view.camera.focal_px)
+    if near < len(grey):
+        smooth[near:] = cv2.medianBlur(grey[near - margin :], _NEAR_MEDIAN_PX)[margin:]
+    return np.log(_in_columns(smooth.astype(np.float32)) + _DARK_GREY)
+
+
+def _lasting_share(brightness: Array, steps: Array) -> Array:
+    """Return how much of each step is left between the rows well before it and those well beyond it."""
+    rows, sums = np.arange(len(brightness)), np.cumsum(brightness, axis=0)
+
+    def mean(first: float, second: float) -> Array:
+        start = np.minimum((rows * first).astype(int), len(rows) - 2)
+        end = np.clip((rows * second).astype(int), start + 1, len(rows) - 1)
+        return (sums[end] - sums[start]) / (end - start).astype(np.float32)[:, None]
+
+    inner, outer = _BEYOND_LINE_SHARES
+    lasting = np.abs(mean(1 - outer, 1 - inner) - mean(1 + inner, 1 + outer))
+    return np.minimum(_LINE_SHARE + lasting / (steps + 1e-6), 1)
+
+
+def _parallax_scores(parallax: Parallax, shape: tuple[int, ...]) -> Array:
+    """Return the cells' scores at their patches' rows, in the columns that each patch covers."""
+    cells = _FLOOR_CELL_SCORE * parallax.on_floor + _RAISED_CELL_SCORE * (parallax.rho > 0)
+    u, v = parallax.pixel[cells != 0].astype(int).T
+    scores = np.zeros(shape, np.float32)
+    scores[v, u] = cells[cells != 0]
+    return _in_columns(cv2.boxFilter(scores, -1, (CELL_PX + 1, 1), normalize=False))
+
+
+@kernel
+def _best_path(scores: Matrix) -> Indices:
+    """Return a row for each column, such that their `scores[column, row]` less the steps between them are greatest."""
+    columns, rows = scores.shape
+    totals, came_from, path = np.zeros(rows), np.zeros((columns, rows), np.int64), np.zeros(columns, np.int64)
+    best = 0
+    for u in range(columns):
+        jump, origin = totals[best] - _JUMP_SCORE, came_from[u]
+        for v in range(rows):
+            origin[v] = v
+            if v and totals[v - 1] - _STEP_SCORE > totals[v]:
+                totals[v], origin[v] = totals[v - 1] - _STEP_SCORE, origin[v - 1]
+        for v in range(rows - 2, -1, -1):
+            if totals[v + 1] - _STEP_SCORE > totals[v]:
+                totals[v], origin[v] = totals[v + 1] - _STEP_SCORE, origin[v + 1]
+        for v in range(rows):
+            if jump > totals[v]:
+                totals[v], origin[v] = jump, best
+            totals[v] += scores[u, v]
+        for v in range(rows):
+            best = v if totals[v] > totals[best] else best
+    for u in range(columns - 1, -1, -1):
+        path[u], best = best, came_from[u, best]
+    return path
