@@ -17,7 +17,7 @@ import numpy as np
 from ptam_robot.estimate import NO_POSES, Estimate, FloorPlan, Trajectory
 from ptam_robot.estimation.checks.imu_stream import ImuStreamCheck
 from ptam_robot.estimation.findings import Findings
-from ptam_robot.estimation.floor_plan.plan import RESOLUTION_M, draw_plan
+from ptam_robot.estimation.floor_plan.plan import draw_plan
 from ptam_robot.estimation.floor_plan.ranges import recalibrated
 from ptam_robot.estimation.floor_plan.surveyor import Surveyor
 from ptam_robot.estimation.frame import Frame
@@ -127,9 +127,12 @@ class System:
         return self._surveyor.survey
 
     def floor_plan(
-        self, resolution_m: float = RESOLUTION_M, robot_height_m: float | None = None, segment: int | None = None
+        self, resolution_m: float | None = None, robot_height_m: float | None = None, segment: int | None = None
     ) -> FloorPlan | None:
-        """Draw the plan of a segment, by default the main one. With a `segment`, any thread may call this."""
+        """Draw the plan of a segment, by default the main one. With a `segment`, any thread may call this.
+
+        Without a `resolution_m`, the plan is as fine as a picture or a message of it should be.
+        """
         segment = self.main_segment() if segment is None else segment
         return draw_plan(self.snapshot(), self.survey(), segment, resolution_m, robot_height_m)
 

@@ -45,7 +45,7 @@ def test_a_map_is_continued_in_its_own_world(room, mapped, file):
 
 
 def test_a_map_of_format_1_still_opens_and_localises():
-    saved, (_, world, rig) = load_map(STORED / "map_v1.npz"), read_map(STORED / "map_v1.npz")
+    saved, (_, world, rig, _) = load_map(STORED / "map_v1.npz"), read_map(STORED / "map_v1.npz")
     with Slam(rig, map=saved, localize_only=True) as slam:
         estimate = slam.track(read_grey(STORED / "map_v1_view.png"), 0)
     np.testing.assert_allclose(estimate.T_world_camera[:3, 3], [0.295, 0, 0.45], atol=0.02)
@@ -54,7 +54,7 @@ def test_a_map_of_format_1_still_opens_and_localises():
 
 
 def test_a_map_of_format_2_still_opens_with_its_refined_lens():
-    saved, (_, world, rig) = load_map(STORED / "map_v2.npz"), read_map(STORED / "map_v2.npz")
+    saved, (_, world, rig, _) = load_map(STORED / "map_v2.npz"), read_map(STORED / "map_v2.npz")
     with Slam(rig, map=saved, localize_only=True) as slam:
         estimate = slam.track(read_grey(STORED / "map_v1_view.png"), 0)
     np.testing.assert_allclose(estimate.T_world_camera[:3, 3], [0.295, 0, 0.45], atol=0.02)
@@ -62,7 +62,7 @@ def test_a_map_of_format_2_still_opens_with_its_refined_lens():
 
 
 def test_a_map_of_format_3_still_opens_with_its_floor():
-    saved, (_, world, rig) = load_map(STORED / "map_v3.npz"), read_map(STORED / "map_v3.npz")
+    saved, (_, world, rig, _) = load_map(STORED / "map_v3.npz"), read_map(STORED / "map_v3.npz")
     image = read_grey(STORED / "map_v3_view.png")
     with Slam(rig, map=saved, localize_only=True) as slam:
         estimate = slam.track(image, 0)
@@ -73,7 +73,7 @@ def test_a_map_of_format_3_still_opens_with_its_floor():
 
 
 def test_a_map_of_format_4_still_opens_with_its_depths():
-    saved, (_, world, rig) = load_map(STORED / "map_v4.npz"), read_map(STORED / "map_v4.npz")
+    saved, (_, world, rig, _) = load_map(STORED / "map_v4.npz"), read_map(STORED / "map_v4.npz")
     with Slam(rig, map=saved, localize_only=True) as slam:
         estimate = slam.track(read_grey(STORED / "map_v4_view.png"), 0)
     np.testing.assert_allclose(estimate.T_world_camera[:3, 3], [0.12, 0, 0.45], atol=0.02)
@@ -122,7 +122,7 @@ def test_a_map_whose_arrays_disagree_is_refused(file, name):
 def test_a_kill_during_a_save_leaves_the_earlier_map(file):
     script = (
         "import os, sys; from pathlib import Path; from ptam_robot.map import storage\n"
-        "_, world, rig = storage.read_map(Path(sys.argv[1])); write = storage._write_array\n"
+        "_, world, rig, _ = storage.read_map(Path(sys.argv[1])); write = storage._write_array\n"
         "storage._write_array = lambda *a: os.kill(os.getpid(), 9) if a[1] == 'point_patch' else write(*a)\n"
         "storage.save_map(Path(sys.argv[1]), world, rig)"
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from ptam_robot.estimation.floor_plan.level_view import LevelView
 from ptam_robot.estimation.floor_plan.parallax import CELL_PX, Parallax
-from ptam_robot.kernels.arrays import Array, Indices, Matrix
+from ptam_robot.kernels.arrays import Array, FloatImage, Image, Indices, Matrix
 from ptam_robot.kernels.compiled import kernel
 from ptam_robot.map.scans import COLUMNS
 
@@ -36,6 +36,10 @@ _CROSSING_CONTRAST = 0.1
 # horizon, lie beyond such a line. If they are alike, the edge keeps only the last share of its contrast.
 _BEYOND_LINE_SHARES = (0.2, 0.35)
 _LINE_SHARE = 0.4
+# A shiny floor shows the top of a skirting board as far below its foot, with at most this share of its contrast. The
+# board is no higher than this, in camera heights.
+_MAX_GLOSS = 0.6
+_MAX_SKIRTING_HEIGHTS = 0.35
 # These are the scores of a cell that moves with the floor, of one that stands up, and of a row that shows nothing.
 _FLOOR_CELL_SCORE = 0.8
 _RAISED_CELL_SCORE = -2.5
@@ -64,9 +68,9 @@ def find_boundary(view: LevelView, parallax: Parallax | None) -> Boundary:
     usable = _in_columns(view.usable[horizon:]) == 255
     usable[-2:] = False
     brightness = _brightness(view)
-    steps = np.zeros_like(brightness)
-    steps[2:-2] = np.abs(brightness[4:] + brightness[3:-1] - brightness[1:-3] - brightness[:-4]) / 2
-    steps *= usable
+    signed = np.zeros_like(brightness)
+    signed[2:-2] = (brightness[4:] + brightness[3:-1] - brightness[1:-3] - brightness[:-4]) / 2
+    steps = np.abs(signed) * usable
     near = slice(len(steps) // 2, None)
     texture = float(np.median(steps[near][usable[near]])) if usable[near].any() else 0.0
     contrast = np.maximum(steps - _TEXTURE_RATIO * texture - _MIN_CONTRAST, 0) * _lasting_share(brightness, steps)
@@ -75,9 +79,10 @@ def find_boundary(view: LevelView, parallax: Parallax | None) -> Boundary:
     passing = _BLANK_ROW_SCORE * usable - _CROSSING_SCORE * is_peak * contrast**2 / (
         contrast**2 + _CROSSING_CONTRAST**2
     )
-    if parallax:
-        passing += _parallax_scores(parallax, view.grey.shape)[horizon:]
-    scores = _FOOT_SCORE * np.log1p(contrast / _FOOT_CONTRAST)
+    moved = _parallax_scores(parallax, view.grey.shape) if parallax else np.zeros((len(view.grey), COLUMNS))
+    passing += moved[horizon:]
+    mirrored = _mirrored(np.copysign(contrast, signed).astype(np.float32), is_peak.astype(np.uint8))
+    scores = _FOOT_SCORE * (np.log1p(contrast / _FOOT_CONTRAST) + np.log1p(mirrored / _FOOT_CONTRAST))
     scores[:-_EDGE_ROWS] += np.cumsum(passing[::-1], axis=0)[::-1][_EDGE_ROWS:]
     # The floor is not followed through a mask.
     first = len(usable) - 1 - usable[::-1].argmax(axis=0)
@@ -88,7 +93,11 @@ def find_boundary(view: LevelView, parallax: Parallax | None) -> Boundary:
     before, at, after = (steps[np.clip(last + k, 0, len(steps) - 1), columns] for k in (-1, 0, 1))
     offset = np.clip((before - after) / np.minimum(2 * (before - 2 * at + after), -1e-6), -1, 1)
     is_foot = contrast[last, columns] > _MIN_FOOT_CONTRAST
-    return Boundary(horizon + first, horizon + np.minimum(last + offset * is_foot, first), is_foot)
+    # Without an edge, the boundary only follows its neighbours, so the floor ends where it was last confirmed.
+    confirmed = cv2.dilate((moved[horizon:] > 0).astype(np.uint8), np.ones((1, 3), np.uint8)) > 0
+    confirmed &= np.arange(len(steps))[:, None] >= last
+    end = np.where(is_foot, last + offset, np.where(confirmed.any(axis=0), confirmed.argmax(axis=0), first))
+    return Boundary(horizon + first, horizon + np.minimum(end, first), is_foot)
 
 
 def _in_columns(image: Array) -> Array:
@@ -125,6 +134,21 @@ def _parallax_scores(parallax: Parallax, shape: tuple[int, ...]) -> Array:
     scores = np.zeros(shape, np.float32)
     scores[v, u] = cells[cells != 0]
     return _in_columns(cv2.boxFilter(scores, -1, (CELL_PX + 1, 1), normalize=False))
+
+
+@kernel
+def _mirrored(contrast: FloatImage, is_peak: Image) -> FloatImage:
+    """Return for each edge the greatest contrast below it that is the mirror image of one above. Both have signs."""
+    rows, columns = contrast.shape
+    mirrored = np.zeros_like(contrast)
+    for v in range(rows):
+        for u in range(columns):
+            if is_peak[v, u] and contrast[v, u]:
+                for k in range(_EDGE_ROWS, min(int(_MAX_SKIRTING_HEIGHTS * v) + 1, rows - v)):
+                    above, below = contrast[v - k, u], contrast[v + k, u]
+                    if above * below < 0:
+                        mirrored[v, u] = max(mirrored[v, u], min(abs(below), _MAX_GLOSS * abs(above)))
+    return mirrored
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.kernels.arrays import Array, FloatImage, Image, Matrix, Vector
+from ptam_robot.kernels.arrays import Array, FloatImage, Matrix, Vector
 from ptam_robot.kernels.compiled import inner, kernel
 from ptam_robot.map.scans import COLUMNS, FOOT, FREE, HEIGHT, NEAR, RAISED, Scan
 
@@ -54,7 +54,15 @@ class _Sensor(NamedTuple):
     sigma_per_cell: float
     reach: float
     height: float
+    top: float
     miss_odds: float
+
+
+class _Odds(NamedTuple):
+    floor: FloatImage
+    raised: FloatImage
+    height: FloatImage  # of the obstacle that was last seen above the floor
+    voter: FloatImage  # the last scan that saw an obstacle, which has one vote in each cell
 
 
 def reach_m(scan: Scan, cell_m: float) -> float:
@@ -66,27 +74,35 @@ def classify(
     scans: Sequence[PlacedScan], origin: Array, shape: tuple[int, int], cell_m: float, height_m: float, top_m: float
 ) -> tuple[Array, Array]:
     """Return which cells are occupied up to the height `top_m`, and which are free. `height_m` is the camera's."""
-    sensors = [_sensor(placed, origin, cell_m, height_m) for placed in scans]
-    floor, raised, heights = np.zeros((3, *shape), np.float32)
-    marks, nothing = np.zeros(shape, np.float32), np.zeros(shape, np.uint8)
+    sensors = [_sensor(placed, origin, cell_m, height_m, top_m) for placed in scans]
+    first, second = (_Odds(*np.zeros((4, *shape), np.float32)) for _ in range(2))
     for number, (sensor, (scan, _, _)) in enumerate(zip(sensors, scans, strict=True), 1):
         ranges = scan.ranges.astype(float) / cell_m
-        _add_free(sensor, ranges, nothing, floor, raised, heights)
-        _add_obstacles(sensor, ranges, top_m / cell_m, number, marks, floor, raised, heights)
-        _add_path(sensor, (scan.driven / cell_m).ravel(), floor, raised)
-    occupied = (floor > _OCCUPIED_ODDS) | (raised > _RAISED_OCCUPIED_ODDS)
+        _drop_hidden(sensor, ranges, first)
+        _add_free(sensor, ranges, first)
+        _add_obstacles(sensor, ranges, number, first)
+        _add_path(sensor, (scan.driven / cell_m).ravel(), first)
     # A scan that has missed an obstacle must not free what lies behind it, so the sight lines are drawn once more.
-    seen, raised[:], blocked = np.zeros(shape, np.float32), 0, occupied.astype(np.uint8)
     for sensor, (scan, _, _) in zip(sensors, scans, strict=True):
-        _add_free(sensor, scan.ranges.astype(float) / cell_m, blocked, seen, raised, heights)
-        _add_path(sensor, (scan.driven / cell_m).ravel(), seen, raised)
-    return occupied, (np.maximum(seen, floor) < _KNOWN_FREE_ODDS) & ~occupied
+        ranges = scan.ranges.astype(float) / cell_m
+        _stop_at_obstacles(sensor, ranges, first)
+        _add_free(sensor, ranges, second)
+        _add_path(sensor, (scan.driven / cell_m).ravel(), second)
+    occupied = (first.floor > _OCCUPIED_ODDS) | (first.raised > _RAISED_OCCUPIED_ODDS)
+    return occupied, (np.maximum(first.floor, second.floor) < _KNOWN_FREE_ODDS) & ~occupied
 
 
-def _sensor(placed: PlacedScan, origin: Array, cell_m: float, height_m: float) -> _Sensor:
+def _sensor(placed: PlacedScan, origin: Array, cell_m: float, height_m: float, top_m: float) -> _Sensor:
     scan, position, ahead = placed
     model = scan.half_width, scan.half_height, scan.sigma_per_m * cell_m, reach_m(scan, cell_m) / cell_m
-    values = *(position - origin) / cell_m, *ahead, *model, height_m / cell_m, math.log(1 - scan.detection)
+    values = (
+        *(position - origin) / cell_m,
+        *ahead,
+        *model,
+        height_m / cell_m,
+        top_m / cell_m,
+        math.log(1 - scan.detection),
+    )
     return _Sensor(*map(float, values))
 
 
@@ -111,26 +127,48 @@ def _is_inside(grid: Array, x: float, y: float) -> bool:
     return 0 <= x < grid.shape[1] and 0 <= y < grid.shape[0]
 
 
+@inner
+def _first_obstacle(sensor: _Sensor, odds: _Odds, column: int, limit: float) -> float:
+    """Return the range of the first occupied cell in a column, or infinity if none is nearer than `limit`."""
+    ahead = _DRIVEN_CELLS
+    while ahead < limit:
+        x, y = _in_grid(sensor, ahead * _tangent(sensor, column), ahead)
+        if not _is_inside(odds.floor, x, y):
+            break
+        if odds.floor[int(y), int(x)] > _OCCUPIED_ODDS or odds.raised[int(y), int(x)] > _RAISED_OCCUPIED_ODDS:
+            return ahead
+        ahead += 0.5
+    return np.inf
+
+
 @kernel
-def _add_free(
-    sensor: _Sensor, ranges: Matrix, blocked: Image, floor: FloatImage, raised: FloatImage, heights: FloatImage
-) -> None:
-    """Free the floor that a scan has seen before any `blocked` cell, and doubt the obstacles over it."""
-    ends, clear = np.empty(COLUMNS), np.empty(COLUMNS)
+def _drop_hidden(sensor: _Sensor, ranges: Matrix, odds: _Odds) -> None:
+    """Drop the columns that have an obstacle too near to show its foot, since they took its face for the floor."""
     for column in range(COLUMNS):
-        end = min(ranges[FREE, max(column - 1, 0)], ranges[FREE, column], ranges[FREE, min(column + 1, COLUMNS - 1)])
-        end = min(end, 2 * sensor.reach)
-        end = min(end - _MARGIN_CELLS - _MARGIN_SIGMAS * sensor.sigma_per_cell * end**2, sensor.reach)
-        ahead = _DRIVEN_CELLS
-        while ahead < end:
-            x, y = _in_grid(sensor, ahead * _tangent(sensor, column), ahead)
-            if not _is_inside(blocked, x, y) or blocked[int(y), int(x)]:
-                break
-            ahead += 0.5
-        ends[column] = clear[column] = min(ahead, end)
-        for row in range(_FIRST_RAISED, _FIRST_HEIGHT):
-            if ranges[row, column] > 0:
-                clear[column] = min(clear[column], ranges[row, column] - _MARGIN_CELLS)
+        if _first_obstacle(sensor, odds, column, min(ranges[NEAR, column] + 1, sensor.reach)) < np.inf:
+            ranges[FREE, column] = ranges[FOOT, column] = 0
+
+
+@kernel
+def _stop_at_obstacles(sensor: _Sensor, ranges: Matrix, odds: _Odds) -> None:
+    for column in range(COLUMNS):
+        obstacle = _first_obstacle(sensor, odds, column, min(ranges[FREE, column], sensor.reach))
+        ranges[FREE, column] = min(ranges[FREE, column], obstacle + _MARGIN_CELLS)
+
+
+@kernel
+def _add_free(sensor: _Sensor, ranges: Matrix, odds: _Odds) -> None:
+    """Free the floor that a scan has seen up to its first obstacle, and doubt the obstacles that were over it."""
+    ends = np.full(COLUMNS, sensor.reach)
+    for column in range(COLUMNS):
+        end = min(ranges[FREE, column], 2 * sensor.reach)
+        for band in range(_FIRST_HEIGHT - _FIRST_RAISED):
+            if ranges[_FIRST_RAISED + band, column] > 0 and ranges[_FIRST_HEIGHT + band, column] < sensor.top:
+                end = min(end, ranges[_FIRST_RAISED + band, column])
+        end -= _MARGIN_CELLS + _MARGIN_SIGMAS * sensor.sigma_per_cell * end**2
+        for neighbour in range(max(column - 1, 0), min(column + 2, COLUMNS)):
+            ends[neighbour] = min(ends[neighbour], end)
+    floor, raised = odds.floor, odds.raised
     left, right = (
         _in_grid(sensor, -sensor.reach * sensor.half_width, sensor.reach),
         _in_grid(sensor, sensor.reach * sensor.half_width, sensor.reach),
@@ -145,28 +183,20 @@ def _add_free(
             if ahead > 0 and 0 <= place < COLUMNS and ranges[NEAR, int(place)] < ahead < ends[int(place)]:
                 weight = _weight(sensor, ahead)
                 floor[j, i] = max(floor[j, i] + _FREE_ODDS * weight, -_MAX_ODDS)
-                if ahead < clear[int(place)] and heights[j, i] - sensor.height < sensor.half_height * ahead:
+                if odds.height[j, i] - sensor.height < sensor.half_height * ahead:
                     raised[j, i] = max(raised[j, i] + sensor.miss_odds * weight, 0)
 
 
 @kernel
-def _add_obstacles(
-    sensor: _Sensor,
-    ranges: Matrix,
-    top: float,
-    number: int,
-    marks: FloatImage,
-    floor: FloatImage,
-    raised: FloatImage,
-    heights: FloatImage,
-) -> None:
-    """Add a scan's feet, and its obstacles below `top`. Its `number` in `marks` keeps it to one vote for each cell."""
+def _add_obstacles(sensor: _Sensor, ranges: Matrix, number: int, odds: _Odds) -> None:
+    """Add the feet that the scan of this `number` has seen, and its obstacles that the robot cannot pass beneath."""
+    floor, raised, heights, marks = odds
     for row in range(FOOT, _FIRST_HEIGHT):
         for column in range(COLUMNS):
             ahead, mark = ranges[row, column], number if row == FOOT else -number
             height = 0.0 if row == FOOT else ranges[row - _FIRST_RAISED + _FIRST_HEIGHT, column]
             x, y = _in_grid(sensor, ahead * _tangent(sensor, column), ahead)
-            if not (0 < ahead < sensor.reach and height < top and _is_inside(floor, x, y)):
+            if not (0 < ahead < sensor.reach and height < sensor.top and _is_inside(floor, x, y)):
                 continue
             i, j = int(x), int(y)
             if marks[j, i] != mark and row == FOOT:
@@ -180,8 +210,9 @@ def _add_obstacles(
 
 
 @kernel
-def _add_path(sensor: _Sensor, driven: Vector, floor: FloatImage, raised: FloatImage) -> None:
+def _add_path(sensor: _Sensor, driven: Vector, odds: _Odds) -> None:
     """Free the cells that the robot has driven over, between the two places in `driven`."""
+    floor, raised = odds.floor, odds.raised
     x0, y0 = _in_grid(sensor, driven[0], driven[1])
     x1, y1 = _in_grid(sensor, driven[2], driven[3])
     length2, margin = (x1 - x0) ** 2 + (y1 - y0) ** 2 + 1e-9, _DRIVEN_CELLS + 1

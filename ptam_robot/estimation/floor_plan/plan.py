@@ -22,6 +22,7 @@ _ROBOT_HEIGHT_RATIO = 2
 _CELL_HEIGHTS = 0.12
 # A resolution that is far too fine is refused before it fills the memory. A cell takes one byte.
 _MAX_CELLS = 100_000_000
+_MAX_SHOWN_SIDE_CELLS = 2000
 # The plan keeps this border of unknown cells.
 _BORDER_CELLS = 2
 
@@ -30,16 +31,24 @@ def draw_plan(
     world: Snapshot,
     survey: Survey,
     segment: int,
-    resolution_m: float = RESOLUTION_M,
+    resolution_m: float | None = RESOLUTION_M,
     robot_height_m: float | None = None,
 ) -> FloorPlan | None:
-    """Return a segment's plan, or None if it is not in metres or has no floor."""
-    if not all(0 < length < math.inf for length in (resolution_m, 1 if robot_height_m is None else robot_height_m)):
+    """Return a segment's plan, or None if it is not in metres or has no floor.
+
+    A `resolution_m` of None is the usual one, or a multiple of it for a map that would be too large to show at that.
+    """
+    if not all(length is None or 0 < length < math.inf for length in (resolution_m, robot_height_m)):
         raise InputError("the resolution and the robot's height are lengths; give metres above zero")
     floor, keyframes = world.calibrated.floor, np.flatnonzero(world.segment == segment)
     if floor is None or len(keyframes) == 0 or world.scale_source(segment) is None:
         return None
     top_m, scans = robot_height_m or _ROBOT_HEIGHT_RATIO * floor.height_m, _placed(world, survey, segment)
+    cameras = invert(world.T_keyframe_world[keyframes])[:, :2, 3]
+    if resolution_m is None:
+        resolution_m = RESOLUTION_M * (
+            1 + float(np.ptp(cameras, axis=0).max()) // (RESOLUTION_M * _MAX_SHOWN_SIDE_CELLS)
+        )
     # Either a cell is a whole number of the plan's, or the other way round.
     ratio = _CELL_HEIGHTS * floor.height_m / resolution_m
     repeats, parts = max(round(ratio), 1), max(round(1 / ratio), 1)
@@ -47,7 +56,7 @@ def draw_plan(
     unscanned = keyframes[keyframes < survey.unscanned_keyframes]
     points = sightings(world, unscanned, floor, top_m) if len(unscanned) else None
 
-    corners = [invert(world.T_keyframe_world[keyframes])[:, :2, 3], *(xy.reshape(-1, 2) for xy in points or ())]
+    corners = [cameras, *(xy.reshape(-1, 2) for xy in points or ())]
     for scan, position, _ in scans:
         radius_m = reach_m(scan, cell_m) * math.hypot(1, scan.half_width)
         corners += [position - radius_m, position + radius_m]

@@ -8,14 +8,21 @@ from ptam_robot.estimation.floor_plan.boundary import Boundary
 from ptam_robot.estimation.floor_plan.dense_depth import DenseDepth
 from ptam_robot.estimation.floor_plan.level_view import WIDTH_PX, LevelCamera, LevelView
 from ptam_robot.estimation.floor_plan.parallax import Parallax
+from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
+from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.scans import BAND_HEIGHTS, COLUMNS, FOOT, FREE, HEIGHT, NEAR, RAISED, Scan, column_tangents
+from ptam_robot.map.tables import Snapshot, positions
 
 # The robot rocks by about this much, which is most of the error in the range of a foot.
 TILT_SIGMA_RAD = 0.003
 # An edge above the floor is kept if its range is known to this many camera heights.
 _MAX_RAISED_SIGMA_HEIGHTS = 0.2
+# So is a map point, if it is this high and so many keyframes have found it. It counts in several scans.
+_MAX_POINT_SIGMA_HEIGHTS = 0.1
+_MIN_POINT_HEIGHTS = 0.25
+_PROVEN_VIEWS = 4
 # A measured point is off the floor if it is further from it than the lowest band, plus these deviations.
 _OFF_FLOOR_SIGMAS = 2
 # A column needs this many points to show an obstacle or a drop, which leaves out single wrong pixels.
@@ -27,21 +34,35 @@ _MAX_CHANGE_SHARE = 0.04
 _FAR_M = 1e4
 
 
-def ranges_from_image(camera: LevelCamera, boundary: Boundary, parallax: Parallax | None) -> Array:
-    """Return the ranges that one camera gives, as `Scan` has them but in full precision."""
+def ranges_from_image(camera: LevelCamera, boundary: Boundary, points: Array) -> Array:
+    """Return one camera's ranges as `Scan` has them, with obstacles at these `points` in the level camera's frame."""
     ranges = np.zeros((HEIGHT.stop, COLUMNS))
     ranges[NEAR], ranges[FREE] = camera.floor_range_m(boundary.first_row), camera.floor_range_m(boundary.last_row)
     ranges[FOOT] = ranges[FREE] * boundary.is_foot
-    if parallax:
-        sure = parallax.sigma < _MAX_RAISED_SIGMA_HEIGHTS * camera.height_m * parallax.rho**2
-        order = np.argsort(parallax.rho[sure], kind="stable")
-        (u, v), range_m = parallax.pixel[sure][order].T, 1 / parallax.rho[sure][order]
-        height_m = camera.height_m - range_m * (v - camera.horizon) / camera.focal_px
-        band = np.searchsorted(BAND_HEIGHTS, height_m / camera.height_m) - 1
-        # The nearest comes last, and so stays.
-        place = band[band >= 0], (u[band >= 0] * COLUMNS / WIDTH_PX).astype(int)
-        ranges[RAISED][place], ranges[HEIGHT][place] = range_m[band >= 0], height_m[band >= 0]
+    points = points[np.abs(points[:, 0]) < camera.half_width * points[:, 2]]
+    # The nearest point comes last, and so stays.
+    right, down, ahead = points[np.argsort(-points[:, 2], kind="stable")].T
+    band = np.searchsorted(BAND_HEIGHTS, 1 - down / camera.height_m) - 1
+    column = ((right / ahead / camera.half_width + 1) * COLUMNS / 2).astype(int).clip(0, COLUMNS - 1)
+    above = band >= 0
+    ranges[RAISED][band[above], column[above]] = ahead[above]
+    ranges[HEIGHT][band[above], column[above]] = camera.height_m - down[above]
     return ranges
+
+
+def raised_edges(camera: LevelCamera, parallax: Parallax) -> Array:
+    """Return the places, in the level camera's frame, of those edges above the floor whose range is well known."""
+    sure = parallax.sigma < _MAX_RAISED_SIGMA_HEIGHTS * camera.height_m * parallax.rho**2
+    return homogeneous(parallax.pixel[sure]) @ np.linalg.inv(camera.K).T / parallax.rho[sure, None]
+
+
+def proven_points(world: Snapshot, pose: RelativePose, height_m: float) -> Array:
+    """Return, in the frame of a pose, the map's points that its keyframe sees and that are sure to be there."""
+    ids, points = world.keyframes[pose.keyframe].matches.point, world.points
+    sure = points.sigma[ids] < _MAX_POINT_SIGMA_HEIGHTS * height_m * points.xy_rho[ids, 2].clip(0) ** 2
+    ids, T = ids[sure & (points.views[ids] >= _PROVEN_VIEWS) & (points.misses[ids] == 0)], pose.pose_in(world)
+    placed = positions(points, world.T_keyframe_world, ids) @ T[:3, :3].T + T[:3, 3]
+    return placed[placed[:, 1] < (1 - _MIN_POINT_HEIGHTS) * height_m]
 
 
 def ranges_with_depth(view: LevelView, from_image: Array, depth: DenseDepth) -> Array:

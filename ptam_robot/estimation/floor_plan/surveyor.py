@@ -13,7 +13,14 @@ from ptam_robot.estimation.floor_plan.boundary import find_boundary
 from ptam_robot.estimation.floor_plan.dense_depth import DenseDepth, DepthSource, depth_view
 from ptam_robot.estimation.floor_plan.level_view import LevelCamera, LevelView
 from ptam_robot.estimation.floor_plan.parallax import Parallax, measure_parallax
-from ptam_robot.estimation.floor_plan.ranges import TILT_SIGMA_RAD, ranges_from_image, ranges_with_depth, stored
+from ptam_robot.estimation.floor_plan.ranges import (
+    TILT_SIGMA_RAD,
+    proven_points,
+    raised_edges,
+    ranges_from_image,
+    ranges_with_depth,
+    stored,
+)
 from ptam_robot.estimation.frame import Frame, awaits_depth
 from ptam_robot.estimation.frame_log import FrameLog
 from ptam_robot.geometry.floor import Floor
@@ -145,7 +152,10 @@ class Surveyor:
         camera, R_level_camera = view.camera, view.camera.R_camera_level.T
         pose = pose._replace(T_camera_keyframe=make_pose(R_level_camera, np.zeros(3)) @ pose.T_camera_keyframe)
         parallax = None if depth else self._parallax(world, view, pose)
-        ranges = ranges_from_image(camera, find_boundary(view, parallax), parallax)
+        points = proven_points(world, pose, camera.height_m)
+        if parallax:
+            points = np.vstack([points, raised_edges(camera, parallax)])
+        ranges = ranges_from_image(camera, find_boundary(view, parallax), points)
         scan = Scan(
             pose,
             stored(ranges_with_depth(view, ranges, depth) if depth else ranges),

@@ -1,9 +1,11 @@
-"""A picture of a run: its path and map from above and from the side."""
+"""A picture of a run: its path, map and floor plan from above, and from the side."""
 
 from pathlib import Path
 
 import numpy as np
 
+from ptam_robot.estimate import FloorPlan
+from ptam_robot.io.export.grid import UNKNOWN, grid_image
 from ptam_robot.kernels.arrays import Array
 
 # More points than this would slow the drawing and add little to the picture.
@@ -16,9 +18,17 @@ _MARGIN_SHARE = 0.1
 
 
 def draw_overview(
-    file: Path, title: str, path: Array, cloud: Array, *, z_up: bool, metric: bool, truth: Array | None = None
+    file: Path,
+    title: str,
+    path: Array,
+    cloud: Array,
+    *,
+    z_up: bool,
+    metric: bool,
+    truth: Array | None = None,
+    plan: FloorPlan | None = None,
 ) -> None:
-    """Draw the estimated path, the map's points and, if given, the true path into an image file.
+    """Draw the estimated path, the map's points and, if given, the true path and the floor plan into an image file.
 
     `path`, `cloud` and `truth` are (N, 3) world positions, in metres if `metric` is set. Without `z_up` the world has
     the first camera's axes.
@@ -34,8 +44,13 @@ def draw_overview(
     figure = Figure(figsize=(10, 10), dpi=110, layout="constrained")
     figure.suptitle(title, parse_math=False)
     above, side = figure.subplots(2, 1, height_ratios=[3, 1])
+    if plan:
+        (left, bottom), (height, width) = plan.origin, plan.resolution_m * np.array(plan.cells.shape)
+        above.imshow(grid_image(plan), "gray", vmin=0, vmax=255, extent=(left, left + width, bottom, bottom + height))
+        above.set_facecolor(str(UNKNOWN / 255))
+        above.use_sticky_edges = False
     for axes, up, heading in ((above, 1, "From above"), (side, 2, "From the side")):
-        axes.scatter(cloud[:, 0], cloud[:, up], c=cloud[:, 2], s=2, linewidths=0, label="map, by height")
+        axes.scatter(cloud[:, 0], cloud[:, up], c=cloud[:, 2], s=1 if plan else 2, linewidths=0, label="map, by height")
         if truth is not None:
             axes.plot(truth[:, 0], truth[:, up], color="0.65", linewidth=5, label="true path")
         axes.plot(path[:, 0], path[:, up], color="crimson", linewidth=1.5, label="estimated path")

@@ -112,9 +112,8 @@ class RunFolder:
         path = trajectory.T_world_camera[:, :3, 3]
         save_ply(self._folder / "map.ply", cloud)
         title = f"{name}: {len(path)} poses, {len(system.snapshot().keyframes)} keyframes, {len(cloud)} points"
-        z_up = system.z_up
-        metric = system.scale_source is not None
-        draw_overview(self._folder / "overview.png", title, path, cloud, z_up=z_up, metric=metric, truth=truth)
+        file, z_up, metric = self._folder / "overview.png", system.z_up, system.scale_source is not None
+        draw_overview(file, title, path, cloud, z_up=z_up, metric=metric, truth=truth, plan=system.floor_plan())
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         """Write summary.json."""

@@ -9,13 +9,14 @@ from typing import Self
 
 import numpy as np
 
-from ptam_robot.estimate import Estimate, Finding
+from ptam_robot.estimate import Estimate, Finding, FloorPlan
 from ptam_robot.estimation.mount import lever_arm_jacobian
 from ptam_robot.estimation.system import System
-from ptam_robot.geometry.poses import invert, to_tum
+from ptam_robot.geometry.poses import invert, planar_pose, to_tum
 from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.io.recordings.ros.messages import Message
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.live.live_plan import LivePlan
 from ptam_robot.live.ros.adapters import Adapter, message_class
 from ptam_robot.live.ros.inputs import RosInputs
 from ptam_robot.map.tables import Snapshot
@@ -28,6 +29,7 @@ _TRANSFORM = "geometry_msgs/TransformStamped"
 _TF = "tf2_msgs/TFMessage"
 _PATH = "nav_msgs/Path"
 _CLOUD = "sensor_msgs/PointCloud2"
+_GRID = "nav_msgs/OccupancyGrid"
 _STATE = "std_msgs/String"
 # Building the map's messages competes with the tracker, so they are sent at most this often, and the path is thinned.
 _MAP_REFRESH_S = 1.0
@@ -53,6 +55,7 @@ class RosOutputs:
         self._publish = {
             kind: adapter.publisher(kind, f"~/{name}", kind in (_PATH, _CLOUD)) for kind, name in topics.items()
         }
+        self._publish[_GRID] = adapter.publisher(_GRID, "~/grid", True)
         self._publish_warnings = adapter.publisher(_STATE, "~/warnings", True)
         self._warnings: tuple[Finding, ...] | None = None
         try:
@@ -106,14 +109,28 @@ class RosOutputs:
             self._publish[_TF](message_class(_TF)(transforms=[message]))
 
     def _publish_maps(self) -> None:
-        """Publish the path and the points of the camera's segment whenever the map has changed, until closing."""
-        published = None
+        """Publish the path, points and plan of the camera's segment whenever they have changed, until closing."""
+        published, live_plan = None, LivePlan()
         while not self._closing.wait(_MAP_REFRESH_S):
             if self._latest and (world := self._latest[0].snapshot()) is not published:
                 published = world
                 estimate = self._latest[1]
                 self._publish[_PATH](self._path_message(world, estimate.segment, estimate.timestamp))
                 self._publish[_CLOUD](self._cloud_message(world.cloud(estimate.segment), estimate.timestamp))
+            if self._latest and (plan := live_plan.renewed(self._latest[0], self._latest[1].segment)):
+                self._publish[_GRID](self._grid_message(plan, self._latest[1].timestamp))
+
+    def _grid_message(self, plan: FloorPlan, timestamp: float) -> Message:
+        message = self._stamped(_GRID, timestamp)
+        info = message.info
+        info.map_load_time, info.resolution, (info.height, info.width) = (
+            message.header.stamp,
+            plan.resolution_m,
+            plan.cells.shape,
+        )
+        _set_pose(info.origin.position, info.origin.orientation, planar_pose(*plan.origin, 0.0))
+        message.data = array.array("b", plan.cells.tobytes())
+        return message
 
     def _path_message(self, world: Snapshot, segment: int, timestamp: float) -> Message:
         keyframes = np.flatnonzero(world.segment == segment)

@@ -12,11 +12,13 @@ from typing import Any, Self
 import cv2
 import numpy as np
 
-from ptam_robot.estimate import Estimate
+from ptam_robot.estimate import Estimate, FloorPlan
 from ptam_robot.estimation.system import System
 from ptam_robot.geometry.two_view import homogeneous
+from ptam_robot.io.export.grid import grid_image
 from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.live.live_plan import LivePlan
 from ptam_robot.live.viewer import shapes
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.rig import Rig
@@ -32,6 +34,9 @@ _MAX_KEYFRAMES = 400
 _IMAGE_WIDTH_PX = 480
 # The frame rate is averaged over this many frames, so that its figure is steady enough to read.
 _RATE_WINDOW_FRAMES = 30
+# The plan lies just beneath the floor's points, and its free floor is darker than the page.
+_PLAN_DEPTH_M = 0.02
+_FREE_GREY = 215
 _LINE_COLOURS = {"keyframes": (90, 120, 200), "path": (220, 20, 60), "camera": (0, 0, 0), "uncertainty": (240, 140, 0)}
 
 
@@ -58,6 +63,8 @@ class BrowserView:
         self._drawn_world: Snapshot | None = None
         self._drawn_segment = 0
         self._map_drawn_s = 0.0
+        self._plan = LivePlan()
+        self._free_m2: float | None = None
         self._scene_depth = 1.0
         self._point_count = 0
         self._closing = threading.Event()
@@ -84,6 +91,8 @@ class BrowserView:
                 if (latest := self._latest) and self._server.get_clients():
                     system, image, estimate = latest
                     self._draw_map(system, estimate)
+                    if plan := self._plan.renewed(system, self._drawn_segment):
+                        self._draw_plan(plan)
                     if latest is not drawn:
                         drawn = latest
                         self._draw_frame(system, image, estimate)
@@ -110,6 +119,15 @@ class BrowserView:
         self._draw_lines("keyframes", shapes.frustums(poses[-_MAX_KEYFRAMES:], rig.camera, 0.04 * depth))
         self._draw_lines("path", shapes.polyline(poses[:, :3, 3]), 3)
 
+    def _draw_plan(self, plan: FloorPlan) -> None:
+        """Lay the plan on the floor, with its unknown cells left clear."""
+        grey, known = grid_image(plan)[::-1], plan.cells != FloorPlan.UNKNOWN
+        picture = np.dstack([np.minimum(grey, _FREE_GREY)] * 3 + [np.uint8(255) * known])
+        size = plan.resolution_m * np.array(grey.shape[::-1])
+        centre = (*(plan.origin + size / 2), -_PLAN_DEPTH_M)
+        self._server.scene.add_image("/plan", picture, *size.tolist(), format="png", position=centre)
+        self._free_m2 = (plan.cells == FloorPlan.FREE).sum() * plan.resolution_m**2
+
     def _draw_frame(self, system: System, image: Array, estimate: Estimate) -> None:
         """Show the status and the image and, if the frame has a pose, the camera and the filter's uncertainty."""
         rig, pose = system.refined_rig(), estimate.T_world_camera
@@ -133,6 +151,7 @@ class BrowserView:
         return (
             f"**{estimate.state}** {estimate.reason}\n\n{rate:.0f} frames a second, {estimate.track_ms:.1f} ms each\n\n"
             f"{estimate.matches} matches, {len(system.snapshot().keyframes)} keyframes, {self._point_count} points\n\n"
+            + ("" if self._free_m2 is None else f"{self._free_m2:.1f} m² of free floor\n\n")
             + (f"in metres, from {source}, to within {sigma:.1%}" if source and sigma else "scale unknown")
             + "".join(f"\n\n**Warning** ({finding.kind}): {finding.message}" for finding in system.findings.all)
         )
