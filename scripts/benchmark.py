@@ -7,7 +7,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
-from scripts.benchmarks import accuracy, long_runs, robustness, speed, stages
+from scripts.benchmarks import accuracy, long_runs, plans, robustness, speed, stages
 
 PERFORMANCE = ("speed", "stages", "robustness", "hour", "live")
 
@@ -19,6 +19,7 @@ def main() -> None:
         "loop": lambda: accuracy.simulated("loop"),
         "hazards": lambda: accuracy.simulated("hazards", sensors="camera,odometry"),
         "office": lambda: accuracy.simulated("office"),
+        "plans": plans.plans,
         "variants": lambda: accuracy.variants(data, ["kitti_00", "kitti_09", "euroc_mh01"], accuracy.VARIANTS),
         "filter": lambda: accuracy.accuracy(data, accuracy.FILTER_CASES),
         "filter-demo": lambda: accuracy.simulated("room", *accuracy.FILTER),

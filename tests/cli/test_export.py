@@ -6,9 +6,14 @@ import pytest
 import yaml
 
 from ptam_robot.experiments.simulation.scenes import distance_to_boxes
+from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import from_tum
 from ptam_robot.io.trajectory_file import write_trajectory
-from tests.support import assert_refused, command
+from tests.support import SMALL, assert_refused, command, frames_of, run_slam
+
+needs_open3d = pytest.mark.skipif(
+    not {"PTAM_ROBOT_OPEN3D", "PTAM_ROBOT_ALL"} & set(os.environ), reason="needs Open3D: set PTAM_ROBOT_OPEN3D=1"
+)
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +47,7 @@ def test_trajectories(run, mapped, tmp_path):
 
 
 def test_the_grid_is_where_the_room_is_as_a_map_server_reads_it(room, run, tmp_path):
-    assert "Blank walls" in exported(run, tmp_path / "floor.yaml").stderr
+    assert "Glass" in exported(run, tmp_path / "floor.yaml").stderr
     about = yaml.safe_load((tmp_path / "floor.yaml").read_text())
     assert (tmp_path / about["image"]).read_bytes().startswith(b"P5") and about["negate"] == 0
     occupancy = (255 - cv2.imread(str(tmp_path / about["image"]), 0)[::-1]) / 255
@@ -57,9 +62,7 @@ def test_the_grid_is_where_the_room_is_as_a_map_server_reads_it(room, run, tmp_p
     assert np.linalg.norm(free - [1.5, 0], axis=1).min() < 0.05 and 0.1 < len(free) / occupancy.size < 0.9
 
 
-@pytest.mark.skipif(
-    not {"PTAM_ROBOT_OPEN3D", "PTAM_ROBOT_ALL"} & set(os.environ), reason="needs Open3D: set PTAM_ROBOT_OPEN3D=1"
-)
+@needs_open3d
 @pytest.mark.parametrize("name", ["cloud.ply", "cloud.pcd"])
 def test_clouds_lose_their_outliers(mapped, run, tmp_path, name):
     import open3d
@@ -69,7 +72,24 @@ def test_clouds_lose_their_outliers(mapped, run, tmp_path, name):
     assert 0.9 * len(cloud) < len(kept) < len(cloud) and np.abs(cloud - kept[0]).sum(axis=1).min() < 1e-5
 
 
+@needs_open3d
+@pytest.mark.parametrize("sensor", ["depth", "stereo"])
+def test_dense_surfaces_lie_on_the_room(sensor, tmp_path):
+    import open3d
+
+    simulator = Simulator("room", seed=7, camera=SMALL, **{sensor: True})
+    depths = [simulator.depth_image(frame) for frame in range(0, 100, 2)] if sensor == "depth" else None
+    run_slam(simulator.rig, frames_of(simulator, stop=100), depths=depths).slam.save_map(tmp_path / "map.npz")
+    exported(tmp_path, tmp_path / "dense.ply", "--format", "dense")
+    exported(tmp_path, tmp_path / "mesh.obj")
+    cloud = np.asarray(open3d.io.read_point_cloud(str(tmp_path / "dense.ply")).points)
+    assert len(cloud) > 3000 and np.mean(distance_to_boxes(cloud, simulator.boxes) < 0.08) > 0.85
+    assert open3d.io.read_triangle_mesh(str(tmp_path / "mesh.obj")).get_surface_area() > 8
+
+
 def test_bad_requests(run, tmp_path):
+    assert_refused(command("export", run, "--out", tmp_path / "a.obj"), "depth or stereo")
+    assert_refused(command("export", run, "--out", tmp_path / "a.pcd", "--format", "mesh"), ".obj")
     assert_refused(command("export", run, "--out", tmp_path / "a.xyz"), "--format")
     assert_refused(command("export", tmp_path, "--out", tmp_path / "a.pgm"), "map.npz")
     assert_refused(command("export", run, "--out", run / "trajectory.txt"), "--overwrite")

@@ -90,6 +90,13 @@ def test_a_map_of_format_4_still_opens_with_its_depths():
         ("floor_T_camera_centre", lambda poses: poses * np.nan),
         ("floor_pixel_m", lambda sizes: 0 * sizes),
         ("floor_pixel_m", None),
+        ("scan_keyframe", lambda ids: ids + 10**7),
+        ("scan_ranges", lambda ranges: ranges[:, :, 1:]),
+        ("scan_ranges", lambda ranges: ranges * np.nan),
+        ("scan_driven", lambda places: places[1:]),
+        ("scan_sigma_per_m", lambda sigmas: 0 * sigmas),
+        ("scan_detection", lambda chances: chances + 1),
+        ("view_metres", None),
     ],
 )
 def test_a_map_with_a_damaged_floor_is_refused(file, name, spoil):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy.ndimage import grey_closing
 
 from ptam_robot.estimation.floor_plan.level_view import LevelView
 from ptam_robot.estimation.floor_plan.parallax import CELL_PX, Parallax
@@ -32,10 +33,15 @@ _FOOT_SCORE = 3.0
 # Crossing an edge costs up to this much, and half of it at this contrast.
 _CROSSING_SCORE = 3.0
 _CROSSING_CONTRAST = 0.1
-# A tape or a painted line has the same floor on both sides. These rows, as shares of an edge's distance from the
-# horizon, lie beyond such a line. If they are alike, the edge keeps only the last share of its contrast.
-_BEYOND_LINE_SHARES = (0.2, 0.35)
-_LINE_SHARE = 0.4
+# A tape or a painted line has the same floor on both sides, and looks narrower than something of the first height.
+# Its edges keep only this share of their contrast, at the rows where a skirting board would look clearly wider.
+_LINE_HEIGHTS_M = (0.03, 0.04)
+_MIN_SKIRTING_M = 0.06
+_LINE_SHARE = 0.05
+_MAX_LINE_HEIGHTS = 0.3
+# A gap of fewer columns than this may be something of the floor's colour, whose top is the first edge to show.
+_MIN_GAP_COLUMNS = 25
+_MIN_GAP_ROWS = 5
 # A shiny floor shows the top of a skirting board as far below its foot, with at most this share of its contrast. The
 # board is no higher than this, in camera heights.
 _MAX_GLOSS = 0.6
@@ -73,7 +79,8 @@ def find_boundary(view: LevelView, parallax: Parallax | None) -> Boundary:
     steps = np.abs(signed) * usable
     near = slice(len(steps) // 2, None)
     texture = float(np.median(steps[near][usable[near]])) if usable[near].any() else 0.0
-    contrast = np.maximum(steps - _TEXTURE_RATIO * texture - _MIN_CONTRAST, 0) * _lasting_share(brightness, steps)
+    contrast = np.maximum(steps - _TEXTURE_RATIO * texture - _MIN_CONTRAST, 0)
+    contrast *= _lasting_share(brightness, steps, view.camera.height_m)
 
     is_peak = (steps >= np.roll(steps, 1, axis=0)) & (steps > np.roll(steps, -1, axis=0))
     passing = _BLANK_ROW_SCORE * usable - _CROSSING_SCORE * is_peak * contrast**2 / (
@@ -93,6 +100,7 @@ def find_boundary(view: LevelView, parallax: Parallax | None) -> Boundary:
     before, at, after = (steps[np.clip(last + k, 0, len(steps) - 1), columns] for k in (-1, 0, 1))
     offset = np.clip((before - after) / np.minimum(2 * (before - 2 * at + after), -1e-6), -1, 1)
     is_foot = contrast[last, columns] > _MIN_FOOT_CONTRAST
+    is_foot &= grey_closing(last, _MIN_GAP_COLUMNS) - last < _MIN_GAP_ROWS
     # Without an edge, the boundary only follows its neighbours, so the floor ends where it was last confirmed.
     confirmed = cv2.dilate((moved[horizon:] > 0).astype(np.uint8), np.ones((1, 3), np.uint8)) > 0
     confirmed &= np.arange(len(steps))[:, None] >= last
@@ -113,18 +121,20 @@ def _brightness(view: LevelView) -> Array:
     return np.log(_in_columns(smooth.astype(np.float32)) + _DARK_GREY)
 
 
-def _lasting_share(brightness: Array, steps: Array) -> Array:
-    """Return how much of each step is left between the rows well before it and those well beyond it."""
+def _lasting_share(brightness: Array, steps: Array, height_m: float) -> Array:
+    """Return how much of each step lasts beyond the width of a line."""
     rows, sums = np.arange(len(brightness)), np.cumsum(brightness, axis=0)
 
-    def mean(first: float, second: float) -> Array:
-        start = np.minimum((rows * first).astype(int), len(rows) - 2)
-        end = np.clip((rows * second).astype(int), start + 1, len(rows) - 1)
+    def mean(first: float, second: float, shift: int) -> Array:
+        start = np.clip((rows * first).astype(int) + shift, 0, len(rows) - 2)
+        end = np.clip((rows * second).astype(int) + shift, start + 1, len(rows) - 1)
         return (sums[end] - sums[start]) / (end - start).astype(np.float32)[:, None]
 
-    inner, outer = _BEYOND_LINE_SHARES
-    lasting = np.abs(mean(1 - outer, 1 - inner) - mean(1 + inner, 1 + outer))
-    return np.minimum(_LINE_SHARE + lasting / (steps + 1e-6), 1)
+    inner, outer = np.array(_LINE_HEIGHTS_M) / max(height_m, _LINE_HEIGHTS_M[1] / _MAX_LINE_HEIGHTS)
+    lasting = np.abs(mean(1 - outer, 1 - inner, -2) - mean(1 + inner, 1 + outer, 1))
+    share = np.minimum(_LINE_SHARE + (lasting / (steps + 1e-6)) ** 2, 1)
+    share[(_MIN_SKIRTING_M / height_m - outer) * rows < _EDGE_ROWS] = 1
+    return share
 
 
 def _parallax_scores(parallax: Parallax, shape: tuple[int, ...]) -> Array:

@@ -31,6 +31,11 @@ _MARGIN_SIGMAS = 1.5
 _MARGIN_CELLS = 1.2
 # The robot is at least this many cells wide to each side of its path.
 _DRIVEN_CELLS = 2.5
+# A foot is moving if one of so many scans before saw it nearer, by a distance in this range plus these deviations.
+_RECENT_SCANS = 3
+_MIN_RECEDED_CELLS = 2.0
+_MAX_RECEDED_CELLS = 9.0
+_RECEDED_SIGMAS = 3.0
 _FIRST_RAISED, _FIRST_HEIGHT = RAISED.start, HEIGHT.start
 
 
@@ -141,6 +146,18 @@ def _first_obstacle(sensor: _Sensor, odds: _Odds, column: int, limit: float) -> 
     return np.inf
 
 
+@inner
+def _has_receded(sensor: _Sensor, odds: _Odds, column: int, foot: float, number: int) -> bool:
+    """Return whether the last scans saw this foot clearly nearer, as they do someone who walks ahead of the robot."""
+    ahead = foot - _MIN_RECEDED_CELLS - _RECEDED_SIGMAS * sensor.sigma_per_cell * foot**2
+    while ahead > foot - _MAX_RECEDED_CELLS:
+        x, y = _in_grid(sensor, ahead * _tangent(sensor, column), ahead)
+        if _is_inside(odds.voter, x, y) and max(number - _RECENT_SCANS, 1) <= odds.voter[int(y), int(x)] < number:
+            return True
+        ahead -= 0.5
+    return False
+
+
 @kernel
 def _drop_hidden(sensor: _Sensor, ranges: Matrix, odds: _Odds) -> None:
     """Drop the columns that have an obstacle too near to show its foot, since they took its face for the floor."""
@@ -197,6 +214,8 @@ def _add_obstacles(sensor: _Sensor, ranges: Matrix, number: int, odds: _Odds) ->
             height = 0.0 if row == FOOT else ranges[row - _FIRST_RAISED + _FIRST_HEIGHT, column]
             x, y = _in_grid(sensor, ahead * _tangent(sensor, column), ahead)
             if not (0 < ahead < sensor.reach and height < sensor.top and _is_inside(floor, x, y)):
+                continue
+            if row == FOOT and _has_receded(sensor, odds, column, ahead, number):
                 continue
             i, j = int(x), int(y)
             if marks[j, i] != mark and row == FOOT:

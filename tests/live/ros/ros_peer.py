@@ -7,7 +7,7 @@ import time
 import cv2
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
-from nav_msgs.msg import Odometry, Path
+from nav_msgs.msg import OccupancyGrid, Odometry, Path
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu, PointCloud2
 from std_msgs.msg import String
 
@@ -85,7 +85,15 @@ for frame in range(len(data["images"])):  # in step with the node, so that a bus
     wait(2, lambda: "state" in heard)
     wait(0.03)
 wait(20, lambda: len(heard) == 6)
-wait(1.5)
+wait(2.5)
+# This subscribes only now, when nothing changes any more, so the grid comes only if it is latched.
+if first:
+    rospy.Subscriber("/ptam_robot/grid", OccupancyGrid, lambda message: heard.update(grid=message))
+else:
+    latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    node.create_subscription(OccupancyGrid, "/ptam_robot/grid", lambda message: heard.update(grid=message), latched)
+wait(20, lambda: "grid" in heard)
+info = heard["grid"].info
 pose, link, cloud = heard["pose"].pose, heard["map_to_odom"], heard["points"]
 result = {
     "state": heard["state"].data,
@@ -94,6 +102,8 @@ result = {
     "covariance": list(pose.covariance),
     "link": vector(link.transform.translation) + vector(link.transform.rotation),
     "frames": [link.header.frame_id, link.child_frame_id],
+    "grid": np.reshape(heard["grid"].data, (info.height, info.width)).tolist(),
+    "grid_place": [heard["grid"].header.frame_id, info.resolution, *vector(info.origin.position)[:2]],
     "path": len(heard["path"].poses),
     "cloud": np.frombuffer(bytes(cloud.data), "<f4").reshape(cloud.width, 3).tolist(),
 }

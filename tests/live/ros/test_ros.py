@@ -17,6 +17,8 @@ from ptam_robot.experiments.simulation.scenes import distance_to_boxes
 from ptam_robot.geometry.poses import from_tum, planar_pose
 from tests.io.recordings.test_depth_files import metres, played
 from tests.io.recordings.test_imu_files import opened
+from ptam_robot import FloorPlan
+from scripts.benchmarks.plans import score_plan
 from tests.support import COMMAND, free_port, lacking, started, summary_of, until
 
 DEBIAN = Path("/usr/lib/python3/dist-packages")
@@ -95,6 +97,10 @@ def test_the_node_tracks_and_publishes(ros, small_room, tmp_path):
     ) == pytest.approx(pose, abs=1e-3)
     assert np.linalg.eigvalsh(np.reshape(heard["covariance"], (6, 6))).min() > 0
     assert np.median(distance_to_boxes(np.array(heard["cloud"]), small_room.boxes)) < 0.03
+    frame, resolution_m, *origin = heard["grid_place"]
+    plan = FloorPlan(cells=np.array(heard["grid"]), origin=origin, resolution_m=resolution_m)
+    score = score_plan(plan, small_room.boxes, np.linspace([2.5, 0], [3, 0]), near_m=0.3)
+    assert frame == "map" and score.floor_free > 0.9 and score.unsafe_cells <= 3 and FloorPlan.OCCUPIED in plan.cells
     assert "not mounted as the rig says" in {w["kind"]: w["message"] for w in heard["warnings"]}["mount"]
     assert summary_of(tmp_path / "run")["sensors"] == ["camera", "odometry", "gyro"]
 

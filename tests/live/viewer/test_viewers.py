@@ -33,6 +33,7 @@ def test_the_page_shows_matches_map_and_ellipsoids(room, drive, page, tmp_path):
         page.goto(view.url)
         page.get_by_text("frames a second").wait_for()
         assert "tracking" in page.inner_text("body") and "in metres" in page.inner_text("body")
+        page.get_by_text("of free floor").wait_for()
         assert "Warning (wheels): the wheels slip: check them" in page.inner_text("body")
         until(lambda: (shot := screenshot()).any() and min(pixels_near(shot, c) for c in (GREEN, ORANGE, PURPLE)) > 100)
     assert all(url.startswith((view.url, "data:", "blob:")) for url in page.requests)
