@@ -77,7 +77,10 @@ def test_a_table_top_is_an_obstacle_only_for_a_robot_that_is_as_tall(sensor):
 
 
 def test_a_line_and_a_mat_on_the_floor_are_no_obstacles():
-    line, mat = box(0, 0.5, 0, 5, 0.54, 0.001, texture=-1, shade=2), box(2, -0.9, 0, 3.2, 0, 0.001, texture=0, shade=0.4)
+    line, mat = (
+        box(0, 0.5, 0, 5, 0.54, 0.001, texture=-1, shade=2),
+        box(2, -0.9, 0, 3.2, 0, 0.001, texture=0, shade=0.4),
+    )
     plan = driven(hall(line, mat)).slam.floor_plan()
     assert (area(plan, 2, -1, 4, 1) == FREE).mean() > 0.95
 
@@ -106,7 +109,10 @@ def test_a_blank_image_frees_nothing(small_room, grey):
 
 @pytest.mark.parametrize("rpy_deg", [(0, 0, 0), (180, 10, 0), (5, 35, 90), (90, 10, 0), (0, -50, 0), (0, 90, 0)])
 def test_a_level_view_has_the_floor_at_its_range_however_the_camera_is_mounted(rpy_deg):
-    floor, pyramid = Floor(Mount((0, 0, 0.3), rpy_deg).T_robot_camera), PyramidBuilder(SMALL).build(np.zeros((240, 320)))
+    floor, pyramid = (
+        Floor(Mount((0, 0, 0.3), rpy_deg).T_robot_camera),
+        PyramidBuilder(SMALL).build(np.zeros((240, 320))),
+    )
     camera = LevelCamera.of(pyramid, floor)
     assert (camera is None) == (abs(rpy_deg[1]) > 45)
     if camera:

@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 from scipy.ndimage import grey_closing
 
-from ptam_robot.estimation.floor_plan.level_view import LevelView
+from ptam_robot.estimation.floor_plan.level_view import WIDTH_PX, LevelView
 from ptam_robot.estimation.floor_plan.parallax import CELL_PX, Parallax
 from ptam_robot.kernels.arrays import Array, FloatImage, Image, Indices, Matrix
 from ptam_robot.kernels.compiled import kernel
@@ -24,15 +24,22 @@ _NEAR_MEDIAN_PX = 9
 _NEAR_TANGENT = 0.3
 # This is added to the grey levels before their logarithm is taken, so that noise in the dark is no contrast.
 _DARK_GREY = 16
-# The floor's own texture has up to so many times its median contrast, and any image has this much.
+# The floor's own texture has up to so many times its median contrast, and any image has steps of this much.
 _TEXTURE_RATIO = 2.5
-_MIN_CONTRAST = 0.008
+_MIN_STEP_GREY = 1.0
 # An edge of this contrast is as likely on the floor as at its end. The score grows with the logarithm of the contrast.
 _FOOT_CONTRAST = 0.05
 _FOOT_SCORE = 3.0
 # Crossing an edge costs up to this much, and half of it at this contrast.
 _CROSSING_SCORE = 3.0
 _CROSSING_CONTRAST = 0.1
+# An edge is a pattern on the floor if this many cells move with the floor in a window that begins just beyond it.
+_PATTERN_CELLS = 2.5
+_PATTERN_WINDOW = (15, 7)
+_PATTERN_GAP_ROWS = 3
+# No edge is a foot unless it is clearer than this percentile of such a pattern, if so many pixels have shown one.
+_PATTERN_PERCENTILE = 97
+_MIN_PATTERN_PIXELS = 1000
 # A tape or a painted line has the same floor on both sides, and looks narrower than something of the first height.
 # Its edges keep only this share of their contrast, at the rows where a skirting board would look clearly wider.
 _LINE_HEIGHTS_M = (0.03, 0.04)
@@ -66,10 +73,11 @@ class Boundary(NamedTuple):
     first_row: Array
     last_row: Array
     is_foot: Array  # whether it ends at an edge
+    pattern: float  # the contrast that the floor's own pattern reaches, as far as that is known
 
 
-def find_boundary(view: LevelView, parallax: Parallax | None) -> Boundary:
-    """Return the end of the floor. Without `parallax`, it is the first clear edge."""
+def find_boundary(view: LevelView, parallax: Parallax | None, pattern: float = 0.0) -> Boundary:
+    """Return the end of the floor. Without `parallax`, it is the first edge that is clearer than the `pattern`."""
     horizon = view.camera.horizon
     usable = _in_columns(view.usable[horizon:]) == 255
     usable[-2:] = False
@@ -79,15 +87,20 @@ def find_boundary(view: LevelView, parallax: Parallax | None) -> Boundary:
     steps = np.abs(signed) * usable
     near = slice(len(steps) // 2, None)
     texture = float(np.median(steps[near][usable[near]])) if usable[near].any() else 0.0
-    contrast = np.maximum(steps - _TEXTURE_RATIO * texture - _MIN_CONTRAST, 0)
+    moved = _parallax_scores(parallax, view.grey.shape)[horizon:] if parallax else np.zeros_like(steps)
+    confirmed_beyond = _confirmed_beyond(moved)
+    if parallax:
+        on_floor = steps[confirmed_beyond == 1]
+        pattern = float(np.percentile(on_floor, _PATTERN_PERCENTILE)) if len(on_floor) > _MIN_PATTERN_PIXELS else 0.0
+    own = max(_TEXTURE_RATIO * texture, 0.0 if parallax else pattern) + _MIN_STEP_GREY * np.exp(-brightness)
+    contrast = np.maximum(steps - own, 0) * (1 - confirmed_beyond)
     contrast *= _lasting_share(brightness, steps, view.camera.height_m)
 
     is_peak = (steps >= np.roll(steps, 1, axis=0)) & (steps > np.roll(steps, -1, axis=0))
     passing = _BLANK_ROW_SCORE * usable - _CROSSING_SCORE * is_peak * contrast**2 / (
         contrast**2 + _CROSSING_CONTRAST**2
     )
-    moved = _parallax_scores(parallax, view.grey.shape) if parallax else np.zeros((len(view.grey), COLUMNS))
-    passing += moved[horizon:]
+    passing += moved
     mirrored = _mirrored(np.copysign(contrast, signed).astype(np.float32), is_peak.astype(np.uint8))
     scores = _FOOT_SCORE * (np.log1p(contrast / _FOOT_CONTRAST) + np.log1p(mirrored / _FOOT_CONTRAST))
     scores[:-_EDGE_ROWS] += np.cumsum(passing[::-1], axis=0)[::-1][_EDGE_ROWS:]
@@ -99,13 +112,13 @@ def find_boundary(view: LevelView, parallax: Parallax | None) -> Boundary:
 
     before, at, after = (steps[np.clip(last + k, 0, len(steps) - 1), columns] for k in (-1, 0, 1))
     offset = np.clip((before - after) / np.minimum(2 * (before - 2 * at + after), -1e-6), -1, 1)
-    is_foot = contrast[last, columns] > _MIN_FOOT_CONTRAST
+    is_foot = (contrast[last, columns] > _MIN_FOOT_CONTRAST) & (at > pattern)
     is_foot &= grey_closing(last, _MIN_GAP_COLUMNS) - last < _MIN_GAP_ROWS
     # Without an edge, the boundary only follows its neighbours, so the floor ends where it was last confirmed.
-    confirmed = cv2.dilate((moved[horizon:] > 0).astype(np.uint8), np.ones((1, 3), np.uint8)) > 0
+    confirmed = cv2.dilate((moved > 0).astype(np.uint8), np.ones((1, 3), np.uint8)) > 0
     confirmed &= np.arange(len(steps))[:, None] >= last
     end = np.where(is_foot, last + offset, np.where(confirmed.any(axis=0), confirmed.argmax(axis=0), first))
-    return Boundary(horizon + first, horizon + np.minimum(end, first), is_foot)
+    return Boundary(horizon + first, horizon + np.minimum(end, first), is_foot, pattern)
 
 
 def _in_columns(image: Array) -> Array:
@@ -135,6 +148,15 @@ def _lasting_share(brightness: Array, steps: Array, height_m: float) -> Array:
     share = np.minimum(_LINE_SHARE + (lasting / (steps + 1e-6)) ** 2, 1)
     share[(_MIN_SKIRTING_M / height_m - outer) * rows < _EDGE_ROWS] = 1
     return share
+
+
+def _confirmed_beyond(moved: Array) -> Array:
+    """Return for each pixel how surely the floor goes on beyond it, from zero to one."""
+    rows, columns = _PATTERN_WINDOW
+    total = cv2.boxFilter(moved, -1, (columns, rows), anchor=(columns // 2, rows - 1), normalize=False)
+    cells = np.roll(total, _PATTERN_GAP_ROWS, axis=0) / (_FLOOR_CELL_SCORE * (CELL_PX + 1) * COLUMNS / WIDTH_PX)
+    cells[:_PATTERN_GAP_ROWS] = 0
+    return (cells / _PATTERN_CELLS).clip(0, 1) ** 2
 
 
 def _parallax_scores(parallax: Parallax, shape: tuple[int, ...]) -> Array:

@@ -82,6 +82,7 @@ class Surveyor:
         # These belong to the surveyor's thread.
         self._depth_source = DepthSource(rig.stereo)
         self._views: deque[tuple[RelativePose, LevelView]] = deque(maxlen=_KEPT_VIEWS)
+        self._pattern = 0.0
         self._count = 0
 
     def add(self, frame: Frame, estimate: Estimate) -> None:
@@ -155,7 +156,8 @@ class Surveyor:
         points = proven_points(world, pose, camera.height_m)
         if parallax:
             points = np.vstack([points, raised_edges(camera, parallax)])
-        ranges = ranges_from_image(camera, find_boundary(view, parallax), points)
+        boundary = find_boundary(view, parallax, self._pattern)
+        ranges, self._pattern = ranges_from_image(camera, boundary, points), boundary.pattern
         scan = Scan(
             pose,
             stored(ranges_with_depth(view, ranges, depth) if depth else ranges),

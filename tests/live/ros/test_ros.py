@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ptam_robot import FloorPlan
 from ptam_robot.experiments.simulation.scenes import distance_to_boxes
 from ptam_robot.geometry.poses import from_tum, planar_pose
+from scripts.benchmarks.plans import score_plan
 from tests.io.recordings.test_depth_files import metres, played
 from tests.io.recordings.test_imu_files import opened
-from ptam_robot import FloorPlan
-from scripts.benchmarks.plans import score_plan
 from tests.support import COMMAND, free_port, lacking, started, summary_of, until
 
 DEBIAN = Path("/usr/lib/python3/dist-packages")
