@@ -16,7 +16,6 @@ from ptam_robot.estimation.floor_odometry.plain_view import is_plain, resolves_f
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.refinement.focal_by_turns import FocalByTurns
 from ptam_robot.estimation.refinement.priors import CalibrationPriors
-from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.geometry.manhattan import Axes, find_axes, quarter_wrapped
 from ptam_robot.geometry.poses import log, make_pose, planar_pose
 from ptam_robot.kernels.arrays import Array
@@ -78,7 +77,6 @@ class BuildingHeadings:
         self._directions: list[_Direction] = []
         self._errors: list[float] = []  # of the latest headings, in deviations
         self._rested_at = 0
-        self._reckoning: DeadReckoning | None = None  # at the last keyframe
 
     def add_keyframe(self, keyframe: int, frame: Frame) -> bool:
         """Take a new keyframe, and return whether it calls for an adjustment of the whole map."""
@@ -86,7 +84,7 @@ class BuildingHeadings:
         if not resolves_floor(calibration):
             return False
         estimated_lever_arm = frame.dead_reckoning.lever_arm_m is not None
-        self._add_drift(keyframe, frame.dead_reckoning, estimated_lever_arm)
+        self._add_drift(keyframe, estimated_lever_arm)
         if not is_plain(frame.pyramid, was_plain=True):
             return False
         if sighting := self._sight(keyframe, line_segments(frame.pyramid), frame.dead_reckoning.turn_rate):
@@ -104,7 +102,7 @@ class BuildingHeadings:
         self._errors, self._rested_at = [], keyframe + _RESTING_KEYFRAMES
         return True
 
-    def _add_drift(self, keyframe: int, reckoning: DeadReckoning, estimated_lever_arm: bool) -> None:
+    def _add_drift(self, keyframe: int, estimated_lever_arm: bool) -> None:
         floor = self._draft.calibrated.floor
         assert floor is not None
         step = log(self._draft.relative_pose(max(keyframe - 1, 0), keyframe))
@@ -112,10 +110,6 @@ class BuildingHeadings:
         share = _DRIFT_TURN_SHARE + _GATE_SIGMAS * LEVER_ARM_TURN_SHARE * estimated_lever_arm
         limit_rad = _MAX_DRIFT_RAD * (1 + estimated_lever_arm)
         drift_rad = share * turn + _DRIFT_RAD_PER_HEIGHT * travel / floor.height_m
-        links, before, self._reckoning = self._draft.links, self._reckoning, reckoning
-        if before and links.dead_reckoned[links.b == keyframe].any():
-            # The wheels alone can turn further wrong than the images do.
-            drift_rad = max(drift_rad, _GATE_SIGMAS * reckoning.since(before).turn_sigma)
         for direction in self._directions:
             direction.drift_rad = min(direction.drift_rad + drift_rad, limit_rad)
 
