@@ -82,7 +82,7 @@ class System:
         )
         context = Context(rig, self._shared, self._log, self.odometer, realtime, localize_only, self.findings)
         self.frontend = frontend(context, checked_settings)
-        self._surveyor = Surveyor(rig, self._log, map.survey if map else Survey(), realtime)
+        self._surveyor = Surveyor(rig, self._log, map.survey if map else Survey(), realtime, len(world.keyframes))
         self._localize_only = localize_only
         self._timestamp = -math.inf
         self._closed = False

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from ptam_robot.kernels.arrays import Array, FloatImage, Matrix, Vector
@@ -20,6 +21,9 @@ _FREE_ODDS = -0.7
 _RAISED_ODDS = 1.0
 _DRIVEN_ODDS = -4.0
 _MAX_ODDS = 8.0
+_MAX_RAISED_ODDS = 4.0
+# An edge above the floor shows only here and there, so sight lines do not pass through gaps of fewer cells than this.
+_MIN_GAP_CELLS = 5
 # No single scan makes a cell occupied or free.
 _OCCUPIED_ODDS = 1.6
 _RAISED_OCCUPIED_ODDS = 2.1
@@ -87,10 +91,11 @@ def classify(
         _add_free(sensor, ranges, first)
         _add_obstacles(sensor, ranges, number, first)
         _add_path(sensor, (scan.driven / cell_m).ravel(), first)
+    closed = first._replace(raised=cv2.dilate(first.raised, np.ones((_MIN_GAP_CELLS,) * 2, np.uint8)))
     # A scan that has missed an obstacle must not free what lies behind it, so the sight lines are drawn once more.
     for sensor, (scan, _, _) in zip(sensors, scans, strict=True):
         ranges = scan.ranges.astype(float) / cell_m
-        _stop_at_obstacles(sensor, ranges, first)
+        _stop_at_obstacles(sensor, ranges, closed)
         _add_free(sensor, ranges, second)
         _add_path(sensor, (scan.driven / cell_m).ravel(), second)
     occupied = (first.floor > _OCCUPIED_ODDS) | (first.raised > _RAISED_OCCUPIED_ODDS)
@@ -222,7 +227,7 @@ def _add_obstacles(sensor: _Sensor, ranges: Matrix, number: int, odds: _Odds) ->
                 floor[j, i] = min(floor[j, i] + _FOOT_ODDS * _weight(sensor, ahead), _MAX_ODDS)
             elif marks[j, i] != mark:
                 raised[j, i], heights[j, i] = (
-                    min(raised[j, i] + _RAISED_ODDS * _weight(sensor, ahead), _MAX_ODDS),
+                    min(raised[j, i] + _RAISED_ODDS * _weight(sensor, ahead), _MAX_RAISED_ODDS),
                     height,
                 )
             marks[j, i] = mark

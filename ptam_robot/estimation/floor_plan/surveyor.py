@@ -42,6 +42,7 @@ _UNMOUNTED_HEIGHT_M = 0.4
 _BASELINE_HEIGHTS = 0.6
 _MAX_PARALLAX_TURN_RAD = np.radians(25)
 _KEPT_VIEWS = 4
+_RECENT_KEYFRAMES = 5
 # Of the views within this distance and angle of a new one, only so many stay. That keeps the memory to the area.
 _SAME_PLACE_HEIGHTS = 0.6
 _SAME_HEADING_RAD = np.radians(15)
@@ -49,7 +50,7 @@ _SCANS_A_PLACE = 4
 _DEPTH_VIEWS_A_PLACE = 1
 _SCANS_A_DEPTH_VIEW = 3
 # These are the chances that a scan shows an obstacle above the floor, by parallax and by depth.
-_PARALLAX_DETECTION = 0.2
+_PARALLAX_DETECTION = 0.3
 _DEPTH_DETECTION = 0.6
 # The robot has driven straight from one scan to the next, unless they are further apart than this.
 _MAX_DRIVEN_HEIGHTS = 3.0
@@ -68,7 +69,7 @@ class _Chosen(NamedTuple):
 class Surveyor:
     """Keeps one map's `survey`, which any thread may read. It changes neither the map nor a pose."""
 
-    def __init__(self, rig: Rig, frame_log: FrameLog, survey: Survey, realtime: bool) -> None:
+    def __init__(self, rig: Rig, frame_log: FrameLog, survey: Survey, realtime: bool, saved_keyframes: int = 0) -> None:
         self.survey = survey
         self._log = frame_log
         self._realtime = realtime
@@ -82,6 +83,7 @@ class Surveyor:
         # These belong to the surveyor's thread.
         self._depth_source = DepthSource(rig.stereo)
         self._views: deque[tuple[RelativePose, LevelView]] = deque(maxlen=_KEPT_VIEWS)
+        self._saved_keyframes = saved_keyframes
         self._pattern = 0.0
         self._count = 0
 
@@ -153,7 +155,9 @@ class Surveyor:
         camera, R_level_camera = view.camera, view.camera.R_camera_level.T
         pose = pose._replace(T_camera_keyframe=make_pose(R_level_camera, np.zeros(3)) @ pose.T_camera_keyframe)
         parallax = None if depth else self._parallax(world, view, pose)
-        points = proven_points(world, pose, camera.height_m)
+        # What an older keyframe has seen may have been moved since.
+        is_recent = pose.keyframe >= max(len(world.keyframes) - _RECENT_KEYFRAMES, self._saved_keyframes)
+        points = proven_points(world, pose, camera.height_m) if is_recent else np.zeros((0, 3))
         if parallax:
             points = np.vstack([points, raised_edges(camera, parallax)])
         boundary = find_boundary(view, parallax, self._pattern)
@@ -204,5 +208,7 @@ def _with_newest(world: Snapshot, views: Sequence[_View], new: _View, limit: int
     same = np.linalg.norm(T_view_new[:, :3, 3], axis=1) < _SAME_PLACE_HEIGHTS * _height_m(world.calibrated.floor)
     same &= T_view_new[:, 2, 2] > np.cos(_SAME_HEADING_RAD)
     rivals = np.flatnonzero(same & (world.segment[keyframes] == world.segment[new.pose.keyframe]))
-    dropped = set(rivals[: max(len(rivals) + 1 - limit, 0)].tolist())
-    return (*(view for index, view in enumerate(views) if index not in dropped), new)
+    kept: list[_View] = list(views)
+    for index in rivals[: max(len(rivals) + 1 - limit, 0)][::-1]:
+        del kept[index]
+    return (*kept, new)

@@ -12,8 +12,10 @@ from ptam_robot.support.errors import InputError
 from ptam_robot.support.extras import needing_extra
 
 # A view shapes the field within this many voxels of its surface, as far away as one of its pixels covers so many.
-_TRUNCATION_VOXELS = 3
+_TRUNCATION_VOXELS = 3.0
 _MAX_PIXEL_VOXELS = 3
+# A surface must have shown in this many views, which leaves out most of someone who walks by.
+_MIN_VIEWS = 2
 
 
 def dense_file(world: Snapshot, views: Sequence[DepthView], voxel_m: float, suffix: str, mesh: bool) -> bytes:
@@ -21,18 +23,24 @@ def dense_file(world: Snapshot, views: Sequence[DepthView], voxel_m: float, suff
     with needing_extra("open3d", "This format, through Open3D,"):
         import open3d
 
-    integration, (height, width) = open3d.pipelines.integration, DEPTH_VIEW_SHAPE
-    volume = integration.ScalableTSDFVolume(
-        voxel_m, _TRUNCATION_VOXELS * voxel_m, integration.TSDFVolumeColorType.RGB8, depth_sampling_stride=1
-    )
+    tensors: Any = open3d.t.geometry
+    types, (height, width) = open3d.core.float32, DEPTH_VIEW_SHAPE
+    field = tensors.VoxelBlockGrid(("tsdf", "weight", "color"), (types,) * 3, (1, 1, 3), voxel_m, 8, 2000)
     for view in views:
-        images = np.dstack([view.grey] * 3), view.metres.astype(np.float32)
-        both = open3d.geometry.RGBDImage.create_from_color_and_depth(
-            *map(open3d.geometry.Image, images), 1.0, _MAX_PIXEL_VOXELS * voxel_m * view.focal_px, False
-        )
-        lens = view.focal_px, view.focal_px, (width - 1) / 2, (height - 1) / 2
-        volume.integrate(both, open3d.camera.PinholeCameraIntrinsic(width, height, *lens), view.pose.pose_in(world))
-    surface: Any = volume.extract_triangle_mesh().compute_vertex_normals() if mesh else volume.extract_point_cloud()
+        depth = tensors.Image(view.metres.astype(np.float32))
+        colour = tensors.Image(np.dstack([view.grey] * 3).astype(np.float32) / 255)
+        K = np.array([[view.focal_px, 0, (width - 1) / 2], [0, view.focal_px, (height - 1) / 2], [0, 0, 1]])
+        reach_m = _MAX_PIXEL_VOXELS * voxel_m * view.focal_px
+        # Open3D refuses a view that has no depth at every fourth pixel.
+        if ((view.metres > 0) & (view.metres < reach_m))[::4, ::4].any():
+            seen = open3d.core.Tensor(K), open3d.core.Tensor(view.pose.pose_in(world)), 1.0, reach_m, _TRUNCATION_VOXELS
+            field.integrate(field.compute_unique_block_coordinates(depth, *seen), depth, colour, *seen)
+    if field.hashmap().size() == 0:
+        surface: Any = open3d.geometry.PointCloud()
+    elif mesh:
+        surface = field.extract_triangle_mesh(_MIN_VIEWS - 0.5).to_legacy().compute_triangle_normals()
+    else:
+        surface = field.extract_point_cloud(_MIN_VIEWS - 0.5).to_legacy()
     if surface.is_empty():
         raise InputError("the depth shows no surface at this resolution; give a coarser --resolution")
     return file_contents(open3d.io.write_triangle_mesh if mesh else open3d.io.write_point_cloud, surface, suffix)

@@ -124,7 +124,7 @@ class BrowserView:
         grey, known = grid_image(plan)[::-1], plan.cells != FloorPlan.UNKNOWN
         picture = np.dstack([np.minimum(grey, _FREE_GREY)] * 3 + [np.uint8(255) * known])
         size = plan.resolution_m * np.array(grey.shape[::-1])
-        centre = (*(plan.origin + size / 2), -_PLAN_DEPTH_M)
+        centre = np.append(plan.origin + size / 2, -_PLAN_DEPTH_M)
         self._server.scene.add_image("/plan", picture, *size.tolist(), format="png", position=centre)
         self._free_m2 = (plan.cells == FloorPlan.FREE).sum() * plan.resolution_m**2
 
