@@ -27,6 +27,8 @@ _DISPARITY_SIGMA_PX = 0.25
 # to pixel, since the matcher fills it in from its surroundings.
 _MIN_DISPARITY_PX = 2.0
 _MIN_GRADIENT_GREY = 1.5
+# The map keeps a depth only if it is known to this share.
+_MAX_KEPT_SIGMA_SHARE = 0.03
 # No view is wider than this tangent to each side.
 _MAX_HALF_WIDTH = 1.0
 
@@ -61,7 +63,8 @@ def depth_view(pose: RelativePose, pyramid: Pyramid, depth: DenseDepth) -> Depth
     rays, level = _pinhole_rays(DEPTH_VIEW_SHAPE, focal_px), pyramid.level_near(focal_px)
     sources = _pixels(pyramid.lens, rays)
     usable = cv2.remap(pyramid._replace(pixels=pyramid.usable).level(0), sources, None, cv2.INTER_NEAREST)
-    metres = np.where(usable > 0, np.nan_to_num(depth.along(rays)), 0).clip(0, np.finfo(np.float16).max)
+    metres = depth.along(rays)
+    metres = np.where((usable > 0) & (depth.sigma_per_m * metres < _MAX_KEPT_SIGMA_SHARE), metres, 0)
     grey = cv2.remap(pyramid.level(level), sources / (1 << level), None, cv2.INTER_LINEAR)
     return DepthView(pose, metres.astype(np.float16), grey, focal_px)
 

@@ -211,4 +211,5 @@ def _with_newest(world: Snapshot, views: Sequence[_View], new: _View, limit: int
     kept: list[_View] = list(views)
     for index in rivals[: max(len(rivals) + 1 - limit, 0)][::-1]:
         del kept[index]
-    return (*kept, new)
+    kept.append(new)
+    return tuple(kept)
