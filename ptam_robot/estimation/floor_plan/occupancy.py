@@ -22,7 +22,12 @@ _RAISED_ODDS = 1.0
 _DRIVEN_ODDS = -4.0
 _MAX_ODDS = 8.0
 _MAX_RAISED_ODDS = 4.0
-# An edge above the floor shows only here and there, so sight lines do not pass through gaps of fewer cells than this.
+# A walker's foot stands for a scan or two. So an obstacle that is at most this many cells long has left, if later scans
+# of this weight have seen the floor in its place. Nothing leaves within the last number of cells of one that stays.
+_MAX_WALKER_CELLS = 4
+_VACATED_WEIGHT = 0.75
+_STAYING_CELLS = 3
+# An edge without a foot shows only here and there, so sight lines do not pass through gaps of fewer cells than this.
 _MIN_GAP_CELLS = 5
 # No single scan makes a cell occupied or free.
 _OCCUPIED_ODDS = 1.6
@@ -72,6 +77,7 @@ class _Odds(NamedTuple):
     raised: FloatImage
     height: FloatImage  # of the obstacle that was last seen above the floor
     voter: FloatImage  # the last scan that saw an obstacle, which has one vote in each cell
+    vacated: FloatImage  # the weight of the scans that have seen the floor since the last foot
 
 
 def reach_m(scan: Scan, cell_m: float) -> float:
@@ -84,14 +90,17 @@ def classify(
 ) -> tuple[Array, Array]:
     """Return which cells are occupied up to the height `top_m`, and which are free. `height_m` is the camera's."""
     sensors = [_sensor(placed, origin, cell_m, height_m, top_m) for placed in scans]
-    first, second = (_Odds(*np.zeros((4, *shape), np.float32)) for _ in range(2))
+    first, second = (_Odds(*np.zeros((len(_Odds._fields), *shape), np.float32)) for _ in range(2))
     for number, (sensor, (scan, _, _)) in enumerate(zip(sensors, scans, strict=True), 1):
         ranges = scan.ranges.astype(float) / cell_m
         _drop_hidden(sensor, ranges, first)
         _add_free(sensor, ranges, first)
         _add_obstacles(sensor, ranges, number, first)
         _add_path(sensor, (scan.driven / cell_m).ravel(), first)
-    closed = first._replace(raised=cv2.dilate(first.raised, np.ones((_MIN_GAP_CELLS,) * 2, np.uint8)))
+    first.floor[_walked_over(first)] = -_MAX_ODDS
+    gap = np.ones((_MIN_GAP_CELLS,) * 2, np.uint8)
+    overhanging = first.raised * (cv2.dilate(first.floor, gap) <= _OCCUPIED_ODDS)
+    closed = first._replace(raised=np.maximum(first.raised, cv2.dilate(overhanging, gap)))
     # A scan that has missed an obstacle must not free what lies behind it, so the sight lines are drawn once more.
     for sensor, (scan, _, _) in zip(sensors, scans, strict=True):
         ranges = scan.ranges.astype(float) / cell_m
@@ -100,6 +109,20 @@ def classify(
         _add_path(sensor, (scan.driven / cell_m).ravel(), second)
     occupied = (first.floor > _OCCUPIED_ODDS) | (first.raised > _RAISED_OCCUPIED_ODDS)
     return occupied, (np.maximum(first.floor, second.floor) < _KNOWN_FREE_ODDS) & ~occupied
+
+
+def _walked_over(odds: _Odds) -> Array:
+    """Return the cells where a foot has been seen only in passing."""
+    occupied, vacated = odds.floor > _OCCUPIED_ODDS, odds.vacated > _VACATED_WEIGHT
+    # Growing the cells by one joins the pieces of a wall.
+    _, labels, boxes, _ = cv2.connectedComponentsWithStats(_grown(occupied, 1))
+    stays = boxes[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].max(axis=1) > _MAX_WALKER_CELLS + 2
+    stays[labels[occupied & ~vacated]] = True
+    return vacated & (odds.voter != 0) & (_grown(occupied & stays[labels], _STAYING_CELLS) == 0)
+
+
+def _grown(cells: Array, by: int) -> Array:
+    return cv2.dilate(cells.astype(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8))
 
 
 def _sensor(placed: PlacedScan, origin: Array, cell_m: float, height_m: float, top_m: float) -> _Sensor:
@@ -190,7 +213,7 @@ def _add_free(sensor: _Sensor, ranges: Matrix, odds: _Odds) -> None:
         end -= _MARGIN_CELLS + _MARGIN_SIGMAS * sensor.sigma_per_cell * end**2
         for neighbour in range(max(column - 1, 0), min(column + 2, COLUMNS)):
             ends[neighbour] = min(ends[neighbour], end)
-    floor, raised = odds.floor, odds.raised
+    floor, raised, vacated = odds.floor, odds.raised, odds.vacated
     left, right = (
         _in_grid(sensor, -sensor.reach * sensor.half_width, sensor.reach),
         _in_grid(sensor, sensor.reach * sensor.half_width, sensor.reach),
@@ -204,6 +227,7 @@ def _add_free(sensor: _Sensor, ranges: Matrix, odds: _Odds) -> None:
             place = ((dx * sensor.sin - dy * sensor.cos) / (ahead * sensor.half_width) + 1) * COLUMNS / 2
             if ahead > 0 and 0 <= place < COLUMNS and ranges[NEAR, int(place)] < ahead < ends[int(place)]:
                 weight = _weight(sensor, ahead)
+                vacated[j, i] += weight
                 floor[j, i] = max(floor[j, i] + _FREE_ODDS * weight, -_MAX_ODDS)
                 if odds.height[j, i] - sensor.height < sensor.half_height * ahead:
                     raised[j, i] = max(raised[j, i] + sensor.miss_odds * weight, 0)
@@ -212,7 +236,7 @@ def _add_free(sensor: _Sensor, ranges: Matrix, odds: _Odds) -> None:
 @kernel
 def _add_obstacles(sensor: _Sensor, ranges: Matrix, number: int, odds: _Odds) -> None:
     """Add the feet that the scan of this `number` has seen, and its obstacles that the robot cannot pass beneath."""
-    floor, raised, heights, marks = odds
+    floor, raised, heights, marks, vacated = odds
     for row in range(FOOT, _FIRST_HEIGHT):
         for column in range(COLUMNS):
             ahead, mark = ranges[row, column], number if row == FOOT else -number
@@ -224,7 +248,7 @@ def _add_obstacles(sensor: _Sensor, ranges: Matrix, number: int, odds: _Odds) ->
                 continue
             i, j = int(x), int(y)
             if marks[j, i] != mark and row == FOOT:
-                floor[j, i] = min(floor[j, i] + _FOOT_ODDS * _weight(sensor, ahead), _MAX_ODDS)
+                floor[j, i], vacated[j, i] = min(floor[j, i] + _FOOT_ODDS * _weight(sensor, ahead), _MAX_ODDS), 0
             elif marks[j, i] != mark:
                 raised[j, i], heights[j, i] = (
                     min(raised[j, i] + _RAISED_ODDS * _weight(sensor, ahead), _MAX_RAISED_ODDS),

@@ -42,6 +42,9 @@ _GATE_SIGMAS = 3
 _DRIFT_TURN_SHARE = 0.025
 _DRIFT_RAD_PER_HEIGHT = 0.001
 _MAX_DRIFT_RAD = np.radians(5)
+# A passer-by or a slipping wheel can turn the map by more than it drifts. So within this distance of where the
+# building's axes were last seen, only that last figure holds.
+_SAME_PLACE_HEIGHTS = 1.0
 # A local adjustment cannot bend what lies behind it. So this many headings in a row that are off to one side by this
 # many deviations call for a global one, but not again within so many keyframes.
 _LASTING_KEYFRAMES = 3
@@ -62,6 +65,7 @@ class _Direction:
     """One set of axes, as its reference keyframe sees it."""
 
     reference: _Sighting
+    latest_keyframe: int
     waiting: list[_Sighting] = field(default_factory=list)  # until it is confirmed
     confirmed: bool = False
     drift_rad: float = 0.0
@@ -138,12 +142,21 @@ class BuildingHeadings:
             if same_world and (reference := self._current(direction.reference)):
                 direction.reference = reference
                 error = abs(self._compare(reference, sighting)[0])
-                if error < _GATE_SIGMAS * sighting.axes.heading_sigma + direction.drift_rad:
-                    direction.drift_rad = min(direction.drift_rad, error)
+                if error < _GATE_SIGMAS * sighting.axes.heading_sigma + self._allowed_rad(direction, sighting.keyframe):
+                    direction.drift_rad, direction.latest_keyframe = min(direction.drift_rad, error), sighting.keyframe
                     self._add(direction, sighting)
                     return
         if sighting.axes.heading_sigma < _MAX_REFERENCE_SIGMA_RAD:
-            self._directions = [*(known for known in self._directions if known.confirmed), _Direction(sighting)]
+            self._directions = [known for known in self._directions if known.confirmed]
+            self._directions.append(_Direction(sighting, sighting.keyframe))
+
+    def _allowed_rad(self, direction: _Direction, keyframe: int) -> float:
+        """Return how far the map's heading at a keyframe may be from a direction that it still sees."""
+        floor = self._draft.calibrated.floor
+        assert floor is not None
+        travel = np.linalg.norm(self._draft.relative_pose(direction.latest_keyframe, keyframe)[:3, 3])
+        same_place = direction.confirmed and travel < _SAME_PLACE_HEIGHTS * floor.height_m
+        return max(direction.drift_rad, _MAX_DRIFT_RAD * same_place)
 
     def _add(self, direction: _Direction, sighting: _Sighting) -> None:
         draft, reference = self._draft, direction.reference
