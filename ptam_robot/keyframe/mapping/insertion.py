@@ -27,6 +27,8 @@ from ptam_robot.vision.thumbnail import make_thumbnail
 NEIGHBOUR_KEYFRAMES = 4
 # The pose is known well by now, so the map's points are searched for only this far from their prediction.
 _SEARCH_PX = 2.0
+# Solving a keyframe's pose again may move it by this share of the near scene's depth.
+_MAX_SLIDE_DEPTHS = 0.05
 # Over a shorter baseline, the ratio of the map's length to another estimator's is mostly noise.
 _MIN_SCALE_BASELINE_DEPTHS = 0.05
 
@@ -44,18 +46,25 @@ def insert_tracked_keyframe(draft: Draft, frame: Frame, relative: RelativePose, 
     The tracker searched for only some of the points, and in an older map. So the pose is solved again, and all the
     points of the nearest `window` keyframes are searched for.
     """
-    pose = solve_pose(draft, matches, relative.pose_in(draft)).T_camera_world
+    tracked = relative.pose_in(draft)
+    pose = solve_pose(draft, matches, tracked).T_camera_world
     rho = near_inverse_depth(predict(frame.pyramid, draft.points, draft.T_keyframe_world, pose, matches.point))
+    pose = _unless_far(pose, tracked, rho)
     nearest = nearest_keyframes(
         draft, neighbouring_keyframes(draft, anchors_of(draft, matches), with_newest=True), pose, rho
     )
     seen, found = find_all(draft, frame.pyramid, pose, points_seen_by(draft, nearest[:window]), _SEARCH_PX)
     fit = solve_pose(draft, found, pose)
-    keyframe = insert_bare_keyframe(draft, frame, fit.T_camera_world, draft.segment[nearest[0]])
+    keyframe = insert_bare_keyframe(draft, frame, _unless_far(fit.T_camera_world, pose, rho), draft.segment[nearest[0]])
     draft.observe(keyframe, fit.inliers)
     _link_to_neighbours(draft, keyframe, nearest[:NEIGHBOUR_KEYFRAMES])
     draft.points.misses[np.setdiff1d(seen.point, fit.inliers.point, assume_unique=True)] += 1
     return keyframe
+
+
+def _unless_far(solved: Array, tracked: Array, rho: float) -> Array:
+    """Return a pose that was solved again, unless it has slid away. The wheels may have held the tracker's in place."""
+    return tracked if np.linalg.norm((solved @ invert(tracked))[:3, 3]) * rho > _MAX_SLIDE_DEPTHS else solved
 
 
 def _link_to_neighbours(draft: Draft, keyframe: int, nearest: Array) -> None:
