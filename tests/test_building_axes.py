@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ptam_robot.estimation.mount import camera_motion
+from ptam_robot.estimation.refinement.building_headings import BuildingHeadings
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Step
 from ptam_robot.experiments.simulation.simulator import Simulator
-from ptam_robot.geometry.poses import invert, log
+from ptam_robot.geometry.poses import invert, log, planar_pose
 from ptam_robot.vision.edges import line_segments
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import frames_of, run_slam, scored
@@ -38,6 +40,23 @@ def test_the_axes_bound_the_heading_and_its_doubt(office, frames):
     sigma, free_sigma = (np.sqrt(run.estimates[-1].covariance[5, 5]) for run in (held, free))
     assert error < min(0.3 * drift, 3 * sigma) and sigma < 0.7 * free_sigma
     assert not held.slam.warnings and scored(office, held).ate_se3 < 0.03
+
+
+@pytest.mark.parametrize("jump_deg", [-3, 2])
+def test_the_axes_still_hold_a_keyframe_whose_heading_has_jumped(office, frames, monkeypatch, jump_deg):
+    add_keyframe, jumped = BuildingHeadings.add_keyframe, []
+
+    def with_jump(headings, keyframe, frame):
+        if frame.timestamp > frames[100][1] and not jumped:
+            T_robot_camera = office.rig.mount.T_robot_camera
+            turn = camera_motion(T_robot_camera, planar_pose(0, 0, np.radians(jump_deg)))
+            headings._draft.T_keyframe_world[keyframe] = turn @ headings._draft.T_keyframe_world[keyframe]
+            jumped.append(keyframe)
+        return add_keyframe(headings, keyframe, frame)
+
+    monkeypatch.setattr(BuildingHeadings, "add_keyframe", with_jump)
+    constraints = run_slam(office.rig, frames[:130]).world.constraints
+    assert (~constraints.weight[constraints.b == jumped[0], :, :3].any(axis=(1, 2))).any()
 
 
 @pytest.mark.parametrize(

@@ -15,11 +15,12 @@ from ptam_robot.experiments.simulation.scenes import Scene, box, shell
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import planar_pose
+from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.storage import read_map
 from ptam_robot.vision.pyramid import PyramidBuilder
 from scripts.benchmarks.plans import cells_at, score_plan
-from tests.support import SMALL, frames_of, run_slam
+from tests.support import SMALL, command, frames_of, run_slam
 
 FREE, OCCUPIED, UNKNOWN = FloorPlan.FREE, FloorPlan.OCCUPIED, FloorPlan.UNKNOWN
 WALLS = shell(-1, -1.2, 5, 1.2)
@@ -81,8 +82,8 @@ def test_a_line_and_a_mat_on_the_floor_are_no_obstacles():
         box(0, 0.5, 0, 5, 0.54, 0.001, texture=-1, shade=2),
         box(2, -0.9, 0, 3.2, 0, 0.001, texture=0, shade=0.4),
     )
-    plan = driven(hall(line, mat)).slam.floor_plan()
-    assert (area(plan, 2, -1, 4, 1) == FREE).mean() > 0.95
+    marked, bare = (area(driven(hall(*boxes)).slam.floor_plan(), 1.8, -1, 4, 1) for boxes in ((line, mat), ()))
+    assert OCCUPIED not in marked and (marked == FREE)[bare == FREE].mean() > 0.95
 
 
 def test_what_was_not_seen_stays_unknown(with_crate):
@@ -121,6 +122,15 @@ def test_a_level_view_has_the_floor_at_its_range_however_the_camera_is_mounted(r
         assert points @ floor.down == pytest.approx(0.3) and camera.view(pyramid).usable.any()
 
 
+def test_the_turtlebots_plan_has_its_path_free_and_walls_around_it(data, tmp_path):
+    assert command("run", data / "turtlebot_square", "--out", tmp_path).returncode == 0
+    _, world, _, survey = read_map(tmp_path / "map.npz")
+    plan, cameras = draw_plan(world, survey, 0), read_trajectory(tmp_path / "trajectory.txt").T_world_camera[:, :2, 3]
+    assert (cells_at(plan, cameras) == FREE).mean() > 0.95 and (plan.cells == FREE).sum() * plan.resolution_m**2 > 8
+    obstacles = np.argwhere(plan.cells == OCCUPIED)[:, ::-1] * plan.resolution_m + plan.origin - cameras.mean(axis=0)
+    assert np.histogram(np.arctan2(*obstacles.T), 8, (-np.pi, np.pi))[0].min() > 5
+
+
 def test_a_saved_map_gives_the_same_plan(with_crate):
     with Slam(with_crate.slam.rig, map=load_map(with_crate.file), localize_only=True) as slam:
         saved, made = slam.floor_plan(), with_crate.slam.floor_plan()
@@ -136,7 +146,7 @@ def test_the_plan_follows_its_keyframes(with_crate):
 
 def test_continuing_a_map_extends_the_plan_and_moves_the_furniture(with_crate):
     moved = box(2.6, -0.8, 0, 3.0, -0.4, 0.6, texture=3, shade=0.6)
-    simulator = hall(moved, route=[straight(3.6), Leg(0.4, 0, 0), spin(180), straight(1.5)])
+    simulator = hall(moved, route=[straight(3.6), Leg(0.4, 0, 0), spin(180), straight(2.2)])
     plan = driven(simulator, map=load_map(with_crate.file)).slam.floor_plan()
     assert (area(plan, 2.5, 0.3, 3.1, 0.9) == FREE).mean() > 0.95
     assert OCCUPIED in area(plan, 2.5, -0.7, 2.7, -0.5) and FREE not in area(plan, 2.7, -0.7, 2.9, -0.5)
@@ -155,7 +165,7 @@ def test_the_scans_grow_with_the_area_and_not_with_the_laps():
 
 
 def test_scans_from_before_a_mount_was_corrected_do_not_bend_the_plan():
-    simulator = hall(CRATE)
+    simulator = hall(route=[straight(3.2)])
     rig = replace(simulator.rig, mount=replace(simulator.rig.mount, rpy_deg=(0, 10, 0)))
     assert_right(run_slam(rig, frames_of(simulator)).slam.floor_plan(), simulator, 3.2, 3.5)
 

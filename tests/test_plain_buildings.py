@@ -161,6 +161,13 @@ def test_no_map_starts_on_someone_who_walks_away(office, walked_m, starts):
     assert (motion is not None) == starts
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_no_keyframe_slides_from_the_wheels_to_someone_who_walks_ahead(seed):
+    simulator = Simulator("office", seed, camera=SMALL)
+    result = run_slam(simulator.rig, frames_of(simulator, stop=180), simulator.odometry())
+    assert scored(simulator, result).ate_se3 < 0.05
+
+
 def test_without_the_floor_no_frame_is_coasted_on_it(office, frames):
     result = run_slam(office.rig, frames, settings={"mapping.floor_scale": False})
     assert State.COASTING not in result.states and State.LOST in result.states

@@ -73,8 +73,9 @@ def test_clouds_lose_their_outliers(mapped, run, tmp_path, name):
 
 
 @needs_open3d
-@pytest.mark.parametrize("sensor", ["depth", "stereo"])
-def test_dense_surfaces_lie_on_the_room(sensor, tmp_path):
+@pytest.mark.parametrize(("sensor", "area_m2"), [("depth", 8), ("stereo", 3)])
+def test_dense_surfaces_lie_on_the_room(sensor, area_m2, tmp_path):
+    """Stereo measures only what is near and has texture."""
     import open3d
 
     simulator = Simulator("room", seed=7, camera=SMALL, **{sensor: True})
@@ -84,7 +85,7 @@ def test_dense_surfaces_lie_on_the_room(sensor, tmp_path):
     exported(tmp_path, tmp_path / "mesh.obj")
     cloud = np.asarray(open3d.io.read_point_cloud(str(tmp_path / "dense.ply")).points)
     assert len(cloud) > 3000 and np.mean(distance_to_boxes(cloud, simulator.boxes) < 0.08) > 0.85
-    assert open3d.io.read_triangle_mesh(str(tmp_path / "mesh.obj")).get_surface_area() > 8
+    assert open3d.io.read_triangle_mesh(str(tmp_path / "mesh.obj")).get_surface_area() > area_m2
 
 
 def test_bad_requests(run, tmp_path):

@@ -38,7 +38,7 @@ _PATTERN_CELLS = 2.5
 _PATTERN_WINDOW = (15, 7)
 _PATTERN_GAP_ROWS = 3
 # No edge is a foot unless it is clearer than this percentile of such a pattern, if so many pixels have shown one.
-_PATTERN_PERCENTILE = 97
+_PATTERN_PERCENTILE = 99
 _MIN_PATTERN_PIXELS = 1000
 # A tape or a painted line has the same floor on both sides, and looks narrower than something of the first height.
 # Its edges keep only this share of their contrast, at the rows where a skirting board would look clearly wider.
@@ -90,7 +90,8 @@ def find_boundary(view: LevelView, parallax: Parallax | None, pattern: float = 0
     moved = _parallax_scores(parallax, view.grey.shape)[horizon:] if parallax else np.zeros_like(steps)
     confirmed_beyond = _confirmed_beyond(moved)
     if parallax:
-        on_floor = steps[confirmed_beyond == 1]
+        # Far away, the bottom of a wall still moves like the floor.
+        on_floor = steps[near][confirmed_beyond[near] == 1]
         pattern = float(np.percentile(on_floor, _PATTERN_PERCENTILE)) if len(on_floor) > _MIN_PATTERN_PIXELS else 0.0
     own = max(_TEXTURE_RATIO * texture, 0.0 if parallax else pattern) + _MIN_STEP_GREY * np.exp(-brightness)
     contrast = np.maximum(steps - own, 0) * (1 - confirmed_beyond)

@@ -22,9 +22,10 @@ _RAISED_ODDS = 1.0
 _DRIVEN_ODDS = -4.0
 _MAX_ODDS = 8.0
 _MAX_RAISED_ODDS = 4.0
-# A walker's foot stands for a scan or two. So an obstacle that is at most this many cells long has left, if later scans
-# of this weight have seen the floor in its place. Nothing leaves within the last number of cells of one that stays.
+# A walker's foot is at most this many cells long and stands for two scans. It has left once later scans of this weight
+# have seen the floor in its place, unless it is within so many cells of an obstacle that stays.
 _MAX_WALKER_CELLS = 4
+_MAX_WALKER_ODDS = 2 * _FOOT_ODDS
 _VACATED_WEIGHT = 0.75
 _STAYING_CELLS = 3
 # An edge without a foot shows only here and there, so sight lines do not pass through gaps of fewer cells than this.
@@ -97,7 +98,7 @@ def classify(
         _add_free(sensor, ranges, first)
         _add_obstacles(sensor, ranges, number, first)
         _add_path(sensor, (scan.driven / cell_m).ravel(), first)
-    first.floor[_walked_over(first)] = -_MAX_ODDS
+    _drop_walkers(first)
     gap = np.ones((_MIN_GAP_CELLS,) * 2, np.uint8)
     overhanging = first.raised * (cv2.dilate(first.floor, gap) <= _OCCUPIED_ODDS)
     closed = first._replace(raised=np.maximum(first.raised, cv2.dilate(overhanging, gap)))
@@ -111,14 +112,15 @@ def classify(
     return occupied, (np.maximum(first.floor, second.floor) < _KNOWN_FREE_ODDS) & ~occupied
 
 
-def _walked_over(odds: _Odds) -> Array:
-    """Return the cells where a foot has been seen only in passing."""
+def _drop_walkers(odds: _Odds) -> None:
+    """Take back the feet that were seen only in passing. Their cells are unknown unless the floor has shown since."""
     occupied, vacated = odds.floor > _OCCUPIED_ODDS, odds.vacated > _VACATED_WEIGHT
     # Growing the cells by one joins the pieces of a wall.
     _, labels, boxes, _ = cv2.connectedComponentsWithStats(_grown(occupied, 1))
     stays = boxes[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].max(axis=1) > _MAX_WALKER_CELLS + 2
-    stays[labels[occupied & ~vacated]] = True
-    return vacated & (odds.voter != 0) & (_grown(occupied & stays[labels], _STAYING_CELLS) == 0)
+    stays[labels[(odds.floor > _MAX_WALKER_ODDS) & ~vacated]] = True
+    odds.floor[occupied & ~stays[labels]] = 0
+    odds.floor[vacated & (odds.voter != 0) & (_grown(occupied & stays[labels], _STAYING_CELLS) == 0)] = -_MAX_ODDS
 
 
 def _grown(cells: Array, by: int) -> Array:

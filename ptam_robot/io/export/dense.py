@@ -23,8 +23,10 @@ def dense_file(world: Snapshot, views: Sequence[DepthView], voxel_m: float, suff
     with needing_extra("open3d", "This format, through Open3D,"):
         import open3d
 
+    # Open3D's type stubs do not match its tensor classes.
     tensors: Any = open3d.t.geometry
-    types, (height, width) = open3d.core.float32, DEPTH_VIEW_SHAPE
+    core: Any = open3d.core
+    types, (height, width) = core.float32, DEPTH_VIEW_SHAPE
     field = tensors.VoxelBlockGrid(("tsdf", "weight", "color"), (types,) * 3, (1, 1, 3), voxel_m, 8, 2000)
     for view in views:
         depth = tensors.Image(view.metres.astype(np.float32))
@@ -33,7 +35,7 @@ def dense_file(world: Snapshot, views: Sequence[DepthView], voxel_m: float, suff
         reach_m = _MAX_PIXEL_VOXELS * voxel_m * view.focal_px
         # Open3D refuses a view that has no depth at every fourth pixel.
         if ((view.metres > 0) & (view.metres < reach_m))[::4, ::4].any():
-            seen = open3d.core.Tensor(K), open3d.core.Tensor(view.pose.pose_in(world)), 1.0, reach_m, _TRUNCATION_VOXELS
+            seen = core.Tensor(K), core.Tensor(view.pose.pose_in(world)), 1.0, reach_m, _TRUNCATION_VOXELS
             field.integrate(field.compute_unique_block_coordinates(depth, *seen), depth, colour, *seen)
     if field.hashmap().size() == 0:
         surface: Any = open3d.geometry.PointCloud()
