@@ -1,5 +1,6 @@
 """The floor plan, against the simulator's boxes."""
 
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -176,6 +177,16 @@ def test_any_resolution_keeps_the_obstacles(with_crate, resolution_m):
     assert plan.resolution_m == resolution_m and (area(plan, 2.4, 0.45, 2.8, 0.75) == OCCUPIED).any(axis=1).all()
     free_m2 = [(drawn.cells == FREE).sum() * drawn.resolution_m**2 for drawn in (plan, usual)]
     assert free_m2[0] == pytest.approx(free_m2[1], rel=0.2)
+
+
+def test_a_path_of_many_kilometres_still_has_a_plan_to_show(with_crate):
+    draft = Draft(with_crate.world)
+    draft.T_keyframe_world[-1] = draft.T_keyframe_world[-1] @ planar_pose(9000, 9000, 0)
+    tracemalloc.start()
+    plan = draw_plan(draft.snapshot(), with_crate.system.survey(), 0, None)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert plan.resolution_m > 4 and max(plan.cells.shape) < 2100 and peak < 400e6
 
 
 def test_there_is_no_plan_without_a_floor_and_bad_lengths_are_refused(small_room, with_crate):

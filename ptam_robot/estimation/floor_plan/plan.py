@@ -45,12 +45,12 @@ def draw_plan(
         return None
     top_m, scans = robot_height_m or _ROBOT_HEIGHT_RATIO * floor.height_m, _placed(world, survey, segment)
     cameras = invert(world.T_keyframe_world[keyframes])[:, :2, 3]
-    if resolution_m is None:
-        resolution_m = RESOLUTION_M * (
-            1 + float(np.ptp(cameras, axis=0).max()) // (RESOLUTION_M * _MAX_SHOWN_SIDE_CELLS)
-        )
-    # Either a cell is a whole number of the plan's, or the other way round.
-    ratio = _CELL_HEIGHTS * floor.height_m / resolution_m
+    # Cells of this side would span the path in as many as a picture should have.
+    coarse_m = float(np.ptp(cameras, axis=0).max()) / _MAX_SHOWN_SIDE_CELLS
+    resolution_m = resolution_m or RESOLUTION_M * (1 + coarse_m // RESOLUTION_M)
+    # Either a cell is a whole number of the plan's, or the other way round. Its odds take fifty times the memory of
+    # one of those, so over a long path it is coarser.
+    ratio = max(_CELL_HEIGHTS * floor.height_m, coarse_m) / resolution_m
     repeats, parts = max(round(ratio), 1), max(round(1 / ratio), 1)
     cell_m, step_m = resolution_m * repeats / parts, resolution_m * repeats
     unscanned = keyframes[keyframes < survey.unscanned_keyframes]
