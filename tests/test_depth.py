@@ -1,15 +1,19 @@
 """A depth camera in every mode: metres from one frame, poses in the dark, the mount, and depth that is wrong."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import cv2
 import numpy as np
 import pytest
 
+from filter_frontend.landmarks.moving_corners import MovingCorners
 from ptam_robot import Camera, Depth, InputError, Mount, Slam, State, load_map
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import exp, invert
 from ptam_robot.map.storage import read_map
+from ptam_robot.vision.depth import DepthImage
+from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import SMALL, frames_of, run_recording, run_slam, scored, true_path, wrong_seconds
 
 MODES = pytest.mark.parametrize("mode", ["keyframe", "filter", "hybrid"])
@@ -209,6 +213,17 @@ def test_a_depth_image_that_does_not_fit_is_refused_and_changes_nothing(room, fr
 def test_a_depth_section_that_makes_no_sense_is_refused(values):
     with pytest.raises(InputError, match="depth"):
         Depth(**values)
+
+
+@pytest.mark.parametrize("speed_m_s", [-0.6, 0, 0.3, 1.0])
+def test_a_surface_that_has_moved_is_told_from_the_wall_behind_it(speed_m_s):
+    moving, pyramid = MovingCorners(), PyramidBuilder(SMALL).build(np.zeros((240, 320), np.uint8))
+    for time in np.arange(0, 1.6, 0.1):
+        metres = np.full((240, 320), 6 - 0.5 * time, np.float32)
+        metres[:, 130:190] = 3 + (speed_m_s - 0.5) * time
+        frame = SimpleNamespace(timestamp=time, pyramid=pyramid, depth=DepthImage(metres.copy, SMALL.size))
+        moving.add(frame, exp(np.array([0, 0, 0.5 * time, 0, 0, 0])))
+    assert moving.have_moved(np.array([[0, 0], [0.4, 0], [5.0, 0]])).tolist() == [speed_m_s != 0, False, False]
 
 
 def test_a_map_keeps_its_depths_and_serves_one_camera_too(room, frames, depths, tmp_path):

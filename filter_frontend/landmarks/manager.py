@@ -10,6 +10,7 @@ from filter_frontend.landmarks import management
 from filter_frontend.landmarks.initializers import INITIALIZERS
 from filter_frontend.landmarks.initializers.base import DepthSource, FrameContext
 from filter_frontend.landmarks.initializers.stereo import triangulate_stereo
+from filter_frontend.landmarks.moving_corners import MovingCorners
 from filter_frontend.landmarks.xyz import depth_threshold, make_all_xyz, switch_forms
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
@@ -44,6 +45,7 @@ class LandmarkManager:
         self._floor = floor
         self._metric = metric
         self._initializer = INITIALIZERS[settings.initialization](state, settings, ids)
+        self._moving = MovingCorners()
         self._last_detection_s = -np.inf
         self._xyz_within_m = settings.xyz_within_m
         self.inverse_range = 1.0
@@ -67,6 +69,7 @@ class LandmarkManager:
         self._switch_parametrizations(cameras)
         context = FrameContext(cameras[0].pyramid, matches[0], self._floor, self.inverse_range)
         self._initializer.advance(context, self._room())
+        self._moving.add(frame, state.T_world_camera)
         self._detect_corners(frame, cameras, matches, context)
         if not settings.inverse_depth:
             make_all_xyz(state)
@@ -136,9 +139,11 @@ class LandmarkManager:
 
     def _add_depth_corners(self, left: CameraView, depth: DepthImage, taken: Array, context: FrameContext) -> None:
         """Add the corners that have a depth, and treat the others as one camera does."""
-        initializer = self._initializer
+        initializer, bound = self._initializer, self._settings.max_landmarks
         taken = np.vstack([taken, initializer.candidate_pixels()])
-        corners = management.detect_corners(left.pyramid, taken, self._room(), self._settings.max_landmarks)
+        # A person may have all the strongest corners, so more are looked for than there is room for.
+        corners = management.detect_corners(left.pyramid, taken, bound, bound)
+        corners = rows(corners, np.flatnonzero(~self._moving.have_moved(corners.xy_rho[:, :2]))[: self._room()])
         known = give_depths(corners, depth, left.pyramid, self._floor)
         initializer.add_stereo_landmarks(rows(corners, known), left)
         initializer.offer(rows(corners, np.flatnonzero(~known)[: initializer.corners_wanted(self._room())]), context)
