@@ -27,8 +27,9 @@ from ptam_robot.vision.thumbnail import make_thumbnail
 NEIGHBOUR_KEYFRAMES = 4
 # The pose is known well by now, so the map's points are searched for only this far from their prediction.
 _SEARCH_PX = 2.0
-# Solving a keyframe's pose again may move it by this share of the near scene's depth.
-_MAX_SLIDE_DEPTHS = 0.05
+# Solving a keyframe's pose again may move it by this share of the near scene's depth. The check against the wheels puts
+# a smaller slide back and culls the points that caused it, but would take a larger one for a slip.
+_MAX_SLIDE_DEPTHS = 0.15
 # Over a shorter baseline, the ratio of the map's length to another estimator's is mostly noise.
 _MIN_SCALE_BASELINE_DEPTHS = 0.05
 
