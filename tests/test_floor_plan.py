@@ -12,7 +12,7 @@ from ptam_robot.estimation.floor_plan.boundary import find_boundary
 from ptam_robot.estimation.floor_plan.level_view import LevelCamera
 from ptam_robot.estimation.floor_plan.plan import draw_plan
 from ptam_robot.experiments.simulation.drive import Leg, bend, spin, straight
-from ptam_robot.experiments.simulation.scenes import Scene, box, shell
+from ptam_robot.experiments.simulation.scenes import SCENES, Scene, box, shell
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import planar_pose
@@ -61,11 +61,15 @@ def with_crate(tmp_path_factory):
 
 
 @pytest.mark.parametrize("mode", ["keyframe", "filter", "hybrid"])
-def test_blank_walls_are_found_and_neither_reflections_nor_a_passer_by_block_the_way(mode):
-    office = Simulator("office", camera=SMALL)
-    plan = driven(office, stop=220, wheels=True, mode=mode).slam.floor_plan()
-    assert_right(plan, office, 2.6, 3.8)
-    assert OCCUPIED not in area(plan, 0, -0.7, 5, 0.7)
+def test_blank_walls_are_found_and_their_reflections_are_no_obstacles(mode):
+    office = Simulator(SCENES["office"](np.random.default_rng(0))._replace(walk=None), camera=SMALL)
+    assert_right(driven(office, stop=220, wheels=True, mode=mode).slam.floor_plan(), office, 2.6, 3.8)
+
+
+@pytest.mark.parametrize("mode", ["keyframe", "filter", "hybrid"])
+def test_a_passer_by_does_not_block_the_way(mode):
+    plan = driven(Simulator("office", camera=SMALL), stop=220, wheels=True, mode=mode).slam.floor_plan()
+    assert OCCUPIED not in area(plan, 0, -0.7, 5, 0.7) and (area(plan, 2, -0.7, 5, 0.7) == FREE).mean() > 0.9
 
 
 @pytest.mark.parametrize("sensor", ["camera", "depth", "stereo"])
