@@ -13,6 +13,7 @@ from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
+from ptam_robot.estimation.refinement.building_headings import has_building_heading
 from ptam_robot.estimation.refinement.refiner import Options
 from ptam_robot.estimation.scale import BRIDGED_SIGMA, ScaleMeasurement
 from ptam_robot.estimation.sensors.imu import ImuSensor
@@ -129,6 +130,7 @@ class Supervisor:
         """Return the motion of the filter's world that gives its latest keyframe the copy's height and tilt.
 
         The filter has no floor among its states, so its tilt drifts. The copy's keyframes rest on the floor's planes.
+        A keyframe that has seen the building's axes gives its heading too.
         """
         adjusted, draft = self.adjusted, self._writer.draft
         plane = adjusted.plane[-1]
@@ -139,6 +141,8 @@ class Supervisor:
         ours, theirs = draft.T_keyframe_world[-1], adjusted.T_keyframe_world[-1]
         up = ours[:3, :3].T @ theirs[:3, 2]  # the copy's vertical, in the filter's world
         T = exp(np.append(np.zeros(3), np.cross(up, [0, 0, 1])))
+        if has_building_heading(adjusted, len(adjusted.keyframes) - 1):
+            T[:3, :3] = theirs[:3, :3].T @ ours[:3, :3]
         position = invert(ours)[:3, 3]
         T[:3, 3] = np.append(position[:2], invert(theirs)[2, 3]) - T[:3, :3] @ position
         return T

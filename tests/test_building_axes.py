@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from filter_frontend.ekf import Ekf
 from ptam_robot.estimation.mount import camera_motion
 from ptam_robot.estimation.refinement.building_headings import BuildingHeadings
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Step
@@ -40,6 +41,21 @@ def test_the_axes_bound_the_heading_and_its_doubt(office, frames):
     sigma, free_sigma = (np.sqrt(run.estimates[-1].covariance[5, 5]) for run in (held, free))
     assert error < min(0.3 * drift, 3 * sigma) and sigma < 0.7 * free_sigma
     assert not held.slam.warnings and scored(office, held).ate_se3 < 0.03
+
+
+def test_the_axes_turn_a_filter_back_whose_heading_has_slipped(office, frames, monkeypatch):
+    step = Ekf.step
+
+    def with_slip(ekf, frame, *arguments):
+        if frame.timestamp == frames[230][1]:
+            T_world_robot = planar_pose(*ekf.state.position[:2], 0)
+            ekf.state.move(T_world_robot @ planar_pose(0, 0, np.radians(2)) @ invert(T_world_robot))
+        return step(ekf, frame, *arguments)
+
+    monkeypatch.setattr(Ekf, "step", with_slip)
+    estimates = run_slam(office.rig, frames[:400], mode="filter").estimates
+    slipped, last = (log(estimates[n].T_world_camera @ invert(office.T_world_camera(n)))[5] for n in (230, 399))
+    assert slipped > np.radians(1.5) and abs(last) < np.radians(0.5)
 
 
 @pytest.mark.parametrize("jump_deg", [-3, 2])

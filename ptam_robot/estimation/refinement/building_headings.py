@@ -21,7 +21,7 @@ from ptam_robot.geometry.poses import log, make_pose, planar_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_MAP
+from ptam_robot.map.tables import BY_MAP, Snapshot
 from ptam_robot.vision.edges import end_directions, line_segments
 
 # Walls are square to about this angle.
@@ -50,6 +50,13 @@ _SAME_PLACE_HEIGHTS = 1.0
 _LASTING_KEYFRAMES = 3
 _LASTING_SIGMAS = 1.5
 _RESTING_KEYFRAMES = 15
+
+
+def has_building_heading(world: Snapshot, keyframe: int) -> bool:
+    """Return whether the building's axes hold a keyframe's heading. Their constraints alone leave all travel free."""
+    constraints = world.constraints
+    weights = constraints.weight[(constraints.b == keyframe) & (constraints.ruler == BY_MAP)]
+    return bool((~weights[:, :, :3].any(axis=(1, 2))).any())
 
 
 class _Sighting(NamedTuple):
