@@ -1,8 +1,8 @@
 """A bundle-adjusted copy of the filter's map, which shows what the filter itself cannot.
 
 The filter takes the rig as exact, and never looks back. The copy estimates the calibration and checks the scale, in a
-thread of its own. While the rig and the scale are right, only its height, its tilt and the building's heading flow
-back into the filter.
+thread of its own. While the rig and the scale are right, only its height, its tilt, the building's heading and the
+wheels' scale flow back into the filter.
 """
 
 from collections.abc import Sequence

@@ -63,6 +63,7 @@ class Ekf:
     def __init__(self, state: State, frame: Frame, setup: Setup, metric: bool) -> None:
         self.state = state
         self.metric = metric
+        self.calibration = setup.calibration
         self.floor = setup.calibration.floor if metric else None
         self.has_stepped = self.on_wheels = False
         self.frame = frame
@@ -171,7 +172,7 @@ class Ekf:
 
     def _update(self, frame: Frame, cameras: Sequence[CameraView], blind: bool) -> Association:
         """Update the prediction with the constraints and the image."""
-        calibration, lever_arm_m = self._setup.calibration, frame.dead_reckoning.lever_arm_m
+        calibration, lever_arm_m = self.calibration, frame.dead_reckoning.lever_arm_m
         if calibration.floor and lever_arm_m is not None:
             calibration = calibration.with_lever_arm(lever_arm_m)
         constraints = FrameConstraints(
@@ -207,7 +208,7 @@ class Ekf:
 
     def _follow_depth(self, frame: Frame) -> bool:
         """Update with the depth image's surfaces, and return whether they have given a pose that is of any use."""
-        state, calibration = self.state, self._setup.calibration
+        state, calibration = self.state, self.calibration
         depth = [DepthConstraint(calibration.rig)]
         if not FrameConstraints(depth, self._last_posed, frame, self.metric, calibration, blind=True).apply(state):
             return False

@@ -21,7 +21,7 @@ from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.calibration import READOUT_TIME, WHEEL_SCALE, Calibration
+from ptam_robot.map.calibration import READOUT_TIME, UNKNOWNS, WHEEL_SCALE, Calibration
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
@@ -34,6 +34,8 @@ _MAX_LENS_STEP = 0.008
 _MAX_MOUNT_STEP_RAD = np.radians(1.5)
 _MAX_MOUNT_STEP_HEIGHTS = 0.04
 _MAX_WHEEL_STEP_SHARE = 0.03
+# While the rig is right, it only takes over the wheels' scale, whenever that has moved by this share.
+_MIN_WHEEL_STEP_SHARE = 0.003
 # Its state is scaled if its scale is off by this share, while the copy's is known to the second. An error beyond
 # the third is a collapse, and gets a warning.
 _MAX_SCALE_ERROR_SHARE = 0.1
@@ -146,6 +148,15 @@ class Supervisor:
         position = invert(ours)[:3, 3]
         T[:3, 3] = np.append(position[:2], invert(theirs)[2, 3]) - T[:3, :3] @ position
         return T
+
+    def with_wheel_scale(self) -> Calibration | None:
+        """Return the filter's calibration with the copy's scale of the wheels, if that differs a little.
+
+        A larger difference would set the wheels against the landmarks, so it waits for a revision.
+        """
+        used = self._writer.draft.calibrated
+        step = (self.adjusted.calibrated.offsets - used.offsets) * (np.arange(UNKNOWNS) == WHEEL_SCALE)
+        return used.moved(step) if _MIN_WHEEL_STEP_SHARE < abs(step[WHEEL_SCALE]) < _MAX_WHEEL_STEP_SHARE else None
 
     def imu_estimate(self) -> ImuEstimate | None:
         """Return what the copy knows of the IMU, or None unless it has aligned that with the filter's segment."""

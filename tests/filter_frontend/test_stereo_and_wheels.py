@@ -219,6 +219,15 @@ def test_each_sensor_works_alone_and_wheels_coast_through_the_dark(corner, senso
     assert scored(simulator, result).ate_se3 < 0.05
 
 
+def test_wheels_that_read_a_little_long_are_corrected_without_a_warning(room, drive):
+    poses = np.array([room.drive.T_world_robot(time) for _, time in drive])
+    wheels = np.c_[room.timestamps[: len(drive)], 1.025 * poses[:, :2, 3], np.arctan2(poses[:, 1, 0], poses[:, 0, 0])]
+    result = run_slam(room.rig, drive, wheels, mode="filter")
+    ours = np.linalg.norm((result.estimates[-1].T_world_camera - result.estimates[70].T_world_camera)[:3, 3])
+    true = np.linalg.norm((room.T_world_camera(len(drive) - 1) - room.T_world_camera(70))[:3, 3])
+    assert ours / true == pytest.approx(1, abs=0.006) and not result.slam.warnings
+
+
 def test_a_gap_falls_back_to_constant_velocity_with_one_warning(corner, caplog):
     simulator, frames = corner
     odometry = np.delete(simulator.odometry(), [*range(20, 32), *range(50, 65)], 0)
