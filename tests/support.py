@@ -92,6 +92,12 @@ def lacking(what):
     pytest.skip(f"needs {what}")
 
 
+def needs_g2o():
+    """Skips the test on Python 3.10, where g2o is not installed with the package."""
+    if sys.version_info < (3, 11):
+        pytest.importorskip("g2opy")
+
+
 def program(name):
     return shutil.which(name) or lacking(name)
 

@@ -33,6 +33,7 @@ from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Matches, Snapshot
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
+from ptam_robot.support.extras import needing_extra
 from ptam_robot.vision.floor_view import FloorViewer
 from ptam_robot.vision.pyramid import PyramidBuilder
 
@@ -273,7 +274,8 @@ class Mapper:
 
 def _find_solver(name: str) -> Solver:
     if name == "g2o":
-        from ptam_robot.estimation.bundle import g2o_solver
+        with needing_extra("g2o", "mapping.solver=g2o"):
+            from ptam_robot.estimation.bundle import g2o_solver
 
         return g2o_solver.minimise
     return minimise

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ptam_robot import Mount
-from ptam_robot.estimation.bundle import g2o_solver, joint
+from ptam_robot.estimation.bundle import joint
 from ptam_robot.estimation.bundle.problem import Problem, constraint_terms, cost
 from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
 from ptam_robot.estimation.scale import ScaleMeasurement, distance_constraint
@@ -10,9 +10,17 @@ from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.geometry.poses import exp, invert, scaled
 from ptam_robot.geometry.two_view import transfer
 from ptam_robot.map.tables import Constraints, joined
-from tests.support import numeric_jacobian
+from tests.support import needs_g2o, numeric_jacobian
 
-SOLVERS = pytest.mark.parametrize("solver", [joint.adjust, g2o_solver.adjust], ids=["compiled", "g2o"])
+
+def adjust_by_g2o(*arguments):
+    needs_g2o()
+    from ptam_robot.estimation.bundle.g2o_solver import adjust
+
+    return adjust(*arguments)
+
+
+SOLVERS = pytest.mark.parametrize("solver", [joint.adjust, adjust_by_g2o], ids=["compiled", "g2o"])
 
 
 def true_problem(rng, keyframes=8, points=400, stereo=False):
@@ -79,7 +87,7 @@ def test_the_solvers_agree_with_noise_and_outliers(fixed):
     problem.ray[::40] += 0.01
     problem = disturbed(problem, rng)
     problem.free[fixed] = False
-    ours, theirs = joint.adjust(problem, 60), g2o_solver.adjust(problem, 60)
+    ours, theirs = joint.adjust(problem, 60), adjust_by_g2o(problem, 60)
     assert cost(ours) == pytest.approx(cost(theirs), rel=2e-3) and cost(ours) < 0.7 * cost(problem)
     np.testing.assert_allclose(ours.T_keyframe_world, theirs.T_keyframe_world, atol=2e-3)
     np.testing.assert_array_equal(ours.T_keyframe_world[fixed], problem.T_keyframe_world[fixed])

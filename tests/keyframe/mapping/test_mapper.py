@@ -1,7 +1,9 @@
+import sys
+
 import numpy as np
 import pytest
 
-from ptam_robot import Mount
+from ptam_robot import InputError, Mount, Slam
 from ptam_robot.estimation.bundle import adjustment, joint
 from ptam_robot.estimation.floor_scale import FloorScaleEstimator
 from ptam_robot.estimation.points.rejection import on_dominant_plane, on_local_plane
@@ -13,7 +15,7 @@ from ptam_robot.geometry.poses import exp, invert, scaled
 from ptam_robot.geometry.two_view import transfer
 from ptam_robot.map.draft import Draft
 from ptam_robot.vision.pyramid import PyramidBuilder
-from tests.support import run_slam, scored
+from tests.support import needs_g2o, run_slam, scored
 
 
 def test_the_default_rejection_keeps_what_one_homography_loses():
@@ -50,9 +52,19 @@ def test_the_counts_of_views_match_the_observations(mapped):
     ],
 )
 def test_each_selectable_method_maps_the_room(room, drive, mapped, setting):
+    if "g2o" in setting:
+        needs_g2o()
     result = run_slam(room.rig, drive, settings=dict([setting]))
     assert scored(room, result).coverage == 1 and scored(room, result).ate_se3 < 0.01
     assert not np.array_equal(result.trajectory.T_world_camera, mapped.trajectory.T_world_camera)
+
+
+def test_without_g2o_its_setting_is_refused_with_the_remedy(room, monkeypatch):
+    monkeypatch.setitem(sys.modules, "g2opy", None)
+    monkeypatch.delitem(sys.modules, "ptam_robot.estimation.bundle.g2o_solver", raising=False)
+    monkeypatch.delattr("ptam_robot.estimation.bundle.g2o_solver", raising=False)
+    with pytest.raises(InputError, match=r"pip install '.\[g2o\]'"):
+        Slam(room.rig, settings={"mapping.solver": "g2o"})
 
 
 @pytest.mark.parametrize(("scale", "near_rho"), [(1.0, None), (1.2, None), (0.1, 3.75)])
