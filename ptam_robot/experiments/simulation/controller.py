@@ -22,6 +22,8 @@ from ptam_robot.live.pioneer.protocol import (
 _WATCHDOG_S = 2.0
 # Speed and turn rate change by at most this much, in m/s² and rad/s².
 _MAX_ACCELERATION = np.array([0.8, math.radians(150)])
+# After ESTOP they fall this many times as fast.
+_BRAKING_RATIO = 8
 # For collisions, the robot is an upright cylinder.
 _RADIUS_M = 0.24
 _HEIGHT_M = 0.4
@@ -47,11 +49,10 @@ class Chassis:
         self.odometry_pose = np.zeros(3)  # the pose by dead reckoning
         self.contact = 0  # 1 if the front bumper is pressed, -1 if the rear one is, and otherwise 0
 
-    def step(self, wanted: Array, seconds: float) -> None:
+    def step(self, wanted: Array, seconds: float, braking: bool = False) -> None:
         """Accelerate towards the `wanted` speed and turn rate, and move, unless that would push into an obstacle."""
-        self.velocity = self.velocity + np.clip(
-            wanted - self.velocity, -_MAX_ACCELERATION * seconds, _MAX_ACCELERATION * seconds
-        )
+        limit = _MAX_ACCELERATION * seconds * (_BRAKING_RATIO if braking else 1)
+        self.velocity = self.velocity + np.clip(wanted - self.velocity, -limit, limit)
         pose = _moved(self.pose, self.velocity * seconds)
         if self._clearance(pose) < min(_RADIUS_M, self._clearance(self.pose)):
             self.contact = int(np.sign(self.velocity[0]))
@@ -81,12 +82,20 @@ class Controller:
         self._chassis = chassis
         self._subclass = subclass
         self._synced = 0  # the number of the handshake's packets that have come in order
-        self.is_open = self.motors_on = self.stalled = False
+        self.is_open = self.motors_on = self.stalled = self.emergency_stop = False
+        self.braking = False
+        """Whether an ESTOP has come since the last velocity."""
+        self.battery_v = 12.6
         self._wanted = np.zeros(2)  # the commanded speed and turn rate
         self._last_packet_s = -math.inf
 
+    def press_emergency_stop(self, pressed: bool) -> None:
+        """Press or release the button. It turns the motors off, and they stay off until they are enabled again."""
+        self.emergency_stop = pressed
+        self.motors_on &= not pressed
+
     def power_cycle(self) -> None:
-        """Forget the connection and zero the odometry, as switching the robot off and on does."""
+        """Forget the connection and zero the odometry, as RESET does, or switching the robot off and on."""
         self._close()
         self._chassis.odometry_pose = np.zeros(3)
 
@@ -104,13 +113,13 @@ class Controller:
         elif command == Command.OPEN:
             self.is_open = True
         elif command == Command.ENABLE and self.is_open:
-            self.motors_on = bool(value)
+            self.motors_on = bool(value) and not self.emergency_stop
         elif command == Command.VEL:
-            self._wanted[0] = value / 1e3
+            self._wanted[0], self.braking = value / 1e3, False
         elif command == Command.RVEL:
-            self._wanted[1] = math.radians(value)
+            self._wanted[1], self.braking = math.radians(value), False
         elif command in (Command.STOP, Command.ESTOP):
-            self._wanted[:] = 0
+            self._wanted[:], self.braking = 0, command == Command.ESTOP
         elif command == Command.SETO:
             self._chassis.odometry_pose = np.zeros(3)
         return b""
@@ -121,7 +130,7 @@ class Controller:
         return self._wanted * may_drive
 
     def status(self) -> bytes:
-        """Return a status packet with the odometry, the wheels' speeds, the bumpers and the motors' state."""
+        """Return a status packet with the odometry, the wheels' speeds, the bumpers, the motors and the battery."""
         x, y, yaw = self._chassis.odometry_pose
         speed, turn_rate = self._chassis.velocity
         contact = self._chassis.contact
@@ -137,6 +146,8 @@ class Controller:
             front_bump=contact > 0,
             rear_bump=contact < 0,
             motors_on=self.motors_on,
+            emergency_stop=self.emergency_stop,
+            battery_v=self.battery_v,
         )
         return status_packet(status)
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import count
-from typing import Self
 
 import cv2
 import numpy as np
+from typing_extensions import Self
 
 from ptam_robot.estimate import Trajectory
 from ptam_robot.experiments.simulation.controller import Chassis, Controller
@@ -54,10 +54,13 @@ class Emulator:
         self.camera_connected = threading.Event()  # This is set when a client connects to the camera.
         self._closing = threading.Event()
 
-        # Tests inject faults through these: a pulled cable, a stalled camera, and damage to the bytes that are sent.
+        # Tests inject faults through these: a pulled cable, a stalled camera, damage to the bytes that are sent, an
+        # adapter that passes them on only every so often, and a change to the camera's frames.
         self.plugged = True
         self.streaming = True
         self.garble: Callable[[bytes], bytes] = bytes
+        self.lump_s = 0.0
+        self.spoil: Callable[[Array], Array] = np.asarray
 
         self._path: list[tuple[float, ...]] = []  # the time, x, y and yaw of every tick
         self._route_s = 0.0
@@ -91,7 +94,8 @@ class Emulator:
     def _run(self) -> None:
         """At every tick, obey the client's packets, move the chassis, and send any replies and status."""
         unframer = Unframer()
-        began = time.monotonic()
+        began = flushed_s = time.monotonic()
+        unsent = b""
         for tick in count():
             now = began + tick * _TICK_S
             if self._closing.wait(now - time.monotonic()):
@@ -99,12 +103,14 @@ class Emulator:
             received = self.wire.read()
             packets = unframer.feed(received if self.plugged else b"", now)
             reply = b"".join(self.controller.take(payload, now) for _, payload in packets)
-            self.chassis.step(self._next_velocity(now), _TICK_S)
+            self.chassis.step(self._next_velocity(now), _TICK_S, self.controller.braking)
             self._path.append((now, *self.chassis.pose))
             if self.controller.is_open and tick % _TICKS_PER_STATUS == 0:
                 reply += self.controller.status()
-            if self.plugged and (reply := self.garble(reply)):
-                self.wire.write(reply)
+            unsent += self.garble(reply) if self.plugged else b""
+            if now - flushed_s >= self.lump_s:
+                self.wire.write(unsent)
+                unsent, flushed_s = b"", now
 
     def _next_velocity(self, now: float) -> Array:
         """Return the speed and turn rate for this tick: the client's, or those of the route, which then advances."""
@@ -128,7 +134,7 @@ class Emulator:
             speed, turn_rate = self.chassis.velocity
             wait_s = max(self._period_s, render_s)
             pose = planar_pose(*self.chassis.pose) @ planar_pose(speed * wait_s, 0, turn_rate * wait_s)
-            image = self._simulator.view(pose @ self._T_robot_camera, self._route_s, frame)
+            image = self.spoil(self._simulator.view(pose @ self._T_robot_camera, self._route_s, frame))
             jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1].tobytes()
             render_s += _RENDER_TIME_WEIGHT * (time.monotonic() - began - render_s)
             if self._closing.wait(began + wait_s - time.monotonic()):

@@ -11,12 +11,18 @@ from typing import NamedTuple
 BAUD_RATES = (9600, 19200, 38400, 57600, 115200)
 # The unit of the position counters depends on the model, which the handshake gives as its subclass.
 MM_PER_COUNT = {
-    **dict.fromkeys(("p3dx-sh", "p3at-sh", "peoplebot-sh", "amigo-sh"), 1.0),
-    **{"p3dx": 0.485, "p2d8": 0.485, "p3at": 0.465, "p2dx": 0.84, "p2de": 0.969, "p2at": 1.32},
+    **dict.fromkeys(("p3dx-sh", "p3at-sh", "p3atiw-sh", "peoplebot-sh", "amigo-sh"), 1.0),
+    **dict.fromkeys(("patrolbot-sh", "powerbot-sh", "researchpb"), 1.0),
+    **dict.fromkeys(("p3dx", "p2d8", "p2d8+", "p2df", "p2pp", "perfpb", "perfpb+"), 0.485),
+    **dict.fromkeys(("p3at", "p2at8+"), 0.465),
+    **dict.fromkeys(("p2at", "p2at8"), 1.32),
+    **{"p2dx": 0.84, "p2de": 0.969, "p2ce": 0.826, "p2it": 1.136, "p2pb": 0.424, "amigo": 0.5083, "powerbot": 0.5813},
 }
 # The position counters wrap after this many counts, and the heading after a full turn of this many.
 POSITION_COUNTS = 2**15
 HEADING_COUNTS = 4096
+# The controller sends a status this often, unless it was configured otherwise.
+STATUS_PERIOD_S = 0.1
 # The client sends these three in turn as its handshake, and the robot echoes each.
 SYNC0, SYNC1, SYNC2 = range(3)
 
@@ -49,8 +55,8 @@ class Command(IntEnum):
     SETO = 7  # a reset of the odometry
     VEL = 11  # the speed in mm/s
     RVEL = 21  # the turn rate in degrees a second
-    STOP = 29
-    ESTOP = 55
+    STOP = 29  # a stop at the usual deceleration, as a speed of zero gives
+    ESTOP = 55  # a stop as quick as the motors allow
 
 
 class Status(NamedTuple):
@@ -66,6 +72,7 @@ class Status(NamedTuple):
     rear_bump: bool = False
     motors_on: bool = False
     emergency_stop: bool = False
+    battery_v: float = 0.0
 
 
 def checksum(payload: bytes) -> bytes:
@@ -92,20 +99,22 @@ def argument_of(payload: bytes) -> int:
 
 
 def status_packet(status: Status) -> bytes:
-    """Return the packet in which a robot would report this status. Its battery reads 12.6 V, and it has no sonar."""
+    """Return the packet in which a robot would report this status. It has no sonar."""
     kind = _MOVING if status.left_mm_s or status.right_mm_s else _STOPPED
     flags = status.motors_on | status.emergency_stop << 5
     pose = (status.x % POSITION_COUNTS, status.y % POSITION_COUNTS, status.heading % HEADING_COUNTS)
     contacts = (status.stalled | status.rear_bump << 3, status.stalled | status.front_bump << 3)
-    fields = _STATUS.pack(kind, *pose, status.left_mm_s, status.right_mm_s, 126, *contacts, pose[2], flags)
+    speeds = status.left_mm_s, status.right_mm_s
+    fields = _STATUS.pack(kind, *pose, *speeds, round(10 * status.battery_v), *contacts, pose[2], flags)
     return framed(fields + bytes(2))
 
 
 def parse_status(payload: bytes) -> Status | None:
-    """Return the status in a payload, or None if it is any other packet. Missing optional fields read as zero."""
+    """Return the status in a payload, or None if it is any other packet. Without flags, the motors count as on."""
     if len(payload) < _MIN_STATUS_BYTES or payload[0] not in (_STOPPED, _MOVING):
         return None
-    _, x, y, heading, left, right, _, rear, front, _, flags = _STATUS.unpack_from(payload.ljust(_STATUS.size, b"\0"))
+    padded = payload.ljust(_STATUS.size, b"\0")
+    _, x, y, heading, left, right, battery, rear, front, _, flags = _STATUS.unpack_from(padded)
     return Status(
         x=x % POSITION_COUNTS,
         y=y % POSITION_COUNTS,
@@ -115,8 +124,9 @@ def parse_status(payload: bytes) -> Status | None:
         stalled=bool((rear | front) & 1),
         front_bump=front > 1,
         rear_bump=rear > 1,
-        motors_on=bool(flags & 1),
+        motors_on=bool(flags & 1) or len(payload) < _STATUS.size,
         emergency_stop=bool(flags & 32),
+        battery_v=battery / 10,
     )
 
 

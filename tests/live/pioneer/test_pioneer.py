@@ -1,10 +1,12 @@
 """The link against the emulator, over a real socket and a real pseudo-terminal."""
 
 import errno
+import logging
 import math
 import os
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -12,7 +14,8 @@ import pytest
 from ptam_robot import InputError, Pioneer
 from ptam_robot.experiments.simulation.emulator import Emulator
 from ptam_robot.experiments.simulation.wires import SocketWire, TerminalWire
-from ptam_robot.live.pioneer.protocol import Command, command_packet
+from ptam_robot.live.pioneer.protocol import Command, Status, command_packet
+from ptam_robot.live.pioneer.reports import Reporter
 from tests.support import free_port, until
 
 
@@ -29,7 +32,7 @@ def settled(robot, emulator):
     return np.array(samples)
 
 
-@pytest.mark.parametrize(("baud", "subclass"), [(9600, "p3dx-sh"), (38400, "P2AT")])
+@pytest.mark.parametrize(("baud", "subclass"), [(9600, "p3dx-sh"), (38400, "Amigo")])
 def test_it_finds_the_baud_rate_and_the_unit(small_room, baud, subclass):
     with Emulator(small_room, TerminalWire(baud), subclass) as emulator:
         with Pioneer(emulator.wire.address, drive=True, max_speed=0.5) as robot:
@@ -54,23 +57,14 @@ def test_listening_never_turns_the_motors_on_even_with_an_older_connection_open(
     assert set(heard) == {b"\0", b"\1", b"\2", b"\4;\0\0"}
 
 
-def test_of_packets_that_arrive_in_a_lump_the_newest_is_kept(emulator):
-    held, newest = [], []
-
-    def garble(data):
-        held.extend([data] if data else [])
-        if len(held) < 5:
-            return b""
-        newest.append(emulator.chassis.odometry_pose[0])
-        return b"".join(held.pop(0) for _ in range(5))
-
-    with Pioneer(emulator.wire.address) as robot:
-        emulator.follow_route.set()
-        until(lambda: emulator.chassis.velocity[0] > 0.3)
-        emulator.garble = garble
-        until(lambda: len(newest) > 3)
-        samples = np.array(robot.odometry())
-    assert np.abs(samples[-1, 1] - np.array(newest)).min() < 0.005
+def test_packets_that_arrive_in_lumps_give_the_true_speed(emulator):
+    with Pioneer(emulator.wire.address, drive=True) as robot:
+        drive_until(robot, lambda: emulator.chassis.velocity[0] == 0.3)
+        emulator.lump_s, start_m = 0.23, emulator.chassis.pose[0]
+        drive_until(robot, lambda: emulator.chassis.pose[0] > start_m + 0.7)
+        samples = np.array([sample for sample in robot.odometry() if sample[1] > start_m + 0.01])
+    speeds = np.diff(samples[:, 1]) / np.diff(samples[:, 0])
+    assert len(speeds) > 12 and np.percentile(np.abs(speeds - 0.3), 80) < 0.03
 
 
 def test_corrupt_and_split_packets(emulator):
@@ -114,8 +108,85 @@ def test_a_bump_stops_it_until_it_backs_off(emulator, caplog):
     emulator.chassis.pose = np.array([0, -0.8, -math.pi / 2])
     with Pioneer(emulator.wire.address, drive=True, max_speed=1) as robot:
         drive_until(robot, lambda: emulator.chassis.contact and not emulator.controller._wanted.any(), 1)
-        assert "front bumper" in caplog.text
+        until(lambda: "front bumper" in caplog.text)
         drive_until(robot, lambda: not emulator.chassis.contact, -0.2)
+
+
+def stays_still(robot, emulator):
+    """Whether it does so for eight statuses, while it is told to drive."""
+    drive_until(robot, lambda: not emulator.chassis.velocity.any())
+    start, samples = emulator.chassis.pose, []
+    robot.odometry()
+    drive_until(robot, lambda: samples.extend(robot.odometry()) or len(samples) >= 8)
+    return np.array_equal(start, emulator.chassis.pose) and not emulator.controller.motors_on
+
+
+def test_a_log_that_blocks_delays_no_stop(emulator):
+    blocked, released = threading.Event(), threading.Event()
+    handler = logging.Handler()
+    handler.emit = lambda _: blocked.set() or released.wait()
+    logging.getLogger("ptam_robot").addHandler(handler)
+    try:
+        with Pioneer(emulator.wire.address, drive=True) as robot:
+            for _ in range(2):  # The second time, the log is blocked beforehand.
+                drive_until(robot, lambda: emulator.chassis.velocity[0] == 0.3)
+                emulator.controller.stalled = True
+                drive_until(robot, lambda: emulator.controller.braking and blocked.is_set())
+                emulator.controller.stalled = False
+                settled(robot, emulator)
+                robot.set_velocity(0, 0)
+        until(lambda: not emulator.controller.is_open)
+    finally:
+        released.set()
+        logging.getLogger("ptam_robot").removeHandler(handler)
+
+
+def test_after_a_reset_or_the_buttons_only_a_fresh_command_drives(emulator, caplog):
+    controller = emulator.controller
+
+    def emergency_stop():
+        controller.press_emergency_stop(True)
+        drive_until(robot, lambda: "emergency stop is pressed" in caplog.text)
+        controller.press_emergency_stop(False)
+
+    incidents = {
+        "may have been reset": controller.power_cycle,
+        "turned off at the robot": lambda: setattr(controller, "motors_on", False),
+        "released, and its motors are off": emergency_stop,
+    }
+    with Pioneer(emulator.wire.address, drive=True) as robot:
+        for words, incident in incidents.items():
+            drive_until(robot, lambda: emulator.chassis.velocity[0] > 0.2)
+            incident()
+            drive_until(robot, lambda words=words: words in caplog.text)
+            assert stays_still(robot, emulator), words
+            robot.set_velocity(0, 0)
+        drive_until(robot, lambda: emulator.chassis.velocity[0] > 0.1)
+
+
+def test_the_battery_is_reported(emulator, caplog):
+    with Pioneer(emulator.wire.address) as robot:
+        assert until(lambda: robot.battery_v) == 12.6
+        emulator.controller.battery_v = 11.2
+        until(lambda: "battery is low, at 11.2 V" in caplog.text)
+
+
+@pytest.mark.parametrize(
+    ("volts", "warnings"),
+    [
+        ([12.4, *[11.0] * 5] * 9, 0),
+        ([11.4] * 20 + [11.6, *[11.4] * 20], 1),
+        ([22.5] * 20 + [25.0] + [22.5] * 20, 2),
+        ([0] * 20, 0),
+    ],
+    ids=["sags", "hovers", "24 V, recharged", "unknown"],
+)
+def test_a_low_battery_is_reported_once(caplog, volts, warnings):
+    reporter = Reporter(drive=False)
+    for battery_v in volts:
+        reporter.compare(None, Status(0, 0, 0, battery_v=battery_v))
+    reporter.close()
+    assert caplog.text.count("battery is low") == warnings
 
 
 def test_an_exception_in_a_program_that_never_closes_turns_the_motors_off(emulator):

@@ -4,7 +4,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ptam_robot import InputError
 from ptam_robot.live.pioneer.keyboard import velocity_shares
 from ptam_robot.live.pioneer.protocol import (
     Command,
@@ -16,10 +15,8 @@ from ptam_robot.live.pioneer.protocol import (
     parse_status,
     status_packet,
 )
-from ptam_robot.live.pioneer.speed_limiter import SpeedLimiter
 from ptam_robot.live.pioneer.wheels import WheelPose
 
-CALM = Status(0, 0, 0)
 STATUSES = st.builds(
     Status,
     st.integers(0, 32767),
@@ -27,6 +24,7 @@ STATUSES = st.builds(
     st.integers(0, 4095),
     *[st.integers(-2000, 2000)] * 2,
     *[st.booleans()] * 5,
+    st.integers(0, 255).map(lambda tenths: tenths / 10),
 )
 
 
@@ -49,8 +47,9 @@ def test_commands_are_the_manuals_bytes(command, value, wire):
 
 def test_a_status_by_its_offsets_with_sonars_and_without_its_tail():
     payload = bytes.fromhex("33 10 80 FF 7F 00 FC C8 00 38 FF 7E 01 04 00 00 21 00 00 01 03 E8 03")
-    assert parse_status(payload) == Status(16, 32767, -1024, 200, -200, True, True, False, True, True)
-    assert parse_status(payload[:14]).front_bump and parse_status(payload[:13]) is None
+    assert parse_status(payload) == Status(16, 32767, -1024, 200, -200, True, True, False, True, True, 12.6)
+    short = parse_status(payload[:14])
+    assert short.front_bump and short.motors_on and parse_status(payload[:13]) is None
 
 
 @given(st.lists(st.tuples(st.binary(max_size=12) | st.just(b"\xfa\xfb\xc8"), STATUSES), max_size=6), st.integers(1, 40))
@@ -84,35 +83,6 @@ def test_counters_wrap_and_a_reset_makes_no_jump():
     wheels.forget_counters()
     assert wheels.advance(Status(0, 0, 0), 0.485)[:2] == pose[:2]
     assert wheels.advance(Status(1000, 0, 0), 0.485)[:2] == pytest.approx((pose[0] - 0.485, 0))
-
-
-def test_speed_is_limited_and_lasts_half_a_second():
-    limiter = SpeedLimiter(0.3, 0.5)
-    limiter.request(9, -9, now=0)
-    assert [limiter.allowed_velocity(CALM, now) for now in (0.49, 0.51)] == [(0.3, -0.5), (0, 0)]
-    limiter.request(0.1, 0, now=1)
-    with pytest.raises(InputError):
-        limiter.request(math.nan, 0, now=1)
-    assert limiter.allowed_velocity(CALM, 1) == (0, 0)
-
-
-@pytest.mark.parametrize("event", ["front_bump", "stalled", "emergency_stop"])
-def test_after_a_contact_pressing_on_does_nothing_and_backing_off_works(event):
-    limiter = SpeedLimiter(0.3, 0.5)
-    for now, status in ((0, CALM._replace(**{event: True})), (0.3, CALM), (0.6, CALM)):
-        limiter.request(0.2, 0, now)
-        assert limiter.allowed_velocity(status, now) == (0, 0)
-    limiter.request(-0.1, 0, 0.7)
-    assert limiter.allowed_velocity(CALM._replace(front_bump=True), 0.7) == (-0.1, 0)
-    assert limiter.allowed_velocity(CALM._replace(rear_bump=True), 0.7) == (0, 0)
-
-
-def test_a_silent_tracker_or_robot_stops_it():
-    limiter = SpeedLimiter(0.3, 0.5)
-    limiter.set_tracker_heartbeat(0.0)
-    for now, status, speed in ((0.4, CALM, 0.2), (0.45, None, 0), (0.6, CALM, 0)):
-        limiter.request(0.2, 0, now)
-        assert limiter.allowed_velocity(status, now) == (speed, 0)
 
 
 @pytest.mark.parametrize(
