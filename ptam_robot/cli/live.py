@@ -20,7 +20,7 @@ from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.feed import Feed, InputFrame
 from ptam_robot.io.pipeline.inputs import Inputs, open_inputs
 from ptam_robot.io.pipeline.session import Session, Watcher
-from ptam_robot.live.cameras import Device, FrameSource, Playback, is_device, without_password
+from ptam_robot.live.cameras import Device, FrameSource, Playback, check_exposure_limit, is_device, without_password
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.loop import Robot, live_frames
 from ptam_robot.live.pioneer import keyboard
@@ -36,6 +36,7 @@ class Hardware:
     """The options that choose the camera and the robot, or the emulator that stands in for both."""
 
     camera: Annotated[str | None, Option(metavar="DEVICE|URL|RECORDING", help="Such as /dev/video0.")] = None
+    max_exposure: Annotated[float | None, Option(metavar="MS", help="Keep a webcam's exposure under this.")] = None
     pioneer: Annotated[str | None, Option(metavar="PORT", help="A serial port, or socket://HOST:PORT.")] = None
     drive: Annotated[bool, Option("--drive", help="Turn the motors on, and drive by the keyboard.")] = False
     max_speed: Annotated[float, Option(metavar="M/S", help="The limit for --drive.")] = 0.3
@@ -56,6 +57,7 @@ class Hardware:
             raise InputError("give either --camera, with --pioneer if there is one, or --emulate SCENE")
         if self.drive and not self.has_robot:
             raise InputError("--drive needs a robot; give its port with --pioneer")
+        check_exposure_limit(self.camera, self.max_exposure)
 
 
 @spread_options
@@ -83,7 +85,7 @@ def live(
         address, port = stack.enter_context(emulated.running(out)) if emulated else (hardware.camera, hardware.pioneer)
         assert address is not None
         robot = _connect_robot(stack, port, hardware) if port else None
-        camera = _playback(inputs, max_frames) if inputs else Device(address, rig)
+        camera = _playback(inputs, max_frames) if inputs else _open_device(address, rig, hardware)
         name = without_password(address)
         buffer = FrameBuffer(name, runner.stop, None if inputs else max_frames)  # A playback counts its own frames.
         start_recording(stack, buffer, rig, record)
@@ -135,7 +137,16 @@ def _connect_robot(stack: ExitStack, port: str, hardware: Hardware) -> PioneerDr
         max_turn_rate=math.radians(hardware.max_turn_rate),
         mm_per_count=hardware.mm_per_count,
     )
-    return stack.enter_context(closing(robot))
+    stack.enter_context(closing(robot))
+    note(f"The robot is {robot.description}.")
+    return robot
+
+
+def _open_device(address: str, rig: Rig, hardware: Hardware) -> FrameSource:
+    device = Device(address, rig, hardware.max_exposure)
+    if device.mode:
+        note(f"The camera gives {device.mode}.")
+    return device
 
 
 def _playback(inputs: Inputs, max_frames: int | None) -> FrameSource:

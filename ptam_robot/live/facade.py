@@ -7,13 +7,14 @@ import threading
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
-from typing import Self
+
+from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate
 from ptam_robot.io.pipeline.feed import Feed, InputFrame, naming_errors
 from ptam_robot.io.recordings.depth_check import depth_problem
 from ptam_robot.io.recordings.recording import open_recording
-from ptam_robot.live.cameras import Device, FrameSource, Playback, is_device, without_password
+from ptam_robot.live.cameras import Device, FrameSource, Playback, check_exposure_limit, is_device, without_password
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.loop import Robot, live_frames
 from ptam_robot.live.pioneer.driver import PioneerDriver
@@ -42,6 +43,11 @@ class Pioneer:
         )
         atexit.register(self.close)  # The driver closes itself at exit, but a subclass may have more to close.
 
+    @property
+    def battery_v(self) -> float | None:
+        """The battery's latest voltage, or None if the robot has reported none."""
+        return self._driver.battery_v
+
     def set_velocity(self, speed: float, turn_rate: float) -> None:
         """In m/s and rad/s, left positive, cut to the limits. It holds for half a second, so keep calling."""
         self._driver.set_velocity(speed, turn_rate)
@@ -69,18 +75,20 @@ def track_live(
     *,
     robot: Pioneer | None = None,
     stop: threading.Event | None = None,
+    max_exposure_ms: float | None = None,
 ) -> None:
     """Track the newest frames of a V4L2 device, a stream's URL or a recording, and call back with each estimate.
 
     It returns when `stop` is set or the recording ends. Make the `Slam` with `realtime=True`. A `robot` supplies
     odometry, and stands still whenever the tracker has taken no frame for half a second. A recording's
-    depth is used if the rig has a `depth`.
+    depth is used if the rig has a `depth`. `max_exposure_ms` is for a V4L2 device.
     """
     address = str(camera)
+    check_exposure_limit(address, max_exposure_ms)
     linked = Robot(robot.odometry, robot._driver.speed_limiter) if robot else None
     if linked and slam.rig.mount is None:
         raise InputError("the robot's wheels need a mount in the rig; add one")
-    source = _open_camera(address, slam.rig)
+    source = _open_camera(address, slam.rig, max_exposure_ms)
     buffer = FrameBuffer(without_password(address), stop or threading.Event())
     try:
         with closing(live_frames(source, buffer, linked, use_odometry=True)) as frames:
@@ -103,9 +111,12 @@ def _track(slam: Slam, frame: InputFrame) -> Estimate:
     )
 
 
-def _open_camera(address: str, rig: Rig) -> FrameSource:
+def _open_camera(address: str, rig: Rig, max_exposure_ms: float | None) -> FrameSource:
     if is_device(address):
-        return Device(address, rig)
+        device = Device(address, rig, max_exposure_ms)
+        if device.mode:
+            logging.getLogger("ptam_robot").info("%s gives %s", address, device.mode)
+        return device
     recording = open_recording(Path(address), rig)
     if rig.depth and (problem := depth_problem(recording)):
         raise InputError(f"{address}: it cannot use depth, because {problem}")

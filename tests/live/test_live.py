@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import signal
 import subprocess
 import threading
@@ -79,6 +80,23 @@ def test_ctrl_c_while_driving_by_keys(emulator, small_room, tmp_path):
         until(lambda: print("w", file=process.stdin, flush=True) or emulator.chassis.pose[0] > 0.7)
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130, process.stderr.read()
+    assert not (emulator.controller.motors_on or emulator.controller.is_open)
+    assert summary_of(tmp_path / "run")["keyframes"] > 1 and (tmp_path / "run/map.npz").exists()
+
+
+def test_a_camera_that_returns_at_another_size_stops_the_robot_and_saves_the_map(emulator, small_room, tmp_path):
+    def drive_until(condition):
+        until(lambda: os.write(process.stdin.fileno(), b"w") and condition())
+
+    with live(emulator, small_room.rig, tmp_path, "--drive") as process:
+        drive_until(lambda: emulator.chassis.pose[0] > 0.5)
+        emulator.streaming, emulator.spoil = False, lambda image: image[:200]
+        emulator.camera_connected.clear()
+        drive_until(emulator.camera_connected.is_set)
+        emulator.streaming = True
+        assert process.wait(60) == 2
+        said = process.stderr.read()
+    assert "has come back at 320x200, after 320x240" in said and "battery at 12.6 V" in said and "Traceback" not in said
     assert not (emulator.controller.motors_on or emulator.controller.is_open)
     assert summary_of(tmp_path / "run")["keyframes"] > 1 and (tmp_path / "run/map.npz").exists()
 
