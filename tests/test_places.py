@@ -1,13 +1,16 @@
 """Knowing a place from any heading, and never taking a look-alike for it."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from ptam_robot import State, load_map
 from ptam_robot.estimation.places.floor_search import FloorSearch
+from ptam_robot.estimation.places.hint import PoseHint
 from ptam_robot.estimation.places.reach import reach_m
+from ptam_robot.estimation.system import System
 from ptam_robot.experiments.simulation.drive import straight
 from ptam_robot.experiments.simulation.scenes import Scene, box, shell
 from ptam_robot.experiments.simulation.simulator import Simulator
@@ -83,9 +86,14 @@ def assert_not_found(result):
     assert set(result.states) == {State.INITIALIZING} and [w.kind for w in result.slam.warnings] == ["map_not_found"]
 
 
-def test_a_floor_that_repeats_gives_no_pose_when_driving_back(tmp_path):
+@pytest.fixture(scope="module")
+def repeating(tmp_path_factory):
     simulator = corridor(11)
-    saved = map_of(simulator, tmp_path)
+    return simulator, map_of(simulator, tmp_path_factory.mktemp("repeating"))
+
+
+def test_a_floor_that_repeats_gives_no_pose_when_driving_back(repeating):
+    simulator, saved = repeating
     for x in (3.5, 7.6, 11.7):
         _, frames = drive(simulator, (x, 0.15, np.pi), 25)
         assert_not_found(run_slam(simulator.rig, frames, map=saved, localize_only=True))
@@ -123,6 +131,37 @@ def test_one_object_is_a_place_only_where_the_floor_confirms_it(pictures):
         poses, frames = drive(simulator, (1.0, y, 0), 12)
         errors.append(tracking_errors(run_slam(simulator.rig, frames, map=saved, localize_only=True), poses))
     assert len(errors[0]) >= 10 and max(errors[0]) < 0.05 and errors[1] == []
+
+
+def with_hints(simulator, saved, frames, hints):
+    """`hints` has a camera's pose for some of the frames' numbers. Its deviations are those that RViz gives."""
+    estimates = []
+    with System(simulator.rig, map=saved._stored, localize_only=True) as system:
+        for number, frame in enumerate(frames):
+            if number in hints:
+                system.hint(PoseHint(hints[number], 0.5, 0.26))
+            estimates.append(system.track(*frame))
+    return SimpleNamespace(estimates=estimates, warnings=[finding.kind for finding in system.findings.all])
+
+
+def test_a_hint_tells_a_place_from_its_look_alikes_and_moves_the_robot_there(repeating):
+    simulator, saved = repeating
+    poses, frames = drive(simulator, (5.1, 0.05, 0), 12)
+    clicked = planar_pose(0.5, -0.3, 0.03) @ poses[5]
+    hinted = with_hints(simulator, saved, frames, {5: clicked})
+    assert all(estimate.T_world_camera is None for estimate in hinted.estimates[:5]) and not hinted.warnings
+    assert len(errors := tracking_errors(hinted, poses)) >= 6 and max(errors) < 0.05
+    corrected = with_hints(simulator, saved, frames, {0: planar_pose(-4.096, 0, 0) @ poses[0], 5: clicked})
+    errors = tracking_errors(corrected, poses)
+    assert errors[0] == pytest.approx(4.096, abs=0.05) and max(errors[-5:]) < 0.05
+
+
+def test_a_wrong_hint_gives_no_pose_there_and_is_reported(short):
+    simulator, saved = short
+    poses, frames = drive(simulator, (0.3, 0, 0), 24)
+    slow = [(image, 5 * time) for image, time in frames]
+    result = with_hints(simulator, saved, slow, {0: planar_pose(2.6, 0, 0) @ poses[0]})
+    assert len(errors := tracking_errors(result, poses)) > 20 and max(errors) < 0.03 and result.warnings == ["hint"]
 
 
 def test_the_reach_grows_with_the_time_and_is_unbounded_without_metres(short):

@@ -17,6 +17,7 @@ from ptam_robot.cli.ros import ros
 from ptam_robot.cli.run import run
 from ptam_robot.cli.simulate import simulate
 from ptam_robot.cli.view import view
+from ptam_robot.live.ros.arguments import split_arguments
 from ptam_robot.support.errors import InputError
 
 app = typer.Typer(
@@ -37,8 +38,9 @@ def main() -> None:
     logger = logging.getLogger("ptam_robot")
     logger.addHandler(WarningHandler())
     logger.propagate = False  # rospy sends whatever reaches the root logger to a file.
+    own = split_arguments(sys.argv[1:]).own
     try:
-        app(prog_name="ptam-robot")
+        app(own if own[:1] == ["ros"] else None, prog_name="ptam-robot")
     except InputError as error:
         fail(str(error))
         sys.exit(2)

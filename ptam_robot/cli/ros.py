@@ -23,10 +23,11 @@ from ptam_robot.cli.signals import exit_code
 from ptam_robot.cli.tracking import check_out, check_record, read_saved_map, start_recording, with_sensors
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.session import Session
-from ptam_robot.io.recordings.ros.topics import info_topic
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.ros.adapters import connect
+from ptam_robot.live.ros.arguments import split_arguments
 from ptam_robot.live.ros.cameras import wait_for_rig
+from ptam_robot.live.ros.hints import RosHints
 from ptam_robot.live.ros.imu import wait_for_imu
 from ptam_robot.live.ros.inputs import DEFAULT_TOPICS, RosInputs
 from ptam_robot.live.ros.outputs import RosOutputs
@@ -43,7 +44,7 @@ def ros(
     record: RecordFolder = None,
     options: TrackingOptions,
 ) -> None:
-    """Run as a ROS 1 or ROS 2 node, until Ctrl-C."""
+    """Run as a ROS 1 or ROS 2 node, until Ctrl-C. It also takes ROS's own arguments, as a launch file gives them."""
     config = options.run_config()
     out = out or new_run_folder("ros", options.overwrite)
     topics = _all_topics(config.options.topics or {})
@@ -54,9 +55,10 @@ def ros(
     max_frames = config.options.max_frames
 
     with open_runner(viewer_address(options.view, options.view_address)) as runner, ExitStack() as stack:
-        adapter = stack.enter_context(closing(connect(version, runner.stop)))
+        adapter = stack.enter_context(closing(connect(version, split_arguments(sys.argv[1:]), runner.stop)))
         buffer = FrameBuffer(None, runner.stop, max_frames)  # It has no name, because `inputs` warns of silence.
         inputs = RosInputs(adapter, topics, buffer)
+        hints = RosHints(adapter, map_frame, has_saved_map=saved_map is not None)
         rig = wait_for_rig(inputs, config.options)
         unused_imu = None
         if rig and "imu" in (config.options.sensors or config.options.topics or ()):
@@ -72,20 +74,20 @@ def ros(
         _listen_to_sensors(inputs, sensors, rig)
         start_recording(stack, buffer, rig, record)
         outputs = stack.enter_context(RosOutputs(adapter, inputs, rig, map_frame))
-        session = Session(topics["image"], rig, config, saved_map, out, unused_imu=unused_imu)
+        session = Session(inputs.topics["image"], rig, config, saved_map, out, unused_imu=unused_imu)
         frames = inputs.frames(sensors, rig.depth.time_offset_s if rig.depth else 0.0)
-        runner.track(session, frames, buffer, max_frames, [outputs], sys.stdout)
+        runner.track(session, frames, buffer, max_frames, [outputs, hints], sys.stdout)
 
 
 def _all_topics(given: dict[str, str]) -> dict[str, str]:
-    """Return the topic of every role: the one that is given, or else the default."""
+    """Return the topics that are given, and the defaults of the roles that have one."""
     image_topic = given.get("image", DEFAULT_TOPICS["image"])
     cameras = [name.strip("/") for name in (image_topic, given.get("right"), given.get("depth")) if name]
     if len(set(cameras)) < len(cameras):
         raise InputError("the image, the right image and the depth need a topic each; correct --topic")
     # One topic serves as both the gyro and the IMU, unless each is named.
     inertial = dict.fromkeys(("gyro", "imu"), given.get("imu", given.get("gyro", DEFAULT_TOPICS["imu"])))
-    return DEFAULT_TOPICS | inertial | {"camera_info": info_topic(image_topic)} | given
+    return DEFAULT_TOPICS | inertial | given
 
 
 def _offered_sensors(config: RunConfig, rig: Rig) -> dict[str, bool]:

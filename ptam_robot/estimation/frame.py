@@ -8,6 +8,7 @@ import numpy as np
 
 from ptam_robot.estimation.depth_floor import find_floor
 from ptam_robot.estimation.inertial.preintegration import NO_SAMPLES, samples_between
+from ptam_robot.estimation.places.hint import PoseHint
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.estimation.sensors.imu import ImuSensor
 from ptam_robot.geometry.floor import Floor
@@ -30,6 +31,7 @@ class Frame(NamedTuple):
     readings: Mapping[str, Array] = {}  # by name, of the other sensors that have samples at this time
     depth: DepthImage | None = None
     depth_age_s: float = math.inf  # the time since the last frame with depth, which may come at a lower rate
+    hint: PoseHint | None = None  # where in the saved map the user has just said that the camera is
 
     @property
     def timestamp(self) -> float:

@@ -9,10 +9,11 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import cv2
 import numpy as np
+from typing_extensions import Self
 
 from ptam_robot.estimate import NO_POSES, Estimate, FloorPlan, Trajectory
 from ptam_robot.estimation.checks.imu_stream import ImuStreamCheck
@@ -23,6 +24,7 @@ from ptam_robot.estimation.floor_plan.surveyor import Surveyor
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import FrameLog
 from ptam_robot.estimation.frontend import Context, find_frontend, settings_for
+from ptam_robot.estimation.places.hint import PoseHint
 from ptam_robot.estimation.registry import CHECKS, sampled_sensors
 from ptam_robot.estimation.sensors.depth_camera import DepthCamera
 from ptam_robot.estimation.sensors.gyro import Gyro
@@ -85,6 +87,7 @@ class System:
         self._surveyor = Surveyor(rig, self._log, map.survey if map else Survey(), realtime, len(world.keyframes))
         self._localize_only = localize_only
         self._timestamp = -math.inf
+        self._hint: PoseHint | None = None
         self._closed = False
         self._thread_limits = ExitStack()
         self._thread_limits.enter_context(single_threaded_libraries())
@@ -117,6 +120,10 @@ class System:
         sensor = self._sensors[name]
         self._require(name, sensor.is_placed(self.rig), sensor.rig_requirement)
         sensor.add(timestamp, values)
+
+    def hint(self, hint: PoseHint) -> None:
+        """Say roughly where in the saved map the next frame is."""
+        self._hint = hint
 
     def snapshot(self) -> Snapshot:
         """Return the whole map as it was last committed."""
@@ -228,7 +235,8 @@ class System:
             if (reading := sensor.reading(timestamp)) is not None
         }
         self.odometer.use_gyro(self._best_gyro())
-        return Frame(pyramid, right, self.odometer.advance(timestamp), readings, depth_image)
+        hint, self._hint = self._hint, None
+        return Frame(pyramid, right, self.odometer.advance(timestamp), readings, depth_image, hint=hint)
 
     def _best_gyro(self) -> Gyro:
         """Return the sensor `gyro`, unless it has no samples and a working IMU can stand in for it."""

@@ -10,6 +10,7 @@ from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.matching.localiser import Localiser
 from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
 from ptam_robot.estimation.places.floor_localiser import FloorLocaliser
+from ptam_robot.estimation.places.hinted_search import HintedSearch
 from ptam_robot.estimation.places.look_alikes import may_have_look_alikes
 from ptam_robot.estimation.places.reach import distance_m, reach_m
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser
@@ -32,6 +33,8 @@ _LOST = "the view matches no part of the map"
 _MAX_BRIEF_LOSS_FRAMES = 2
 # A saved map that is in view is found well within this time.
 _MAX_MAP_SEARCH_S = 2.0
+# A hint overrules a tracked pose if its place finds at least this ratio of the share of points that the pose does.
+_MIN_HINTED_SHARE_RATIO = 0.8
 _SEARCHING = (Verdict.SEARCHING, Verdict.DOUBTED)
 _BUILDING_STAGES = (Stage.BUILDING_FIRST_MAP, Stage.BUILDING_NEW_MAP)
 
@@ -53,6 +56,7 @@ class KeyframeFrontend:
         self._relocaliser = Relocaliser()
         self._floor = FloorLocaliser(context.shared.snapshot()) if context.localize_only else None
         self._carry_check = CarryCheck(context.findings, Relocaliser())
+        self._hinted_search = HintedSearch(context.findings)
         self._saved_keyframes = len(context.shared.snapshot().keyframes)
         self._first_timestamp: float | None = None
         self._last_measured: tuple[float, RelativePose] | None = None
@@ -98,6 +102,9 @@ class KeyframeFrontend:
         if pose and pose.slipped:
             pose = pose._replace(frame=pose.frame._replace(dead_reckoning=self._context.odometer.note_slip()))
         can_search = bool(world.keyframes) and self._machine.stage not in _BUILDING_STAGES
+        measured = pose.relative if pose and pose.measured else None
+        if can_search and self._hinted_search.is_pending(world, frame, measured):
+            pose = self._follow_hint(world, frame, pose) or pose
         if can_search and pose is None:
             pose = self._relocalise(world, frame)
         elif can_search and pose and not pose.measured:
@@ -106,6 +113,15 @@ class KeyframeFrontend:
             self._carry_check.fixed(frame)
             self._last_measured = frame.timestamp, pose.relative
         return pose
+
+    def _follow_hint(self, world: Snapshot, frame: Frame, pose: TrackedPose | None) -> TrackedPose | None:
+        """Return a pose near the user's hint, unless the present one fits clearly better."""
+        if pose and not self._context.localize_only:
+            return None  # A map that grows is corrected by a loop, since a jump would tear it.
+        place = self._hinted_search.attempt(Localiser(world, self._settings.tracking), frame)
+        if place is None or (pose and pose.fix and place.fix.share < _MIN_HINTED_SHARE_RATIO * pose.fix.share):
+            return None
+        return self._resume_at(world, frame, place)
 
     def _check_wheels(self, world: Snapshot, frame: Frame, pose: TrackedPose) -> TrackedPose | None:
         """Return the wheels' pose, unless the map shows that the robot is elsewhere."""

@@ -1,4 +1,4 @@
-"""Finds the node's right camera and depth camera, and calibrates them as those of a bag are."""
+"""Finds the node's cameras and their mount, and calibrates them as those of a bag are."""
 
 import logging
 from collections.abc import Collection
@@ -14,19 +14,21 @@ from ptam_robot.io.recordings.footage import LazyImage
 from ptam_robot.io.recordings.ros.depth_messages import decode_depth_message
 from ptam_robot.io.recordings.ros.messages import decode_image_message, frame_of, raw_topic
 from ptam_robot.io.recordings.ros.placement import DepthPlacement, Stream, place_depth, place_right
-from ptam_robot.io.recordings.ros.topics import info_topic, is_depth_name, right_names
+from ptam_robot.io.recordings.ros.topics import is_depth_name, right_names
 from ptam_robot.io.rigs.sections import Values
 from ptam_robot.live.ros.inputs import RosInputs
-from ptam_robot.rig import Depth, Rig
+from ptam_robot.rig import Depth, Mount, Rig
 from ptam_robot.support.errors import InputError
 
 _log = logging.getLogger("ptam_robot")
 
-# Once the camera runs, a second camera's first messages and TF get this long each, which covers ROS's discovery.
+# Once the camera runs, a second camera's first messages get this long, which covers ROS's discovery.
 _MAX_START_WAIT_S = 5.0
 # A CameraInfo comes with every image, so one that has not come this long after an image does not exist.
 _MAX_INFO_WAIT_S = 2.0
-_USUAL_DEPTH_TOPIC = "/camera/depth/image_raw"
+# One of TF's publishers is heard no later than this after the camera, or after another.
+_MAX_TF_LAG_S = 1.0
+_USUAL_DEPTH_TOPIC = "camera/depth/image_raw"
 
 
 def wait_for_rig(inputs: RosInputs, options: Options) -> Rig | None:
@@ -43,12 +45,15 @@ def wait_for_rig(inputs: RosInputs, options: Options) -> Rig | None:
     roles = ("image",) if "camera" in given else ("image", "camera_info")
     for role in roles:
         inputs.listen(role)
+    asks_tf = "mount" not in given and inputs.listen_to_tf()
     if any(inputs.wait_for(role) is None for role in roles):
         return None
     topic = inputs.topics["image"]
     image = decode_image_message(inputs.latest["image"], topic, BitDepth())
     lens = {} if "camera" in given else _stream(inputs, "image").lens()
     values: Values = {"camera": lens} if lens else {}
+    if asks_tf and (mount := _find_mount(inputs)):
+        values["mount"] = {"position": mount.position, "rpy_deg": mount.rpy_deg}
     if has_stereo and (stereo := _find_right(inputs, "stereo" in given)):
         values["stereo"] = stereo
     placement = DepthPlacement({})
@@ -78,21 +83,45 @@ def likeliest_depth_topic(image_topic: str, topics: Collection[str]) -> str:
     """Choose by name among the published image topics: of the same camera, registered to the image, and raw."""
     image = raw_topic(image_topic).strip("/")
 
-    def rank(topic: str) -> tuple[bool, bool, bool, int, str]:
+    def rank(topic: str) -> tuple[int, bool, bool, int, str]:
         target = topic.partition("aligned_depth_to_")[2].partition("/")[0]
         is_registered = target in image if target else "registered" in topic
-        is_elsewhere = topic.strip("/").partition("/")[0] != image.partition("/")[0]
-        return is_elsewhere, not is_registered, topic != raw_topic(topic), len(topic), topic
+        # The last two parts of a name, such as color/image_raw, say which stream of the camera it is.
+        namespace, parts = image.split("/")[:-2] or image.split("/")[:1], topic.strip("/").split("/")
+        shared = sum(parts[: n + 1] == namespace[: n + 1] for n in range(len(namespace)))
+        return -shared, not is_registered, topic != raw_topic(topic), len(topic), topic
 
     candidates = (topic for topic in topics if is_depth_name(topic) and raw_topic(topic).strip("/") != image)
     return min(candidates, key=rank, default=_USUAL_DEPTH_TOPIC)
+
+
+def _find_mount(inputs: RosInputs) -> Mount | None:
+    """Return the camera's mount as TF gives it, if it does so soon."""
+    camera = frame_of(inputs.latest["image"])
+
+    def base_frame() -> str:
+        """Return the robot's frame, or "" until TF has joined one to the camera's."""
+        odometry, tf = inputs.latest.get("odometry"), inputs.transforms()
+        base = tf.base_frame(camera, odometry.child_frame_id.lstrip("/") if odometry else "")
+        return base if tf.between(base, camera) is not None else ""
+
+    if not camera or not inputs.wait_until(inputs.has_heard_tf, _MAX_TF_LAG_S):
+        return None
+    inputs.listen("odometry", may_be_silent=True)
+    inputs.wait_for_tf(base_frame)
+    # The footprint may come from another publisher, a moment later.
+    inputs.wait_until(lambda: not base_frame() or base_frame().endswith("footprint"), _MAX_TF_LAG_S)
+    if mount := inputs.transforms().mount(camera, base_frame()):
+        return mount
+    _log.warning("TF does not put the camera's frame %r above the robot's, so it gives no mount", camera)
+    return None
 
 
 def _find_right(inputs: RosInputs, is_in_rig: bool) -> Values:
     """Listen to the right camera and, unless it `is_in_rig`, return the `stereo` section if that can be had."""
     if "right" not in inputs.topics:
         names, published = right_names(inputs.topics["image"]), {name.strip("/") for name in inputs.image_topics()}
-        inputs.topics["right"] = next((name for name in names if name.strip("/") in published), names[0])
+        inputs.set_topic("right", next((name for name in names if name.strip("/") in published), names[0]))
     inputs.listen("right")
     if is_in_rig or not _wait_for_infos(inputs, "right"):
         return {}
@@ -100,15 +129,16 @@ def _find_right(inputs: RosInputs, is_in_rig: bool) -> Values:
     def section() -> Values:
         return place_right(_stream(inputs, "image"), _stream(inputs, "right"), inputs.transforms())
 
-    if not section() and inputs.listen_to_tf():
-        inputs.wait_until(section, _MAX_START_WAIT_S)
+    inputs.wait_for_tf(section)
     return section()
 
 
 def _find_depth(inputs: RosInputs, is_in_rig: bool) -> DepthPlacement:
     """Listen to the depth camera and, unless its lens `is_in_rig`, find how it lies to the camera."""
     if "depth" not in inputs.topics:
-        inputs.topics["depth"] = likeliest_depth_topic(inputs.topics["image"], inputs.image_topics())
+        is_remapped = inputs.is_remapped(_USUAL_DEPTH_TOPIC)
+        published = [] if is_remapped else inputs.image_topics()
+        inputs.set_topic("depth", likeliest_depth_topic(inputs.topics["image"], published))
     inputs.listen("depth")
     if is_in_rig:
         return DepthPlacement({})
@@ -119,14 +149,13 @@ def _find_depth(inputs: RosInputs, is_in_rig: bool) -> DepthPlacement:
     def placement() -> DepthPlacement:
         return place_depth(_stream(inputs, "image"), _stream(inputs, "depth"), inputs.transforms())
 
-    if placement().doubt and inputs.listen_to_tf():
-        inputs.wait_until(lambda: not placement().doubt, _MAX_START_WAIT_S)
+    inputs.wait_for_tf(lambda: not placement().doubt)
     return placement()
 
 
 def _wait_for_infos(inputs: RosInputs, role: str) -> bool:
     """Wait a while for a second camera's first image and for both CameraInfos. Return whether the image came."""
-    inputs.topics[f"{role}_info"] = info_topic(inputs.topics[role])
+    inputs.set_info_topic(f"{role}_info", role)
     infos = {"camera_info", f"{role}_info"}
     for info in infos:
         inputs.listen(info, may_be_silent=True)

@@ -14,7 +14,7 @@ from ptam_robot.live.ros.inputs import FIRST_IMU_MESSAGES, RosInputs
 from ptam_robot.rig import Imu, Rig
 from ptam_robot.support.errors import InputError
 
-# Once the camera runs, the IMU's first messages and TF get this long each, which covers ROS's discovery.
+# Once the camera runs, the IMU's first messages get this long, which covers ROS's discovery.
 _MAX_START_WAIT_S = 5.0
 # The newest image and the newest sample are never this far apart on one clock.
 _MAX_CLOCK_GAP_S = 30.0
@@ -66,8 +66,8 @@ def _placed_by_tf(inputs: RosInputs, imu: Imu, frame: str) -> Imu:
         tf = inputs.transforms()
         return place_imu(frame, camera, tf.base_frame(camera, "base_link"), tf)
 
-    if camera and not section() and inputs.listen_to_tf():
-        inputs.wait_until(section, _MAX_START_WAIT_S)
+    if camera:
+        inputs.wait_for_tf(section)
     if not (placed := section()):
         return imu
     position = imu.position if any(imu.position) else tuple(placed.get("position", imu.position))

@@ -1,8 +1,8 @@
 """Receives the ROS node's images and samples, under either version of ROS."""
 
 import logging
+import math
 import re
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -22,13 +22,16 @@ from ptam_robot.io.recordings.ros.messages import (
     raw_topic,
     stamp_of,
 )
+from ptam_robot.io.recordings.ros.topics import info_topic
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.live.frame_buffer import FrameBuffer
-from ptam_robot.live.ros.adapters import Adapter
+from ptam_robot.live.ros.adapters import Adapter, Delivery
 from ptam_robot.live.ros.pairing import Pairing, Partner, Stamped
+from ptam_robot.live.ros.silence import SilenceWatch
 from ptam_robot.support.errors import InputError
 
-DEFAULT_TOPICS = {"image": "/camera/image_raw", "odometry": "/odom", "gyro": "/imu/data", "imu": "/imu/data"}
+# These are in the node's namespace.
+DEFAULT_TOPICS = {"image": "camera/image_raw", "odometry": "odom", "gyro": "imu/data", "imu": "imu/data"}
 # The IMU is checked by this many messages, which take a second at the lowest rate that will do.
 FIRST_IMU_MESSAGES = 30
 _KINDS = {
@@ -38,12 +41,10 @@ _KINDS = {
 }
 # These roles' images go with the camera's, as these sensors.
 _PARTNER_SENSORS = {"right": "stereo", "depth": "depth"}
-# A topic that is silent for this long probably has a wrong name or a dead driver, and the user is told.
-_MAX_SILENCE_S = 3.0
-# Silence is looked for this often, which only decides how late that warning can be.
-_SILENCE_CHECK_PERIOD_S = 0.5
 # The wait for a topic's first message looks this often, which only decides how late the run can begin.
 _POLL_PERIOD_S = 0.05
+# TF gets this long to place the sensors, which covers ROS's discovery.
+_MAX_TF_WAIT_S = 5.0
 # An image may be newer than the newest odometry, so the odometry is extrapolated this far.
 _MAX_EXTRAPOLATION_S = 0.3
 # This many odometry poses are kept, to reach back to the time of the frame that was just tracked.
@@ -59,7 +60,7 @@ _log = logging.getLogger("ptam_robot")
 class RosInputs:
     """Fills a `FrameBuffer` from ROS topics, and warns when one of them stays silent.
 
-    `topics` gives the topic of each role: those of --topic, right_info and depth_info.
+    `topics` gives the full name of each role's topic: those of --topic, right_info and depth_info.
     `latest` has each role's last message.
     """
 
@@ -68,26 +69,42 @@ class RosInputs:
             if not re.fullmatch(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", topic, re.ASCII):
                 raise InputError(f"--topic {topic}: this is no ROS topic's name; write it as /camera/image_raw")
         self._adapter = adapter
-        self.topics = dict(topics)
+        self.topics: dict[str, str] = {}
+        self._given_topics: dict[str, str] = {}  # ROS remaps a name again as it subscribes, so it gets these.
+        for role, topic in topics.items():
+            self.set_topic(role, topic)
+        if "camera_info" not in topics:
+            self.set_info_topic("camera_info", "image")
         self.depth_frame = ""
         """If set, depth in another frame is left out. It is for depth that was silent when the rig was made."""
         self._buffer = buffer
         self._bit_depth = BitDepth()
         self.latest: dict[str, Message] = {}
         self.first_imu_messages: list[Message] = []
-        self._heard_s: dict[str, float] = {}
-        self._silent: set[str] = set()
+        self._silence = SilenceWatch(adapter, buffer.stop)
         self._subscribed: set[str] = set()
         self._tf_messages = {topic: deque[Message](maxlen=_SAMPLE_QUEUE_MESSAGES) for topic in ("/tf_static", "/tf")}
+        self._tf_deadline_s = math.inf
         self._pairing: Pairing | None = None
-        self._warned_of_depth = False
+        self._warned_of_depth = self._warned_of_tf = False
         self._odometry_poses: deque[tuple[float, Array]] = deque(maxlen=_KEPT_ODOMETRY_POSES)
         self._sensors: Collection[str] = ()  # those in use, which is none unless `frames` is being read
-        threading.Thread(target=self._warn_of_silence, name="silence", daemon=True).start()
 
     @property
     def is_stopped(self) -> bool:
         return self._buffer.stop.is_set()
+
+    def set_topic(self, role: str, topic: str) -> None:
+        """Give a role its topic, by a name to which the node's namespace and remappings still apply."""
+        self._given_topics[role], self.topics[role] = topic, self._adapter.resolve(topic)
+
+    def set_info_topic(self, role: str, image_role: str) -> None:
+        """Take the CameraInfo beside an image. It follows the image's remapping, unless it has one of its own."""
+        usual = info_topic(self._given_topics[image_role])
+        self.set_topic(role, usual if self._adapter.is_remapped(usual) else info_topic(self.topics[image_role]))
+
+    def is_remapped(self, topic: str) -> bool:
+        return self._adapter.is_remapped(topic)
 
     def image_topics(self) -> list[str]:
         """Return the topics of images that are published."""
@@ -95,27 +112,40 @@ class RosInputs:
 
     def listen(self, role: str, may_be_silent: bool = False) -> None:
         """Subscribe to the topic of this role, unless that is done."""
+        topic = self.topics[role]
+        if not may_be_silent:
+            self._silence.expect(role, topic)
         if role in self._subscribed:
             return
         self._subscribed.add(role)
-        topic = self.topics[role]
         image_kind = "sensor_msgs/CompressedImage" if topic != raw_topic(topic) else "sensor_msgs/Image"
         depth = _QUEUE_MESSAGES.get(role, 1)
-        if not may_be_silent:
-            self._heard_s[role] = time.monotonic()
-        self._adapter.subscribe(_KINDS.get(role, image_kind), topic, partial(self._on_message, role), depth)
+        kind, receive = _KINDS.get(role, image_kind), partial(self._on_message, role)
+        self._adapter.subscribe(kind, self._given_topics[role], receive, depth, Delivery.BEST_EFFORT)
 
     def listen_to_tf(self) -> bool:
         """Subscribe to TF, unless that is done. Return False if its messages are not installed."""
         try:
             for topic in self._tf_messages.keys() - self._subscribed:
                 keep = self._tf_messages[topic].append
-                self._adapter.subscribe("tf2_msgs/TFMessage", topic, keep, _SAMPLE_QUEUE_MESSAGES, topic != "/tf")
+                delivery = Delivery.BEST_EFFORT if topic == "/tf" else Delivery.LATCHED
+                self._adapter.subscribe("tf2_msgs/TFMessage", topic, keep, _SAMPLE_QUEUE_MESSAGES, delivery)
                 self._subscribed.add(topic)
         except ImportError:
-            _log.warning("tf2_msgs is not installed, so TF cannot place the sensors")
+            if not self._warned_of_tf:
+                _log.warning("tf2_msgs is not installed, so TF cannot place the sensors")
+            self._warned_of_tf = True
             return False
         return True
+
+    def wait_for_tf(self, condition: Callable[[], object]) -> None:
+        """Listen to TF until the condition holds. All such waits share one deadline, from the first of them."""
+        if not condition() and self.listen_to_tf():
+            self._tf_deadline_s = min(self._tf_deadline_s, time.monotonic() + _MAX_TF_WAIT_S)
+            self.wait_until(condition, self._tf_deadline_s - time.monotonic())
+
+    def has_heard_tf(self) -> bool:
+        return any(self._tf_messages.values())
 
     def transforms(self) -> StaticTransforms:
         """Return the fixed transforms that TF has given so far."""
@@ -133,7 +163,7 @@ class RosInputs:
         while role not in self.latest and not self._buffer.stop.wait(_POLL_PERIOD_S):
             pass
         if role == "camera_info":
-            del self._heard_s[role]  # One message is enough, so this topic may fall silent.
+            self._silence.excuse(role)  # One message is enough, so this topic may fall silent.
         return self.latest.get(role)
 
     def frames(self, sensors: Collection[str], depth_offset_s: float = 0.0) -> Iterator[InputFrame]:
@@ -162,8 +192,7 @@ class RosInputs:
         return before @ exp(log(invert(before) @ later) * (timestamp - t0) / (t1 - t0))
 
     def _on_message(self, role: str, message: Message) -> None:
-        if role in self._heard_s:
-            self._heard_s[role] = time.monotonic()
+        self._silence.heard(role)
         self.latest[role] = message
         try:
             if role == "image":
@@ -224,14 +253,3 @@ class RosInputs:
             self.first_imu_messages.append(message)
         if role in self._sensors:
             self._buffer.add_sample(Sample(role, (timestamp, *SAMPLE_READERS[role](message))))
-
-    def _warn_of_silence(self) -> None:
-        while not self._buffer.stop.wait(_SILENCE_CHECK_PERIOD_S):
-            silent = {
-                role for role, heard_s in self._heard_s.copy().items() if time.monotonic() - heard_s > _MAX_SILENCE_S
-            }
-            for role in sorted(silent - self._silent):
-                _log.warning(
-                    "%s is silent; check its driver, or name another with --topic %s=NAME", self.topics[role], role
-                )
-            self._silent = silent

@@ -5,9 +5,9 @@ import json
 import logging
 import threading
 from dataclasses import asdict
-from typing import Self
 
 import numpy as np
+from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate, Finding, FloorPlan
 from ptam_robot.estimation.mount import lever_arm_jacobian
@@ -63,7 +63,7 @@ class RosOutputs:
         except ImportError:
             _log.warning("tf2_msgs is not installed, so map to odom is on ~/map_to_odom only, and not on /tf")
         self._T_map_odom: Array | None = None
-        self._latest: tuple[System, Estimate] | None = None
+        self._latest: tuple[System, int, float] | None = None  # with the camera's segment and its time
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._publish_maps, name="ros map", daemon=True)
         self._thread.start()
@@ -83,7 +83,7 @@ class RosOutputs:
         if (calibration := system.snapshot().calibration) and calibration.floor:
             self._T_camera_base = invert(calibration.floor.T_robot_camera)
         if estimate.T_world_camera is not None and estimate.covariance is not None:
-            self._latest = system, estimate
+            self._latest = system, estimate.segment, estimate.timestamp
             T_map_base = estimate.T_world_camera @ self._T_camera_base
             J = lever_arm_jacobian(T_map_base[:3, 3] - estimate.T_world_camera[:3, 3])
             self._publish_pose(T_map_base, J @ estimate.covariance @ J.T, estimate.timestamp)
@@ -91,6 +91,8 @@ class RosOutputs:
                 T_odom_base = self._inputs.T_odom_base(estimate.timestamp + self._odometry_offset_s)
                 if T_odom_base is not None:
                     self._T_map_odom = T_map_base @ invert(T_odom_base)
+        elif self._latest is None and (world := system.snapshot()).keyframes:
+            self._latest = system, world.largest_segment, estimate.timestamp  # The user needs it to give a hint.
         if self._T_map_odom is not None:  # While the camera is lost, the last correction stands (REP 105).
             self._publish_transform(self._T_map_odom, estimate.timestamp)
 
@@ -110,15 +112,19 @@ class RosOutputs:
 
     def _publish_maps(self) -> None:
         """Publish the path, points and plan of the camera's segment whenever they have changed, until closing."""
-        published, live_plan = None, LivePlan()
+        published: tuple[Snapshot | None, int] = None, 0
+        live_plan = LivePlan()
         while not self._closing.wait(_MAP_REFRESH_S):
-            if self._latest and (world := self._latest[0].snapshot()) is not published:
-                published = world
-                estimate = self._latest[1]
-                self._publish[_PATH](self._path_message(world, estimate.segment, estimate.timestamp))
-                self._publish[_CLOUD](self._cloud_message(world.cloud(estimate.segment), estimate.timestamp))
-            if self._latest and (plan := live_plan.renewed(self._latest[0], self._latest[1].segment)):
-                self._publish[_GRID](self._grid_message(plan, self._latest[1].timestamp))
+            if self._latest is None:
+                continue
+            system, segment, timestamp = self._latest
+            world = system.snapshot()
+            if world is not published[0] or segment != published[1]:
+                published = world, segment
+                self._publish[_PATH](self._path_message(world, segment, timestamp))
+                self._publish[_CLOUD](self._cloud_message(world.cloud(segment), timestamp))
+            if plan := live_plan.renewed(system, segment):
+                self._publish[_GRID](self._grid_message(plan, timestamp))
 
     def _grid_message(self, plan: FloorPlan, timestamp: float) -> Message:
         message = self._stamped(_GRID, timestamp)

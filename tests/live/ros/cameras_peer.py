@@ -10,7 +10,9 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from geometry_msgs.msg import TransformStamped
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
+from tf2_msgs.msg import TFMessage
 
 first, depth_frame, stop_file = sys.argv[1] == "1", sys.argv[2], Path(sys.argv[3])
 depth_topic = "/eye/depth/image_raw" + "/compressedDepth" * first
@@ -19,27 +21,24 @@ kinds |= {"/eye/left/image_raw": Image, "/eye/right/image_raw": Image, depth_top
 kinds["/eye/imu"] = Imu
 if first:
     import rospy
-    from geometry_msgs.msg import TransformStamped
-    from tf2_msgs.msg import TFMessage
 
     rospy.init_node("cameras", disable_signals=True)
     publishers = {topic: rospy.Publisher(topic, kind, queue_size=10) for topic, kind in kinds.items()}
-    link, static = (
-        TransformStamped(child_frame_id="depth"),
-        rospy.Publisher("/tf_static", TFMessage, latch=True, queue_size=1),
-    )
-    link.header.frame_id, link.transform.translation.x, link.transform.rotation.w = "left", 0.05, 1.0
-    imu_link = TransformStamped(child_frame_id="imu")
-    imu_link.header.frame_id, imu_link.transform.translation.y = "left", 0.02
-    imu_link.transform.rotation.z = imu_link.transform.rotation.w = 0.5**0.5
-    static.publish(TFMessage([link, imu_link]))
+    static = rospy.Publisher("/tf_static", TFMessage, latch=True, queue_size=1)
 else:
     import rclpy
-    from rclpy.qos import qos_profile_sensor_data
+    from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
 
     rclpy.init()
     node = rclpy.create_node("cameras")
     publishers = {topic: node.create_publisher(kind, topic, qos_profile_sensor_data) for topic, kind in kinds.items()}
+    latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    static = node.create_publisher(TFMessage, "/tf_static", latched)
+link, imu_link = TransformStamped(child_frame_id="depth"), TransformStamped(child_frame_id="imu")
+link.header.frame_id, link.transform.translation.x, link.transform.rotation.w = "left", 0.05, 1.0
+imu_link.header.frame_id, imu_link.transform.translation.y = "left", 0.02
+imu_link.transform.rotation.z = imu_link.transform.rotation.w = 0.5**0.5
+static.publish(TFMessage(transforms=[link, imu_link]))
 
 
 def publish(topic, message, milliseconds, frame):

@@ -6,10 +6,11 @@ import time
 
 import cv2
 import numpy as np
-from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid, Odometry, Path
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu, PointCloud2
 from std_msgs.msg import String
+from tf2_msgs.msg import TFMessage
 
 first, data, heard = sys.argv[1] == "1", dict(np.load(sys.argv[2])), {}
 outputs = {"pose": PoseWithCovarianceStamped, "path": Path, "points": PointCloud2, "state": String}
@@ -18,7 +19,6 @@ inputs = {"/eye/camera_info": CameraInfo, "/RosAria/pose": Odometry, "/imu": Imu
 inputs |= {"/eye/image/compressed": CompressedImage} if first else {"/eye/image": Image}
 if first:
     import rospy
-    from tf2_msgs.msg import TFMessage
 
     rospy.init_node("peer")
     rospy.Subscriber("/tf", TFMessage, lambda message: heard.update(map_to_odom=message.transforms[0]))
@@ -31,7 +31,8 @@ else:
 
     rclpy.init()
     node = rclpy.create_node("peer")
-    for name, kind in (outputs | {"map_to_odom": TransformStamped}).items():
+    node.create_subscription(TFMessage, "/tf", lambda message: heard.update(map_to_odom=message.transforms[0]), 100)
+    for name, kind in outputs.items():
         qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL) if name == "warnings" else 10
         node.create_subscription(
             kind, f"/ptam_robot/{name}", lambda message, name=name: heard.update({name: message}), qos

@@ -72,4 +72,6 @@ def test_the_depth_topic_is_chosen_by_its_name():
     assert likeliest_depth_topic("/eye/color/image_raw", topics) == to_colour
     assert likeliest_depth_topic("/eye/infra1/image_rect_raw", topics) == to_infra
     assert likeliest_depth_topic("/eye/fisheye/image", topics) == raw
-    assert likeliest_depth_topic("/eye/color/image_raw", []) == "/camera/depth/image_raw"
+    assert likeliest_depth_topic("/eye/color/image_raw", []) == "camera/depth/image_raw"
+    two_robots = ["/r1/eye/aligned_depth_to_color/image_raw", "/r2/eye/depth/image_raw"]
+    assert likeliest_depth_topic("/r2/eye/color/image_raw", two_robots) == two_robots[1]

@@ -1,13 +1,10 @@
 """The node against real peers, on loopback only."""
 
 import json
-import os
 import signal
-import socket
 import subprocess
 import sys
-from contextlib import ExitStack, contextmanager
-from importlib.util import find_spec
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -19,51 +16,7 @@ from ptam_robot.geometry.poses import from_tum, planar_pose
 from scripts.benchmarks.plans import score_plan
 from tests.io.recordings.test_depth_files import metres, played
 from tests.io.recordings.test_imu_files import opened
-from tests.support import COMMAND, free_port, lacking, started, summary_of, until
-
-DEBIAN = Path("/usr/lib/python3/dist-packages")
-LOOPBACK_DDS = """<profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
-<transport_descriptors><transport_descriptor><transport_id>lo</transport_id><type>UDPv4</type>
-<interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList></transport_descriptor></transport_descriptors>
-<participant profile_name="lo" is_default_profile="true"><rtps>
-<userTransports><transport_id>lo</transport_id></userTransports><useBuiltinTransports>false</useBuiltinTransports>
-<builtin><metatrafficUnicastLocatorList><locator/></metatrafficUnicastLocatorList>
-<initialPeersList><locator><udpv4><address>127.0.0.1</address></udpv4></locator></initialPeersList></builtin>
-</rtps></participant></profiles>"""
-
-
-def listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
-
-
-@pytest.fixture(params=[1, 2])
-def ros(request, tmp_path):
-    """The environment of a ROS of this version, with its master running."""
-    env = os.environ | {"ROS_VERSION": str(request.param), "ROS_HOME": str(tmp_path)}
-    with ExitStack() as stack:
-        if request.param == 1:
-            if not (DEBIAN / "rosmaster").exists():
-                lacking("Debian's ROS 1")
-            port = free_port()
-            env |= {
-                "PYTHONPATH": str(DEBIAN),
-                "ROS_MASTER_URI": f"http://127.0.0.1:{port}",
-                "ROS_IP": "127.0.0.1",
-                "ROS_HOSTNAME": "127.0.0.1",
-            }
-            stack.enter_context(started("/usr/bin/rosmaster", "--core", "-p", port, env=env))
-            until(lambda: listening(port))
-        else:
-            if not find_spec("rclpy"):
-                lacking("rclpy")
-            (tmp_path / "dds.xml").write_text(LOOPBACK_DDS)
-            env |= {
-                "FASTDDS_DEFAULT_PROFILES_FILE": str(tmp_path / "dds.xml"),
-                "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",
-            }
-            env |= {"ROS_DOMAIN_ID": str(1 + os.getpid() % 100), "RMW_IMPLEMENTATION": "rmw_fastrtps_cpp"}
-        yield env
+from tests.support import COMMAND, started, summary_of, until
 
 
 def test_the_node_tracks_and_publishes(ros, small_room, tmp_path):
@@ -133,8 +86,7 @@ def with_cameras(ros, folder, depth_frame, *options):
 
 
 def test_the_node_takes_stereo_and_depth_and_goes_on_without_them(ros, tmp_path):
-    has_tf = ros["ROS_VERSION"] == "1"
-    with with_cameras(ros, tmp_path, "depth" if has_tf else "left", "--sensors", "stereo,depth") as rows:
+    with with_cameras(ros, tmp_path, "depth", "--sensors", "stereo,depth") as rows:
         until(lambda: rows("right") > 20 and rows("depth") > 10, 300)
         (tmp_path / "stop").touch()
         stopped_at = rows("rgb")
@@ -143,7 +95,7 @@ def test_the_node_takes_stereo_and_depth_and_goes_on_without_them(ros, tmp_path)
     assert "/eye/right/image_raw has stopped" in (tmp_path / "said").read_text()
     sensors, rig, frames = played(tmp_path / "saved", lambda _: None)
     assert sensors == ("camera", "stereo", "depth") and rig.stereo.position == pytest.approx((0.12, 0, 0))
-    assert rig.depth.position == pytest.approx((0.05 * has_tf, 0, 0))
+    assert rig.depth.position == pytest.approx((0.05, 0, 0))
     assert frames[-1].right is None and frames[-1].depth is None
     for frame in frames:
         assert frame.right is None or np.array_equal(frame.right, ~frame.image)
@@ -153,14 +105,13 @@ def test_the_node_takes_stereo_and_depth_and_goes_on_without_them(ros, tmp_path)
 
 
 def test_the_node_places_an_imu_and_records_it(ros, tmp_path):
-    has_tf = ros["ROS_VERSION"] == "1"
-    (tmp_path / "rig.yaml").write_text("imu: {gyro_noise: 0.001" + ("}" if has_tf else ", rotation_deg: [0, 0, 90]}"))
+    (tmp_path / "rig.yaml").write_text("imu: {gyro_noise: 0.001}")
     with with_cameras(ros, tmp_path, "left", "--topic", "imu=/eye/imu", "--rig", tmp_path / "rig.yaml") as rows:
         until(lambda: rows("rgb") > 20, 300)
     assert summary_of(tmp_path / "run")["sensors"] == ["camera", "imu"]
     sensors, rig, motion = opened(tmp_path / "saved")
     assert sensors == ("camera", "imu") and rig.imu.gyro_noise == 0.001
-    assert rig.imu.rotation_deg + rig.imu.position == pytest.approx((0, 0, 90, 0, 0.02 * has_tf, 0))
+    assert rig.imu.rotation_deg + rig.imu.position == pytest.approx((0, 0, 90, 0, 0.02, 0))
     assert np.median(np.diff(motion["imu"][:, 0])) == pytest.approx(0.01) and len(motion["imu"]) > 60
     assert (motion["imu"][:, 1:] == [0, 0, 0.001, 9.81, 0, 0]).all()
 

@@ -1,4 +1,4 @@
-"""The static transforms in a bag's TF tree, and the camera's mount that follows from them."""
+"""The static transforms in a TF tree, and the camera's mount that follows from them."""
 
 import logging
 from collections import defaultdict
@@ -91,7 +91,7 @@ class StaticTransforms:
             return None
         if not base.endswith("footprint"):
             _log.warning(
-                "the bag's TF puts the camera %.3f m above %s; if that frame is above the floor, give --height",
+                "TF puts the camera %.3f m above %s; if that frame is above the floor, give --height",
                 T[2, 3],
                 base,
             )

@@ -1,0 +1,82 @@
+"""Look for the camera near the user's hint. The hint only narrows the search, and the image must still prove a pose."""
+
+import numpy as np
+
+from ptam_robot.estimation.findings import Findings
+from ptam_robot.estimation.frame import Frame
+from ptam_robot.estimation.matching.localiser import Localiser
+from ptam_robot.estimation.mount import camera_motion
+from ptam_robot.estimation.places.hint import PoseHint
+from ptam_robot.estimation.places.look_alikes import is_distinctive, may_have_look_alikes
+from ptam_robot.estimation.places.recognition import BATCH_KEYFRAMES, rank_by_similarity
+from ptam_robot.estimation.places.relocaliser import Place, Relocaliser, is_convincing
+from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.neighbourhood import RelativePose
+from ptam_robot.map.tables import Snapshot
+from ptam_robot.vision.thumbnail import make_thumbnail
+
+# A hint holds for this long. Meanwhile it follows dead reckoning, if there is any.
+_LIFETIME_S = 10.0
+# A keyframe may show the place from this much further away than the camera itself can be.
+_KEYFRAME_MARGIN_M = 1.0
+_KEYFRAME_MARGIN_RAD = np.radians(30)
+
+
+class HintedSearch:
+    """Follows the latest hint until a pose has borne it out, or it has run out."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self._given: tuple[PoseHint, DeadReckoning] | None = None
+        self._relocaliser = Relocaliser()
+        self._attempts = 0
+
+    def is_pending(self, world: Snapshot, frame: Frame, measured: RelativePose | None) -> bool:
+        """Take a frame with its `measured` pose, if it has one, and return whether a hint is still to be searched."""
+        if frame.hint:
+            self._given, self._relocaliser, self._attempts = (frame.hint, frame.dead_reckoning), Relocaliser(), 0
+        if self._given is None:
+            return False
+        if measured and self._hint_at(world, frame).covers(measured.pose_in(world)):
+            self._given = None
+        elif frame.timestamp - self._given[1].timestamp > _LIFETIME_S:
+            self._given = None
+            self._findings.report(
+                "hint",
+                frame.timestamp,
+                "the robot was not found near the initial pose, which is dropped; give it again with --localize-only, "
+                "at a mapped place and facing the way that it was mapped",
+            )
+        return self._given is not None
+
+    def attempt(self, localiser: Localiser, frame: Frame) -> Place | None:
+        """Search one batch of the keyframes around the hint."""
+        world, pyramid = localiser.world, frame.pyramid
+        hint = self._hint_at(world, frame)
+        near = np.flatnonzero(hint.covers(world.T_keyframe_world, _KEYFRAME_MARGIN_M, _KEYFRAME_MARGIN_RAD))
+        if len(near) == 0:
+            return None
+        order = rank_by_similarity(world, make_thumbnail(pyramid), near)
+        chosen = np.roll(order, -BATCH_KEYFRAMES * self._attempts)
+        self._attempts += 1
+        guess = int(chosen[0]), world.T_keyframe_world[chosen[0]]
+        place = self._relocaliser.search(
+            localiser, pyramid, order, chosen, [guess], lambda place: bool(hint.covers(place.fix.fit.T_camera_world))
+        )
+        if place is None or is_convincing(localiser, place):
+            return place
+        is_doubtful = may_have_look_alikes(world, pyramid, place.keyframe) and not is_distinctive(
+            world, pyramid, *place
+        )
+        return None if is_doubtful else place
+
+    def _hint_at(self, world: Snapshot | Draft, frame: Frame) -> PoseHint:
+        assert self._given is not None
+        (hint, given_at), floor = self._given, world.calibrated.floor
+        motion = frame.dead_reckoning.since(given_at)
+        if floor is None or not motion.has_travel:
+            return hint
+        return hint._replace(
+            T_world_camera=hint.T_world_camera @ camera_motion(floor.T_robot_camera, motion.T_before_after)
+        )
