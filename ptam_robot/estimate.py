@@ -1,12 +1,22 @@
 """The results that an estimator returns: one estimate for each frame, whole trajectories and floor plans."""
 
+import sys
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ptam_robot.kernels.arrays import Array
+
+if sys.version_info >= (3, 11):
+    from enum import StrEnum
+else:
+    from enum import Enum
+
+    class StrEnum(str, Enum):
+        """An enumeration whose members print as their values."""
+
+        __str__ = str.__str__
 
 
 class State(StrEnum):

@@ -3,7 +3,9 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
+
+from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate, Finding, FloorPlan, Trajectory
 from ptam_robot.estimation.floor_plan.plan import RESOLUTION_M

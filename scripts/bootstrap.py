@@ -1,26 +1,32 @@
 #!/usr/bin/env python3
-"""Set up .venv in this checkout, then run something in it. Needs only Python 3.11 or later.
+"""Set up .venv in this checkout, then run something in it. Needs only Python 3.10 or later.
 
 bootstrap.py demo [OPTIONS]    ptam-robot demo
 bootstrap.py test [OPTIONS]    pytest
 bootstrap.py quick [OPTIONS]   pytest on a subset that takes under two minutes
 bootstrap.py lint              ruff, mypy and import-linter
+bootstrap.py wheels            check that all dependencies have wheels for Python 3.10 on x86-64 and ARM64
 bootstrap.py install           nothing more
 
 With PTAM_ROBOT_OPEN3D=1 it installs Open3D too, and the tests that need it must run. With PTAM_ROBOT_ALL=1 it
-also installs ROS 2's wheels, and no test may skip for want of a library or a program (see .ci/run).
+also installs ROS 2's wheels and builds tf2_msgs, and no test may skip for want of a library or a program.
 """
 
 import hashlib
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
 PYTEST = [PYTHON, "-m", "pytest", "-n", "2", "--dist", "loadfile"]
+# uv, unlike pip, can resolve for another machine. The platforms are those of Ubuntu 22.04, where g2o has one wheel.
+RESOLVE = [PYTHON, "-m", "uv", "pip", "compile", "--quiet", "pyproject.toml", "--only-binary", ":all:"]
+RESOLVE += ["--python-version", "3.10", "--extra", "viewer", "--extra", "open3d", "--extra", "dask"]
+PLATFORMS = [("x86_64", ["--extra", "g2o"]), ("aarch64", [])]
 # These cover the estimator in every mode and the released interface, and need no recording, browser or ROS.
 QUICK_TESTS = [
     "tests/geometry",
@@ -47,16 +53,32 @@ def install(extras: str) -> None:
     if subprocess.call([sys.executable, "-m", "venv", str(VENV)]):
         sys.exit("Could not make a virtual environment. On Debian or Ubuntu: apt install python3-venv")
     pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-e", f".{extras}"]
-    if subprocess.call([*pip, "-c", "constraints.txt"], cwd=ROOT):
-        print("The tested versions did not install on this Python. Trying the newest.", file=sys.stderr)
+    if sys.version_info < (3, 11) or subprocess.call([*pip, "-c", "constraints.txt"], cwd=ROOT):
+        print("The pinned versions do not install on this Python. Trying the newest.", file=sys.stderr)
         if subprocess.call(pip, cwd=ROOT):
             sys.exit("pip failed; its message is above.")
+    if "test-ros" in extras:
+        build_tf2_msgs()
     stamp.write_text(digest)
 
 
+def build_tf2_msgs() -> None:
+    """Build ROS 2's message type for /tf into .venv, since no wheel has it."""
+    cmake, env = VENV / "bin/cmake", os.environ | {"AMENT_PREFIX_PATH": str(VENV)}
+    settings = [f"-DCMAKE_PREFIX_PATH={VENV}", f"-DCMAKE_INSTALL_PREFIX={VENV}", f"-DPython3_EXECUTABLE={PYTHON}"]
+    with tempfile.TemporaryDirectory() as build:
+        for step in (
+            ["-S", ROOT / "tests/live/ros/tf2_msgs", "-B", build, "-DBUILD_TESTING=OFF", *settings],
+            ["--build", build, "--parallel", "2", "--target", "install"],
+        ):
+            done = subprocess.run([cmake, *step], env=env, capture_output=True, text=True)
+            if done.returncode:
+                sys.exit(f"{done.stdout}{done.stderr}tf2_msgs did not build. It needs a C++ compiler and make.")
+
+
 def main() -> int:
-    if sys.version_info < (3, 11):  # noqa: UP036
-        sys.exit("ptam-robot needs Python 3.11 or later.")
+    if sys.version_info < (3, 10):  # noqa: UP036
+        sys.exit("ptam-robot needs Python 3.10 or later.")
     task, *options = sys.argv[1:] or [""]
     commands = {
         "demo": [[PYTHON, "-m", "ptam_robot", "demo", *options]],
@@ -68,6 +90,7 @@ def main() -> int:
             [PYTHON, "-m", "mypy"],
             [str(Path(PYTHON).with_name("lint-imports")), "--no-logo"],
         ],
+        "wheels": [[*RESOLVE, "--python-platform", f"{cpu}-manylinux_2_35", *extras] for cpu, extras in PLATFORMS],
         "install": [],
     }
     if task not in commands:

@@ -108,7 +108,8 @@ def _decode(data: bytes, name: object, flags: int) -> Array | None:
         return None
     # The size is first checked from the header alone, since a small file can unpack to gigabytes.
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             size = Image.open(io.BytesIO(data)).size
     except Image.DecompressionBombError:
         size = (limits.MAX_IMAGE_SIDE_PX + 1, 0)

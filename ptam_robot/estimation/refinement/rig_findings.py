@@ -37,7 +37,7 @@ def _rig_faults(calibration: Calibration, evidence: Evidence) -> Iterator[tuple[
         return
     error = np.abs(log(invert(given.T_robot_camera) @ refined.T_robot_camera)[3:])
     if (error > np.maximum(_MOUNT_TOLERANCE_RAD, _SURE_SIGMAS * evidence.sigmas[ROTATION])).any():
-        angles = [", ".join(f"{angle:z.1f}" for angle in mount.rpy_deg) for mount in (refined, given)]
+        angles = [", ".join(f"{round(angle, 1) + 0:.1f}" for angle in mount.rpy_deg) for mount in (refined, given)]
         yield (
             "mount",
             f"the camera is not mounted as the rig says: the motion gives rpy_deg [{angles[0]}], and the rig has "

@@ -5,9 +5,10 @@ import re
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self, TextIO
+from typing import Any, TextIO
 
 import numpy as np
+from typing_extensions import Self
 
 from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
 from ptam_robot.estimation.system import System

@@ -7,10 +7,11 @@ import threading
 import time
 from collections import deque
 from contextlib import redirect_stdout
-from typing import Any, Self
+from typing import Any
 
 import cv2
 import numpy as np
+from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate, FloorPlan
 from ptam_robot.estimation.system import System
