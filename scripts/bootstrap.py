@@ -22,7 +22,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
 PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
-PYTEST = [PYTHON, "-m", "pytest", "-n", "2", "--dist", "loadfile"]
+# Three workers keep two cores busy while the live tests wait. tests/conftest.py orders the files.
+PYTEST = [PYTHON, "-m", "pytest", "-n", "3", "--dist", "loadfile", "--no-loadscope-reorder"]
 # uv, unlike pip, can resolve for another machine. The platforms are those of Ubuntu 22.04, where g2o has one wheel.
 RESOLVE = [PYTHON, "-m", "uv", "pip", "compile", "--no-annotate", "pyproject.toml", "--only-binary", ":all:"]
 RESOLVE += ["--python-version", "3.10", "--extra", "viewer", "--extra", "open3d", "--extra", "dask"]

@@ -13,6 +13,19 @@ from tests.support import SMALL, lacking, program, run_slam
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
+# The live tests come first, and then the long files, so that the workers finish together.
+FIRST = ("tests/live/", "tests/test_", "tests/cli/", "tests/keyframe/", "tests/experiments/", "tests/filter_frontend/")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [*map(item.nodeid.startswith, FIRST), True].index(True))
+
+
+def pytest_runtest_setup(item):
+    """A worker that has left the live tests gives way to those that still run against the clock."""
+    if hasattr(os, "nice") and "PYTEST_XDIST_WORKER" in os.environ and not item.nodeid.startswith(FIRST[0]):
+        os.nice(max(10 - os.nice(0), 0))
+
 
 @pytest.fixture(scope="session")
 def data():
