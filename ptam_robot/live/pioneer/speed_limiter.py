@@ -128,12 +128,11 @@ class SpeedLimiter:
 
     def _check_status(self, status: Status) -> None:
         """Hold the robot if the present request is one that this status forbids."""
-        speed = self._requested[0]
+        # A stall that is still reported while the motors are off must not keep them off for ever.
+        speed, stalled = self._requested[0], status.stalled and status.motors_on
         if status.emergency_stop:
             self._hold()
-        elif not self._held and (
-            status.stalled or (status.front_bump and speed >= 0) or (status.rear_bump and speed <= 0)
-        ):
+        elif not self._held and (stalled or (status.front_bump and speed >= 0) or (status.rear_bump and speed <= 0)):
             self._held, self._collided, self._braking = True, self._requested, True
 
     def _hold(self) -> None:

@@ -81,6 +81,13 @@ def test_after_an_incident_only_a_fresh_command_turns_the_motors_on(incident, re
     assert run.step(AHEAD, OFF) == MotorCommand(AHEAD, enable=True) and run.step(AHEAD) == MotorCommand(AHEAD)
 
 
+def test_a_stall_that_turns_the_motors_off_does_not_keep_them_off():
+    run, cut_off = Run(), OFF._replace(stalled=True)
+    run.step(AHEAD)
+    assert run.steps(5, AHEAD, cut_off) == run.steps(1, STILL, cut_off) == {MotorCommand(brake=True)}
+    assert run.step(BACK, cut_off) == MotorCommand(BACK, enable=True)
+
+
 def test_motors_that_stay_off_are_not_asked_for_ever():
     run = Run()
     run.step(STILL, OFF)
