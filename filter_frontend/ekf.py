@@ -45,6 +45,8 @@ _MAX_COASTING_SPEED_SIGMA_M_S = 1.5
 # A patch errs the same way for several frames, which the filter takes for independent. Against constant velocity that
 # does not matter, but against an IMU the matches must count as this many times less sure.
 _LASTING_ERROR_RATIO = 2.0
+# When its drift is forgotten, the pose keeps this share of its variance, for its error against the landmarks.
+_MIN_KEPT_VARIANCE_SHARE = 0.05
 
 
 class Setup(NamedTuple):
@@ -77,6 +79,7 @@ class Ekf:
         self._slip_check = SlipCheck(state)
         self._inertial = InertialPrediction(state, setup.calibration.given.imu or Imu())
         self._coasts_through_turn = False
+        self._forgotten_variances = np.zeros(6)
         # These describe the last frame that matched landmarks.
         self._matched_s = frame.timestamp
         self._pyramid = frame.pyramid
@@ -101,6 +104,17 @@ class Ekf:
     @property
     def seconds_without_pose(self) -> float:
         return self._timestamp - self._last_posed.timestamp
+
+    @property
+    def pose_covariance(self) -> Array:
+        """The pose's covariance, less the drift that has been forgotten."""
+        P = self.state.P[:6, :6]
+        kept = np.sqrt(np.maximum(1 - self._forgotten_variances / (P.diagonal() + 1e-18), _MIN_KEPT_VARIANCE_SHARE))
+        return P * np.outer(kept, kept)
+
+    def forget_drift(self) -> None:
+        """Report only the drift from here on, because another estimate now stands for the drift so far."""
+        self._forgotten_variances = self.state.P.diagonal()[:6].copy()
 
     def add_first_landmarks(
         self, cameras: Sequence[CameraView], corners: Points, rho: Array, rho_covariance: Array

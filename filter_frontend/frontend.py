@@ -161,6 +161,8 @@ class FilterFrontend:
             if T_new_old is not None:
                 old.state.move(T_new_old)
                 writer.move_keyframe(T_new_old)
+                if self._supervisor.has_building_heading:
+                    old.forget_drift()  # The copy's drift and the filter's distance from the copy cover it.
             if factor or T_new_old is not None:
                 self.revision = Revision(T_camera_before, invert(old.state.T_world_camera), factor or 1.0)
             return None
@@ -252,7 +254,7 @@ class FilterFrontend:
             timestamp=frame.timestamp,
             state=State.TRACKING if found else State.COASTING,
             T_world_camera=state.T_world_camera,
-            covariance=self._supervisor.covariance(keyframe, state.T_world_camera, state.P[:6, :6]),
+            covariance=self._supervisor.covariance(keyframe, state.T_world_camera, ekf.pose_covariance),
             matches=found,
             keyframe=is_keyframe,
             segment=self._map_writer.segment,

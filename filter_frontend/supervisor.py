@@ -69,6 +69,11 @@ class Supervisor:
     def waited_s(self) -> float:
         return self._thread.waited_s
 
+    @property
+    def has_building_heading(self) -> bool:
+        """Whether the building's axes hold the heading of the copy's latest keyframe."""
+        return has_building_heading(self.adjusted, len(self.adjusted.keyframes) - 1)
+
     def next_frame(self) -> None:
         """Take up what the copy's thread has done."""
         self._take(self._thread.next_frame())
@@ -143,7 +148,7 @@ class Supervisor:
         ours, theirs = draft.T_keyframe_world[-1], adjusted.T_keyframe_world[-1]
         up = ours[:3, :3].T @ theirs[:3, 2]  # the copy's vertical, in the filter's world
         T = exp(np.append(np.zeros(3), np.cross(up, [0, 0, 1])))
-        if has_building_heading(adjusted, len(adjusted.keyframes) - 1):
+        if self.has_building_heading:
             T[:3, :3] = theirs[:3, :3].T @ ours[:3, :3]
         position = invert(ours)[:3, 3]
         T[:3, 3] = np.append(position[:2], invert(theirs)[2, 3]) - T[:3, :3] @ position

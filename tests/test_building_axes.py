@@ -56,6 +56,8 @@ def test_the_axes_turn_a_filter_back_whose_heading_has_slipped(office, frames, m
     estimates = run_slam(office.rig, frames[:400], mode="filter").estimates
     slipped, last = (log(estimates[n].T_world_camera @ invert(office.T_world_camera(n)))[5] for n in (230, 399))
     assert slipped > np.radians(1.5) and abs(last) < np.radians(0.5)
+    sigmas = [np.sqrt(estimate.covariance[5, 5]) for estimate in estimates[300:]]
+    assert abs(last) < 3 * sigmas[-1] < 3 * max(sigmas)
 
 
 @pytest.mark.parametrize("jump_deg", [-3, 2])
