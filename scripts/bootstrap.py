@@ -26,7 +26,8 @@ PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
 PYTEST = [PYTHON, "-m", "pytest", "-n", "3", "--dist", "loadfile", "--no-loadscope-reorder"]
 # uv, unlike pip, can resolve for another machine. The platforms are those of Ubuntu 22.04, where g2o has one wheel.
 RESOLVE = [PYTHON, "-m", "uv", "pip", "compile", "--no-annotate", "pyproject.toml", "--only-binary", ":all:"]
-RESOLVE += ["--python-version", "3.10", "--extra", "viewer", "--extra", "open3d", "--extra", "dask"]
+RESOLVE += ["--no-python-downloads", "--python-version", "3.10"]
+RESOLVE += ["--extra", "viewer", "--extra", "open3d", "--extra", "dask"]
 PLATFORMS = [("x86_64", ["--extra", "g2o"]), ("aarch64", [])]
 # These cover the estimator in every mode and the released interface, and need no recording, browser or ROS.
 QUICK_TESTS = [
