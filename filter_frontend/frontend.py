@@ -154,7 +154,8 @@ class FilterFrontend:
             # On wheels, the filter's scale is theirs at every frame, and so surer than the copy's.
             factor = None if old.on_wheels else self._supervisor.scale_correction(old.floor_measurement)
             T_new_old = self._supervisor.levelling()
-            if old.on_wheels and (calibration := self._supervisor.with_wheel_scale()):
+            # Without the floor, the copy may have no other ruler to measure the wheels by.
+            if old.on_wheels and self._follows_floor and (calibration := self._supervisor.with_wheel_scale()):
                 writer.draft.calibration = old.calibration = calibration
             if factor:
                 old.state.rescale(factor)

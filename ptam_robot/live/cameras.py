@@ -76,7 +76,6 @@ class Device:
         self.mode: Mode | None = None
         """What a V4L2 device has agreed to deliver."""
         os.environ.setdefault("OPENCV_VIDEOIO_V4L_SELECT_TIMEOUT", str(_OPEN_TIMEOUT_MS // 1000))
-        os.environ.setdefault("OPENCV_FFMPEG_CAPTURE_OPTIONS", "fflags;nobuffer|flags;low_delay|analyzeduration;100000")
         quiet_ffmpeg()
         self._open()
         if not self._capture.isOpened():
@@ -137,7 +136,8 @@ class Device:
                 cv2.CAP_PROP_READ_TIMEOUT_MSEC: _READ_TIMEOUT_MS,
             }
             parameters = [*chain(*timeouts.items()), cv2.CAP_PROP_N_THREADS, 1]
-            self._capture = cv2.VideoCapture(self._address, cv2.CAP_FFMPEG, parameters)
+            with _without_buffering():
+                self._capture = cv2.VideoCapture(self._address, cv2.CAP_FFMPEG, parameters)
             return
         self._capture = cv2.VideoCapture(self._address, cv2.CAP_V4L2)
         if self._capture.isOpened():
@@ -188,6 +188,19 @@ class Device:
         if not os.access(self._address, os.R_OK | os.W_OK):
             return "permission denied; run sudo usermod -aG video $USER, then log in again"
         return "it gives no video; check that it is a V4L2 camera, and that no other program has it"
+
+
+@contextmanager
+def _without_buffering() -> Iterator[None]:
+    """Have FFmpeg open streams for low delay inside the block. A video file that is opened that way loses frames."""
+    name = "OPENCV_FFMPEG_CAPTURE_OPTIONS"
+    is_users = name in os.environ
+    os.environ.setdefault(name, "fflags;nobuffer|flags;low_delay|analyzeduration;100000")
+    try:
+        yield
+    finally:
+        if not is_users:
+            os.environ.pop(name, None)
 
 
 def check_exposure_limit(address: str | None, max_exposure_ms: float | None) -> None:

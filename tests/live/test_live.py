@@ -222,6 +222,7 @@ def test_cameras_that_will_not_do(room, recording, tmp_path):
             track_live(slam, "/dev/video987", print)
         with pytest.raises(InputError, match=r"^http://127.*check the URL"):
             track_live(slam, f"http://me:secret@127.0.0.1:{free_port()}/", print)
+    assert "OPENCV_FFMPEG_CAPTURE_OPTIONS" not in os.environ  # Video files would lose frames from then on.
     assert_refused(command("live", "--camera", recording, "--out", tmp_path, "--record", recording), "never replaced")
 
 
