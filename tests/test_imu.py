@@ -103,6 +103,17 @@ def test_the_time_offset_is_refined(late_s, warns):
     assert ["time_offset_s" in warning.message for warning in result.slam.warnings] == [True] * warns
 
 
+@pytest.mark.parametrize("mode", MODES[:2])
+def test_the_stamps_of_the_images_may_scatter(mode):
+    simulator, rig, frames, samples = drive()
+    late_s = np.random.default_rng(0).normal(0, 0.002, len(frames))
+    frames = [(image, time + late) for (image, time), late in zip(frames, late_s, strict=True)]
+    result = run_slam(rig, frames, imu=samples, mode=mode)
+    figures = scored(simulator, result)
+    assert result.slam.scale_source == "imu" and not result.slam.warnings
+    assert figures.coverage >= 0.97 and figures.ate_se3 < 0.02
+
+
 @pytest.mark.parametrize(
     ("spoil", "mode", "mounted", "words"),
     [

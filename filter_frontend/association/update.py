@@ -40,6 +40,8 @@ _ENOUGH_MATCHED_SHARE = 0.7
 # The sigma of a direction's inverse range is inflated by this ratio when it is counted as measurement noise, because
 # the filter takes that noise to be independent between frames, while an error of depth persists.
 _DIRECTION_SIGMA_RATIO = 10
+# An image's timestamp scatters by this much against the IMU's clock.
+_JITTER_S = 0.002
 
 
 class Association(NamedTuple):
@@ -208,6 +210,11 @@ def _update(
     if cameras[0].shake_sigma:  # The shake is new in each frame, so it is noise that the left image's matches share.
         by_shake = _shake_rows(cameras[0], found[0], settings)
         S[: len(by_shake), : len(by_shake)] += by_shake @ by_shake.T
+    if state.inertial is not None:
+        # So is the timestamp's error. As noise of the prediction it would add up, and undo what the gyro knows.
+        twist = np.append(state.velocity, state.T_world_camera[:3, :3] @ state.turn_rate)
+        by_jitter = _JITTER_S * (measured.by_camera @ twist).ravel()
+        S += np.outer(by_jitter, by_jitter)
     inliers = find_inliers(S, measured.innovation)
     if len(set(measured.block[inliers].tolist())) < min_inliers:
         return no_matches

@@ -21,8 +21,6 @@ from ptam_robot.rig import Imu
 _FIRST_SIGMA_RATIO = 3
 # Until the IMU has been tilted or turned, its bias and gravity's direction can stand in for each other by this much.
 _CONFOUNDED_SIGMA_M_S2 = 0.15
-# An image's timestamp scatters by this much against the IMU's clock.
-_JITTER_S = 0.002
 # Once the IMU is gone, its last turn rate is known this well.
 _RELEASED_RATE_SIGMA_RAD_S = 0.1
 # These are the entries of the state that the prediction reads. It writes the first nine.
@@ -45,6 +43,7 @@ class InertialPrediction:
         self._state = state
         self._imu = imu
         self._last_reading = np.zeros(3)  # of the gyro
+        self._last_rotation = np.zeros(3)  # of the IMU's errors
         self._has_started = False
 
     def predict(self, start: float, frame: Frame, estimate: ImuEstimate | None) -> bool:
@@ -58,6 +57,7 @@ class InertialPrediction:
             return False
         if state.inertial is None:
             self._start(estimate)
+        self._follow_rotation(estimate.errors.rotation)
         assert state.inertial is not None
         bias = np.append(self._last_reading - state.turn_rate, state.inertial[:3])
         motion = preintegrate(samples, start, frame.timestamp, bias, self._imu, estimate.errors)
@@ -77,10 +77,21 @@ class InertialPrediction:
         if not self._has_started:
             state.add_scale_uncertainty(state.position, estimate.scale_sigma)
         self._has_started, self._last_reading = True, state.turn_rate + estimate.bias[:3]
-        state.inertial = np.append(estimate.bias[3:], estimate.gravity)
+        state.inertial, self._last_rotation = np.append(estimate.bias[3:], estimate.gravity), estimate.errors.rotation
         level, sigmas = np.eye(3) - np.outer(down, down), _FIRST_SIGMA_RATIO * KNOWN_BIAS_SIGMAS
         both = _CONFOUNDED_SIGMA_M_S2 * np.vstack([state.T_world_camera[:3, :3].T @ level, level])
         self._reset(sigmas[0], both @ both.T + np.diag(np.append(sigmas[3:] ** 2, np.zeros(3))))
+
+    def _follow_rotation(self, rotation: Array) -> None:
+        """Keep the corrected reading at rest as it is when the copy revises the IMU's rotation.
+
+        The bias has absorbed what the last rotation made of gravity, which must not be corrected a second time.
+        """
+        state = self._state
+        assert state.inertial is not None
+        at_rest = -state.inertial[3:] @ state.T_world_camera[:3, :3]
+        state.inertial = state.inertial + np.append(skew(rotation - self._last_rotation) @ at_rest, np.zeros(3))
+        self._last_rotation = rotation
 
     def _reset(self, rate_sigma: float, covariance: Array) -> None:
         """Make the turn rate and the IMU's block independent of all else, with this uncertainty."""
@@ -110,9 +121,8 @@ class InertialPrediction:
         F[6:, 3:6] = -skew(R @ motion.velocity)
         F[:3, 6:9], F[:3, 15:], F[6:, 15:] = T * identity, T**2 / 2 * identity, T * identity
         F[:, 9:15] = G @ motion.jacobian[:, :6] * np.repeat([-1, 1], 3)
-        jitter = _JITTER_S * np.concatenate([state.velocity, R @ motion.turn_rate, np.zeros(3)])
         FP = F @ P[_USED]
-        own = FP[:, _USED] @ F.T + G @ motion.covariance @ G.T + np.outer(jitter, jitter)
+        own = FP[:, _USED] @ F.T + G @ motion.covariance @ G.T
         P[:9] = FP
         P[:, :9] = FP.T
         P[:9, :9] = (own + own.T) / 2
