@@ -51,7 +51,10 @@ def adjust(problem: Problem, iterations: int, interrupted: Interrupt = never_int
     optimizer.set_algorithm(algorithm)
     poses = _add_poses(problem, optimizer)
     points = _add_points(problem, optimizer, len(poses))
-    edges = _edges(problem, poses, points)
+    # g2opy 2.1 has no prior on a point, so a prior is the point's offset from this fixed origin.
+    origin = _vertex(g2o.VertexPointXYZ(), len(poses) + len(points), np.zeros(3), optimizer)
+    origin.set_fixed(True)
+    edges = _edges(problem, poses, points, origin)
     parts = []  # Each part must outlive the solve, because its edges point at its camera parameters.
     while chunk := list(islice(edges, _CHUNK_EDGES)):
         parts.append(_graph())
@@ -109,7 +112,7 @@ def _graph() -> Any:
     return graph
 
 
-def _edges(problem: Problem, poses: list[Any], points: list[Any]) -> Iterator[Any]:
+def _edges(problem: Problem, poses: list[Any], points: list[Any], origin: Any) -> Iterator[Any]:
     """Yield the edges of the observations, of the priors on weak inverse depths, and of the constraints."""
     information = problem.weight.transpose(0, 2, 1) @ problem.weight
     for o, (p, k) in enumerate(zip(problem.observed_points(), problem.keyframe, strict=True)):
@@ -122,7 +125,7 @@ def _edges(problem: Problem, poses: list[Any], points: list[Any]) -> Iterator[An
         yield edge
     for p in np.flatnonzero(reprojection_errors(problem)[1] > _WEAK_DEPTH_SHARE * problem.rho_sigma):
         prior, importance = np.diag([0, 0, problem.rho_sigma**-2]), problem.importance[problem.anchor[p]]
-        yield _edge(g2o.EdgeXYZPrior(), (points[p],), problem.xy_rho[p], prior, importance)
+        yield _edge(g2o.EdgePointXYZ(), (origin, points[p]), problem.xy_rho[p], prior, importance)
     for a, b, T_a_b, weight in zip(*problem.constraints[:4], strict=True):
         root = weight @ _from_g2o_error(problem.T_keyframe_world[a], T_a_b)
         yield _edge(g2o.EdgeSE3Expmap(), (poses[b], poses[a]), _se3(T_a_b), root.T @ root)

@@ -79,6 +79,23 @@ def test_it_finds_the_true_geometry_with_the_scale_from_constraints_or_stereo(so
     np.testing.assert_allclose(adjusted.xy_rho, truth.xy_rho, atol=2e-3)
 
 
+@SOLVERS
+def test_without_parallax_it_finds_the_directions_and_keeps_the_depths(solver):
+    rng = np.random.default_rng(0)
+    truth = true_problem(rng)
+    poses, points = np.array([exp(rng.normal(0, 1e-6, 6)) for _ in truth.free]), truth.observed_points()
+    start = truth._replace(
+        T_keyframe_world=poses,
+        free=np.zeros_like(truth.free),
+        xy_rho=truth.xy_rho + np.array([0.002, -0.002, 0]),
+        ray=truth.xy_rho[points, :2] + rng.normal(0, 1 / 1500, truth.ray.shape),
+        constraints=Constraints.blank(0),
+    )
+    adjusted = solver(start, 10)
+    np.testing.assert_allclose(adjusted.xy_rho[:, :2], truth.xy_rho[:, :2], atol=1.5e-3)
+    np.testing.assert_allclose(adjusted.xy_rho[:, 2], truth.xy_rho[:, 2], atol=0.05)
+
+
 @pytest.mark.parametrize("fixed", [[0], [0, 1, 5]])
 def test_the_solvers_agree_with_noise_and_outliers(fixed):
     rng = np.random.default_rng(1)
