@@ -10,6 +10,7 @@ import pytest
 from ptam_robot import FloorPlan, InputError, Mount, Slam, load_map
 from ptam_robot.estimation.floor_plan.boundary import find_boundary
 from ptam_robot.estimation.floor_plan.level_view import LevelCamera
+from ptam_robot.estimation.floor_plan.occupancy import PlacedScan, classify
 from ptam_robot.estimation.floor_plan.plan import draw_plan
 from ptam_robot.experiments.simulation.drive import Leg, bend, spin, straight
 from ptam_robot.experiments.simulation.scenes import SCENES, Scene, box, shell
@@ -18,6 +19,8 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import planar_pose
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.map.draft import Draft
+from ptam_robot.map.scans import COLUMNS, HEIGHT, NEAR, RAISED, Scan, column_tangents
+from ptam_robot.map.scans import FREE as SCAN_FREE
 from ptam_robot.map.storage import read_map
 from ptam_robot.vision.pyramid import PyramidBuilder
 from scripts.benchmarks.plans import cells_at, score_plan
@@ -80,6 +83,27 @@ def test_a_table_top_is_an_obstacle_only_for_a_robot_that_is_as_tall(sensor):
     assert (area(tall, 3.25, -0.9, 3.55, 0.9) == OCCUPIED).any(axis=1).mean() > 0.8
     assert (area(tall, 3.55, -0.9, 4.6, 0.9) == FREE).mean() < 0.05
     assert (area(low, 3.2, -0.6, 4.6, 0.6) == FREE).mean() > 0.9
+
+
+def test_a_table_whose_edge_shows_only_in_part_has_no_free_floor_beneath_it():
+    room = Simulator("room", seed=9, camera=SMALL)
+    score = score_plan(driven(room, stop=100).slam.floor_plan(), room.boxes, np.linspace([2.5, 0], [3, 0]), near_m=0.3)
+    assert score.floor_free > 0.9 and score.unsafe_cells <= 3, score
+
+
+@pytest.mark.parametrize("with_ends", [True, False])
+def test_a_faint_edge_stops_sight_lines_only_if_it_continues_an_obstacle(with_ends):
+    """Every scan sees the floor to 3 m. Only the last two see the middle of an edge that is 1.5 m ahead."""
+    sideways_m, scans = 1.5 * column_tangents(0.6), []
+    for number in range(8):
+        ranges = np.zeros((HEIGHT.stop, COLUMNS))
+        seen = np.where(np.abs(sideways_m) < 0.4, number >= 6, with_ends)
+        ranges[NEAR], ranges[SCAN_FREE], ranges[RAISED.start], ranges[HEIGHT.start] = 0.5, 3, 1.52 * seen, 0.3
+        scan = Scan(None, ranges, 0.6, 0.4, sigma_per_m=0.007, detection=0.3, driven=np.zeros((2, 2)))
+        scans.append(PlacedScan(scan, np.zeros(2), np.array([1.0, 0])))
+    occupied, free = classify(scans, np.array([0, -2]), (80, 80), cell_m=0.05, height_m=0.45, top_m=0.9)
+    assert free[38:42, 15:25].all() and not occupied[36:44].any()
+    assert (free[38:42, 34:50] != with_ends).all()
 
 
 def test_a_line_and_a_mat_on_the_floor_are_no_obstacles():

@@ -30,6 +30,8 @@ _VACATED_WEIGHT = 0.75
 _STAYING_CELLS = 3
 # An edge without a foot shows only here and there, so sight lines do not pass through gaps of fewer cells than this.
 _MIN_GAP_CELLS = 5
+# Such an edge goes on through the cells in which more than one scan has seen it.
+_FAINT_EDGE_ODDS = 1.1 * _RAISED_ODDS
 # No single scan makes a cell occupied or free.
 _OCCUPIED_ODDS = 1.6
 _RAISED_OCCUPIED_ODDS = 2.1
@@ -99,9 +101,7 @@ def classify(
         _add_obstacles(sensor, ranges, number, first)
         _add_path(sensor, (scan.driven / cell_m).ravel(), first)
     _drop_walkers(first)
-    gap = np.ones((_MIN_GAP_CELLS,) * 2, np.uint8)
-    overhanging = first.raised * (cv2.dilate(first.floor, gap) <= _OCCUPIED_ODDS)
-    closed = first._replace(raised=np.maximum(first.raised, cv2.dilate(overhanging, gap)))
+    closed = first._replace(raised=np.where(_overhanging_edges(first), np.float32(_MAX_RAISED_ODDS), first.raised))
     # A scan that has missed an obstacle must not free what lies behind it, so the sight lines are drawn once more.
     for sensor, (scan, _, _) in zip(sensors, scans, strict=True):
         ranges = scan.ranges.astype(float) / cell_m
@@ -121,6 +121,17 @@ def _drop_walkers(odds: _Odds) -> None:
     stays[labels[(odds.floor > _MAX_WALKER_ODDS) & ~vacated]] = True
     odds.floor[occupied & ~stays[labels]] = 0
     odds.floor[vacated & (odds.voter != 0) & (_grown(occupied & stays[labels], _STAYING_CELLS) == 0)] = -_MAX_ODDS
+
+
+def _overhanging_edges(odds: _Odds) -> Array:
+    """Return the cells along the obstacles that have no foot, with their gaps closed.
+
+    This is Canny's hysteresis: faint cells count only where a chain of them reaches an occupied one.
+    """
+    radius = _MIN_GAP_CELLS // 2
+    faint = (odds.raised > _FAINT_EDGE_ODDS) & (_grown(odds.floor > _OCCUPIED_ODDS, radius) == 0)
+    _, labels = cv2.connectedComponents(_grown(faint, radius))
+    return np.isin(labels, labels[faint & (odds.raised > _RAISED_OCCUPIED_ODDS)])
 
 
 def _grown(cells: Array, by: int) -> Array:
