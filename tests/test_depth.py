@@ -236,11 +236,16 @@ def test_a_map_keeps_its_depths_and_serves_one_camera_too(room, frames, depths, 
     np.testing.assert_allclose(later.trajectory.T_world_camera[-1], room.T_world_camera(FRAMES - 1), atol=0.02)
 
 
-@pytest.mark.parametrize("mount", [Mount((0, 0, 0.45), (0, 8, 0)), None], ids=["height and pitch", "no mount"])
-def test_a_plain_office_with_reflections_and_a_person(mount):
+@pytest.fixture(scope="module")
+def office_drive():
     office = Simulator("office", depth=True)
-    depths = (office.depth_image(index) for index in range(440))
-    result = run_slam(replace(office.rig, mount=mount), frames_of(office, 1, 440), depths=depths)
+    return office, frames_of(office, 1, 440), [office.depth_image(index) for index in range(440)]
+
+
+@pytest.mark.parametrize("mount", [Mount((0, 0, 0.45), (0, 8, 0)), None], ids=["height and pitch", "no mount"])
+def test_a_plain_office_with_reflections_and_a_person(office_drive, mount):
+    office, frames, depths = office_drive
+    result = run_slam(replace(office.rig, mount=mount), frames, depths=depths)
     assert scored(office, result).coverage == 1 and scored(office, result).ate_se3 < 0.04
     assert wrong_seconds(true_path(office, 440), result.estimates) <= 1
 

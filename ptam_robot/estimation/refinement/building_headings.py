@@ -102,9 +102,10 @@ class BuildingHeadings:
             self._associate(sighting)
             # A turn that the floor measures too large may then be the lever arm's fault, and says nothing of the lens.
             if estimated_lever_arm:
-                self._priors.measured_focal = None
+                self._priors.measured_focal, self._priors.focal_significance = None, 0.0
             elif self._priors.frees_lens and self._focal.add(frame.dead_reckoning, sighting.axes, calibration):
                 self._priors.measured_focal = self._focal.estimate()
+                self._priors.focal_significance = self._focal.significance()
                 return True
         latest = np.array(self._errors[-_LASTING_KEYFRAMES:])
         lasting = len(latest) == _LASTING_KEYFRAMES and max(latest.min(), -latest.max()) > _LASTING_SIGMAS

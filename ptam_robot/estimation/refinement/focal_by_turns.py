@@ -70,11 +70,26 @@ class FocalByTurns:
 
     def estimate(self) -> tuple[float, float] | None:
         """Return the unknown `FOCAL` and its deviation, if the turns show it."""
+        if (measured := self._mean()) is None:
+            return None
+        mean, variance = measured
+        used = np.average(self._used, weights=np.array(self._sigmas) ** -2.0)
+        step_sigma = _STEP_SIGMA_SHARE * max(mean - used - _EXACT_STEP, 0.0)
+        return mean, float(np.sqrt(variance + step_sigma**2))
+
+    def significance(self) -> float:
+        """Return by how many deviations the turns contradict the rig's focal length.
+
+        The doubt about a large step does not count, since a right focal length would have given no such step.
+        """
+        return abs(measured[0]) / math.sqrt(measured[1]) if (measured := self._mean()) else 0.0
+
+    def _mean(self) -> tuple[float, float] | None:
+        """Return the turns' mean offset, and its variance without the doubt about a large step."""
         offsets, weights = np.array(self._offsets), np.array(self._sigmas) ** -2.0
         if len(offsets) == 0 or (len(offsets) == 1 and abs(offsets[0]) > _CONFIRMING_SIGMAS * self._sigmas[0]):
             return None
         mean = float(np.average(offsets, weights=weights))
         # Corners that are out of square scatter, since they add up to a whole turn.
         scatter = np.average((offsets - mean) ** 2, weights=weights)
-        step_sigma = _STEP_SIGMA_SHARE * max(mean - np.average(self._used, weights=weights) - _EXACT_STEP, 0.0)
-        return mean, float(np.sqrt(1 / weights.sum() + scatter + _SHARED_SIGMA**2 + step_sigma**2))
+        return mean, float(1 / weights.sum() + scatter + _SHARED_SIGMA**2)

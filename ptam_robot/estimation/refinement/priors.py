@@ -76,6 +76,7 @@ class CalibrationPriors:
         if mount and rig.mount:
             self._wide[ROTATION], self._wide[WHEEL_SCALE] = _MOUNT_SIGMA_RAD, _WHEEL_SIGMA_SHARE
         self.measured_focal: tuple[float, float] | None = None  # `FOCAL` and its deviation, from outside the points
+        self.focal_significance = 0.0  # by how many deviations that measurement contradicts the rig
         self.widened = np.arange(UNKNOWNS) == WHEEL_SCALE
         self.evidence = Evidence(np.zeros(UNKNOWNS), np.diag(self._wide**2))
 

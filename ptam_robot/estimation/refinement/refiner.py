@@ -182,7 +182,7 @@ class Refiner:
         self._planes.level(final)
         if final:
             self._imu.finish()
-        report_rig(draft, self._priors.evidence)
+        report_rig(draft, self._priors)
 
     def update_drift(self) -> None:
         """Work out each keyframe's covariance in its world. Call this before a commit."""
@@ -259,4 +259,4 @@ class Refiner:
         self._planes.reset()
         self._priors.widen_mount()
         self.global_adjustment.request()
-        report_rig(draft, self._priors.evidence)
+        report_rig(draft, self._priors)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ptam_robot.estimation.findings import report_in_map, wheel_scale_message
-from ptam_robot.estimation.refinement.priors import Evidence
+from ptam_robot.estimation.refinement.priors import CalibrationPriors
 from ptam_robot.geometry.poses import invert, log
 from ptam_robot.map.calibration import CENTRE, FOCAL, RADIAL, ROTATION, WHEEL_SCALE, Calibration
 from ptam_robot.map.draft import Draft
@@ -23,14 +23,15 @@ _BEND_RADIUS_SHARE = 0.8
 _REMEDY = "the run corrects it, so use its rig_refined.yaml"
 
 
-def report_rig(draft: Draft, evidence: Evidence) -> None:
+def report_rig(draft: Draft, priors: CalibrationPriors) -> None:
     """Add to a map the warnings that its calibration calls for."""
-    for kind, message in _rig_faults(draft.calibrated, evidence):
+    for kind, message in _rig_faults(draft.calibrated, priors):
         report_in_map(draft, kind, message)
 
 
-def _rig_faults(calibration: Calibration, evidence: Evidence) -> Iterator[tuple[str, str]]:
-    if faults := list(_lens_faults(calibration, evidence)):
+def _rig_faults(calibration: Calibration, priors: CalibrationPriors) -> Iterator[tuple[str, str]]:
+    evidence = priors.evidence
+    if faults := list(_lens_faults(calibration, priors)):
         yield "lens", f"the lens is not as the rig says: {', and '.join(faults)}; {_REMEDY}, or calibrate the camera"
     given, refined = calibration.given.mount, calibration.rig.mount
     if given is None or refined is None:
@@ -51,10 +52,13 @@ def _rig_faults(calibration: Calibration, evidence: Evidence) -> Iterator[tuple[
         yield "wheels", wheel_scale_message(float(np.exp(ratio)), calibration.given)
 
 
-def _lens_faults(calibration: Calibration, evidence: Evidence) -> Iterator[str]:
+def _lens_faults(calibration: Calibration, priors: CalibrationPriors) -> Iterator[str]:
     given, refined = calibration.given.camera, calibration.rig.camera
+    evidence = priors.evidence
     offsets, sigmas = calibration.offsets, evidence.sigmas
-    if abs(offsets[FOCAL]) > max(_FOCAL_TOLERANCE_SHARE, _SURE_SIGMAS * sigmas[FOCAL]):
+    # A building's corners can be sure that the focal length is wrong while they are still unsure by how much.
+    is_sure = abs(offsets[FOCAL]) > _SURE_SIGMAS * sigmas[FOCAL] or priors.focal_significance > _SURE_SIGMAS
+    if is_sure and abs(offsets[FOCAL]) > _FOCAL_TOLERANCE_SHARE:
         yield f"its focal length is {refined.intrinsics[0]:.0f} pixels, not {given.intrinsics[0]:.0f}"
     if (np.abs(offsets[CENTRE]) > np.maximum(_CENTRE_TOLERANCE, _SURE_SIGMAS * sigmas[CENTRE])).any():
         yield "its centre is at ({:.0f}, {:.0f}), not ({:.0f}, {:.0f})".format(
