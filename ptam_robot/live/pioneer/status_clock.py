@@ -30,6 +30,8 @@ _LUMPED_LATE_PERIODS = 1.3
 # It follows a lost one if the line has fallen quiet this often since, for this long, and no packet has caught up.
 _CONFIRMING_GAPS = 2
 _GAP_PERIODS = 0.7
+# A gap that is not one period or two, to within this, may be a stall that has cut a backlog short. It counts by half.
+_REGULAR_GAP_PERIODS = 0.15
 # The stamps follow a change of the line by no more than this share of each step, which bounds the error in the speed.
 # So for a while they may be later than the arrivals, but never by more than a period.
 _MAX_SLEW_SHARE = 0.05
@@ -66,7 +68,9 @@ class StatusClock(Generic[Packet]):
         """Return the numbers of the first waiting packets, as far as it is clear how many were lost before them."""
         arrivals = [arrival for arrival, _ in self._waiting]
         lateness = [(arrival - self._line_s) / self._period_s - n for n, arrival in enumerate(arrivals, 1)]
-        gaps = [later - earlier > _GAP_PERIODS * self._period_s for earlier, later in pairwise(arrivals)]
+        steps = np.diff(arrivals) / self._period_s
+        is_regular = abs(steps - steps.round().clip(1, 2)) < _REGULAR_GAP_PERIODS
+        gaps = (steps > _GAP_PERIODS) * np.where(is_regular, 1.0, 0.5)
         late = _LATE_PERIODS if all(gaps) else _LUMPED_LATE_PERIODS
         numbers = []
         for n in range(len(arrivals)):

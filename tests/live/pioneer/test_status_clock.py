@@ -50,11 +50,11 @@ def stamped(arrivals, numbers):
 @pytest.mark.parametrize("line", LINES)
 def test_the_speed_is_right_however_the_packets_come(line, period_s):
     sent = 1 + period_s * np.arange(PACKETS)
-    for seed in range(3):
+    for seed in (0, 1, 2, 19):  # In the last, stalls follow each other within one backlog.
         arrivals = np.maximum.accumulate(LINES[line](sent, np.random.default_rng(seed)))
         stamps, kept = stamped(arrivals, range(PACKETS))
         errors = np.abs(period_s / np.diff(stamps) - 1)
-        assert np.percentile(errors, 97) < 0.08 and errors.max() < 0.55 and (stamps - arrivals[kept]).max() < 0.1
+        assert np.percentile(errors, 97) < 0.08 and errors.max() < 0.2 and (stamps - arrivals[kept]).max() < 0.1
         # No clock can tell a delay that every packet has from a later start.
         assert np.median(np.abs(stamps - sent[kept] - (arrivals - sent).min())) < (0.06 if "even" in line else 0.01)
 
