@@ -42,6 +42,12 @@ def formats(data):
     return data.parent / "formats" if (data.parent / "formats").is_dir() else lacking("the sample files")
 
 
+@pytest.fixture(scope="session")
+def cases(data):
+    """Small inputs that were once misread, beside the recordings."""
+    return data.parent / "cases/files" if (data.parent / "cases/files").is_dir() else lacking("the cases' files")
+
+
 @pytest.fixture
 def page():
     """In headless Chromium, which may reach nothing but loopback. `page.requests` lists what it asked for."""

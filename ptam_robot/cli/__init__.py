@@ -1,5 +1,7 @@
 """The `ptam-robot` command. Its flags are public; these modules are private."""
 
+import atexit
+import gc
 import logging
 import sys
 
@@ -12,6 +14,7 @@ from ptam_robot.cli.demo import demo
 from ptam_robot.cli.emulate import emulate
 from ptam_robot.cli.evaluate import evaluate
 from ptam_robot.cli.export import export
+from ptam_robot.cli.inspect import inspect
 from ptam_robot.cli.live import live
 from ptam_robot.cli.ros import ros
 from ptam_robot.cli.run import run
@@ -27,7 +30,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, run, live, ros, compare, view, export, simulate, emulate):
+for command in (demo, inspect, run, live, ros, compare, view, export, simulate, emulate):
     app.command()(command)
 app.command("eval")(evaluate)
 app.add_typer(calibrate.app, name="calibrate")
@@ -35,6 +38,7 @@ app.add_typer(calibrate.app, name="calibrate")
 
 def main() -> None:
     """Run the command line. Bad input or a failed file operation gives one message and exit code 2."""
+    atexit.register(gc.freeze)  # Python would otherwise end by collecting every object of numba and matplotlib.
     logger = logging.getLogger("ptam_robot")
     logger.addHandler(WarningHandler())
     logger.propagate = False  # rospy sends whatever reaches the root logger to a file.
@@ -43,6 +47,9 @@ def main() -> None:
         app(own if own[:1] == ["ros"] else None, prog_name="ptam-robot")
     except InputError as error:
         fail(str(error))
+        sys.exit(2)
+    except MemoryError:
+        fail("the memory has run out; take a smaller input or fewer frames, or allow the process more")
         sys.exit(2)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""

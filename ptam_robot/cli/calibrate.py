@@ -125,7 +125,7 @@ def floor(
 
     out = _checked_out(out, overwrite)
     found = find_views(Board(layout, square, charuco, marker), sources, None, parse_topics(topics))
-    given_rig = RigRequest(rig).resolve({}, found.sizes[0], rig)
+    given_rig = RigRequest(rig).resolve((), found.sizes[0], rig).rig
     if given_rig.camera.size != found.sizes[0]:
         raise InputError(
             f"{rig}: it is for images of {given_rig.camera.size}, and these are {found.sizes[0]}; use one size"

@@ -5,7 +5,7 @@ import logging
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from ptam_robot.kernels.compiled import load_kernels, on_first_compile
+from ptam_robot.kernels.loading import load_kernels
 
 _console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
@@ -36,7 +36,12 @@ def progress_bar() -> Progress:
 
 def prepare_kernels() -> None:
     """Load the kernels that have been imported so far, and explain the wait if they must be compiled."""
-    with on_first_compile(
-        lambda: note("Compiling for this machine. It takes a minute or two, and is kept for later runs.")
-    ):
-        load_kernels()
+    with progress_bar() as bar:
+        task = bar.add_task("compiling", visible=False)
+
+        def show_progress(done: int, total: int) -> None:
+            if done == 0:
+                note("Compiling for this machine. It takes a minute or so, and is kept for later runs.")
+            bar.update(task, completed=done, total=total, visible=True)
+
+        load_kernels(show_progress)

@@ -20,7 +20,8 @@ from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.feed import Feed, InputFrame
 from ptam_robot.io.pipeline.inputs import Inputs, open_inputs
 from ptam_robot.io.pipeline.session import Session, Watcher
-from ptam_robot.live.cameras import Device, FrameSource, Playback, check_exposure_limit, is_device, without_password
+from ptam_robot.live.cameras import FrameSource, Playback
+from ptam_robot.live.devices import check_exposure_limit, is_device, open_device, without_password
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.loop import Robot, live_frames
 from ptam_robot.live.pioneer import keyboard
@@ -124,7 +125,7 @@ def _device_rig(config: RunConfig) -> Rig:
         raise InputError("--odometry, --gyro, --imu and --topic go with a recording; leave them out")
     if options.rig is None:
         raise InputError("a camera needs its calibration; pass --rig FILE, which ptam-robot calibrate camera writes")
-    rig = options.rig_request.resolve({}, None, options.rig)
+    rig = options.rig_request.resolve((), None, options.rig).rig
     return replace(rig, stereo=None, depth=None, fps=options.fps or rig.fps)
 
 
@@ -143,7 +144,7 @@ def _connect_robot(stack: ExitStack, port: str, hardware: Hardware) -> PioneerDr
 
 
 def _open_device(address: str, rig: Rig, hardware: Hardware) -> FrameSource:
-    device = Device(address, rig, hardware.max_exposure)
+    device = open_device(address, rig, hardware.max_exposure)
     if device.mode:
         note(f"The camera gives {device.mode}.")
     return device

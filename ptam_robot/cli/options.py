@@ -21,6 +21,10 @@ Sensors = Annotated[str | None, Option(metavar="LIST", help=f"Of {','.join(senso
 Fps = Annotated[float | None, Option(help="The frame rate of a source without timestamps.")]
 MaxFrames = Annotated[int | None, Option(metavar="N", help="Take only the first N frames.")]
 OdometryFile = Annotated[Path | None, Option(metavar="FILE", help="[default: the source's own, or its odometry.csv]")]
+GyroFile = Annotated[Path | None, Option(metavar="FILE", help="[default: the source's own, or its gyro.csv]")]
+ImuFile = Annotated[Path | None, Option(metavar="FILE", help="[default: the source's own, or its imu.csv]")]
+Mode = Annotated[str | None, Option(help="keyframe, filter or hybrid. [default: keyframe]")]
+ConfigFile = Annotated[Path | None, Option(metavar="FILE", help="Settings, such as a run's config.yaml.")]
 Seed = Annotated[int, Option(min=0, metavar="N", help="Chooses the furniture, the textures and the noise.")]
 Height = Annotated[float | None, Option(metavar="M", help="The camera's height above the floor, over the rig's.")]
 Pitch = Annotated[float | None, Option(metavar="DEG", help="How far the camera looks down, over the rig's.")]
@@ -39,13 +43,13 @@ RecordFolder = Annotated[Path | None, Option("--record", metavar="DIR", help="Al
 class TrackingOptions:
     """The options of `run`, `live` and `ros`. A field that `Options` has too goes into the run's configuration."""
 
-    mode: Annotated[str | None, Option(help="keyframe, filter or hybrid. [default: keyframe]")] = None
+    mode: Mode = None
     rig: RigFile = None
     height: Height = None
     pitch: Pitch = None
     sensors: Sensors = None
     topics: Topics = None
-    config: Annotated[Path | None, Option(metavar="FILE", help="Settings, such as a run's config.yaml.")] = None
+    config: ConfigFile = None
     assignments: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting.")] = None
     max_frames: MaxFrames = None
     map: Annotated[Path | None, Option(metavar="FILE", help="A saved map.npz to continue.")] = None
@@ -69,8 +73,8 @@ class RecordingOptions(TrackingOptions):
 
     fps: Fps = None
     odometry: OdometryFile = None
-    gyro: Annotated[Path | None, Option(metavar="FILE", help="[default: the source's own, or its gyro.csv]")] = None
-    imu: Annotated[Path | None, Option(metavar="FILE", help="[default: the source's own, or its imu.csv]")] = None
+    gyro: GyroFile = None
+    imu: ImuFile = None
 
 
 def spread_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -50,7 +50,7 @@ def ros(
     topics = _all_topics(config.options.topics or {})
     check_out(out, None, options.overwrite)
     check_record(record)
-    config.options.rig_request.values(size=(1, 1))  # A file that cannot be read is refused before ROS is needed.
+    config.options.rig_request.values()  # A file that cannot be read is refused before ROS is needed.
     saved_map = read_saved_map(config)
     max_frames = config.options.max_frames
 

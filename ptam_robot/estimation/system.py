@@ -33,7 +33,7 @@ from ptam_robot.estimation.sensors.odometer import Odometer
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.estimation.uncertainty import map_drift
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.kernels.compiled import load_kernels
+from ptam_robot.kernels.loading import load_kernels
 from ptam_robot.kernels.thread_limits import single_threaded_libraries
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.scans import Survey

@@ -65,16 +65,32 @@ def check_size(width: int, height: int, name: object) -> None:
         )
 
 
+def check_file_size(file: Path) -> int:
+    """Return an image file's size in bytes, or raise `InputError` if no image within the limits is that large."""
+    if (size := file.stat().st_size) > limits.MAX_IMAGE_MB * 2**20:
+        raise InputError(
+            f"{file}: the file has {size / 2**20:.0f} MB, and the limit for an image is {limits.MAX_IMAGE_MB} MB; "
+            "remove it, or scale it down"
+        )
+    return size
+
+
+def _file_bytes(file: Path) -> bytes:
+    """Return an image file's content, which is empty if it cannot be read, or is a device or a pipe."""
+    try:
+        return file.read_bytes() if check_file_size(file) else b""
+    except InputError:
+        raise
+    except (OSError, ValueError):
+        return b""
+
+
 def read_grey(file: Path, depth: BitDepth | None = None) -> Array | None:
     """Return the file's image in 8-bit grey, or None if the file is missing or damaged.
 
     Pass one `depth` for all frames of a source, so that its 16-bit images are scaled alike.
     """
-    try:
-        data = file.read_bytes()
-    except (OSError, ValueError):
-        return None
-    return decode_grey(data, file, depth)
+    return decode_grey(_file_bytes(file), file, depth)
 
 
 def decode_grey(data: bytes, name: object, depth: BitDepth | None = None) -> Array | None:
@@ -90,11 +106,7 @@ def decode_grey(data: bytes, name: object, depth: BitDepth | None = None) -> Arr
 
 def read_unchanged(file: Path) -> Array | None:
     """Return the file's pixels as they are stored, as a depth image needs, or None if it is missing or damaged."""
-    try:
-        data = file.read_bytes()
-    except (OSError, ValueError):
-        return None
-    return decode_unchanged(data, file)
+    return decode_unchanged(_file_bytes(file), file)
 
 
 def decode_unchanged(data: bytes, name: object) -> Array | None:

@@ -5,6 +5,7 @@ import csv
 import math
 import re
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -77,10 +78,10 @@ def is_number(field: str) -> bool:
 
 def read_rows(file: Path) -> Iterator[Row]:
     """Return the lines that are neither blank nor comments, each split at the separator that it uses."""
-    return (row for row, comment in _lines(file) if not comment)
+    return (row for row, comment in read_lines(file) if not comment)
 
 
-def _lines(file: Path) -> Iterator[tuple[Row, bool]]:
+def read_lines(file: Path) -> Iterator[tuple[Row, bool]]:
     """Yield each line that is not blank, with whether it is a comment. A comment loses its `#`."""
     for number, line in enumerate(read_text(file).split("\n"), 1):
         line = line.strip().rstrip(",;").strip()
@@ -92,19 +93,18 @@ def _lines(file: Path) -> Iterator[tuple[Row, bool]]:
             yield Row(file, number, [field.strip("\"' ") for field in _split(line)]), is_comment
 
 
-def read_numeric_table(file: Path) -> tuple[list[str], list[Row]]:
-    """Return the header's fields in lower case, and the rows of numbers below it.
-
-    The header is the last line above the numbers, whether it is a comment or not. It is empty if there is none.
-    """
-    lines = list(_lines(file))
+def read_numeric_table(file: Path) -> tuple[list[list[str]], list[Row]]:
+    """Return the fields of each line above the numbers, comment or not, in lower case, and the rows of numbers."""
+    lines = list(read_lines(file))
     rows = [row for row, comment in lines if not comment]
-    first = next((index for index, row in enumerate(rows) if all(map(is_number, row.fields))), len(rows))
-    # A damaged first row must be reported, not taken for a header.
+    numeric = (index for index, row in enumerate(rows) if all(map(is_number, row.fields)))
+    # A damaged first row must be reported, not taken for a header. So must numbers that all have some other form.
+    like_numbers = (index for index, row in enumerate(rows) if all(re.match(r"[-+(]?\.?\d", f) for f in row.fields))
+    first = next(chain(numeric, like_numbers), len(rows))
     while first > 0 and _is_damaged_data(rows[first - 1].fields):
         first -= 1
-    above = [row for row, comment in lines if comment and (not rows or row.line < rows[0].line)] + rows[:first]
-    return [field.lower() for field in above[-1].fields] if above else [], rows[first:]
+    end = rows[first].line if first < len(rows) else math.inf
+    return [[field.lower() for field in row.fields] for row, _ in lines if row.line < end], rows[first:]
 
 
 def read_columns(file: Path, indices: Sequence[int], rows: Sequence[Row] | None = None) -> Array:

@@ -1,5 +1,6 @@
 """Trajectory files of camera-to-world poses. They are written in TUM's form, `timestamp tx ty tz qx qy qz qw`."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,13 +9,17 @@ from scipy.spatial.transform import Rotation
 
 from ptam_robot.estimate import NO_POSES, Trajectory
 from ptam_robot.geometry.poses import from_tum, to_tum
+from ptam_robot.io.columns import read_table
 from ptam_robot.io.recordings.clock import in_seconds
-from ptam_robot.io.text import Row, read_columns, read_numeric_table
+from ptam_robot.io.text import Row, read_columns
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
-_TUM_COLUMNS = ("timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
-_COLUMN_ALIASES = {"time": "timestamp", "t": "timestamp", "stamp": "timestamp", "x": "tx", "y": "ty", "z": "tz"}
+_TUM_COLUMNS = ("timestamp", "x", "y", "z", "qx", "qy", "qz", "qw")
+_POSE_FORM = "a pose is `timestamp tx ty tz qx qy qz qw`, unless a header names the columns"
+_KITTI_COLUMNS = 12
+# A timestamp above this counts nanoseconds from 1970.
+_MIN_NANOSECOND_DATE = 1e17
 # A quaternion's length and a rotation matrix's determinant may differ this much from 1. That admits values which were
 # rounded to a few digits, but catches columns that hold something else.
 _QUATERNION_NORM_TOLERANCE = 0.1
@@ -33,34 +38,37 @@ def write_trajectory(file: Path, trajectory: Trajectory) -> None:
 
 
 def read_trajectory(file: Path, frame_times: Sequence[float] | Array | None = None) -> Trajectory:
-    """Read a trajectory in TUM's form, in EuRoC's (known by its header) or in KITTI's (known by its 12 columns).
+    """Read a trajectory whose header names its columns, as EuRoC's does, or one in TUM's or KITTI's form.
 
-    A header may name TUM's columns in any order. KITTI's form has no timestamps, so it needs `frame_times`, with one
-    for each row.
+    KITTI's form is known by its 12 columns. It has no timestamps, so it needs `frame_times`, with one for each row.
     """
-    header, rows = read_numeric_table(file)
-    if not rows:
+    table = read_table(file)
+    if not (rows := table.rows):
         return NO_POSES
-    if len(rows[0].fields) == 12:
+    if (columns := table.find(_TUM_COLUMNS)) is None and table.width == _KITTI_COLUMNS:
         return _kitti_trajectory(file, rows, frame_times)
-    names = [_COLUMN_ALIASES.get(name, name) for name in header]
-    euroc = len(names) > 4 and names[4].startswith("q_rs_w")
-    named = set(_TUM_COLUMNS) <= set(names)
     for row in rows:
-        if len(row.fields) != (len(rows[0].fields) if euroc or named else 8):
-            raise row.error(f"{len(row.fields)} fields; a pose is `{' '.join(_TUM_COLUMNS)}`")
-    columns: Sequence[int]
-    if euroc:
-        columns = [0, 1, 2, 3, 5, 6, 7, 4]  # EuRoC's quaternion has w first.
-    elif named:
-        columns = [names.index(name) for name in _TUM_COLUMNS]
-    else:
-        columns = range(8)
-    table = read_columns(file, columns, rows)
-    if (wrong := np.flatnonzero(abs(np.hypot.reduce(table[:, 4:], axis=1) - 1) > _QUATERNION_NORM_TOLERANCE)).size:
-        raise rows[wrong[0]].error(f"its quaternion is not of length 1; a pose is `{' '.join(_TUM_COLUMNS)}`")
-    table = table[np.argsort(table[:, 0], kind="stable")]
-    return Trajectory(in_seconds(table[:, 0], sparse=True), from_tum(table[:, 1:]))
+        if len(row.fields) != (table.width if columns else len(_TUM_COLUMNS)):
+            raise row.error(f"{len(row.fields)} fields; {_POSE_FORM}")
+    columns = columns or table.by_position(_TUM_COLUMNS)
+    poses = table.read(columns, _TUM_COLUMNS)
+    if (wrong := np.flatnonzero(abs(np.hypot.reduce(poses[:, 4:], axis=1) - 1) > _QUATERNION_NORM_TOLERANCE)).size:
+        raise rows[wrong[0]].error(f"its quaternion is not of length 1; {_POSE_FORM}")
+    if not table.columns and _may_have_w_first(poses[0]):
+        logging.getLogger("ptam_robot").warning(
+            "%s: it has no header, so its quaternions are taken as qx qy qz qw; if w comes first, as in EuRoC's files, "
+            "add the line `# timestamp tx ty tz qw qx qy qz`",
+            file,
+        )
+    if (seconds := table.seconds(columns[0])) is None:
+        seconds = in_seconds(poses[:, 0], sparse=True)
+    order = np.argsort(seconds, kind="stable")
+    return Trajectory(seconds[order], from_tum(poses[order, 1:]))
+
+
+def _may_have_w_first(first: Array) -> bool:
+    """Return whether a first row begins unturned with w first, or has EuRoC's nanoseconds and is not clearly TUM's."""
+    return first[4] == 1 or (first[0] > _MIN_NANOSECOND_DATE and first[7] != 1)
 
 
 def _kitti_trajectory(file: Path, rows: list[Row], frame_times: Sequence[float] | Array | None) -> Trajectory:

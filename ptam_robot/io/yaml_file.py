@@ -1,6 +1,7 @@
 """Reading YAML as people and OpenCV write it, within the limits on size, depth and number of values."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -47,8 +48,20 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+def _construct_tuple(loader: _Loader, node: Any) -> list[Any]:
+    return loader.construct_sequence(node, True)
+
+
+def _refuse_python_object(_loader: _Loader, _suffix: str, node: yaml.Node) -> None:
+    problem = "it holds a Python object, which could run any code (write an array with its .tolist())"
+    raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+
+
 # OpenCV tags its matrices with `!!opencv-matrix`. They are read as plain mappings.
 _Loader.add_multi_constructor("tag:yaml.org,2002:opencv-", lambda loader, _, node: loader.construct_mapping(node, True))
+# PyYAML's own `dump` tags Python's tuples, and writes numpy's arrays as calls, which are never made here.
+_Loader.add_constructor("tag:yaml.org,2002:python/tuple", _construct_tuple)
+_Loader.add_multi_constructor("tag:yaml.org,2002:python/", _refuse_python_object)
 
 
 def read_yaml(file: Path) -> dict[str, Any]:
@@ -64,6 +77,16 @@ def yaml_mapping(text: str, file: Path) -> dict[str, Any]:
     if values is not None and not isinstance(values, dict):
         raise InputError(f"{file}: it holds no `key: value` lines; check that this is the right file")
     return values or {}
+
+
+def first_document(text: str, file: Path) -> dict[str, Any] | None:
+    """Return the first mapping of a text that has several between lines of dashes, or else None."""
+    documents = re.split(r"(?m)^-{3,}[ \t]*$", text)
+    for document in documents[:2] if len(documents) > 1 else ():
+        with suppress(InputError):
+            if len(values := yaml_mapping(document, file)) > 1:
+                return values
+    return None
 
 
 def parse_yaml(text: str, origin: str) -> Any:

@@ -1,4 +1,4 @@
-"""Decorators that compile kernels with numba, cache them on disk, and load them before the first frame.
+"""Decorators that compile kernels with numba, and cache them on disk.
 
 Python calls functions marked `@kernel` or `@short_kernel`, and those call functions marked `@inner` or `@allocating`.
 None of them checks array indices, and floating-point division by zero gives infinity or NaN, as in numpy.
@@ -7,21 +7,19 @@ None of them checks array indices, and floating-point division by zero gives inf
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast, get_type_hints
 
 import numba
-from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # These fast-math flags leave out "no NaN" and "no infinity", because kernels mark missing values with both.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
-_entry_points: list[Any] = []
+entry_points: list[Any] = []  # the kernels that Python calls, as far as they have been imported
 _digests: dict[str, str] = {}
 
 
@@ -56,36 +54,19 @@ def _entry_point(dispatcher: Any) -> Any:
     function = dispatcher.py_func
     # numba notices changes only in a kernel's own file, so the folder's name also depends on the files that it calls.
     previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_cache_root() / _digest(function))
+    numba.config.CACHE_DIR = str(cache_root() / _digest(function))
     try:
         dispatcher.enable_caching()
     finally:
         numba.config.CACHE_DIR = previous
-    _entry_points.append(dispatcher)
+    entry_points.append(dispatcher)
     return dispatcher
 
 
-def load_kernels() -> None:
-    """Compile, or read from the cache, every kernel imported so far, so that no frame waits for one."""
-    for dispatcher in _entry_points:
-        hints = get_type_hints(dispatcher.py_func, include_extras=True)
-        dispatcher.compile(tuple(_numba_type(hint) for name, hint in hints.items() if name != "return"))
-
-
-@contextmanager
-def on_first_compile(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` once if a kernel has to be compiled inside the block, because it is missing from the cache."""
-    notify_once = cache(notify)
-
-    class Listener(event.Listener):
-        def on_start(self, _: object) -> None:
-            notify_once()
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
-        yield
+def compile_kernel(dispatcher: Any) -> None:
+    """Compile a kernel for the types of its annotations, or read it from the cache."""
+    hints = get_type_hints(dispatcher.py_func, include_extras=True)
+    dispatcher.compile(tuple(_numba_type(hint) for name, hint in hints.items() if name != "return"))
 
 
 def _compiled(function: Function, **options: bool) -> Function:
@@ -128,8 +109,8 @@ def _is_constant(name: str, value: object) -> bool:
 
 
 @cache
-def _cache_root() -> Path:
-    """Return a writable folder for the cache of compiled kernels."""
+def cache_root() -> Path:
+    """Return a writable folder for the cache of compiled kernels, which is always called ptam-robot."""
     chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     try:
         root = (Path(chosen) if chosen else Path.home() / ".cache") / "ptam-robot"
@@ -138,4 +119,5 @@ def _cache_root() -> Path:
             return root
     except (OSError, RuntimeError):
         pass
-    return Path(tempfile.mkdtemp(prefix="ptam-robot-"))  # With a read-only home, every run compiles afresh.
+    # With a read-only home, every run compiles afresh.
+    return Path(tempfile.mkdtemp(prefix="ptam-robot-"), "ptam-robot")

@@ -14,7 +14,8 @@ from ptam_robot.estimate import Estimate
 from ptam_robot.io.pipeline.feed import Feed, InputFrame, naming_errors
 from ptam_robot.io.recordings.depth_check import depth_problem
 from ptam_robot.io.recordings.recording import open_recording
-from ptam_robot.live.cameras import Device, FrameSource, Playback, check_exposure_limit, is_device, without_password
+from ptam_robot.live.cameras import FrameSource, Playback
+from ptam_robot.live.devices import check_exposure_limit, is_device, open_device, without_password
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.loop import Robot, live_frames
 from ptam_robot.live.pioneer.driver import PioneerDriver
@@ -113,7 +114,7 @@ def _track(slam: Slam, frame: InputFrame) -> Estimate:
 
 def _open_camera(address: str, rig: Rig, max_exposure_ms: float | None) -> FrameSource:
     if is_device(address):
-        device = Device(address, rig, max_exposure_ms)
+        device = open_device(address, rig, max_exposure_ms)
         if device.mode:
             logging.getLogger("ptam_robot").info("%s gives %s", address, device.mode)
         return device

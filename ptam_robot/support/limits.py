@@ -2,9 +2,12 @@
 
 # These keep a damaged or oversized file from exhausting memory.
 MAX_IMAGE_SIDE_PX = 8192
+# An uncompressed image of that size, with four channels of 16 bits, takes 512 MB.
+MAX_IMAGE_MB = 520
 MAX_TEXT_MB = 256
 MAX_YAML_MB = 2
-# A map is measured unpacked, since a small archive can hold huge arrays.
+# A map and a MATLAB file are measured unpacked, since a small archive can hold huge arrays.
+MAX_MAT_MB = 64
 MAX_MAP_MB = 4096
 # The YAML parser is recursive, so deep nesting would overflow the stack.
 MAX_YAML_DEPTH = 32

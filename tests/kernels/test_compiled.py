@@ -9,12 +9,11 @@ KERNEL_CALLEE = "from ptam_robot.kernels.compiled import inner\n@inner\ndef valu
 CONSTANT_CALLEE = "VALUE = {}\n"
 CALLER = """
 from callee import *
-from ptam_robot.kernels.compiled import kernel, on_first_compile
+from ptam_robot.kernels.compiled import kernel
 @kernel
 def caller() -> int:
     return {}
-with on_first_compile(lambda: print("compiling")):
-    print(caller())
+print(caller(), "compiled" if caller.stats.cache_misses else "cached")
 """
 
 
@@ -30,7 +29,7 @@ def test_the_cache_is_used_and_nothing_that_a_kernel_imports_is_ever_stale(tmp_p
         ).split()
 
     (tmp_path / "caller.py").write_text(CALLER.format(use))
-    assert [run(1), run(1), run(2)] == [["compiling", "1"], ["1"], ["compiling", "2"]]
+    assert [run(1), run(1), run(2)] == [["1", "compiled"], ["1", "cached"], ["2", "compiled"]]
 
 
 RUN_ALL = """
@@ -44,7 +43,7 @@ frames[60:64] = [(0 * left, time, 0 * right) for left, time, right in frames[60:
 for mode in ("keyframe", "hybrid"):
     run_slam(simulator.rig, [frame[:2] for frame in frames], mode=mode)
     run_slam(simulator.rig, frames, simulator.odometry(), simulator.gyro(), mode=mode)
-print(*(kernel.__name__ for kernel in compiled._entry_points if len(kernel.signatures) > 1))
+print(*(kernel.__name__ for kernel in compiled.entry_points if len(kernel.signatures) > 1))
 """
 
 

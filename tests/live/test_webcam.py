@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from ptam_robot import InputError, Slam, track_live
-from ptam_robot.live.cameras import Device
+from ptam_robot.live.devices import open_device
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.webcam import JpegDecoder
 from tests.support import lacking, program
@@ -20,14 +20,15 @@ from tests.support import lacking, program
 CAPTURE = """
 import json, os, sys, threading
 from ptam_robot import Camera, InputError, Rig
-from ptam_robot.live.cameras import Device, capturing
+from ptam_robot.live.cameras import capturing
+from ptam_robot.live.devices import open_device
 from ptam_robot.live.frame_buffer import FrameBuffer
 
 for size, fps, faults in json.loads(sys.argv[1]):
     os.environ.update(faults)
     buffer = FrameBuffer("camera", threading.Event(), 8)
     try:
-        device = Device("/dev/video-fakecam", Rig(Camera("pinhole", size, (500, 500, 320, 240)), fps=fps))
+        device = open_device("/dev/video-fakecam", Rig(Camera("pinhole", size, (500, 500, 320, 240)), fps=fps))
         with capturing(device, buffer):
             greys = {round(frame.image[-50:].mean()) for frame in buffer}
         print(json.dumps([str(device.mode), buffer.skipped, sorted(greys)]))
@@ -139,7 +140,7 @@ def film(monkeypatch, rig, lights, **options):
     done = threading.Event()
     webcam = Webcam(lights, done, **options)
     monkeypatch.setattr(cv2, "VideoCapture", lambda *_: webcam)
-    Device("/dev/video0", rig, 8).fill(FrameBuffer(None, done), done)
+    open_device("/dev/video0", rig, 8).fill(FrameBuffer(None, done), done)
     return webcam
 
 

@@ -1,5 +1,6 @@
 """Finding the true poses of a recording's left camera. They are for scoring, so no estimator may import this module."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +61,14 @@ def _read_euroc(source: Path) -> Trajectory | None:
     for folder in (root / "state_groundtruth_estimate0", root / "mocap0"):
         if (folder / "data.csv").is_file():
             times, T_world_sensor = read_trajectory(folder / "data.csv")
-            return Trajectory(times, T_world_sensor @ invert(euroc.pose_on_body(folder)) @ euroc.T_body_camera(root))
+            if (T_body_camera := euroc.T_body_camera(root)) is None:
+                T_body_camera = np.eye(4)
+                logging.getLogger("ptam_robot").warning(
+                    "%s: its poses are taken as the camera's, since no file places the camera on the body; "
+                    "add cam0/sensor.yaml or dso/camchain.yaml",
+                    folder,
+                )
+            return Trajectory(times, T_world_sensor @ invert(euroc.pose_on_body(folder)) @ T_body_camera)
     return None
 
 

@@ -24,29 +24,19 @@ _MAX_AXES_DIFFERENCE_DEG = 5
 _PLACE_IT = "give rotation_deg in the rig file's imu section"
 
 
-def open_imu(recording: Recording, files: Mapping[str, MotionSource], options: Options) -> tuple[Imu, Array] | None:
-    """Return the IMU as the estimator is to take it, and its samples.
-
-    If it cannot be used, that is an `InputError` where the options ask for it, and otherwise a warning and None.
-    """
-    source, topics = files["imu"], options.topics or {}
-    is_gyro = source.path == files["gyro"].path and len({topics[role] for role in topics.keys() & {"gyro", "imu"}}) < 2
-    rig = recording.rig
+def open_imu(recording: Recording, files: Mapping[str, MotionSource], options: Options) -> tuple[Imu, Array]:
+    """Return the IMU as the estimator is to take it, and its samples. Raises `InputError` if it cannot be used."""
+    source, rig = files["imu"], recording.rig
+    is_gyro = (source.path, source.topic) == (files["gyro"].path, files["gyro"].topic)
     imu = completed_by_gyro(rig) if is_gyro else rig.imu or Imu()
-    try:
-        check_axes(imu, rig, source.path, source.axes_known, is_in_sensors=bool(options.sensors))
-        if is_gyro and not options.sensors and _axes_differ(imu.rotation_deg, rig.gyro_rotation_deg):
-            raise InputError(
-                f"{source.path}: its IMU is also its gyro, but the rig gives them different axes; "
-                "give the imu and gyro sections the same rotation_deg"
-            )
-        samples = read_motion(source, "imu", recording.footage.span(), 0.0)
-        check_rate(samples, source.path)
-    except InputError as error:
-        if options.sensors or options.imu or "imu" in topics:
-            raise
-        _log.warning("the IMU is left out: %s", error)
-        return None
+    check_axes(imu, rig, source.path, source.axes_known, is_in_sensors=bool(options.sensors))
+    if is_gyro and not options.sensors and _axes_differ(imu.rotation_deg, rig.gyro_rotation_deg):
+        raise InputError(
+            f"{source.path}: its IMU is also its gyro, but the rig gives them different axes; "
+            "give the imu and gyro sections the same rotation_deg"
+        )
+    samples = read_motion(source, "imu", recording.footage.span(), 0.0)
+    check_rate(samples, source.path)
     return imu, samples
 
 

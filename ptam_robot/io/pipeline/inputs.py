@@ -40,8 +40,14 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
     With `odometry_from_robot`, a connected robot supplies the odometry instead of the recording.
     """
     options = config.options
-    usable = find_frontend(options.mode).sensors
     recording = open_recording(source, options.rig_request, options.fps, options.topics)
+    return inputs_of(recording, config, odometry_from_robot)
+
+
+def inputs_of(recording: Recording, config: RunConfig, odometry_from_robot: bool = False) -> Inputs:
+    """Do what `open_inputs` does, with a recording that is open already."""
+    options, source = config.options, recording.path
+    usable = find_frontend(options.mode).sensors
     rig = recording.rig
     given_files = {"odometry": options.odometry, "gyro": options.gyro, "imu": options.imu}
     files = motion_sources(recording, given_files)
@@ -53,16 +59,19 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
         del files["odometry"]
         why_not["odometry"] = "" if rig.mount else _NO_MOUNT
     if not (options.sensors or why_not["gyro"] or files["gyro"].axes_known or rig.gyro_rotation_deg):
-        why_not["gyro"] = "its axes are not known"
-        _log.warning("the gyro is left out, as TF does not place it; if its axes are the robot's, name it in --sensors")
+        why_not["gyro"] = "neither TF nor the rig gives its axes; if they are the robot's, name it in --sensors"
+        _log.warning("the gyro is left out, because %s", why_not["gyro"])
     if "depth" in usable and "depth" in (options.sensors or ("depth",)):
         why_not["depth"] = _why_not_depth(recording, options) or why_not["depth"]
     imu, motion = None, {}
     if "imu" in usable and "imu" in (options.sensors or ("imu",)) and not why_not["imu"]:
-        if opened := open_imu(recording, files, options):
-            imu, motion["imu"] = opened
-        else:
-            why_not["imu"] = "it is left out"
+        try:
+            imu, motion["imu"] = open_imu(recording, files, options)
+        except InputError as error:
+            if options.sensors or options.imu or "imu" in (options.topics or ()):
+                raise
+            why_not["imu"] = str(error)
+            _log.warning("the IMU is left out: %s", error)
 
     # A sensor whose file was given is always taken, so that a problem with it is reported below.
     sensors = options.sensors or (
@@ -78,10 +87,20 @@ def open_inputs(source: Path, config: RunConfig, odometry_from_robot: bool = Fal
         if file and name not in sensors:
             raise InputError(f"{file}: --sensors leaves {name} out; add it there, or drop --{name}")
 
+    remarks = recording.footage.remarks if isinstance(recording.footage, Bag) else {}
+    for name, remark in remarks.items():
+        if name in (options.sensors or usable) and not (
+            given_files[name] or (name == "odometry" and odometry_from_robot)
+        ):
+            _log.warning("the %s%s: %s", name, "" if name in sensors else " is left out", remark)
+    unwanted = "--sensors does not name it" if options.sensors else f"{options.mode} mode cannot use it"
+    present = [name for name in why_not if name in remarks or _is_present(name, recording, files)]
+    left_out = {name: why_not[name] or unwanted for name in present if name not in sensors}
+
     stereo = rig.stereo if "stereo" in sensors else None
     depth = (rig.depth or Depth()) if "depth" in sensors else None
     recording = replace(
-        recording, rig=replace(rig, stereo=stereo, imu=imu), unused_imu=None if imu else rig.imu
+        recording, rig=replace(rig, stereo=stereo, imu=imu), unused_imu=None if imu else rig.imu, left_out=left_out
     ).with_depth(depth)
     height_m = rig.mount.position[2] if rig.mount else 0.0
     unread = [name for name in files if name in sensors and name not in motion]
@@ -132,6 +151,13 @@ def accepts_depth(doubt: str, rig: Rig, is_named: bool) -> bool:
     return is_named
 
 
+def _is_present(sensor: str, recording: Recording, files: Mapping[str, MotionSource]) -> bool:
+    """Return whether there is any data of the sensor, usable or not."""
+    if sensor == "depth":
+        return recording.footage.has_depth or bool(recording.depth_notes.problem)
+    return recording.footage.has_right if sensor == "stereo" else sensor in files and files[sensor].path.exists()
+
+
 def _why_unavailable(sensor: str, recording: Recording, files: dict[str, MotionSource]) -> str:
     """Return why a run on this recording cannot use the sensor, with the remedy, or "" if it can."""
     if sensor == "stereo":
@@ -144,6 +170,8 @@ def _why_unavailable(sensor: str, recording: Recording, files: dict[str, MotionS
         or_topic = ", or give --topic depth=NAME" if isinstance(recording.footage, Bag) else ""
         return "" if recording.footage.has_depth else f"it has no depth images; leave depth out of --sensors{or_topic}"
     if not files[sensor].path.exists():
+        if isinstance(recording.footage, Bag) and sensor in recording.footage.remarks:
+            return recording.footage.remarks[sensor]
         cause = f"there is no {files[sensor].path}" if recording.path.is_dir() else "none was found in it"
         or_topic = f", or --topic {sensor}=NAME" if isinstance(recording.footage, Bag) else ""
         return f"{cause}; give the file with --{sensor}{or_topic}"

@@ -1,5 +1,7 @@
 """The one place where the unit of a column of timestamps is inferred."""
 
+import logging
+
 import numpy as np
 
 from ptam_robot.kernels.arrays import Array
@@ -15,6 +17,8 @@ _MAX_SPARSE_DATED_STEP_S = 1e3
 _MAX_STEP_S = 4.0
 # A sparse series may have longer steps, but only if it has fractions, since whole numbers suggest a smaller unit.
 _MAX_SPARSE_STEP_S = 30
+# No sensor samples more quickly than this, whatever a header says.
+_MIN_STATED_STEP_S = 1e-4
 
 # Wheels and gyros are taken to sample at between 0.5 Hz and 5 kHz.
 _MIN_SENSOR_STEP_S = 2e-4
@@ -45,6 +49,25 @@ def in_seconds(times: Array, sparse: bool = False) -> Array:
     max_step_s = _MAX_SPARSE_STEP_S if sparse and (times != times.round()).any() else _MAX_STEP_S
     fitting = (per_second for per_second in _UNITS_PER_SECOND if step / per_second <= max_step_s)
     return _to_seconds(times, next(fitting, _UNITS_PER_SECOND[-1]))
+
+
+def in_stated_unit(times: Array, unit_s: float | None, file: object) -> Array | None:
+    """Convert timestamps to seconds by the unit that their header states, or return None if it states none.
+
+    People convert a column and keep its header. So a unit that gives an absurd rate is ignored, with a warning.
+    """
+    if unit_s is None:
+        return None
+    seconds = _to_seconds(times, round(1 / unit_s))
+    steps = np.diff(np.unique(times * unit_s))
+    if len(steps) == 0 or _MIN_STATED_STEP_S <= np.median(steps) <= _MAX_SPARSE_DATED_STEP_S:
+        return seconds
+    logging.getLogger("ptam_robot").warning(
+        "%s: in the unit that its header states, its rows would be %.3g s apart, so the unit is inferred instead",
+        file,
+        np.median(steps),
+    )
+    return None
 
 
 def to_image_clock(times: Array, start: float, end: float) -> Array | None:

@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ptam_robot.geometry.poses import invert, make_pose
+from ptam_robot.geometry.poses import make_pose
 from ptam_robot.io.recordings.listing import Listing, MotionSource, pair_by_time, read_index
+from ptam_robot.io.recordings.motion_files import read_samples
+from ptam_robot.io.rigs.calibration import Calibration, Values
 from ptam_robot.io.rigs.calibration_file import read_calibration
-from ptam_robot.io.rigs.sections import Values, imu_noises, imu_section, parse_pose, rotation_deg, stereo_section
-from ptam_robot.io.text import read_columns, read_numeric_table
+from ptam_robot.io.rigs.sections import gyro_and_imu_sections, imu_noises, invert, parse_pose, with_right_camera
 from ptam_robot.io.yaml_file import read_yaml
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
@@ -30,12 +31,13 @@ def pose_on_body(sensor: Path) -> Array:
     return np.eye(4) if stated is None else stated
 
 
-def T_body_camera(root: Path) -> Array:
-    """Return the left camera's pose on the body. In TUM-VI, the body is the IMU."""
+def T_body_camera(root: Path) -> Array | None:
+    """Return the left camera's pose on the body, or None if no file states it. In TUM-VI, the body is the IMU."""
     if (stated := _stated_pose(root / "cam0")) is not None:
         return stated
-    imu = _tum_vi_calibration(root).get("imu", {})
-    R_camera_imu = Rotation.from_rotvec(imu.get("rotation_deg", np.zeros(3)), degrees=True).as_matrix()
+    if (imu := _tum_vi_calibration(root).values.get("imu")) is None:
+        return None
+    R_camera_imu = Rotation.from_rotvec(imu["rotation_deg"], degrees=True).as_matrix()
     return invert(make_pose(R_camera_imu, np.array(imu.get("position", np.zeros(3)))))
 
 
@@ -44,23 +46,19 @@ def list_euroc(folder: Path) -> Listing | None:
     if (root := root_of(folder)) is None:
         return None
     files, timestamps = _index(root / "cam0")
-    left, right = _lens(root / "cam0"), _lens(root / "cam1")
-    T_body_left = _stated_pose(root / "cam0")
-    calibration = {"camera": left} if left else _tum_vi_calibration(root)
-    motion = {}
-    imu = root / "imu0/data.csv"
+    calibration = _lens(root / "cam0") or _tum_vi_calibration(root)
+    T_body_left, imu, motion = _stated_pose(root / "cam0"), root / "imu0/data.csv", {}
     if T_body_left is not None and (T_body_right := _stated_pose(root / "cam1")) is not None:
-        calibration["stereo"] = stereo_section(invert(T_body_left) @ T_body_right, right)
+        right = _lens(root / "cam1") or Calibration()
+        calibration = with_right_camera(calibration, right, invert(T_body_left) @ T_body_right)
     if T_body_left is not None and imu.is_file():
-        T_left_imu = invert(T_body_left) @ pose_on_body(imu.parent)
-        calibration["gyro"] = {"rotation_deg": rotation_deg(T_left_imu)}
-        calibration["imu"] = imu_section(T_left_imu) | imu_noises(_description(imu.parent))
-    if imu.is_file():
-        motion["imu"] = MotionSource(imu, partial(_read_imu, imu), axes_known="imu" in calibration)
-        if "gyro" in calibration:
-            motion["gyro"] = MotionSource(imu, lambda: read_columns(imu, range(4)) / [1e9, 1, 1, 1])
+        calibration = calibration.adding(gyro_and_imu_sections(invert(T_body_left) @ pose_on_body(imu.parent)))
+        calibration = calibration.adding({"imu": imu_noises(_description(imu.parent))})
+    for name in ("imu", "gyro") if imu.is_file() else ():
+        read = partial(read_samples, imu, name, may_have_more=True)
+        motion[name] = MotionSource(imu, read, axes_known=name in calibration.values)
     right_files = pair_by_time(timestamps, *_index(root / "cam1")) if (root / "cam1/data.csv").is_file() else None
-    return Listing(files, timestamps, calibration, right_files, motion)
+    return Listing("the EuRoC layout", files, timestamps, calibration, right_files, motion)
 
 
 def _index(camera: Path) -> tuple[list[Path], list[float]]:
@@ -68,35 +66,29 @@ def _index(camera: Path) -> tuple[list[Path], list[float]]:
     return read_index(camera / "data.csv", camera / "data")
 
 
-def _tum_vi_calibration(root: Path) -> Values:
-    """Return the rig's values from `dso`, if it is there. Any problem waits, since a rig file may replace them."""
+def _tum_vi_calibration(root: Path) -> Calibration:
+    """Return the calibration in `dso`, if it is there. Any problem waits, since a rig file may replace it."""
     dso = next((place / "dso" for place in (root, root.resolve().parent) if (place / "dso").is_dir()), root / "dso")
     if not (dso / "camchain.yaml").is_file():
-        return {}
+        return Calibration()
     try:
-        values = read_calibration(dso / "camchain.yaml", None)
-        if "imu" in values and (dso / "imu_config.yaml").is_file():
-            values["imu"] |= imu_noises(read_yaml(dso / "imu_config.yaml"))
+        calibration = read_calibration(dso / "camchain.yaml", None)
+        if "imu" in calibration.values and (dso / "imu_config.yaml").is_file():
+            return calibration.adding({"imu": imu_noises(read_yaml(dso / "imu_config.yaml"))})
     except InputError as error:
-        return {"unusable": str(error).partition(";")[0]}
-    return values
+        return Calibration(problem=str(error).partition(";")[0])
+    return calibration
 
 
-def _read_imu(file: Path) -> Array:
-    """Return the rows of time, turn rate and acceleration. Any further columns are ignored."""
-    rows = read_numeric_table(file)[1]
-    if rows and len(rows[0].fields) < 7:
-        raise InputError(f"{file}: it has only {len(rows[0].fields)} columns; give timestamp,wx,wy,wz,ax,ay,az")
-    return read_columns(file, range(7), rows)
-
-
-def _lens(camera: Path) -> Values:
-    """Return the lens section for a camera's folder, without the frame rate. It is empty without a `sensor.yaml`."""
+def _lens(camera: Path) -> Calibration | None:
+    """Return the lens for a camera's folder, without the frame rate, or None if there is no `sensor.yaml`."""
     if not (file := camera / "sensor.yaml").exists():
-        return {}
-    if not isinstance(lens := read_calibration(file, None).get("camera"), dict):
+        return None
+    calibration = read_calibration(file, None)
+    if not calibration.states("camera.model"):
         raise InputError(f"{file}: it lacks resolution or intrinsics; restore the dataset's calibration file")
-    return {key: value for key, value in lens.items() if key != "fps"}
+    lens = {key: value for key, value in calibration.values["camera"].items() if key != "fps"}
+    return calibration._replace(values={"camera": lens})
 
 
 def _stated_pose(sensor: Path) -> Array | None:

@@ -4,9 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ptam_robot.geometry.poses import make_pose
 from ptam_robot.io.images import list_images
 from ptam_robot.io.recordings.clock import in_seconds
 from ptam_robot.io.recordings.listing import Listing
+from ptam_robot.io.rigs.calibration import Calibration
+from ptam_robot.io.rigs.sections import projection_centre
 from ptam_robot.io.rigs.text_formats import kitti_entry, read_kitti_calibration, read_kitti_table
 from ptam_robot.io.text import read_columns
 from ptam_robot.kernels.arrays import Array
@@ -20,11 +23,10 @@ def list_kitti(folder: Path) -> Listing | None:
             files = list_images(folder / f"image_{camera}")
             right_by_stem = {file.stem: file for file in list_images(folder / f"image_{camera + 1}")}
             right = [right_by_stem.get(file.stem) for file in files] if right_by_stem else None
-            calibration = (
-                read_kitti_calibration(folder / "calib.txt", camera) if (folder / "calib.txt").exists() else {}
-            )
-            calibration = {name: part for name, part in calibration.items() if right_by_stem or name != "stereo"}
-            return Listing(files, _times(folder / "times.txt", files), calibration, right)
+            file = folder / "calib.txt"
+            calibration = read_kitti_calibration(file, camera) if file.exists() else Calibration()
+            calibration = (calibration if right_by_stem else calibration.without("stereo"))._replace(origin=str(file))
+            return Listing("the KITTI odometry layout", files, _times(folder / "times.txt", files), calibration, right)
     return None
 
 
@@ -35,12 +37,10 @@ def read_times(file: Path) -> list[float]:
 
 def T_grey_camera(folder: Path) -> Array:
     """Return the pose of the camera in use in the axes of the left grey camera, which the ground truth describes."""
-    T = np.eye(4)
     file = folder / "calib.txt"
-    if not (folder / "image_0").is_dir() and file.exists():
-        P = kitti_entry(read_kitti_table(file), "P2", 12, file).reshape(3, 4)
-        T[:3, 3] = -np.linalg.lstsq(P[:, :3], P[:, 3])[0]  # P = K [I | t] has its centre at -t.
-    return T
+    if (folder / "image_0").is_dir() or not file.exists():
+        return np.eye(4)
+    return make_pose(np.eye(3), projection_centre(kitti_entry(read_kitti_table(file), "P2", 12, file)))
 
 
 def _times(file: Path, images: list[Path]) -> list[float] | None:

@@ -1,15 +1,17 @@
-"""The KITTI raw layout, rectified: `image_00/`, `image_01/` and `oxts/`, with the calibration in it or above it."""
+"""The KITTI raw layout, rectified: the grey or else the colour cameras and `oxts/`, with the calibration nearby."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ptam_robot.geometry.poses import invert, make_pose
+from ptam_robot.geometry.poses import make_pose
 from ptam_robot.io.images import list_images
 from ptam_robot.io.recordings.listing import Listing, MotionSource
+from ptam_robot.io.rigs.calibration import Calibration
+from ptam_robot.io.rigs.sections import invert, projection_centre
 from ptam_robot.io.rigs.text_formats import kitti_entry, read_kitti_calibration, read_kitti_table
 from ptam_robot.io.text import read_rows
 from ptam_robot.kernels.arrays import Array
@@ -25,18 +27,24 @@ _RATE_COLUMNS = (20, 21, 22)
 
 def list_kitti_raw(folder: Path) -> Listing | None:
     """List a recording in the KITTI raw layout, or return None if the folder has another layout."""
-    if not (folder / "image_00/data").is_dir():
+    left = folder / f"image_0{_left_camera(folder)}"
+    if not (left / "data").is_dir():
         return None
-    files = list_images(folder / "image_00/data")
-    right_by_stem = {file.stem: file for file in list_images(folder / "image_01/data")}
+    files = list_images(left / "data")
+    right_by_stem = {file.stem: file for file in list_images(folder / f"image_0{_left_camera(folder) + 1}/data")}
     motion = {}
     if (folder / "oxts/data").is_dir():
         motion = {
             name: MotionSource(folder / "oxts", partial(read, folder / "oxts"))
             for name, read in (("odometry", _odometry), ("gyro", _gyro))
         }
-    timestamps = _times(folder / "image_00/timestamps.txt", files)
-    return Listing(files, timestamps, _calibration(folder), [right_by_stem.get(file.stem) for file in files], motion)
+    timestamps, right = _times(left / "timestamps.txt", files), [right_by_stem.get(file.stem) for file in files]
+    return Listing("the KITTI raw layout", files, timestamps, _calibration(folder), right, motion)
+
+
+def _left_camera(folder: Path) -> int:
+    """Return the number of the left camera in use, which is the grey one if the recording has it."""
+    return 2 if (folder / "image_02/data").is_dir() and not (folder / "image_00/data").is_dir() else 0
 
 
 def _times(file: Path, data_files: list[Path]) -> list[float]:
@@ -83,7 +91,7 @@ def _odometry(folder: Path) -> Array:
 
 
 def T_imu_camera(folder: Path) -> Array | None:
-    """Return the pose of the rectified left grey camera in the IMU's axes, or None if a calibration file is missing."""
+    """Return the pose of the rectified left camera in the IMU's axes, or None if a calibration file is missing."""
     place = _calibration_folder(folder)
     files = [place / "calib_velo_to_cam.txt", place / "calib_imu_to_velo.txt"] if place else []
     if place is None or not all(file.is_file() for file in files):
@@ -92,7 +100,11 @@ def T_imu_camera(folder: Path) -> Array | None:
     T_camera_lidar, T_lidar_imu = [
         make_pose(R.reshape(3, 3), t) for R, t in (_read_entries(file, {"R": 9, "T": 3}) for file in files)
     ]
-    return invert(make_pose(R_rectify.reshape(3, 3), np.zeros(3)) @ T_camera_lidar @ T_lidar_imu)
+    T_imu_grey = invert(make_pose(R_rectify.reshape(3, 3), np.zeros(3)) @ T_camera_lidar @ T_lidar_imu)
+    if _left_camera(folder) == 0:
+        return T_imu_grey
+    [P] = _read_entries(place / "calib_cam_to_cam.txt", {"P_rect_02": 12})
+    return T_imu_grey @ make_pose(np.eye(3), projection_centre(P))
 
 
 def _calibration_folder(folder: Path) -> Path | None:
@@ -102,15 +114,15 @@ def _calibration_folder(folder: Path) -> Path | None:
     )
 
 
-def _calibration(folder: Path) -> dict[str, Any]:
+def _calibration(folder: Path) -> Calibration:
     """Return the rig's values. The mount is that of a robot whose origin is on the road under the IMU."""
     if (place := _calibration_folder(folder)) is None:
-        return {}
-    calibration = read_kitti_calibration(place / "calib_cam_to_cam.txt")
+        return Calibration()
+    file = place / "calib_cam_to_cam.txt"
+    calibration = read_kitti_calibration(file, _left_camera(folder))._replace(origin=str(file))
     if (T_robot_camera := T_imu_camera(folder)) is not None:
         T_robot_camera[2, 3] += _IMU_HEIGHT_M
-        mount = mount_at(T_robot_camera)
-        calibration["mount"] = {"position": mount.position, "rpy_deg": mount.rpy_deg}
+        return calibration.adding({"mount": asdict(mount_at(T_robot_camera))})
     return calibration
 
 

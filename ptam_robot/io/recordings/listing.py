@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ptam_robot.io.columns import parse_header
 from ptam_robot.io.images import is_image_name
-from ptam_robot.io.recordings.clock import in_seconds
+from ptam_robot.io.recordings.clock import in_seconds, in_stated_unit
 from ptam_robot.io.recordings.footage import DepthFiles, DepthNotes
-from ptam_robot.io.text import is_number, read_rows
+from ptam_robot.io.rigs.calibration import Calibration
+from ptam_robot.io.text import is_number, read_lines
 from ptam_robot.io.timeline import nearest_times
+from ptam_robot.io.units import TIMES
 from ptam_robot.kernels.arrays import Array
 
 # A left and a right image form a pair if their timestamps are closer than this. It allows for jitter in the stamps, and
@@ -24,14 +27,16 @@ class MotionSource(NamedTuple):
     path: Path
     read: Callable[[], Array]  # the reader of its rows, with the columns of the sensor's CSV file
     axes_known: bool = True  # false for a gyro or an IMU with axes of its own that the source does not give
+    topic: str = ""
 
 
 class Listing(NamedTuple):
     """The image files of a dataset, with whatever timestamps, calibration and other sensors it has."""
 
+    layout: str  # its name, for the user
     files: list[Path]
     timestamps: list[float] | None  # seconds
-    calibration: dict[str, Any]  # a rig file's values; empty if the dataset carries none
+    calibration: Calibration  # empty if the dataset carries none
     right: list[Path | None] | None = None  # the right image of each file, where it has one
     motion: Mapping[str, MotionSource] = {}  # by sensor
     depth: DepthFiles | None = None
@@ -52,14 +57,18 @@ def read_index(file: Path, folder: Path) -> tuple[list[Path], list[float]]:
     The names are relative to `folder`.
     """
     files: list[Path] = []
-    timestamps = []
-    for row in read_rows(file):
+    timestamps, unit_s = [], None
+    for row, is_comment in read_lines(file):
         name_column = next((index for index, field in enumerate(row.fields) if is_image_name(field)), None)
-        if name_column is None and not files and not is_number(row.fields[0]):
-            continue  # This is a title or a header.
+        if is_comment or (name_column is None and not files and not is_number(row.fields[0])):
+            if not files:  # This is a title or a header.
+                columns = parse_header([field.lower() for field in row.fields])
+                unit_s = next((TIMES.get(c.unit) for c in columns if c.quantity == "timestamp"), unit_s)
+            continue
         if name_column is None or len(row.fields) < 2:
             raise row.error("it lacks a timestamp or an image's name; complete or remove the line")
         timestamps.append(row.number(0 if name_column else 1))
         name = " ".join(row.fields[min(name_column, 1) : name_column + 1])  # Spaces in a name may have split it.
         files.append(folder / name.replace("\\", "/"))
-    return files, in_seconds(np.array(timestamps)).tolist()
+    seconds = in_stated_unit(np.array(timestamps), unit_s, file)
+    return files, (in_seconds(np.array(timestamps)) if seconds is None else seconds).tolist()

@@ -1,15 +1,19 @@
 """Reading the samples of sensors, as in `odometry.csv` and `imu.csv`, and checking their clock and units."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ptam_robot.estimation.registry import sampled_sensors
+from ptam_robot.io.columns import Table, read_table
 from ptam_robot.io.recordings.clock import to_image_clock
 from ptam_robot.io.recordings.listing import MotionSource
-from ptam_robot.io.text import read_columns, read_numeric_table
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
+
+# Odometry may give its heading as a quaternion, as a table of ROS's messages does.
+_POSE_COLUMNS = ("timestamp", "x", "y", "qx", "qy", "qz", "qw")
 
 
 def sample_columns(sensor: str) -> tuple[str, ...]:
@@ -19,7 +23,7 @@ def sample_columns(sensor: str) -> tuple[str, ...]:
 
 def motion_file(file: Path, sensor: str) -> MotionSource:
     """Return a source that reads the sensor's samples from a CSV file when asked."""
-    return MotionSource(file, lambda: _read_table(file, sample_columns(sensor)))
+    return MotionSource(file, lambda: read_samples(file, sensor))
 
 
 def read_motion(source: MotionSource, sensor: str, span: tuple[float, float], height_m: float) -> Array:
@@ -46,17 +50,34 @@ def read_motion(source: MotionSource, sensor: str, span: tuple[float, float], he
     return table
 
 
-def _read_table(file: Path, names: tuple[str, ...]) -> Array:
-    """Read the columns with these `names`: by name if the header has them all, and otherwise by position."""
-    header, rows = read_numeric_table(file)
-    if set(names) <= set(header):
-        return read_columns(file, [header.index(name) for name in names], rows)
-    if rows and len(rows[0].fields) < len(names):
-        raise InputError(f"{file}: it has only {len(rows[0].fields)} columns; give {','.join(names)}")
-    if rows and len(rows[0].fields) > len(names):
-        raise InputError(f"{file}: its columns are not known; name them {','.join(names)}")
-    # A known name in the wrong place shows that the columns are in another order.
-    misplaced = any(name in header and header.index(name) != index for index, name in enumerate(names))
-    if len(header) == len(names) and misplaced:
-        raise InputError(f"{file}: its columns are {','.join(header)}; name them {','.join(names)}")
-    return read_columns(file, range(len(names)), rows)
+def read_samples(file: Path, sensor: str, may_have_more: bool = False) -> Array:
+    """Read a sensor's columns: by their names if the header has them all, and otherwise by their positions.
+
+    Unless the file `may_have_more`, further columns without known names are an error.
+    """
+    table, names = read_table(file), sample_columns(sensor)
+    if sensor == "gyro" and table.find(names) is None and table.width == len(names):
+        table = table.renamed({axis: f"w{axis}" for axis in "xyz"})
+    if sensor == "odometry" and table.find(names) is None and table.find(_POSE_COLUMNS):
+        time, x, y, qx, qy, qz, qw = _read_in_seconds(table, _POSE_COLUMNS).T
+        with np.errstate(all="ignore"):
+            return np.column_stack([time, x, y, np.arctan2(2 * (qw * qz + qx * qy), qw**2 + qx**2 - qy**2 - qz**2)])
+    if table.find(names) is None and table.rows:
+        if table.width < len(names):
+            raise InputError(
+                f"{file}: a column is missing, as it has only {table.width} columns; give {','.join(names)}"
+            )
+        if table.width > len(names) and not may_have_more:
+            raise InputError(f"{file}: its columns are not known; name them {','.join(names)}")
+    return _read_in_seconds(table, names)
+
+
+def _read_in_seconds(table: Table, names: Sequence[str]) -> Array:
+    """Return the named columns. The timestamps are in seconds if the header states their unit."""
+    if not table.rows:
+        return np.zeros((0, len(names)))
+    indices = table.find(names) or table.by_position(names)
+    samples = table.read(indices, names)
+    if (seconds := table.seconds(indices[0])) is not None:
+        samples[:, 0] = seconds
+    return samples

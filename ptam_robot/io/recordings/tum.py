@@ -6,7 +6,7 @@ from pathlib import Path
 from ptam_robot.io.recordings.depth_list import stated_unit
 from ptam_robot.io.recordings.footage import DepthFiles, DepthNotes
 from ptam_robot.io.recordings.listing import Listing, pair_by_time, read_index
-from ptam_robot.io.rigs.sections import Values
+from ptam_robot.io.rigs.calibration import Calibration
 from ptam_robot.io.text import read_text
 from ptam_robot.support.errors import InputError
 
@@ -32,12 +32,13 @@ def list_tum(folder: Path) -> Listing | None:
         if (folder / "right.txt").is_file()
         else None
     )
+    listing = Listing("the TUM layout", files, timestamps, _known_camera(folder), right)
     if not (folder / "depth.txt").is_file():
-        return Listing(files, timestamps, _known_camera(folder), right)
+        return listing
     unit = stated_unit(folder / "depth.txt") or _DEPTH_UNITS_PER_METRE
-    calibration = _known_camera(folder) | {"depth": {"units_per_metre": unit}}
+    calibration = listing.calibration.adding({"depth": {"units_per_metre": unit}})
     depth, notes = _list_depth(folder / "depth.txt")
-    return Listing(files, timestamps, calibration, right, depth=depth, depth_notes=notes)
+    return listing._replace(calibration=calibration, depth=depth, depth_notes=notes)
 
 
 def _list_depth(file: Path) -> tuple[DepthFiles | None, DepthNotes]:
@@ -51,15 +52,20 @@ def _list_depth(file: Path) -> tuple[DepthFiles | None, DepthNotes]:
     return DepthFiles(files, timestamps), DepthNotes(first_timestamp=min(timestamps))
 
 
-def _known_camera(folder: Path) -> Values:
+def _known_camera(folder: Path) -> Calibration:
     """Return the calibration of a Freiburg recording, or an empty one for any other recording.
 
-    The camera is recognised by the name of the original bag in the header of `rgb.txt`, or else by the folder's name.
+    The header of the benchmark's `rgb.txt` names the original bag. Any other mention, there or in the folder's name,
+    only gives a guess.
     """
-    header = "".join(re.findall(r"(?m)^#.*", read_text(folder / "rgb.txt")[:_HEADER_CHARACTERS]))
-    named = re.search(r"(?:freiburg|(?<![a-z])fr)([123])(?!\d)", f"{header} {folder.resolve().name}".lower())
+    header = "".join(re.findall(r"(?m)^#.*", read_text(folder / "rgb.txt")[:_HEADER_CHARACTERS])).lower()
+    stated = re.search(r"rgbd_dataset_freiburg([123])", header)
+    named = stated or re.search(r"(?:freiburg|(?<![a-z])fr)([123])(?!\d)", f"{header} {folder.resolve().name.lower()}")
     if named is None:
-        return {}
+        return Calibration(origin="the TUM layout")
     intrinsics, distortion = _FREIBURG_LENSES[named[1]]
     lens = {"model": "radtan" if distortion else "pinhole", "intrinsics": intrinsics, "distortion": distortion}
-    return {"camera": lens | {"size": [640, 480]}}
+    place = "the header of rgb.txt" if named.start() < len(header) else "the folder's name"
+    origin = f"the TUM benchmark's Freiburg {named[1]} camera, {'known' if stated else 'guessed'} from {place}"
+    guess = {"camera": f"{folder}: its lens is taken to be {origin}; if it is another camera, pass --rig FILE"}
+    return Calibration({"camera": lens | {"size": [640, 480]}}, origin, {} if stated else guess)

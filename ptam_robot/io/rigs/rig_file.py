@@ -15,7 +15,7 @@ from ptam_robot.io.images import read_grey, write_image
 from ptam_robot.rig import Depth, Imu, Mount, Rig, Stereo, Target
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.files import replacing
-from ptam_robot.support.validation import Section, overlaid, validated
+from ptam_robot.support.validation import Section, validated
 
 _Pair = tuple[float, float]
 _Triple = tuple[float, float, float]
@@ -96,17 +96,9 @@ class _RigFile(Section):
 SECTIONS = set(_RigFile.model_fields)
 
 
-def rig_from(values: Mapping[str, Any], dataset_values: Mapping[str, Any], file: Path) -> Rig:
-    """Validate the `values` of `file`, laid over those that a dataset carries, and build the rig.
-
-    Masks are read from paths relative to `file`.
-    """
-    lens = values.get("camera")
-    dataset_lens = dataset_values.get("camera", {})
-    if isinstance(lens, Mapping) and lens.get("model", dataset_lens.get("model")) != dataset_lens.get("model"):
-        # The dataset's distortion coefficients belong to another lens model.
-        dataset_values = {**dataset_values, "camera": {**dataset_lens, "distortion": ()}}
-    parsed = validated(_RigFile, overlaid(dataset_values, values), str(file))
+def rig_from(values: Mapping[str, Any], file: Path) -> Rig:
+    """Validate the `values` of `file`, and build the rig. Masks are read from paths relative to `file`."""
+    parsed = validated(_RigFile, values, str(file))
     mount, target, stereo = parsed.mount, parsed.target, parsed.stereo
     try:
         camera = _camera(parsed.camera, file.parent)

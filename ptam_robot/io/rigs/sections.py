@@ -1,6 +1,7 @@
-"""Checks the matrices and lens models of other tools, and converts them to sections of a rig file."""
+"""Checks the numbers and the poses in other tools' files, and converts them to sections of a rig file."""
 
 import logging
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -8,18 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ptam_robot.geometry import poses
+from ptam_robot.io.rigs.calibration import Calibration, Values
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.kernels.interpreted import interpreted
 from ptam_robot.rig import Imu
 from ptam_robot.support.errors import InputError
 
-Values = dict[str, Any]  # a rig file or one of its sections, before validation
-
-# This maps other tools' names of lens models to the rig file's.
-_LENS_MODELS = {
-    **dict.fromkeys(("radtan", "radial-tangential", "plumb_bob", "rational_polynomial", "pinhole", ""), "radtan"),
-    **dict.fromkeys(("equidistant", "equi", "fisheye", "kannalabrandt8"), "fisheye"),
-    **{"fov": "fov", "none": "pinhole", "rectified": "pinhole"},
-}
 # The IMU's noises have these names in Kalibr's and EuRoC's files, and these in ORB-SLAM3's.
 _NOISE_KEYS = {
     "gyro_noise": ("gyroscope_noise_density", "IMU.NoiseGyro"),
@@ -32,6 +28,9 @@ MAX_MAGNITUDE = 1e12
 # A rotation matrix may be this far from orthonormal, and its determinant this far from 1, since files round values.
 ROTATION_TOLERANCE = 0.01
 
+# Reading a rig inverts only a few poses, and must not wait for the compiler.
+invert = interpreted(poses.invert)
+
 
 def parse_numbers(value: Any, name: str, count: int | None = None) -> Array:
     """Return a flat array of the numbers in a list, a list of rows, a string, or a matrix with a `data` key.
@@ -39,38 +38,17 @@ def parse_numbers(value: Any, name: str, count: int | None = None) -> Array:
     Anything but finite numbers, `count` of them if that is given, raises an `InputError` that calls the value `name`.
     """
     value = value.get("data") if isinstance(value, Mapping) else value
+    if isinstance(value, str):
+        is_listed = re.search(r"[][(]|,\s|\..*,|,.*\.", value)  # Otherwise a comma is a decimal mark.
+        value = re.sub(r"(np\.|numpy\.)?array|[][(),;]", " ", value) if is_listed else value.replace(",", ".")
     try:
-        flat = np.array(value.replace(",", ".").split() if isinstance(value, str) else value, float).ravel()
-    except (ValueError, TypeError):
+        flat = np.array(value.split() if isinstance(value, str) else value, float).ravel()
+    except (ValueError, TypeError, OverflowError):
         flat = np.array([np.nan])
     if not (abs(flat) < MAX_MAGNITUDE).all() or count not in (None, len(flat)):
         noun = "number" if count == 1 else "numbers"
         raise InputError(f"{name} is not {count or 'a list of'} finite {noun}; correct it")
     return flat
-
-
-def lens_section(model: str, intrinsics: Array, distortion: Array, size: Any = None) -> Values:
-    """Return the rig file's `camera` section for a lens whose `model` is named as another tool names it.
-
-    `intrinsics` is fx, fy, cx, cy, or a flattened 3x3 camera matrix or 3x4 projection matrix. A lens without distortion
-    becomes a pinhole, unless it is a fisheye.
-    """
-    if (rig_model := _LENS_MODELS.get(str(model or "").lower())) is None:
-        raise InputError(f"the lens model {model} is not supported; calibrate again as radtan or equidistant")
-    if (width := len(intrinsics) // 3) >= 3:
-        intrinsics = intrinsics[[0, width + 1, 2, width + 2]]
-    if not intrinsics[:2].any():
-        raise InputError(
-            "its focal length is zero, so the camera was never calibrated; use ptam-robot calibrate camera"
-        )
-    if rig_model == "radtan" and distortion[8:].any():
-        raise InputError("its lens has thin-prism or tilt terms, which are not supported; calibrate again without them")
-    if rig_model == "pinhole" or (rig_model != "fisheye" and not distortion.any()):
-        rig_model, distortion = "pinhole", distortion[:0]
-    if rig_model == "fisheye" and not distortion[4:].any():
-        distortion = distortion[:4]
-    values = {"model": rig_model, "intrinsics": intrinsics.tolist(), "distortion": distortion[:8].tolist()}
-    return values if size is None else values | {"size": parse_numbers(size, "the image size", 2).tolist()}
 
 
 def parse_pose(value: Any, name: str) -> Array:
@@ -85,6 +63,12 @@ def parse_pose(value: Any, name: str) -> Array:
     return T
 
 
+def projection_centre(P: Array) -> Array:
+    """Return where a rectified camera is, from its flattened projection matrix K [I | t], whose centre is at -t."""
+    K, last_column = P.reshape(3, 4)[:, :3], P[3::4]
+    return -np.linalg.lstsq(K, last_column)[0]
+
+
 def rotation_deg(T: Array) -> list[float]:
     """Return the rotation of a pose as a rotation vector in degrees."""
     return Rotation.from_matrix(T[:3, :3]).as_rotvec(degrees=True).tolist()
@@ -96,6 +80,16 @@ def stereo_section(T_left_right: Array, camera: Values | None = None) -> Values:
     return values | {"camera": camera} if camera else values
 
 
+def with_right_camera(left: Calibration, right: Calibration, T_left_right: Array) -> Calibration:
+    """Return the calibration of a stereo pair, from those of its two cameras."""
+    stereo = right.adding(stereo_section(T_left_right)).under("stereo")
+    messages = {
+        key: "for the right camera, " + message.replace(" camera.", " stereo.camera.")
+        for key, message in stereo.assumptions.items()
+    }
+    return left.adding(stereo.values, messages)
+
+
 def imu_section(T_camera_imu: Array) -> Values:
     """Return the rig file's `imu` section for the IMU's pose."""
     values = {"rotation_deg": rotation_deg(T_camera_imu)}
@@ -104,6 +98,11 @@ def imu_section(T_camera_imu: Array) -> Values:
     except InputError as error:  # The rest of the calibration must still serve a run that has no use for the IMU.
         logging.getLogger("ptam_robot").warning("the IMU is taken to be at the camera, because %s", error)
         return values
+
+
+def gyro_and_imu_sections(T_camera_imu: Array, **shared: Any) -> Values:
+    """Return the sections of an IMU that serves as the gyro too, with the `shared` keys in both."""
+    return {"gyro": {"rotation_deg": rotation_deg(T_camera_imu)} | shared, "imu": imu_section(T_camera_imu) | shared}
 
 
 def imu_noises(tree: Values) -> Values:

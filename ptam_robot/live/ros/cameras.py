@@ -11,13 +11,14 @@ from ptam_robot.io.pipeline.config import Options
 from ptam_robot.io.pipeline.inputs import accepts_depth
 from ptam_robot.io.recordings.depth_check import read_depth
 from ptam_robot.io.recordings.footage import LazyImage
+from ptam_robot.io.recordings.ros.camera_info import Stream
 from ptam_robot.io.recordings.ros.depth_messages import decode_depth_message
 from ptam_robot.io.recordings.ros.messages import decode_image_message, frame_of, raw_topic
-from ptam_robot.io.recordings.ros.placement import DepthPlacement, Stream, place_depth, place_right
+from ptam_robot.io.recordings.ros.placement import DepthPlacement, place_camera, place_depth, place_right
 from ptam_robot.io.recordings.ros.topics import is_depth_name, right_names
-from ptam_robot.io.rigs.sections import Values
+from ptam_robot.io.rigs.calibration import Calibration
 from ptam_robot.live.ros.inputs import RosInputs
-from ptam_robot.rig import Depth, Mount, Rig
+from ptam_robot.rig import Depth, Rig
 from ptam_robot.support.errors import InputError
 
 _log = logging.getLogger("ptam_robot")
@@ -37,7 +38,7 @@ def wait_for_rig(inputs: RosInputs, options: Options) -> Rig | None:
     The rig file is laid over what CameraInfo and TF give. The rig has a stereo or a depth section only if that is used.
     """
     request, named = options.rig_request, options.topics or {}
-    given = request.values(size=(1, 1))  # Any image size will do to see which sections there are.
+    given = request.values()
     sensors = options.sensors or [{"right": "stereo"}.get(role, role) for role in named]
     has_stereo, has_depth = "stereo" in sensors, "depth" in sensors
     if has_stereo and "right" not in named and not right_names(inputs.topics["image"]):
@@ -50,19 +51,18 @@ def wait_for_rig(inputs: RosInputs, options: Options) -> Rig | None:
         return None
     topic = inputs.topics["image"]
     image = decode_image_message(inputs.latest["image"], topic, BitDepth())
-    lens = {} if "camera" in given else _stream(inputs, "image").lens()
-    values: Values = {"camera": lens} if lens else {}
-    if asks_tf and (mount := _find_mount(inputs)):
-        values["mount"] = {"position": mount.position, "rpy_deg": mount.rpy_deg}
-    if has_stereo and (stereo := _find_right(inputs, "stereo" in given)):
-        values["stereo"] = stereo
+    layers = [] if "camera" in given else [_stream(inputs, "image").lens()]
+    if asks_tf:
+        layers.append(_find_mount(inputs))
+    if has_stereo:
+        layers.append(_find_right(inputs, "stereo" in given))
     placement = DepthPlacement({})
     if has_depth:
         placement = _find_depth(inputs, isinstance(given.get("depth"), dict) and "camera" in given["depth"])
-        values["depth"] = placement.section
+        layers.append(Calibration({"depth": placement.section}, "TF and CameraInfo"))
     if inputs.is_stopped:
         return None
-    rig = request.resolve(values, None if image is None else (image.shape[1], image.shape[0]), topic)
+    rig = request.resolve(layers, None if image is None else (image.shape[1], image.shape[0]), topic).rig
     if has_stereo and rig.stereo is None:
         problem = (
             f"neither {inputs.topics['right_info']} nor TF calibrates the right camera; "
@@ -95,7 +95,7 @@ def likeliest_depth_topic(image_topic: str, topics: Collection[str]) -> str:
     return min(candidates, key=rank, default=_USUAL_DEPTH_TOPIC)
 
 
-def _find_mount(inputs: RosInputs) -> Mount | None:
+def _find_mount(inputs: RosInputs) -> Calibration:
     """Return the camera's mount as TF gives it, if it does so soon."""
     camera = frame_of(inputs.latest["image"])
 
@@ -106,30 +106,29 @@ def _find_mount(inputs: RosInputs) -> Mount | None:
         return base if tf.between(base, camera) is not None else ""
 
     if not camera or not inputs.wait_until(inputs.has_heard_tf, _MAX_TF_LAG_S):
-        return None
+        return Calibration()
     inputs.listen("odometry", may_be_silent=True)
     inputs.wait_for_tf(base_frame)
     # The footprint may come from another publisher, a moment later.
     inputs.wait_until(lambda: not base_frame() or base_frame().endswith("footprint"), _MAX_TF_LAG_S)
-    if mount := inputs.transforms().mount(camera, base_frame()):
-        return mount
-    _log.warning("TF does not put the camera's frame %r above the robot's, so it gives no mount", camera)
-    return None
+    if not base_frame():
+        _log.warning("TF does not put the camera's frame %r above the robot's, so it gives no mount", camera)
+    return place_camera(camera, base_frame(), inputs.transforms())
 
 
-def _find_right(inputs: RosInputs, is_in_rig: bool) -> Values:
+def _find_right(inputs: RosInputs, is_in_rig: bool) -> Calibration:
     """Listen to the right camera and, unless it `is_in_rig`, return the `stereo` section if that can be had."""
     if "right" not in inputs.topics:
         names, published = right_names(inputs.topics["image"]), {name.strip("/") for name in inputs.image_topics()}
         inputs.set_topic("right", next((name for name in names if name.strip("/") in published), names[0]))
     inputs.listen("right")
     if is_in_rig or not _wait_for_infos(inputs, "right"):
-        return {}
+        return Calibration()
 
-    def section() -> Values:
+    def section() -> Calibration:
         return place_right(_stream(inputs, "image"), _stream(inputs, "right"), inputs.transforms())
 
-    inputs.wait_for_tf(section)
+    inputs.wait_for_tf(lambda: section().values)
     return section()
 
 

@@ -14,6 +14,7 @@ from ptam_robot.io.pipeline.feed import InputFrame, Sample
 from ptam_robot.io.recordings.ros.depth_messages import decode_depth_message
 from ptam_robot.io.recordings.ros.frames import StaticTransforms
 from ptam_robot.io.recordings.ros.messages import (
+    NO_RATES,
     SAMPLE_READERS,
     Message,
     decode_image_message,
@@ -86,7 +87,7 @@ class RosInputs:
         self._tf_messages = {topic: deque[Message](maxlen=_SAMPLE_QUEUE_MESSAGES) for topic in ("/tf_static", "/tf")}
         self._tf_deadline_s = math.inf
         self._pairing: Pairing | None = None
-        self._warned_of_depth = self._warned_of_tf = False
+        self._warned_of_depth = self._warned_of_tf = self._warned_of_rates = False
         self._odometry_poses: deque[tuple[float, Array]] = deque(maxlen=_KEPT_ODOMETRY_POSES)
         self._sensors: Collection[str] = ()  # those in use, which is none unless `frames` is being read
 
@@ -252,4 +253,8 @@ class RosInputs:
         if role == "imu" and len(self.first_imu_messages) < FIRST_IMU_MESSAGES:
             self.first_imu_messages.append(message)
         if role in self._sensors:
-            self._buffer.add_sample(Sample(role, (timestamp, *SAMPLE_READERS[role](message))))
+            values = SAMPLE_READERS[role](message)
+            if role == "gyro" and math.isnan(values[0]) and not self._warned_of_rates:
+                self._warned_of_rates = True
+                _log.warning("%s: %s", self.topics[role], NO_RATES)
+            self._buffer.add_sample(Sample(role, (timestamp, *values)))

@@ -11,6 +11,8 @@ from ptam_robot.geometry.poses import to_tum
 
 
 class BagWriter:
+    appended = b""  # bytes after each message that its definition does not mention
+
     def __init__(self, writer, first):
         self._writer, self._first, self._connections = writer, first, {}
         self._store = get_typestore(Stores.ROS1_NOETIC if first else Stores.ROS2_HUMBLE)
@@ -44,7 +46,14 @@ class BagWriter:
         self._writer.write(
             self._connections[topic],
             nanoseconds + 70_000_000,
-            serialize(self.message(kind, {"header": header, **values}), kind),
+            bytes(serialize(self.message(kind, {"header": header, **values}), kind)) + self.appended,
+        )
+
+    def foreign(self, topic, kind, definition, seconds):
+        """One message of a type that no standard has."""
+        digest = {"md5sum": "0" * 32} if self._first else {"rihs01": "RIHS01_" + "0" * 64}
+        self._writer.write(
+            self._writer.add_connection(topic, kind, msgdef=definition, **digest), seconds * 10**9, b"1234"
         )
 
     def image(self, topic, seconds, image):

@@ -1,18 +1,16 @@
-"""The static transforms in a TF tree, and the camera's mount that follows from them."""
+"""The static transforms in a TF tree, with the camera's axes as OpenCV has them."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
 
-from ptam_robot.geometry.poses import invert
 from ptam_robot.io.recordings.ros.bag_file import BagFile
 from ptam_robot.io.recordings.ros.messages import Message, pose_of
+from ptam_robot.io.recordings.ros.realsense import reference_frame, stream_frame
+from ptam_robot.io.rigs.sections import invert
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.rig import Mount, mount_at
-
-_log = logging.getLogger("ptam_robot")
+from ptam_robot.rig import Mount
 
 # A transform on `tf` counts as static if it stays constant for this long. Watching longer would read more of the bag.
 _TF_WINDOW_S = 3.0
@@ -20,8 +18,9 @@ _TF_WINDOW_S = 3.0
 _WORLD_FRAMES = ("odom", "map", "world")
 # A camera frame whose z axis is within about 45° of up is a body frame. An optical frame's z is the line of sight.
 _MIN_BODY_Z_UP_COSINE = 0.7
-# A camera lower than this is taken to have a placeholder for a transform, or a base frame that is not on the floor.
-_MIN_CAMERA_HEIGHT_M = 0.02
+# Two axes whose cosine is under this are within about 20° of a right angle, and over the second within 20° of parallel.
+_NEARLY_ACROSS_COSINE = 0.35
+_NEARLY_ALONG_COSINE = 0.94
 # This pure rotation takes OpenCV's camera axes to a body frame's, which are x forward, y left and z up.
 _T_BODY_OPTICAL = Mount((0, 0, 1)).T_robot_camera * [1, 1, 1, 0] + np.diag([0, 0, 0, 1])
 
@@ -49,12 +48,18 @@ class StaticTransforms:
     @classmethod
     def of_bag(cls, bag: BagFile) -> "StaticTransforms":
         """Read the transforms of a bag."""
-        topics = {topic for topic, kind in bag.types.items() if kind in ("TFMessage", "tfMessage")}
+        topics = set(bag.topics_of("TFMessage", "tfMessage"))
         static = {topic for topic in topics if topic.endswith("tf_static")}
-        return cls(
+        transforms = cls(
             (message for *_, message in bag.messages(static)),
             (message for *_, message in bag.messages(topics - static, _TF_WINDOW_S)),
         )
+        for topic in filter(reference_frame, bag.topics_of("Transform")):
+            if (link := bag.first(topic)) and (
+                T_stream_reference := pose_of(link.translation, link.rotation)
+            ) is not None:
+                transforms._parents[stream_frame(topic)] = reference_frame(topic), invert(T_stream_reference)
+        return transforms
 
     def between(self, a: str, b: str) -> Array | None:
         """Return `T_a_b`, or None if the two frames are not fixed to each other."""
@@ -62,13 +67,43 @@ class StaticTransforms:
         return invert(T_root_a) @ T_root_b if root_a == root_b and a and b else None
 
     def optical(self, other: str, camera: str, base: str) -> Array | None:
-        """Return `T_other_camera` with OpenCV's camera axes, or None if the two frames are not fixed to each other.
+        """Return `T_other_camera` with OpenCV's camera axes, or None if the two frames are not fixed to each other."""
+        T = self.between(other, camera)
+        return T @ _T_BODY_OPTICAL if T is not None and self.is_body_frame(camera, base) else T
 
-        Some drivers name the camera's body frame instead, which is recognised by its z axis pointing up in `base`.
+    def between_cameras(self, a: str, b: str) -> Array | None:
+        """Return `T_a_b` for two cameras, with OpenCV's axes for both, or None if they are not fixed to each other."""
+        if a and a == b:
+            return np.eye(4)
+        base = self.base_frame(a, "base_link")
+        T_frame_a, T_frame_b = self.optical(a, a, base), self.optical(a, b, base)
+        return None if T_frame_a is None or T_frame_b is None else invert(T_frame_a) @ T_frame_b
+
+    def has_optical_child(self, frame: str) -> bool:
+        """Return whether an optical frame hangs on this one, turned as it is on a body frame (REP 103)."""
+        return any(
+            parent == frame and "optical" in child and np.trace(T[:3, :3].T @ _T_BODY_OPTICAL[:3, :3]) > 2.9
+            for child, (parent, T) in self._parents.items()
+        )
+
+    def is_body_frame(self, camera: str, base: str) -> bool:
+        """Return whether a driver has named the camera's body frame, where an image should name its optical one.
+
+        Unless TF itself shows that, a frame is a body frame if only that gives the camera a natural place on the robot.
         """
-        T, T_base_camera = self.between(other, camera), self.between(base, camera)
-        is_body = T_base_camera is not None and "optical" not in camera and T_base_camera[2, 2] > _MIN_BODY_Z_UP_COSINE
-        return T @ _T_BODY_OPTICAL if T is not None and is_body else T
+        if "optical" in camera or self.has_optical_child(camera):
+            return "optical" not in camera
+        if (T := self.between(base, camera)) is None:
+            return False
+        (ahead, sideways, x_up), y_up, z_up = T[:3, 0], T[2, 1], T[2, 2]
+        if z_up > _MIN_BODY_Z_UP_COSINE:
+            return True
+        # A camera's rows are level, whether it is upright or upside down, and it seldom looks straight down.
+        suits_optical = abs(x_up) < _NEARLY_ACROSS_COSINE and z_up > -_NEARLY_ALONG_COSINE
+        is_named_link = camera.endswith("link") and abs(sideways) < _MIN_BODY_Z_UP_COSINE
+        return (
+            not suits_optical and abs(y_up) < _NEARLY_ACROSS_COSINE and (ahead > _NEARLY_ACROSS_COSINE or is_named_link)
+        )
 
     def base_frame(self, camera: str, odometry_child: str) -> str:
         """Return the name of the robot's base frame.
@@ -83,19 +118,6 @@ class StaticTransforms:
             *sorted(n for n in known if n.endswith("base_link")),
         ]
         return next((name for name in names if self.between(name, camera) is not None), odometry_child)
-
-    def mount(self, camera: str, base: str) -> Mount | None:
-        """Return the camera's mount on the frame `base`, or None if TF does not place the camera above that frame."""
-        T = self.optical(base, camera, base)
-        if T is None or T[2, 3] < _MIN_CAMERA_HEIGHT_M:
-            return None
-        if not base.endswith("footprint"):
-            _log.warning(
-                "TF puts the camera %.3f m above %s; if that frame is above the floor, give --height",
-                T[2, 3],
-                base,
-            )
-        return mount_at(T)
 
     def _to_root(self, frame: str) -> tuple[str, Array]:
         """Return the root of the frame's tree of static transforms, and `T_root_frame`."""

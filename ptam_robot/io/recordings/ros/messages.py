@@ -1,4 +1,4 @@
-"""Extracts images, lenses, poses and samples from ROS messages, whether from rospy, rclpy or a bag."""
+"""Extracts images, poses and samples from ROS messages, whether from rospy, rclpy or a bag."""
 
 import math
 import re
@@ -10,13 +10,14 @@ import numpy as np
 
 from ptam_robot.geometry.poses import from_tum
 from ptam_robot.io.images import BitDepth, check_size, decode_grey
-from ptam_robot.io.rigs.sections import MAX_MAGNITUDE, Values, lens_section, parse_numbers
+from ptam_robot.io.rigs.sections import MAX_MAGNITUDE
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
 Message = Any
 
 NO_ACCELERATIONS = "its messages lack accelerations or turn rates; for turn rates alone, name it as gyro and not as imu"
+NO_RATES = "its messages mark their turn rates as not measured; name another topic, or leave gyro out of --sensors"
 
 # Each colour encoding has this number of channels and this conversion to grey.
 _COLOUR_ENCODINGS = {
@@ -46,6 +47,10 @@ _YUV_ENCODINGS = {
 _MIN_SIDE_PX = 3
 # A quaternion that was never filled in is all zeros, while a valid one has a length of 1.
 _MIN_QUATERNION_NORM = 0.5
+# An Imu's covariance begins with this if its field holds no measurement.
+_NOT_MEASURED = -1
+# Until the recorder's clock passes this, a stamp of zero is believed, since both clocks may start at zero.
+_MAX_ZERO_STAMP_S = 1
 
 
 def stamp_of(message: Message) -> float:
@@ -53,6 +58,12 @@ def stamp_of(message: Message) -> float:
     stamp = message.header.stamp
     seconds, nanoseconds = (stamp.secs, stamp.nsecs) if hasattr(stamp, "secs") else (stamp.sec, stamp.nanosec)
     return (int(seconds) * 10**6 + (int(nanoseconds) + 500) // 1000) / 1e6
+
+
+def timestamp_of(message: Message, recorded_s: float) -> float:
+    """Return the header's stamp, or the time of recording if the driver left the stamp at zero."""
+    stamp = stamp_of(message)
+    return round(recorded_s, 6) if stamp == 0 and recorded_s > _MAX_ZERO_STAMP_S else stamp
 
 
 def frame_of(message: Message) -> str:
@@ -87,7 +98,7 @@ def decode_image_message(message: Message, name: str, depth: BitDepth) -> Array 
     `name` identifies the image in errors, and `depth` is the bit depth that all frames of its source share.
     """
     if hasattr(message, "format"):
-        return decode_grey(bytes(message.data), name, depth)
+        return _decompressed(message, name, depth)
     encoding = _GENERIC_ENCODINGS.get(message.encoding.lower(), message.encoding.lower())
     width, height = int(message.width), int(message.height)
     check_size(width, height, name)
@@ -114,36 +125,22 @@ def decode_image_message(message: Message, name: str, depth: BitDepth) -> Array 
     )
 
 
-def matrix_of(info: Message, letter: str) -> Array:
-    """Return a CameraInfo's K, D, R or P as a flat array. ROS 1 names them in capitals, and ROS 2 in lower case."""
-    return parse_numbers(list(getattr(info, letter if hasattr(info, letter) else letter.lower())), letter)
+def _decompressed(message: Message, name: str, depth: BitDepth) -> Array | None:
+    """Decode a CompressedImage, whose format is `ORIGINAL; CODEC compressed STORED`, or only the codec.
+
+    A Bayer image is still a mosaic, unless it says that it is stored in another encoding.
+    """
+    image = decode_grey(bytes(message.data), name, depth)
+    mosaic = re.fullmatch(r"(bayer_[rgb]{4})\d+(;.*compressed\s*(bayer\w+)?)?\s*", encoding_of(message))
+    if image is None or mosaic is None or mosaic[1] not in _COLOUR_ENCODINGS or min(image.shape) < _MIN_SIDE_PX:
+        return image
+    conversion = _COLOUR_ENCODINGS[mosaic[1]][1]
+    return image if conversion is None else cv2.cvtColor(image, conversion)
 
 
 def raw_topic(topic: str) -> str:
     """Return the name of an image topic without the suffix of its compression."""
     return re.sub(r"/compressed(Depth)?$", "", topic)
-
-
-def is_rectified(topic: str) -> bool:
-    """Return whether an image topic's name marks it as rectified, as `image_rect` does."""
-    return "rect" in raw_topic(topic).rpartition("/")[2]
-
-
-def lens_from_camera_info(info: Message, rectified: bool) -> Values:
-    """Convert a CameraInfo to a rig file's lens section, which is empty if the camera was never calibrated.
-
-    The lens of `rectified` images comes from the projection matrix. The region of interest and the binning are applied.
-    """
-    matrix = matrix_of(info, "P" if rectified else "K")
-    if not matrix[0] > 0:
-        return {}
-    values = lens_section("none" if rectified else info.distortion_model, matrix, matrix_of(info, "D"))
-    fx, fy, cx, cy = values["intrinsics"]
-    roi = info.roi
-    bx, by = max(int(info.binning_x), 1), max(int(info.binning_y), 1)
-    cx, cy = (cx - roi.x_offset - (bx - 1) / 2) / bx, (cy - roi.y_offset - (by - 1) / 2) / by
-    size = [int(roi.width or info.width) // bx, int(roi.height or info.height) // by]
-    return values | {"intrinsics": [fx / bx, fy / by, cx, cy], "size": size}
 
 
 def pose_of(position: Message, q: Message) -> Array | None:
@@ -157,28 +154,30 @@ def pose_of(position: Message, q: Message) -> Array | None:
 
 
 def odometry_row(message: Message) -> tuple[float, float, float]:
-    """Return the x, y and yaw of an Odometry message."""
+    """Return the x, y and yaw of an Odometry message, in a frame whose z is up."""
     position, q = message.pose.pose.position, message.pose.pose.orientation
-    return (
-        position.x,
-        position.y,
-        math.atan2(2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z),
-    )
+    yaw = math.atan2(2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z)
+    # REP 103 marks by this suffix a frame whose y is to the right of its x, and whose z is down.
+    sign = -1 if frame_of(message).endswith("_ned") else 1
+    return position.x, sign * position.y, sign * yaw
 
 
-def gyro_row(message: Message) -> tuple[float, float, float]:
-    """Return the three angular rates of an Imu message."""
-    return message.angular_velocity.x, message.angular_velocity.y, message.angular_velocity.z
+def gyro_row(message: Message) -> tuple[float, ...]:
+    """Return the three angular rates of an Imu message, or NaNs if it marks them as not measured."""
+    rate = message.angular_velocity
+    return (math.nan,) * 3 if message.angular_velocity_covariance[0] == _NOT_MEASURED else (rate.x, rate.y, rate.z)
+
+
+def acceleration_row(message: Message) -> tuple[float, ...]:
+    """Return the three accelerations of an Imu message, or NaNs if they are marked as not measured, or left at zero."""
+    force = message.linear_acceleration
+    is_measured = message.linear_acceleration_covariance[0] != _NOT_MEASURED and (force.x or force.y or force.z)
+    return (force.x, force.y, force.z) if is_measured else (math.nan,) * 3
 
 
 def imu_row(message: Message) -> tuple[float, ...]:
-    """Return the three angular rates and the three accelerations of an Imu message, or NaNs if it lacks either."""
-    force = message.linear_acceleration
-    # A covariance that begins with -1 marks a field as not measured. Some drivers just leave the field at zero.
-    is_marked = -1 in (message.angular_velocity_covariance[0], message.linear_acceleration_covariance[0])
-    if is_marked or not (force.x or force.y or force.z):
-        return (math.nan,) * 6
-    return *gyro_row(message), force.x, force.y, force.z
+    """Return the three angular rates and the three accelerations of an Imu message."""
+    return *gyro_row(message), *acceleration_row(message)
 
 
 # For each sensor, this gives the values that follow the timestamp in a row of its CSV file.

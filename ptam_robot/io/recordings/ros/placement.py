@@ -1,36 +1,38 @@
-"""Places a right camera, a depth camera and an IMU by their CameraInfo and TF, for bags and for the node alike."""
+"""Places the cameras and an IMU by their CameraInfo and TF, for bags and for the node alike."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.geometry.poses import invert, make_pose
+from ptam_robot.geometry.poses import make_pose
+from ptam_robot.io.recordings.ros.camera_info import Stream
 from ptam_robot.io.recordings.ros.frames import StaticTransforms
-from ptam_robot.io.recordings.ros.messages import Message, is_rectified, lens_from_camera_info, matrix_of
+from ptam_robot.io.rigs.calibration import Calibration, Values
+from ptam_robot.io.rigs.plausibility import with_baseline_in_metres
 from ptam_robot.io.rigs.rig_file import rig_from
-from ptam_robot.io.rigs.sections import ROTATION_TOLERANCE, Values, imu_section, stereo_section
+from ptam_robot.io.rigs.sections import (
+    ROTATION_TOLERANCE,
+    imu_section,
+    invert,
+    projection_centre,
+    stereo_section,
+    with_right_camera,
+)
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.rig import mount_at
 from ptam_robot.support.errors import InputError
 
 # Two lenses are the same if their intrinsics agree to this share of the image, which is about a pixel, and their
 # distortion coefficients to this much. Two poses are the same if they agree to this many metres and radians.
 _SAME_LENS_TOLERANCE = 0.002
 _SAME_POSE_TOLERANCE = 0.001
-# A depth camera that looks more than 45° away from the camera has a frame whose axes are not optical ones.
+# Two axes with a cosine above this are within 45° of each other. A depth camera looks the camera's way to within that,
+# unless its frame's axes are not optical ones.
 _MIN_AXIS_COSINE = 0.7
-
-
-class Stream(NamedTuple):
-    """What is known of one topic of images."""
-
-    topic: str
-    frame: str
-    info: Message | None  # its CameraInfo
-
-    def lens(self) -> Values:
-        """Return the lens section that the CameraInfo gives, which is empty if there is none."""
-        return lens_from_camera_info(self.info, is_rectified(self.topic)) if self.info else {}
+# A camera lower than this is taken to have a placeholder for a transform, or a base frame that is not on the floor.
+_MIN_CAMERA_HEIGHT_M = 0.02
 
 
 class DepthPlacement(NamedTuple):
@@ -40,22 +42,67 @@ class DepthPlacement(NamedTuple):
     doubt: str = ""
 
 
-def place_right(left: Stream, right: Stream, tf: StaticTransforms) -> Values:
-    """Return the `stereo` section, which is empty if the right camera is not calibrated.
+def place_camera(camera: str, base: str, tf: StaticTransforms) -> Calibration:
+    """Return the `mount` section for the camera's frame on the frame `base`, if TF places it above that."""
+    if (T := tf.optical(base, camera, base)) is None:
+        return Calibration()
+    height = f"TF puts the camera {T[2, 3]:.3f} m above {base}"
+    if T[2, 3] < _MIN_CAMERA_HEIGHT_M:
+        return Calibration(assumptions={"mount.position": f"{height}, which is no mount; give --height and --pitch"})
+    mount, assumptions = mount_at(T), {}
+    if not base.endswith("footprint"):  # REP 105 lets base_link be at any height.
+        assumptions["mount.position"] = f"{height}; if that frame is above the floor, give --height"
+    angles = ", ".join(f"{round(angle) + 0}" for angle in mount.rpy_deg)
+    is_upright = -T[2, 1] > _MIN_AXIS_COSINE
+    if not is_upright and "optical" not in camera and not tf.has_optical_child(camera):
+        kind = "a body frame, with x ahead" if tf.is_body_frame(camera, base) else "an optical frame, with z ahead"
+        assumptions["mount.rpy_deg"] = (
+            f"the images' frame {camera} is taken as {kind}, which gives a roll, pitch and yaw of {angles}°; "
+            "if that is wrong, give the mount in a rig file"
+        )
+    elif T[2, 2] > _MIN_AXIS_COSINE:
+        assumptions["mount.rpy_deg"] = (
+            f"TF has the camera look up, as if {camera} lacked the turn from body axes to optical ones; "
+            "if it looks ahead, give the mount in a rig file"
+        )
+    return Calibration({"mount": asdict(mount)}, f"TF from {base} to {camera}", assumptions)
 
-    TF is used if the right CameraInfo has no baseline.
+
+def place_right(left: Stream, right: Stream, tf: StaticTransforms) -> Calibration:
+    """Return the `stereo` section, or nothing if the right camera is not calibrated.
+
+    TF is used if the CameraInfos have no baseline.
     """
-    rectified = is_rectified(left.topic)
-    if right.info is None or not (lens := lens_from_camera_info(right.info, rectified)):
-        return {}
-    T_left_right = tf.between(left.frame, right.frame)
-    if (P := matrix_of(right.info, "P"))[3] and P[0] and (rectified or left.info):
-        # P[3] is -fx times the baseline between the rectified frames, and each R rotates a camera into its own.
-        R_left, R_right = (np.eye(3) if rectified else matrix_of(s.info, "R").reshape(3, 3) for s in (left, right))
-        T_left_right = make_pose(R_left.T @ R_right, R_left.T @ [-P[3] / P[0], 0, 0])
-    if T_left_right is None or not T_left_right[:3, 3].any():
-        return {}
-    return stereo_section(T_left_right, lens) if abs(np.linalg.det(T_left_right) - 1) < ROTATION_TOLERANCE else {}
+    if not (lens := right.lens(left.is_rectified())).values:
+        return Calibration()
+    T_left_right, origin = tf.between_cameras(left.frame, right.frame), "TF"
+    stated = _pose_by_projections(left, right)
+    # Some drivers give P's baseline the wrong sign.
+    if stated is not None and not (T_left_right is not None and stated[0, 3] < 0 < T_left_right[0, 3]):
+        T_left_right, origin = stated, "the baseline in P"
+    if (
+        T_left_right is None
+        or not T_left_right[:3, 3].any()
+        or abs(np.linalg.det(T_left_right) - 1) > ROTATION_TOLERANCE
+    ):
+        return Calibration()
+    stereo = with_right_camera(Calibration(origin=f"{lens.origin}, and {origin}"), lens, T_left_right)
+    return with_baseline_in_metres(stereo)
+
+
+def _pose_by_projections(left: Stream, right: Stream) -> Array | None:
+    """Return `T_left_right` as the two CameraInfos give it, or None if they do not.
+
+    Each P places its rectified camera against some first one, which need not be the left. Each R rotates a camera into
+    its rectified axes.
+    """
+    is_rectified, P_right = left.is_rectified(), right.matrix("P")
+    if not P_right[0] or not (is_rectified or left.info):
+        return None
+    shift = projection_centre(P_right) - (projection_centre(left.matrix("P")) if left.info else 0)
+    R_left, R_right = (np.eye(3) if is_rectified else side.matrix("R").reshape(3, 3) for side in (left, right))
+    has_baseline = np.linalg.norm(shift) > _SAME_POSE_TOLERANCE and R_left.any() and R_right.any()
+    return make_pose(R_left.T @ R_right, R_left.T @ shift) if has_baseline else None
 
 
 def place_depth(image: Stream, depth: Stream, tf: StaticTransforms) -> DepthPlacement:
@@ -75,17 +122,17 @@ def place_imu(frame: str, camera: str, base: str, tf: StaticTransforms) -> Value
 
 def _depth_section(image: Stream, depth: Stream, tf: StaticTransforms) -> Values:
     try:
-        image_lens = image.lens()
+        image_lens = image.lens().values.get("camera", {})
     except InputError:
         image_lens = {}  # A rig file has to replace it, and that is reported elsewhere.
-    lens = depth.lens()
+    lens = depth.lens().values.get("camera", {})
     lenses_differ = bool(lens and image_lens) and not _same_lens(lens, image_lens)
     frames_differ = bool(image.frame and depth.frame) and image.frame != depth.frame
     if not lenses_differ and not frames_differ:
         return {}
     if not lens:
         raise InputError(f"it is in the frame {depth.frame}, and no CameraInfo gives its lens")
-    if (T := _T_camera_depth(image.frame, depth.frame, tf)) is None:
+    if (T := tf.between_cameras(image.frame, depth.frame)) is None:
         raise InputError(f"TF does not join its frame {depth.frame!r} to {image.frame!r}")
     if T[2, 2] < _MIN_AXIS_COSINE:
         raise InputError("TF has it look another way than the camera")
@@ -93,19 +140,10 @@ def _depth_section(image: Stream, depth: Stream, tf: StaticTransforms) -> Values
         return {}
     section = stereo_section(T, lens)  # The two sections have the same keys.
     try:
-        rig_from({"camera": lens, "depth": section}, {}, Path("TF and CameraInfo"))
+        rig_from({"camera": lens, "depth": section}, Path("TF and CameraInfo"))
     except InputError as error:
         raise InputError(f"a rig cannot take these values of {error}") from None
     return section
-
-
-def _T_camera_depth(camera: str, depth: str, tf: StaticTransforms) -> Array | None:
-    """Return the depth camera's pose, with OpenCV's axes for both even where a driver names a body frame."""
-    if camera and camera == depth:
-        return np.eye(4)
-    base = tf.base_frame(camera, "base_link")
-    T_frame_camera, T_frame_depth = tf.optical(camera, camera, base), tf.optical(camera, depth, base)
-    return None if T_frame_camera is None or T_frame_depth is None else invert(T_frame_camera) @ T_frame_depth
 
 
 def _same_lens(a: Values, b: Values) -> bool:

@@ -1,4 +1,4 @@
-"""Chooses a bag's topic for each role. Topics are found by their message types, unless the user names them."""
+"""Chooses the topics of a bag's cameras. They are found by their message types, unless the user names them."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from ptam_robot.io.recordings.ros.bag_file import BagFile
 from ptam_robot.io.recordings.ros.depth_messages import may_be_depth
 from ptam_robot.io.recordings.ros.messages import is_depth, raw_topic
+from ptam_robot.io.recordings.ros.realsense import stream_info_topic
 from ptam_robot.support.errors import InputError
 
 _IMAGE_TYPES = ("Image", "CompressedImage")
@@ -20,25 +21,33 @@ ROLES = {
     "imu": ("Imu",),
 }
 # The topics of a left and a right camera differ by one of these pairs of words.
-_STEREO_NAMES = (("left", "right"), ("cam0", "cam1"), ("infra1", "infra2"), ("fisheye1", "fisheye2"))
-# These patterns choose among several topics of a sensor's type, and the shortest match wins.
-_USUAL_NAMES = {"odometry": r"(.*/)?(odom|RosAria/pose|pose)", "gyro": r"(.*/)?imu(/data)?"}
+_STEREO_NAMES = (
+    *(("left", "right"), ("cam0", "cam1"), ("infra1", "infra2"), ("fisheye1", "fisheye2")),
+    *(("Infrared_1", "Infrared_2"), ("Fisheye_1", "Fisheye_2")),
+)
+# In these, the word depth names a whole device, which has other images too.
+_DEPTH_DEVICES = r"depth_?(cam(era)?|sensor|ai)|depth.*(rgb|colou?r)(?!i[sz])"
 # A depth camera's other images can have the depth's encodings, and are told from it by these words.
 _NOT_DEPTH = r"(?<![a-z])(?<!to_)(ir|infra(red)?|confidence|conf|disparity|amplitude|intensity|mono|gr[ae]y)(?![a-z])"
 
 
-def choose_topics(bag: BagFile, named: Mapping[str, str]) -> dict[str, str]:
-    """Return the topic of each role that the bag can fill, starting from those that the user has `named`.
-
-    A sensor is left out if it has several candidates and none of them has a usual name. The depth's topic is there
-    only if it is named, since the choice among `depth_topics` needs the calibration.
-    """
+def named_topics(bag: BagFile, named: Mapping[str, str]) -> dict[str, str]:
+    """Return the topics that the user has `named`, by role and as the bag spells them."""
     chosen = {}
     for role, name in named.items():
         fitting = [topic for topic in _topics_for(bag, role) if topic.strip("/") == name.strip("/")]
         if not fitting:
             raise InputError(f"{bag.path}: it has no {' or '.join(ROLES[role])} topic {name}; {_describe_topics(bag)}")
         chosen[role] = fitting[0]
+    return chosen
+
+
+def choose_camera_topics(bag: BagFile, named: Mapping[str, str]) -> dict[str, str]:
+    """Add the topics of the image, its CameraInfo and the right image to the `named_topics`, if the bag has them.
+
+    The depth's topic is not added, since the choice among `depth_topics` needs the calibration.
+    """
+    chosen = dict(named)
     if "image" not in chosen:
         chosen["image"] = _only_camera(bag, {chosen.get("right"), chosen.get("depth")})
     if chosen.get("depth") in (chosen["image"], chosen.get("right", "")):
@@ -49,12 +58,6 @@ def choose_topics(bag: BagFile, named: Mapping[str, str]) -> dict[str, str]:
         and len(infos := _topics_for(bag, "camera_info")) == len(_topics_for(bag, "image")) == 1
     ):
         automatic["camera_info"] = infos[0]
-    for role, usual in _USUAL_NAMES.items():
-        found = _topics_for(bag, role)
-        found = found if len(found) == 1 else [topic for topic in found if re.fullmatch(usual, topic)]
-        automatic[role] = min(found, key=len) if found else None
-    # One topic serves as both the gyro and the IMU, unless each is named.
-    automatic["gyro"] = automatic["imu"] = chosen.get("imu") or chosen.get("gyro") or automatic["gyro"]
     return {role: topic for role, topic in automatic.items() if topic and topic != chosen.get("depth")} | chosen
 
 
@@ -85,14 +88,13 @@ def info_topic(image_topic: str) -> str:
 
 def info_beside(bag: BagFile, image_topic: str) -> str | None:
     """Return the bag's CameraInfo topic beside or under an image topic, or None if it has none."""
-    return next(
-        (t for t in (info_topic(image_topic), f"{image_topic}/camera_info") if bag.types.get(t) == "CameraInfo"), None
-    )
+    names = (info_topic(image_topic), f"{image_topic}/camera_info", stream_info_topic(image_topic))
+    return next((name for name in names if bag.types.get(name) == "CameraInfo"), None)
 
 
 def _topics_for(bag: BagFile, role: str) -> list[str]:
     """Return the topics whose message type suits the role."""
-    return [topic for topic, kind in bag.types.items() if kind in ROLES[role]]
+    return bag.topics_of(*ROLES[role])
 
 
 def _right_of(bag: BagFile, topic: str) -> str | None:
@@ -106,15 +108,17 @@ def _only_camera(bag: BagFile, others: Collection[str | None]) -> str:
     Depth images, right images, compressed copies and the `others` do not count. Among one camera's topics, the one with
     the most messages is chosen, and a raw one wins a tie.
     """
-    topics = [
-        t
-        for t in _topics_for(bag, "image")
-        if "depth" not in t.lower() and (first := bag.first(t)) and not is_depth(first)
+    images = [topic for topic in _topics_for(bag, "image") if (first := bag.first(topic)) and not is_depth(first)]
+    topics = [topic for topic in images if "depth" not in topic.lower()] or [
+        topic
+        for topic in images
+        if "depth" not in re.sub(_DEPTH_DEVICES, "", topic.lower()) and not may_be_depth(bag.first(topic))
     ]
     secondary = {*others, *(_right_of(bag, topic) for topic in topics), *(f"{topic}/compressed" for topic in topics)}
     topics = [topic for topic in topics if topic not in secondary]
     if not topics:
-        raise InputError(f"{bag.path}: it has no camera images that can be read; {_describe_topics(bag)}")
+        naming = ", unless --topic image=NAME names one" if _topics_for(bag, "image") else ""
+        raise InputError(f"{bag.path}: it has no camera images that can be read{naming}; {_describe_topics(bag)}")
     if len({info_topic(topic) for topic in topics}) > 1:
         raise InputError(f"{bag.path}: it has several cameras; choose with --topic image=NAME from {', '.join(topics)}")
     return max(topics, key=lambda topic: (bag.counts[topic], "raw" in topic))
