@@ -1,18 +1,23 @@
 #!/usr/bin/env python3
-"""Filter mode in the simulator: its time a frame over a long run, and its pose NEES. See docs/results.md."""
+"""Filter mode in the simulator: its time a frame over a long run, and its pose NEES."""
 
 import argparse
+import sys
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+
 from ptam_robot import Slam
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.kernels.arrays import Array
+from scripts.tables import Table
 
 
-def timing(frames: int) -> None:
+def timing(frames: int = 10_000) -> Table:
     """The lap closes, so it is driven again and again. Rendering is done beforehand.
 
     A machine's speed wanders, so a fresh filter takes the first tenth again, turn about with the last tenth.
@@ -28,8 +33,8 @@ def timing(frames: int) -> None:
             if (early := frame - (frames - tenth)) >= 0:
                 again.append(fresh.track(lap[early % len(lap)], early / 20).track_ms)
     first, last = np.median(again), np.median(times[-tenth:])
-    print(f"{frames} frames, {np.median(landmarks):.0f} landmarks, {len(slam.segments())} segment(s)")
-    print(f"Median {np.median(times):.1f} ms; first tenth {first:.1f}, last tenth {last:.1f}, ratio {last / first:.2f}")
+    header = ["Frames", "Landmarks", "Segments", "Median ms in the first tenth", "In the last tenth"]
+    return Table(header, [[frames, round(np.median(landmarks)), len(slam.segments()), first, last]])
 
 
 def pose_nees(seed: int) -> Array:
@@ -46,12 +51,14 @@ def pose_nees(seed: int) -> Array:
     return nees
 
 
-def consistency(runs: int) -> None:
+def consistency(runs: int = 20) -> Table:
     with ProcessPoolExecutor() as pool:
         quarters = np.array_split(np.array(list(pool.map(pose_nees, range(runs)))), 4, axis=1)
-    print("| Mean NEES | If consistent | First quarter of the lap | Second | Third | Last |\n" + "| --- " * 6 + "|")
-    for index, (name, freedom) in enumerate((("Pose", 6), ("Position", 3), ("Rotation", 3))):
-        print(f"| {name} | {freedom} | " + " | ".join(f"{np.nanmean(q[..., index]):.1f}" for q in quarters) + " |")
+    rows = [
+        [name, freedom, *(f"{np.nanmean(quarter[..., index]):.1f}" for quarter in quarters)]
+        for index, (name, freedom) in enumerate((("Pose", 6), ("Position", 3), ("Rotation", 3)))
+    ]
+    return Table(["Mean NEES", "If consistent", "First quarter of the lap", "Second", "Third", "Last"], rows)
 
 
 if __name__ == "__main__":
@@ -60,4 +67,4 @@ if __name__ == "__main__":
     parser.add_argument("--frames", type=int, default=10_000)
     parser.add_argument("--runs", type=int, default=20)
     args = parser.parse_args()
-    timing(args.frames) if args.task == "timing" else consistency(args.runs)
+    print((timing(args.frames) if args.task == "timing" else consistency(args.runs)).markdown())

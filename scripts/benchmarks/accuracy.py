@@ -1,14 +1,13 @@
 """Accuracy on the recordings and in the simulator, with the default settings and with the papers' forms."""
 
-import subprocess
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from scripts.benchmarks.runs import COMMAND, run
-from scripts.tables import table
+from scripts.benchmarks.runs import run, simulate
+from scripts.tables import Table
 
 CAMERA = ("--sensors", "camera")
 KEYFRAME_CASES = [
@@ -16,7 +15,6 @@ KEYFRAME_CASES = [
     ("kitti_09", *CAMERA),
     ("euroc_mh01", *CAMERA),
     ("monoslam_desk", *CAMERA),
-    ("turtlebot_square", *CAMERA, "--max-frames", "110"),
     ("turtlebot_square", *CAMERA),
     ("turtlebot_square", "--odometry", "odometry_slip.csv"),
     ("tum_fr1_rpy", *CAMERA),
@@ -28,15 +26,18 @@ KEYFRAME_CASES = [
 ]
 FILTER = ("--mode", "filter")
 FILTER_CASES = [
-    (name, *CAMERA, *FILTER, "--set", f"filter.initialization={method}")
-    for name in ("monoslam_desk", "euroc_mh01", "kitti_00")
-    for method in ("delayed", "undelayed", "concurrent")
-]
-FILTER_CASES += [
+    *((name, *CAMERA, *FILTER) for name in ("monoslam_desk", "euroc_mh01", "kitti_00")),
     ("turtlebot_square", *FILTER, "--odometry", "odometry_slip.csv"),
     *((name, *FILTER) for name in ("euroc_mh01", "kitti_00", "kitti_raw_0005", "tum_fr1_rpy")),
     ("euroc_mh05", "--sensors", "camera,imu", *FILTER),
     ("kitti_00", *CAMERA, "--mode", "hybrid"),
+]
+SCENES = [  # Each has the scene, its sensors and the mode.
+    ("room", "camera", "keyframe"),
+    ("room", "camera", "filter"),
+    ("loop", "camera", "keyframe"),
+    ("hazards", "camera,odometry", "keyframe"),
+    ("office", "camera", "keyframe"),
 ]
 FILTER_VARIANTS = [
     "filter.matching=orb",
@@ -56,38 +57,40 @@ VARIANTS = [
 ]
 
 
-def accuracy_row(name: str, result: dict[str, Any]) -> list[Any]:
-    metric = [result["ate_se3"], f"{result['scale']:.3f}"] if result["scale_source"] else ["", ""]
-    return [name, result["coverage"], result["ate_sim3"], *metric, result["rot_deg"]]
+def accuracy(data: Path, cases: Sequence[Sequence[str]]) -> Table:
+    def row(case: Sequence[str]) -> list[Any]:
+        result = run(data / case[0], *case[1:])
+        metric = [result["ate_se3"], f"{result['scale']:.3f}"] if result["scale_source"] else ["", ""]
+        return [f"`{' '.join(case)}`", result["coverage"], result["ate_sim3"], *metric, result["rot_deg"]]
+
+    with ThreadPoolExecutor(2) as pool:
+        rows = list(pool.map(row, cases))
+    return Table(["Recording", "Coverage", "ate_sim3, m", "ate_se3, m", "Scale", "rot_deg"], rows)
 
 
-ACCURACY_HEADER = ["Recording", "Coverage", "ate_sim3, m", "ate_se3, m", "Scale", "rot_deg"]
+def scenes(seeds: int = 5) -> Table:
+    """Give the worst seed of each scene, column by column."""
 
-
-def accuracy(data: Path, cases: Sequence[Sequence[str]]) -> None:
-    with ThreadPoolExecutor(2) as pool:  # replays repeat, whatever the load
-        results = pool.map(lambda case: run(data / case[0], *case[1:]), cases)
-        table(ACCURACY_HEADER, (accuracy_row(f"`{' '.join(case)}`", r) for case, r in zip(cases, results, strict=True)))
-
-
-def simulated(scene: str, *options: str, sensors: str = "camera") -> None:
-    def row(seed: int) -> list[Any]:
+    def one_run(scene: str, sensors: str, mode: str, seed: int) -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:
-            simulate = ["simulate", scene, "--out", folder, "--seed", str(seed), "--sensors", sensors]
-            subprocess.run([*COMMAND, *simulate], check=True, capture_output=True)
-            result = run(Path(folder), *options)
+            return run(simulate(scene, Path(folder), "--seed", str(seed), "--sensors", sensors), "--mode", mode)
+
+    def worst(results: list[dict[str, Any]]) -> list[Any]:
         return [
-            *accuracy_row(f"{scene}, seed {seed}", result),
-            100 * result["ate_se3"] / result["path_m"],
-            result["loops"],
-            result["coasted"],
+            min(r["coverage"] for r in results),
+            max(r["ate_se3"] for r in results),
+            max(100 * r["ate_se3"] / r["path_m"] for r in results),
+            f"{max(abs(100 / r['scale'] - 100) for r in results):.1f}",
+            min(r["loops"] for r in results),
         ]
 
     with ThreadPoolExecutor(2) as pool:
-        table([*ACCURACY_HEADER, "ate_se3, % of path", "Loops", "Coasted"], pool.map(row, range(5)))
+        jobs = {case: [pool.submit(one_run, *case, seed) for seed in range(seeds)] for case in SCENES}
+        rows = [[*case, *worst([job.result() for job in own])] for case, own in jobs.items()]
+    return Table(["Scene", "Sensors", "Mode", "Coverage", "ate_se3, m", "% of path", "Scale error, %", "Loops"], rows)
 
 
-def variants(data: Path, names: Sequence[str], settings: Sequence[str], *options: str) -> None:
+def variants(data: Path, names: Sequence[str], settings: Sequence[str], *options: str) -> Table:
     def row(*setting: str) -> list[str]:
         results = [run(data / name, *CAMERA, *options, *setting) for name in names]
         cells = [
@@ -98,4 +101,5 @@ def variants(data: Path, names: Sequence[str], settings: Sequence[str], *options
         return [f"`{setting[1]}`" if setting else "default", *cells]
 
     with ThreadPoolExecutor(2) as pool:
-        table(["Setting", *names], pool.map(lambda words: row(*words), [(), *(("--set", s) for s in settings)]))
+        rows = list(pool.map(lambda words: row(*words), [(), *(("--set", s) for s in settings)]))
+    return Table(["Setting", *names], rows)

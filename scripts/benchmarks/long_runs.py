@@ -18,32 +18,34 @@ from ptam_robot.experiments.simulation.recorder import is_simulated, write_recor
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.io.recordings.recording_writer import remove_recording
 from ptam_robot.io.trajectory_file import read_trajectory
-from ptam_robot.kernels.compiled import load_kernels
+from ptam_robot.kernels.loading import load_kernels
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.storage import read_map
 from scripts.benchmarks.building import building
 from scripts.benchmarks.runs import COMMAND, results
-from scripts.tables import table
+from scripts.tables import Table
 
 FRAMES, FPS = 36_000, 10
 LIVE_FRAMES, LIVE_FPS = 9000, 30
 
 
-def rendered(folder: Path) -> Path:
-    if not (folder / "rgb" / f"{FRAMES - 1:06d}.png").exists():
+def rendered(folder: Path, frames: int) -> Path:
+    if not (folder / "rgb" / f"{frames - 1:06d}.png").exists():
         if (folder / "rgb.txt").exists() and not is_simulated(folder):
             raise SystemExit(f"{folder} holds a recording that was not simulated")
         remove_recording(folder)
-        write_recording(Simulator(building(FRAMES / FPS), fps=FPS), folder, FRAMES, ["camera"], lambda: None)
+        write_recording(Simulator(building(FRAMES / FPS), fps=FPS), folder, frames, ["camera"], lambda: None)
     return folder.resolve()
 
 
-def hour(folder: Path) -> None:
-    source = rendered(folder)
+def hour(folder: Path) -> list[Table]:
+    source = rendered(folder, FRAMES)
     header = ["Frames", "Path, m", "Poses", "ate_se3, m", "Loops", "Median ms: first tenth, last", "Peak MB"]
     runs = [_replayed(source, frames) for frames in (FRAMES // 10, FRAMES)]
-    table([*header, "One global step, s"], [row for row, _ in runs])
-    table(["Minutes", *(str(6 * tenth) for tenth in range(1, 11))], runs[-1][1])
+    return [
+        Table([*header, "One global step, s"], [row for row, _ in runs], "totals"),
+        Table(["Minutes", *(str(6 * tenth) for tenth in range(1, 11))], runs[-1][1], "course"),
+    ]
 
 
 def _replayed(source: Path, frames: int) -> tuple[list[object], list[list[object]]]:
@@ -88,35 +90,34 @@ def _replayed(source: Path, frames: int) -> tuple[list[object], list[list[object
     ], course
 
 
-def live() -> None:
+def live() -> Table:
     """Laps of the ring of corridors, which closes."""
     simulator = Simulator("corridor", fps=LIVE_FPS)
     with tempfile.TemporaryDirectory() as name:
         write_recording(simulator, Path(name), len(simulator.timestamps), ["camera"], lambda: None)
-        _live(Path(name))
+        return _live(Path(name), idle_browser=True)
 
 
-def live_overload(folder: Path) -> None:
+def live_overload(folder: Path) -> Table:
     """The building's first quarter of an hour at three times its speed, which keeps the mapper from ever resting."""
-    _live(rendered(folder))
+    return _live(rendered(folder, LIVE_FRAMES), idle_browser=False)
 
 
-def _live(source: Path) -> None:
+def _live(source: Path, idle_browser: bool) -> Table:
     from playwright.sync_api import sync_playwright
 
     truth = read_trajectory(source / "reference.txt").T_world_camera
-    format_cell = np.arange(LIVE_FRAMES) % len(truth)
+    shown = np.arange(LIVE_FRAMES) % len(truth)
     with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
         camera, out, browser = Path(name), Path(name, "run"), Path(name, "browser")
         shutil.copy(source / "rig.yaml", camera)
         (camera / "rgb.txt").write_text(
-            "".join(f"{n / LIVE_FPS:.6f} {source}/rgb/{frame:06d}.png\n" for n, frame in enumerate(format_cell))
+            "".join(f"{n / LIVE_FPS:.6f} {source}/rgb/{frame:06d}.png\n" for n, frame in enumerate(shown))
         )
         # It draws in software on these same cores, where in use it would be on another machine.
         # Playwright gives it a session of its own, and Linux shares the cores between sessions first.
-        browser.write_text(
-            f'#!/bin/sh\necho 19 >/proc/self/autogroup\nexec chrt --idle 0 {shutil.which("chromium")} "$@"\n'
-        )
+        start = "echo 19 >/proc/self/autogroup\nexec chrt --idle 0" if idle_browser else "exec"
+        browser.write_text(f'#!/bin/sh\n{start} {shutil.which("chromium")} "$@"\n')
         browser.chmod(0o755)
         flags = [
             "--use-angle=swiftshader",
@@ -130,7 +131,16 @@ def _live(source: Path) -> None:
             page.get_by_text("frames a second").wait_for(timeout=120_000)
             process.communicate()
         summary, path = json.loads((out / "summary.json").read_text()), read_trajectory(out / "trajectory.txt")
-    result = score(Trajectory(np.arange(LIVE_FRAMES) / LIVE_FPS, truth[format_cell]), path)
+    result = score(Trajectory(np.arange(LIVE_FRAMES) / LIVE_FPS, truth[shown]), path)
     latency = f"{summary['latency_ms_median']:.1f}, {summary['latency_ms_p99']:.1f}"
-    row = [LIVE_FRAMES, summary["dropped"], summary["poses"], latency, summary["keyframes"], result.ate_se3]
-    table(["Frames", "Dropped", "Poses", "Capture to pose, ms: median, 99th", "Keyframes", "ate_se3, m"], [row])
+    row = [
+        LIVE_FRAMES,
+        summary["dropped"],
+        summary["segments"],
+        summary["poses"],
+        latency,
+        summary["keyframes"],
+        result.ate_se3,
+    ]
+    header = ["Frames", "Dropped", "Segments", "Poses in the longest", "Capture to pose, ms: median, 99th"]
+    return Table([*header, "Keyframes", "ate_se3, m"], [row])

@@ -14,7 +14,7 @@ from ptam_robot.io.timeline import nearest_times
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.map.tables import rows
 from scripts.benchmarks.runs import recordings
-from scripts.tables import table
+from scripts.tables import Table
 
 WAYS = {  # the share of frames left out at the start, the step, and the error of pitch in degrees
     "As recorded": (0, 1, 0),
@@ -44,13 +44,13 @@ def played(source: Path, skipped: float, step: int, pitch_deg: float) -> Score |
     return score(rows(reference, near), path._replace(timestamps=sign * path.timestamps))
 
 
-def robustness(data: Path) -> None:
+def robustness(data: Path) -> Table:
     sources = recordings(data)
     with ProcessPoolExecutor() as pool:
         jobs = {(source, way): pool.submit(played, source, *WAYS[way]) for source, way in product(sources, WAYS)}
-        table(
+        return Table(
             ["ate_sim3, m", *WAYS],
-            ([source.name, *(_cell(jobs[source, way].result()) for way in WAYS)] for source in sources),
+            [[source.name, *(_cell(jobs[source, way].result()) for way in WAYS)] for source in sources],
         )
 
 

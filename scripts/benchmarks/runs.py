@@ -19,6 +19,11 @@ def run(source: Path, *options: str) -> dict[str, Any]:
         return results(source, Path(out))
 
 
+def simulate(scene: str, out: Path, *options: str) -> Path:
+    subprocess.run([*COMMAND, "simulate", scene, "--out", out, *options], check=True, capture_output=True)
+    return out
+
+
 def results(source: Path, out: Path) -> dict[str, Any]:
     """The run's summary and its score."""
     return json.loads((out / "summary.json").read_text()) | scored(source, out / "trajectory.txt")

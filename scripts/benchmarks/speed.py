@@ -1,7 +1,11 @@
-"""Time and CPU beside ORB-SLAM3."""
+"""Time and CPU beside ORB-SLAM3, also while the robot is in trouble, and the time that a short run takes."""
 
+import csv
 import json
+import os
+import random
 import shlex
+import shutil
 import statistics
 import subprocess
 import tempfile
@@ -9,13 +13,16 @@ import time
 from pathlib import Path
 from typing import Any
 
-from scripts.benchmarks.runs import COMMAND, recordings, run, scored
-from scripts.tables import table
+import numpy as np
+
+from ptam_robot.io.text import read_rows
+from scripts.benchmarks.runs import COMMAND, recordings, run, scored, simulate
+from scripts.tables import Table
 
 _TIMES = ("track_ms_median", "track_ms_p99", "cpu_ms_per_frame")
 
 
-def speed(data: Path, peer: str, repeats: int) -> None:
+def speed(data: Path, peer: str, repeats: int) -> Table:
     """Both systems get frames at the camera's rate, and take turns, so that both meet the same load."""
     cases = [
         (source, "camera", ["keyframe"] + ["filter"] * (source.name == "turtlebot_square"))
@@ -30,10 +37,7 @@ def speed(data: Path, peer: str, repeats: int) -> None:
         "Coverage",
         "Error, m",
     ]
-    table([*header, "Dropped", "Peak MB"], (row for case in cases for row in _rows(*case, peer, repeats)))
-    print(
-        f"From launch to the first frame: {statistics.median(_start_up(data / 'euroc_mh01') for _ in range(3)):.1f} s\n"
-    )
+    return Table([*header, "Dropped", "Peak MB"], [row for case in cases for row in _rows(*case, peer, repeats)])
 
 
 def _rows(source: Path, sensors: str, modes: list[str], peer: str, repeats: int) -> list[list[Any]]:
@@ -41,9 +45,7 @@ def _rows(source: Path, sensors: str, modes: list[str], peer: str, repeats: int)
     for _ in range(repeats):
         for mode in modes:
             runs[mode].append(run(source, "--sensors", sensors, "--mode", mode, "--realtime"))
-        with tempfile.TemporaryDirectory() as out:
-            said = subprocess.check_output([*shlex.split(peer), source, Path(out, "poses"), *["--stereo"] * stereo])
-            runs[peer].append(json.loads(said) | scored(source, Path(out, "poses")))
+        runs[peer].append(_peer_run(peer, source, *["--stereo"] * stereo))
 
     def both(mode: str, key: str) -> list[float]:
         return [statistics.median(result[key] for result in runs[name]) for name in (mode, peer)]
@@ -61,11 +63,72 @@ def _rows(source: Path, sensors: str, modes: list[str], peer: str, repeats: int)
     ]
 
 
-def _start_up(source: Path) -> float:
+def _peer_run(peer: str, source: Path, *options: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as out:
-        frames, began = Path(out, "frames.csv"), time.monotonic()
-        arguments = [*COMMAND, "run", source, "--out", out, "--max-frames", "2"]
-        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-            while process.poll() is None and not (frames.exists() and frames.read_text().count("\n") > 1):
-                time.sleep(0.02)
-            return time.monotonic() - began
+        said = subprocess.check_output([*shlex.split(peer), source, Path(out, "poses"), *options])
+        return json.loads(said) | scored(source, Path(out, "poses"))
+
+
+def trouble(data: Path, peer: str, repeats: int) -> Table:
+    """Time the frames that have no fix, against the peer's median frame on the same recording."""
+    robot, rows = data / "turtlebot_square", []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        other_map = [*COMMAND, "run", simulate("room", folder / "room"), "--out", folder / "map"]
+        subprocess.run(other_map, check=True, capture_output=True)
+        cases = {source: {"starting": [source, "--max-frames", "100"]} for source in (robot, data / "kitti_00")}
+        cases[robot] |= {
+            "lost": [_carried_off(robot, data / "tum_fr1_rpy", folder / "lost")],
+            "in the wrong map": [robot, "--max-frames", "300", "--map", folder / "map/map.npz", "--localize-only"],
+        }
+        for source, own in cases.items():
+            turns = [
+                [
+                    _peer_run(peer, source)["track_ms_median"],
+                    *(_p99_ms(*arguments, lost=case == "lost") for case, arguments in own.items()),
+                ]
+                for _ in range(repeats)
+            ]
+            theirs, *ours = np.median(turns, axis=0)
+            rows += [[source.name, case, ms, theirs, f"{ms / theirs:.2f}"] for case, ms in zip(own, ours, strict=True)]
+    return Table(["Recording", "While", "Our 99th percentile, ms", "ORB-SLAM3's median, ms", "Ratio"], rows)
+
+
+def _carried_off(source: Path, elsewhere: Path, out: Path) -> Path:
+    """Write a recording that turns after 300 frames into shuffled views of another place, which no map can hold."""
+    own, others = (list(read_rows(folder / "rgb.txt")) for folder in (source, elsewhere))
+    random.Random(0).shuffle(others)
+    files = [*(source / row.fields[1] for row in own[:300]), *(elsewhere / row.fields[1] for row in others)]
+    out.mkdir()
+    for file in (source / "rig.yaml", *source.glob("mask.*")):
+        shutil.copy(file, out)
+    (out / "rgb.txt").write_text("".join(f"{row.fields[0]} {file}\n" for row, file in zip(own, files, strict=False)))
+    return out
+
+
+def _p99_ms(*arguments: str | Path, lost: bool) -> float:
+    """Return the 99th percentile of the tracking time of the frames that are `lost`, or else initializing."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [*COMMAND, "run", *arguments, "--out", out, "--sensors", "camera", "--realtime"]
+        done = subprocess.run(command, capture_output=True, text=True)
+        if done.returncode > 1:  # A run in the wrong map tracks no frame, and exits with 1.
+            raise SystemExit(done.stderr)
+        frames = csv.DictReader(Path(out, "frames.csv").read_text().splitlines())
+        states = ("lost", "coasting") if lost else ("initializing",)
+        return float(np.percentile([float(frame["track_ms"]) for frame in frames if frame["state"] in states], 99))
+
+
+def start_up(source: Path, repeats: int) -> Table:
+    """Time whole commands that track 60 frames, with an empty cache of kernels and then with a full one."""
+    seconds = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as folder:
+            seconds.append([_short_run_s(source, Path(folder, name), Path(folder)) for name in ("first", "later")])
+    medians = (f"{statistics.median(column):.1f}" for column in zip(*seconds, strict=True))
+    return Table(["60 frames", "First run, s", "Later run, s"], [[source.name, *medians]])
+
+
+def _short_run_s(source: Path, out: Path, cache: Path) -> float:
+    arguments, began = [*COMMAND, "run", source, "--out", out, "--max-frames", "60"], time.monotonic()
+    subprocess.run(arguments, env=os.environ | {"NUMBA_CACHE_DIR": str(cache)}, capture_output=True, check=True)
+    return time.monotonic() - began

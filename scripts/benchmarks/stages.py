@@ -14,7 +14,7 @@ from unittest.mock import patch
 from ptam_robot.estimation.system import System
 from ptam_robot.io.pipeline.feed import Feed, track_frame
 from ptam_robot.io.recordings.recording import open_recording
-from scripts.tables import table
+from scripts.tables import Table
 
 STAGES = {  # a stage's time leaves out that of the stages inside it
     "Tracker: pyramid": ["vision.pyramid.PyramidBuilder.build"],
@@ -32,11 +32,11 @@ STAGES = {  # a stage's time leaves out that of the stages inside it
 }
 
 
-def stages(sources: list[Path]) -> None:
+def stages(sources: list[Path]) -> Table:
     columns = [_measure(source) for source in sources]
-    table(
+    return Table(
         ["Mean ms a frame", *(s.name for s in sources)],
-        ([name, *(f"{c[name]:.2f}" for c in columns)] for name in STAGES),
+        [[name, *(f"{c[name]:.2f}" for c in columns)] for name in STAGES],
     )
 
 

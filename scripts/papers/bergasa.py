@@ -1,7 +1,8 @@
 """Bergasa et al. 2010, Tables 2 and 3: where inverse depth begins, and patch warping."""
 
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from ptam_robot.experiments.simulation.drive import bend, straight
 from ptam_robot.experiments.simulation.scenes import Scene, furnished
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import invert
-from scripts.papers.drives import RenderedDrive
-from scripts.tables import table
+from ptam_robot.kernels.arrays import Array
+from scripts.papers.conditions import bergasas_rule, pixel_noise
+from scripts.papers.drives import LOOKS, RenderedDrive
+from scripts.tables import Table, figure, show
 
 CAMERA = Camera("pinhole", (320, 240), (202, 202, 159.5, 119.5))
 STEREO = Stereo(CAMERA, (0.15, 0.0, 0.0))
@@ -31,6 +34,15 @@ CASES = {
     "beyond 5.7 m": {"filter.xyz_within_m": 5.7},
     "no warping": {"filter.xyz_within_m": 5.7, "filter.warping": False},
 }
+# The paper's filter measures at most 15 features, all in both cameras, and has nothing but them.
+PAPERS_FILTER = {
+    "filter.max_landmarks": 15,
+    "filter.stereo_only": True,
+    "filter.match_sigmas": 1,
+    "filter.inverse_depth": False,
+    "calibration.refine": False,
+}
+CONDITIONS = (("textured", "ours"), ("textured", "the paper's"), ("plain", "the paper's"))
 TABLE_2 = {  # per cent inverse, the errors in X and Z, and the mean trace, for the first three cases
     "corridor": [(0, 0.94, 0.42, 0.135), (5.2, 0.93, 0.46, 0.028), (24.3, 0.76, 0.38, 0.007)],
     "L": [(0, 0.50, 0.40, 0.185), (7.9, 0.55, 0.10, 0.025), (19.2, 0.55, 0.21, 0.008)],
@@ -42,10 +54,23 @@ TABLE_3 = {  # features, attempts and per cent successful, with warping and with
 }
 
 
-def one_case(drive: RenderedDrive, settings: dict[str, Any]) -> list[float]:
-    """Table 2's four figures, then Table 3's three."""
+class Figures(NamedTuple):
+    """The first four are those of Table 2, and the last three those of Table 3."""
+
+    inverse_pct: float
+    error_x_m: float
+    error_z_m: float
+    block_trace: float  # the mean over the features, of the block in whichever form each has
+    position_trace_m2: float  # the median over the features, of the position's covariance
+    coverage: float
+    features: float
+    attempts: float
+    successful_pct: float
+
+
+def one_case(drive: RenderedDrive, settings: dict[str, Any]) -> Figures:
     first_depth: dict[int, float] = {}
-    last: dict[int, tuple[float, int, int]] = {}
+    last: dict[int, tuple[float, float, int, int]] = {}
 
     def watch(system: System, _: Estimate) -> None:
         if (ekf := system.frontend.ekf) is None:
@@ -56,49 +81,63 @@ def one_case(drive: RenderedDrive, settings: dict[str, Any]) -> list[float]:
         depths = from_camera(y, own.axes, state.T_world_camera)[0][:, 2] / y[:, 5]
         for index, landmark in enumerate(own.id.tolist()):
             first_depth.setdefault(landmark, depths[index])
-            last[landmark] = np.trace(J[index] @ P[index] @ J[index].T), own.attempts[index], own.found[index]
+            traces = np.trace(P[index]), np.trace(J[index] @ P[index] @ J[index].T)
+            last[landmark] = *traces, own.attempts[index], own.found[index]
 
     pairs = pair_up(drive.truth, drive.track("filter", settings, ["stereo"], watch).trajectory())
     error = np.abs(invert(pairs.truth[0]) @ pairs.truth - invert(pairs.ours[0]) @ pairs.ours)[:, :3, 3].mean(axis=0)
-    traces, attempts, found = np.array(list(last.values())).T
+    blocks, positions, attempts, found = np.array(list(last.values())).T
     far = np.mean(np.array(list(first_depth.values())) > settings.get("filter.xyz_within_m", np.inf))
     success = 100 * found.sum() / attempts.sum()
-    return [100 * far, error[0], error[2], np.median(traces), len(last), attempts.sum(), success]
+    coverage = len(pairs.timestamps) / len(drive.truth.timestamps)
+    traces = blocks.mean(), np.median(positions)
+    return Figures(100 * far, error[0], error[2], *traces, coverage, len(last), attempts.sum(), success)
 
 
-def one_drive(name: str, seed: int) -> list[list[float]]:
+def as_in_the_paper(drive: RenderedDrive, settings: dict[str, Any], seed: int) -> Figures:
+    # Without inverse depth, only a landmark that shows no disparity at all cannot be XYZ.
+    with pixel_noise(seed), bergasas_rule(settings.get("filter.xyz_within_m", 1e3)):
+        return one_case(drive, settings | PAPERS_FILTER)
+
+
+def one_drive(name: str, look: str, seed: int) -> dict[str, list[Figures]]:
+    """Return the figures of each case, for each filter that `CONDITIONS` pairs with this look."""
     walls, route = ROUTES[name]
-    scene = Scene(np.array(furnished(np.random.default_rng(seed), walls, 0.4)), route)
+    scene = LOOKS[look](Scene(np.array(furnished(np.random.default_rng(seed), walls, 0.4)), route))
     drive = RenderedDrive(Simulator(scene, seed, STEREO, CAMERA))
-    return [one_case(drive, settings) for settings in CASES.values()]
+    return {
+        kind: [
+            one_case(drive, case) if kind == "ours" else as_in_the_paper(drive, case, seed) for case in CASES.values()
+        ]
+        for own_look, kind in CONDITIONS
+        if own_look == look
+    }
 
 
-def beside(ours: list[float], paper: tuple[float, ...] | None) -> list[str]:
-    cells = [f"{value:.0f}" if value >= 100 else f"{value:.3g}" for value in ours]
-    return [f"{cell} ({theirs})" for cell, theirs in zip(cells, paper, strict=True)] if paper else cells
-
-
-def main(seeds: int = 3) -> None:
+def tables(seeds: int = 3) -> list[Table]:
     with ProcessPoolExecutor() as pool:
-        jobs = {name: [pool.submit(one_drive, name, seed) for seed in range(seeds)] for name in ROUTES}
-        means = {name: np.mean([job.result() for job in own], axis=0) for name, own in jobs.items()}
-    table(
-        ["Drive", "Case", "Inverse features, %", "Error in X, m", "Error in Z, m", "Trace of a feature, m²"],
-        (
-            [name, case, *beside(ours[:4], paper)]
-            for name in ROUTES
-            for case, ours, paper in zip(CASES, means[name], TABLE_2[name], strict=False)
-        ),
-    )
-    table(
-        ["Drive", "Warping", "Features", "Attempts", "Successful, %"],
-        (
-            [name, warping, *beside(ours[4:], paper)]
-            for name in ROUTES
-            for warping, ours, paper in zip(("on", "off"), means[name][2:], TABLE_3.get(name, [None] * 2), strict=True)
-        ),
-    )
+        jobs = {key: [pool.submit(one_drive, *key, seed) for seed in range(seeds)] for key in product(ROUTES, LOOKS)}
+    thresholds, warping = [], []
+    for name in ROUTES:
+        for look, kind in CONDITIONS:
+            medians = np.median([job.result()[kind] for job in jobs[name, look]], axis=0)
+            by_threshold, by_warping = Figures(*medians[:3].T), Figures(*medians[2:].T)
+            thresholds.append([name, look, kind, *map(_series, by_threshold[:5]), by_threshold.coverage.min()])
+            warping.append([name, look, kind, *map(_series, by_warping[-3:])])
+        thresholds.append([name, "published", "", *map(_series, np.transpose(TABLE_2[name])), "", ""])
+        if name in TABLE_3:
+            warping.append([name, "published", "", *map(_series, np.transpose(TABLE_3[name]))])
+    label = ["Drive", "Scene", "Filter"]
+    errors = ["Inverse features, %", "Error in X, m", "Error in Z, m", "Trace of a block", "Trace of a position, m²"]
+    return [
+        Table([*label, *errors, "Coverage"], thresholds, "threshold"),
+        Table([*label, "Features", "Attempts", "Successful, %"], warping, "warping"),
+    ]
+
+
+def _series(values: Array) -> str:
+    return " / ".join(figure(float(f"{value:.2g}") if value < 10 else value) for value in values)
 
 
 if __name__ == "__main__":
-    main()
+    show(tables())

@@ -8,8 +8,21 @@ import numpy as np
 
 from ptam_robot import Estimate, Trajectory
 from ptam_robot.estimation.system import System
+from ptam_robot.experiments.simulation.scenes import Scene, office
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.io.pipeline.feed import InputFrame, SampleQueue, track_frame
+
+
+def plain(scene: Scene) -> Scene:
+    """Give a scene the office's painted walls and its faint floor, so that only the furniture has corners.
+
+    The office's gloss is left out. The papers' methods would take their scale from the reflections, and that error
+    would hide all others.
+    """
+    return scene._replace(contrasts=office(np.random.default_rng(0)).contrasts)
+
+
+LOOKS: dict[str, Callable[[Scene], Scene]] = {"textured": lambda scene: scene, "plain": plain}
 
 
 class RenderedDrive:

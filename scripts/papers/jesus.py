@@ -1,5 +1,6 @@
 """Jesus and Ventura 2012, Figs. 7 to 10: time against the bound, odometry alone, and the kinds of observation."""
 
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.experiments.simulation.drive import Leg, spin, straight
 from ptam_robot.experiments.simulation.scenes import Scene, furnished
 from ptam_robot.experiments.simulation.simulator import Simulator
-from scripts.papers.drives import RenderedDrive
-from scripts.tables import table
+from scripts.papers.drives import RenderedDrive, plain
+from scripts.tables import Table, show
 
 CAMERA = Camera("pinhole", (320, 240), (250, 250, 159.5, 119.5))
 BOUNDS = (15, 30, 60, 120, 240)
@@ -57,22 +58,36 @@ def errors(drive: RenderedDrive, path: Trajectory) -> list[float]:
     return [result.coverage, result.ate_se3, float(np.linalg.norm(end[:3, 3]))]
 
 
-def main() -> None:
-    times, rows = [], []
-    for name, scene in (("square", square()), ("climb", "stairs")):
-        drive = RenderedDrive(Simulator(scene, 0, stereo=True, camera=CAMERA))
+def _drive(name: str) -> RenderedDrive:
+    scene = {"square": square(), "plain square": plain(square()), "climb": "stairs"}[name]
+    return RenderedDrive(Simulator(scene, 0, stereo=True, camera=CAMERA))
+
+
+def time_by_bound() -> Table:
+    rows = []
+    for name in ("square", "climb"):
+        drive = _drive(name)
         runs = (tracked(drive, {"filter.max_landmarks": bound}, KINDS["both"][1])[1] for bound in BOUNDS)
-        times.append([name, *(float(np.mean([estimate.track_ms for estimate in run])) for run in runs)])
-        rows.append([name, "odometry alone", *errors(drive, dead_reckoning(drive)), ""])
-        for kind, (settings, sensors) in KINDS.items():
-            path, estimates = tracked(drive, settings, sensors)
-            trace = 1e6 * np.mean([np.trace(estimate.covariance[:3, :3]) for estimate in estimates])
-            rows.append([name, kind, *errors(drive, path), round(trace)])
-    table(["Mean ms a frame", *(f"{bound} landmarks" for bound in BOUNDS)], times)
-    table(
-        ["Drive", "Observations", "Coverage", "ate_se3, m", "Error at the end, m", "Mean trace of position, mm²"], rows
-    )
+        rows.append([name, *(float(np.mean([estimate.track_ms for estimate in run])) for run in runs)])
+    return Table(["Mean ms a frame", *(f"{bound} landmarks" for bound in BOUNDS)], rows)
+
+
+def observations() -> Table:
+    with ProcessPoolExecutor() as pool:
+        rows = [row for own in pool.map(_observation_rows, ("square", "plain square", "climb")) for row in own]
+    header = ["Drive", "Observations", "Coverage", "ate_se3, m", "Error at the end, m", "Mean trace of position, mm²"]
+    return Table(header, rows)
+
+
+def _observation_rows(name: str) -> list[list[Any]]:
+    drive = _drive(name)
+    rows = [[name, "odometry alone", *errors(drive, dead_reckoning(drive)), ""]]
+    for kind, (settings, sensors) in KINDS.items():
+        path, estimates = tracked(drive, settings, sensors)
+        trace = 1e6 * np.mean([np.trace(estimate.covariance[:3, :3]) for estimate in estimates])
+        rows.append([name, kind, *errors(drive, path), round(trace)])
+    return rows
 
 
 if __name__ == "__main__":
-    main()
+    show([time_by_bound(), observations()])

@@ -1,30 +1,39 @@
 """Jia et al. 2016, Table 1 and Fig. 5: what the homography test does to the poses and to the map."""
 
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ptam_robot import Trajectory
 from ptam_robot.estimation.system import System
 from ptam_robot.experiments.evaluation.metrics import Pairs, align, pair_up, score
-from ptam_robot.experiments.simulation.scenes import distance_to_boxes
+from ptam_robot.experiments.simulation.scenes import distance_to_boxes, room
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import positions
-from scripts.papers.drives import RenderedDrive
-from scripts.tables import table
+from scripts.papers.conditions import ptams_search
+from scripts.papers.drives import RenderedDrive, plain
+from scripts.tables import Table, show
 
-VARIANTS = {
-    "off (original PTAM)": {"mapping.rejection": "off"},
-    "single (as printed)": {"mapping.rejection": "single"},
-    "local (default)": {},
-    "ground only": {"mapping.rejection": "off", "mapping.ground_only": True},
-}
-PAPER = {
-    "off (original PTAM)": ("-23, 184, 10", "-0.20, 0.33, 0.25", 7680),
-    "single (as printed)": ("-5.5, 5.2, 1.5", "-0.02, -0.01, -0.02", "over 1500"),
-}
-WRONG_SHARE = 0.05  # of its range: a point this far from every surface is wrong
+REJECTIONS = ("off", "single", "local")
+# PTAM has its points and nothing else.
+POINTS_ALONE = {"mapping.floor_scale": False, "mapping.building_axes": False, "calibration.refine": False}
+CONDITIONS = (("room", "ours"), ("room", "PTAM's"), ("plain room", "PTAM's"), ("office", "ours"))
+GROUND_ONLY = {"mapping.rejection": "off", "mapping.ground_only": True}
+TABLE_1 = {"off": ("-23, 184, 10", "-0.20, 0.33, 0.25"), "single": ("-5.5, 5.2, 1.5", "-0.02, -0.01, -0.02")}
+WRONG_SHARE = 0.05  # A point is wrong if it is this share of its range from every surface.
+
+
+class Outcome(NamedTuple):
+    path: Trajectory
+    coverage: float
+    ate_sim3: float
+    true_points: int
+    wrong_points: int
 
 
 def points_by_truth(system: System, drive: RenderedDrive) -> tuple[int, int]:
@@ -32,7 +41,8 @@ def points_by_truth(system: System, drive: RenderedDrive) -> tuple[int, int]:
     world = system.snapshot()
     ids, alignment = world.cloud_ids(0), align(pair_up(drive.truth, system.trajectory()), with_scale=True)
     cloud = alignment.move(positions(world.points, world.T_keyframe_world, ids))
-    wrong = distance_to_boxes(cloud, drive.simulator.boxes) * world.points.xy_rho[ids, 2] > WRONG_SHARE
+    rho = world.points.xy_rho[ids, 2] / alignment.scale
+    wrong = distance_to_boxes(cloud, drive.simulator.boxes) * rho > WRONG_SHARE
     return int((~wrong).sum()), int(wrong.sum())
 
 
@@ -42,36 +52,48 @@ def deviations(pairs: Pairs) -> Array:
     return np.hstack([1e3 * (pairs.ours - pairs.truth)[:, :3, 3], turns.as_rotvec(degrees=True)])
 
 
-def one_seed(seed: int) -> list[tuple[Array, float, float, int, int]]:
-    drive = RenderedDrive(Simulator("room", seed))
-    runs = [drive.track("keyframe", settings, ["mount"]) for settings in VARIANTS.values()]
-    paths = [system.trajectory() for system in runs]
-    scores = [score(drive.truth, path) for path in paths]
+def one_run(drive: RenderedDrive, settings: dict[str, Any], mapper: str) -> Outcome:
+    with nullcontext() if mapper == "ours" else ptams_search():
+        system = drive.track("keyframe", settings | ({} if mapper == "ours" else POINTS_ALONE), ["mount"])
+    result = score(drive.truth, system.trajectory())
+    return Outcome(system.trajectory(), result.coverage, result.ate_sim3, *points_by_truth(system, drive))
+
+
+def one_drive(name: str, seed: int) -> dict[tuple[str, str], Outcome]:
+    """Return the outcome for each mapper that `CONDITIONS` pairs with this scene, and each rejection."""
+    drive = RenderedDrive(Simulator(plain(room(np.random.default_rng(seed))) if name == "plain room" else name, seed))
+    outcomes = {
+        (mapper, rejection): one_run(drive, {"mapping.rejection": rejection}, mapper)
+        for (scene, mapper), rejection in product(CONDITIONS, REJECTIONS)
+        if scene == name
+    }
+    if name == "room":
+        outcomes["PTAM's", "ground only"] = one_run(drive, GROUND_ONLY, "PTAM's")
+    return outcomes
+
+
+def tables(seeds: int = 3) -> list[Table]:
+    with ProcessPoolExecutor() as pool:
+        jobs = {name: [pool.submit(one_drive, name, seed) for seed in range(seeds)] for name in dict(CONDITIONS)}
+        drives = {name: [job.result() for job in own] for name, own in jobs.items()}
+    maps = []
+    for (name, mapper), rejection in product(CONDITIONS, REJECTIONS):
+        coverage, ate, true, wrong = np.transpose([drive[mapper, rejection][1:] for drive in drives[name]])
+        unfiltered = sum(drive[mapper, "off"].true_points for drive in drives[name])
+        shares = [100 * wrong.sum() / (true + wrong).sum(), round(100 * true.sum() / unfiltered)]
+        maps.append([name, mapper, rejection, round((true + wrong).mean()), *shares, coverage.min(), 1e3 * ate.mean()])
+    poses = []
+    for rejection, (position, rotation) in TABLE_1.items():
+        pairs = (pair_up(own["PTAM's", "ground only"].path, own["PTAM's", rejection].path) for own in drives["room"])
+        mean = np.vstack([deviations(pair) for pair in pairs]).mean(axis=0)
+        ours = (", ".join(f"{value:.{digits}f}" for value in part) for part, digits in ((mean[:3], 1), (mean[3:], 2)))
+        poses.append([rejection, next(ours), position, next(ours), rotation])
+    header = ["Scene", "Mapper", "Rejection", "Points", "Wrong, %", "True kept, %", "Coverage", "ate_sim3, mm"]
     return [
-        (deviations(pair_up(paths[-1], path)), result.coverage, result.ate_se3, *points_by_truth(system, drive))
-        for system, path, result in zip(runs, paths, scores, strict=True)
+        Table(header, maps, "maps"),
+        Table(["Rejection", "Mean x, y, z, mm", "Published", "Mean pitch, yaw, roll, °", "Published"], poses, "poses"),
     ]
 
 
-def main(seeds: int = 3) -> None:
-    with ProcessPoolExecutor() as pool:
-        by_variant = list(zip(*pool.map(one_seed, range(seeds)), strict=True))
-    rows, unfiltered = [], sum(run[3] for run in by_variant[0])
-    for name, runs in zip(VARIANTS, by_variant, strict=True):
-        apart, (coverage, ate, true, wrong) = np.vstack([run[0] for run in runs]), np.array([run[1:] for run in runs]).T
-        mean, paper = apart.mean(axis=0), PAPER.get(name)
-        cells = [
-            ", ".join(f"{v:.1f}" for v in mean[:3]),
-            ", ".join(f"{v:.2f}" for v in mean[3:]),
-            round((true + wrong).mean()),
-        ]
-        cells = [f"{ours} ({theirs})" for ours, theirs in zip(cells, paper, strict=True)] if paper else cells
-        spread = ", ".join(f"{value:.1f}" for value in apart[:, :3].std(axis=0))
-        shares = [f"{100 * wrong.sum() / (true + wrong).sum():.2f}", f"{100 * true.sum() / unfiltered:.0f}"]
-        rows.append([name, cells[0], spread, *cells[1:], *shares, coverage.min(), 1e3 * ate.mean()])
-    header = ["Rejection", "Mean x, y, z, mm", "Their deviation, mm", "Mean pitch, yaw, roll, °", "Points"]
-    table([*header, "Wrong, %", "True kept, %", "Coverage", "ate_se3, mm"], rows)
-
-
 if __name__ == "__main__":
-    main()
+    show(tables())

@@ -13,4 +13,4 @@ if __name__ == "__main__":
     args = parser.parse_args()
     if args.runs < 1:
         parser.error("--runs must be at least 1")
-    print(study(args.out, args.runs, args.processes))
+    print(study(args.out, args.runs, args.processes).markdown())

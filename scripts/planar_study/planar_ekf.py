@@ -6,8 +6,8 @@ from filter_frontend.landmarks.initializers.side_filter import VARIANCE_INFLATIO
 from ptam_robot.kernels.arrays import Array
 from scripts.planar_study.world import BEARING_SIGMA, Conditions, wrapped
 
-METHODS = ("undelayed", "delayed", "concurrent", "concurrent, growing noise")
-_ALPHA_MIN, _RHO, _RHO_SIGMA, _C, _INFLATED = np.radians(10), 0.05, 0.025, 1e11, 2.0
+METHODS = ("undelayed", "delayed", "concurrent", "concurrent, sixfold noise", "concurrent, growing noise")
+_ALPHA_MIN, _RHO, _RHO_SIGMA, _C = np.radians(10), 0.05, 0.025, 1e11
 
 
 def bearing(pose: Array, y: Array) -> tuple[Array, Array]:
@@ -68,12 +68,13 @@ class PlanarEkf:
         predicted, J = bearing(self.x[:3], y)
         H = np.zeros((count, len(self.x)))
         H[:, :3], H[np.arange(count)[:, None], 6 + np.arange(4 * count).reshape(-1, 4)] = J[:, :3], J[:, 3:]
-        # 4.4 inflates the sensor's error 2 to 6 times. All methods get the same, so that NEES compares.
-        noise, direction = np.full(count, (_INFLATED * BEARING_SIGMA) ** 2), self._direction[self._ids]
-        if self._method == "concurrent":
-            noise[direction] = _C * BEARING_SIGMA**2
-        else:
+        # Section 4.4 inflates the sensor's error 2 to 6 times. The methods share the lower end, so that NEES compares.
+        inflation = 6 if self._method == "concurrent, sixfold noise" else 2
+        noise, direction = np.full(count, (inflation * BEARING_SIGMA) ** 2), self._direction[self._ids]
+        if self._method == "concurrent, growing noise":
             noise += direction * (10 * _RHO * J[:, 6]) ** 2
+        else:
+            noise[direction] = _C * BEARING_SIGMA**2
         HP = H @ self.P
         root = np.linalg.inv(np.linalg.cholesky(HP @ H.T + np.diag(noise)))
         W = root @ HP

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from ptam_robot.kernels.arrays import Array
 from scripts.planar_study.planar_ekf import METHODS, PlanarEkf
 from scripts.planar_study.world import KNOWN, TESTS, landmarks, sightings, true_poses, wrapped
+from scripts.tables import Table
 
 PAPER = {"undelayed": (2, 1, 0, 2), "delayed": (9, 2, 11, 4), "concurrent": (0, 0, 0, 0)}
 _DIVERGED_M, _DIVERGED_RAD = 12.0, np.radians(45)  # the paper does not say; this is a fifth of the path
@@ -50,16 +51,16 @@ def until_good(method: str, test: str, runs: int) -> Outcome:
     return Outcome(good, seed + 1 - len(good))
 
 
-def study(out: Path, runs: int, processes: int | None) -> str:
+def study(pictures: Path, runs: int = 20, processes: int | None = None) -> Table:
     cases = list(product(METHODS, TESTS))
     with ProcessPoolExecutor(processes) as pool:
         outcomes = dict(zip(cases, pool.map(until_good, *zip(*cases, strict=True), [runs] * len(cases)), strict=True))
-    lines = ["| Method | Divergences in a, b, c, d | The paper's | Mean NEES in a, b, c, d |", "| --- " * 4 + "|"]
+    rows = []
     for method in METHODS:
         own = [outcomes[method, test] for test in TESTS]
         counts = ", ".join(f"{o.divergences}{'' if len(o.nees) == runs else f' ({len(o.nees)} good)'}" for o in own)
         means = ", ".join(f"{np.mean(o.nees):.0f}" if o.nees else "none" for o in own)
-        lines.append(f"| {method} | {counts} | {', '.join(map(str, PAPER.get(method, ())))} | {means} |")
+        rows.append([method, counts, ", ".join(map(str, PAPER.get(method, ()))), means])
     figure = Figure(figsize=(10, 6), layout="constrained")
     for axes, test in zip(figure.subplots(2, 2, sharex=True, sharey=True).flat, TESTS, strict=True):
         for index, method in enumerate(METHODS):
@@ -68,7 +69,7 @@ def study(out: Path, runs: int, processes: int | None) -> str:
         axes.axhline(3, color="black", linestyle=":", label="consistent")
         axes.set(title=f"Test {test}", xlabel="seconds", ylabel="average NEES")
         axes.label_outer()
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "planar_nees.png", dpi=80)
-    return "\n".join(lines)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    pictures.mkdir(parents=True, exist_ok=True)
+    figure.savefig(pictures / "planar_nees.png", dpi=80)
+    return Table(["Method", "Divergences in a, b, c, d", "Published", "Mean NEES in a, b, c, d"], rows)

@@ -6,7 +6,9 @@ import pytest
 from ptam_robot.experiments.simulation.drive import straight
 from ptam_robot.experiments.simulation.scenes import Scene, furnished
 from ptam_robot.experiments.simulation.simulator import Simulator
-from scripts.papers import bergasa, jesus
+from ptam_robot.geometry.lenses import project_rays
+from ptam_robot.map.tables import Matches
+from scripts.papers import bergasa, conditions, jesus
 from scripts.papers.drives import RenderedDrive
 from tests.support import SMALL, run_slam, scored
 
@@ -19,7 +21,7 @@ def corridor():
 
 def test_warping_keeps_features_longer(corridor):
     on, off = (bergasa.one_case(corridor, bergasa.CASES[case]) for case in ("beyond 5.7 m", "no warping"))
-    assert on[6] > off[6] > 50 and max(on[1:3]) < 0.05
+    assert on.successful_pct > off.successful_pct > 50 and max(on.error_x_m, on.error_z_m) < 0.05
 
 
 def test_without_inverse_depth_every_landmark_is_xyz(corridor):
@@ -31,6 +33,34 @@ def test_without_inverse_depth_every_landmark_is_xyz(corridor):
         lambda system, _: shares.append(system.frontend.ekf.state.landmarks.xyz.mean()),
     )
     assert min(shares) > 0.9
+
+
+def test_the_papers_noise_is_a_pixel_and_the_weights_say_so():
+    lens, rng = SMALL._lens, np.random.default_rng(0)
+    rays = rng.uniform(-0.4, 0.4, (4000, 2))
+    pixels, J = project_rays(lens, rays)
+    noisy = conditions.with_noise(Matches(np.arange(len(rays)), rays, 100 * J), lens, rng)
+    assert (project_rays(lens, noisy.ray)[0] - pixels).std(axis=0) == pytest.approx([1, 1], abs=0.04)
+    assert (noisy.weight @ (noisy.ray - rays)[:, :, None]).std() == pytest.approx(1, abs=0.04)
+
+
+def test_the_papers_conditions_reach_the_filter_and_end_with_their_block(corridor):
+    def first_shares_of_xyz(settings):
+        shares = []
+        corridor.track(
+            "filter",
+            settings,
+            ["stereo"],
+            lambda system, _: shares.append(system.frontend.ekf.state.landmarks.xyz.mean()),
+        )
+        return np.mean(shares[2:10])
+
+    case = bergasa.CASES["beyond 5.7 m"]
+    with conditions.bergasas_rule(5.7):
+        assert first_shares_of_xyz(case | bergasa.PAPERS_FILTER) > 0.5
+    assert first_shares_of_xyz(case) == 0
+    noisy, own = bergasa.as_in_the_paper(corridor, case, 0), bergasa.one_case(corridor, case)
+    assert noisy.position_trace_m2 > 3 * own.position_trace_m2
 
 
 def test_stereo_observations_alone_are_fewer(corridor):
