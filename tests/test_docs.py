@@ -1,5 +1,6 @@
 """The docs say what the code does."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -44,12 +45,23 @@ def test_every_kind_of_warning_is_listed_and_no_other():
 
 
 def test_the_example_rig_loads_and_every_public_name_is_described(tmp_path):
-    usage = (ROOT / "docs/usage.md").read_text()
+    reference = (ROOT / "docs/python.md").read_text()
     inputs = (ROOT / "docs/inputs.md").read_text()
     (tmp_path / "rig.yaml").write_text(re.search(r"```yaml\n(.*?)```", inputs, re.S)[1].replace("mask: mask.png", ""))
     assert ptam_robot.load_rig(tmp_path / "rig.yaml").mount.position[2] == 0.335
     assert ptam_robot.load_rig(ROOT / "datasets/tum_freiburg1.yaml").camera.size == (640, 480)
-    assert [name for name in ptam_robot.__all__ if f"`{name}" not in usage] == []
+    assert [name for name in ptam_robot.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize(
+    "name", ["Slam", "Rig", "Camera", "Mount", "Stereo", "Depth", "Imu", "Target", "Pioneer", "load_rig", "track_live"]
+)
+def test_the_reference_gives_each_signature_as_it_is(name):
+    def described(function):
+        return {key: (value.kind, value.default) for key, value in inspect.signature(function).parameters.items()}
+
+    parameters = re.search(rf"`{name}\((.*?)\)`", (ROOT / "docs/python.md").read_text())[1]
+    assert described(eval(f"lambda {parameters}: None")) == described(getattr(ptam_robot, name))
 
 
 def test_every_command_in_the_docs_takes_its_options_and_every_link_leads_somewhere():
