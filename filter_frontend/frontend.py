@@ -1,5 +1,6 @@
 """Filter mode's front end, which starts the EKF, runs it, and starts it again when it is lost."""
 
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,11 @@ from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.estimation.mount import robot_motion
 from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
+from ptam_robot.estimation.places.place_search import PlaceSearch
 from ptam_robot.estimation.places.relocaliser import Relocaliser
 from ptam_robot.estimation.refinement.refiner import Options
 from ptam_robot.estimation.registry import sensor_names
+from ptam_robot.estimation.search_thread import SearchThread
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.estimation.state_machine import StateMachine
 from ptam_robot.geometry.poses import invert, log
@@ -56,7 +59,8 @@ class FilterFrontend:
         self._context = context
         self._machine = StateMachine(Stage.INITIALIZING, TRANSITIONS)
         self._map_writer = MapWriter(context.shared)
-        self._initializer = FilterInitializer(context, settings, self._map_writer)
+        searches = self._search_thread = SearchThread(context.realtime)
+        self._initializer = FilterInitializer(context, settings, self._map_writer, searches)
         self._right = (PyramidBuilder(stereo.camera), stereo.T_left_right) if stereo else None
         refine = self._refine = settings.calibration.refine
         options = Options(
@@ -65,7 +69,7 @@ class FilterFrontend:
         self._supervisor = Supervisor(context, self._map_writer, options)
         self._follows_floor = settings.filter.floor_scale
         self._right_view: list[CameraView] = []
-        self._carry_check = CarryCheck(context.findings, Relocaliser(MIN_RELOCALISATION_INLIERS))
+        self._carry_check = CarryCheck(context.findings, PlaceSearch(searches, Relocaliser(MIN_RELOCALISATION_INLIERS)))
         self.ekf: Ekf | None = None
         self.frame: Frame | None = None
         """The latest frame, with the lens and the dead reckoning that the filter has settled on."""
@@ -93,6 +97,7 @@ class FilterFrontend:
 
     def track(self, frame: Frame) -> Estimate:
         self._supervisor.next_frame()
+        self._search_thread.next_frame()
         self.revision = None
         frame = self._through_lens(frame)
         if self._follows_floor and frame.right is None:
@@ -117,8 +122,9 @@ class FilterFrontend:
         return self._report_pose(self.ekf, frame, association, is_keyframe)
 
     def close(self, finish: bool) -> None:
-        self._retire_filter()
-        self._supervisor.close(finish)
+        with closing(self._search_thread):
+            self._retire_filter()
+            self._supervisor.close(finish)
 
     def _through_lens(self, frame: Frame) -> Frame:
         """Return the frame as seen through the calibration, by a camera that goes on turning as it did."""

@@ -17,7 +17,7 @@ from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import FrameLog
 from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.initialization.initializer import BUILDING
+from ptam_robot.estimation.initialization.reasons import BUILDING
 from ptam_robot.estimation.keyframe_distance import NEAR_SCENE_RATIO, keyframe_distance
 from ptam_robot.estimation.mapping_thread import MAX_PENDING_KEYFRAMES, MappingThread
 from ptam_robot.estimation.uncertainty import pose_covariance

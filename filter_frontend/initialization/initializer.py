@@ -21,15 +21,18 @@ from ptam_robot.estimation.frame import Frame, felt_gravity, seen_floor
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.from_depth import can_start_from_depth
 from ptam_robot.estimation.initialization.initial_map import add_initial_map, log_initial_frames
-from ptam_robot.estimation.initialization.initializer import MOVING_VIEW, MOVING_VIEW_WARNING, Initializer, InitialViews
+from ptam_robot.estimation.initialization.initializer import Initializer, InitialViews
+from ptam_robot.estimation.initialization.reasons import MOVING_VIEW, MOVING_VIEW_WARNING
 from ptam_robot.estimation.matching.localiser import Localiser
 from ptam_robot.estimation.matching.matcher import choose, predict
 from ptam_robot.estimation.matching.pose_solver import PoseFit, solve_pose
 from ptam_robot.estimation.mount import first_camera_pose
+from ptam_robot.estimation.places.place_search import PlaceSearch
 from ptam_robot.estimation.places.relocaliser import Relocaliser
 from ptam_robot.estimation.points.measured_depths import give_depths
 from ptam_robot.estimation.registry import CONSTRAINTS
 from ptam_robot.estimation.scale import FIRST_SCALE_SIGMA
+from ptam_robot.estimation.search_thread import SearchThread
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
@@ -69,14 +72,17 @@ class StartedFilter(NamedTuple):
 class FilterInitializer:
     """Tries each way to start a filter that the rig and the map allow."""
 
-    def __init__(self, context: Context, settings: FilterSettings, map_writer: MapWriter) -> None:
+    def __init__(self, context: Context, settings: FilterSettings, map_writer: MapWriter, thread: SearchThread) -> None:
         rig = context.rig
         if rig.target:
             check_target(rig.target, rig.camera)
         self._context = context
         self._map_writer = map_writer
-        self._initializer = Initializer(self._floor, settings.start, TrackingSettings().fast_threshold)
-        self._relocaliser = Relocaliser(MIN_RELOCALISATION_INLIERS)
+        # A filter must start at its second view, so it waits for the motion.
+        at_once = SearchThread(realtime=False)
+        self._initializer = Initializer(self._floor, settings.start, TrackingSettings().fast_threshold, at_once)
+        self._search_thread = thread
+        self._search = PlaceSearch(thread, Relocaliser(MIN_RELOCALISATION_INLIERS))
         usual = _WHEELED_NOISE if rig.mount else _HANDHELD_NOISE
         noise = ProcessNoise(
             settings.filter.acceleration or usual.linear, settings.filter.angular_acceleration or usual.angular
@@ -105,6 +111,7 @@ class FilterInitializer:
             started = self._from_map(frame, cameras)
         elif target and len(cameras) == 1 and frame.depth is None:
             return self._from_target(frame, cameras, target)
+        new_segment = new_segment and not self._search_thread.awaits_first_result
         if started is None and new_segment and len(cameras) > 1:
             started = self._from_stereo(frame, cameras)
         if started is None and new_segment and frame.depth:
@@ -119,7 +126,8 @@ class FilterInitializer:
 
     def _from_map(self, frame: Frame, cameras: list[CameraView]) -> StartedFilter | None:
         localiser = Localiser(self._context.shared.snapshot(), TrackingSettings())
-        place = self._relocaliser.attempt(localiser, frame.pyramid, inside=False)
+        outcome = self._search.anywhere(localiser, frame, inside=False)
+        place = outcome.place if outcome else None
         return self._from_map_points(frame, cameras, place.fix.fit, place.keyframe) if place else None
 
     def _from_target(self, frame: Frame, cameras: list[CameraView], target: Target) -> StartedFilter:

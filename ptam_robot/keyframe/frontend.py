@@ -1,20 +1,23 @@
 """Keyframe mode's front end, which takes each frame through the tracking thread (Jia et al. 2016, Fig. 1)."""
 
+from contextlib import closing
 from functools import partial
 
 from ptam_robot.estimate import Estimate, State
 from ptam_robot.estimation.frame import Frame, awaits_depth
 from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.initialization.initializer import BUILDING
+from ptam_robot.estimation.initialization.reasons import BUILDING
 from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.matching.localiser import Localiser
 from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
 from ptam_robot.estimation.places.floor_localiser import FloorLocaliser
 from ptam_robot.estimation.places.hinted_search import HintedSearch
 from ptam_robot.estimation.places.look_alikes import may_have_look_alikes
+from ptam_robot.estimation.places.place_search import PlaceSearch
 from ptam_robot.estimation.places.reach import distance_m, reach_m
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser
 from ptam_robot.estimation.registry import sensor_names
+from ptam_robot.estimation.search_thread import SearchThread
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.estimation.state_machine import StateMachine
 from ptam_robot.estimation.uncertainty import pose_covariance
@@ -52,11 +55,12 @@ class KeyframeFrontend:
         self._machine = StateMachine(Stage.INITIALIZING, TRANSITIONS)
         self._mapper = Mapper(context.shared, context.rig, settings)
         self._thread = MappingThread(context.shared, context.realtime)
-        self._initializer = MapInitializer(context, settings, self._mapper, self._thread)
-        self._relocaliser = Relocaliser()
-        self._floor = FloorLocaliser(context.shared.snapshot()) if context.localize_only else None
-        self._carry_check = CarryCheck(context.findings, Relocaliser())
-        self._hinted_search = HintedSearch(context.findings)
+        searches = self._search_thread = SearchThread(context.realtime)
+        self._initializer = MapInitializer(context, settings, self._mapper, self._thread, searches)
+        self._search = PlaceSearch(searches, Relocaliser())
+        self._floor = FloorLocaliser(context.shared.snapshot(), searches) if context.localize_only else None
+        self._carry_check = CarryCheck(context.findings, PlaceSearch(searches, Relocaliser()))
+        self._hinted_search = HintedSearch(context.findings, searches)
         self._saved_keyframes = len(context.shared.snapshot().keyframes)
         self._first_timestamp: float | None = None
         self._last_measured: tuple[float, RelativePose] | None = None
@@ -69,6 +73,7 @@ class KeyframeFrontend:
 
     def track(self, frame: Frame) -> Estimate:
         world = self._thread.next_frame()
+        self._search_thread.next_frame()
         self._adopt_map(world)
         frame = frame._replace(pyramid=world.calibrated.applied_to(frame.pyramid))
         if self._settings.mapping.floor_scale and frame.right is None:
@@ -81,7 +86,8 @@ class KeyframeFrontend:
         return self._report_pose(world, frame, pose, is_keyframe) if pose else self._report_no_pose(frame, is_keyframe)
 
     def close(self, finish: bool) -> None:
-        world = self._thread.close(self._mapper.finish if finish else None)
+        with closing(self._search_thread):
+            world = self._thread.close(self._mapper.finish if finish else None)
         if finish:
             self._adopt_map(world)
 
@@ -165,7 +171,7 @@ class KeyframeFrontend:
         if self._context.localize_only:
             return False
         match self._machine.stage:
-            case Stage.INITIALIZING | Stage.REINITIALIZING if self._carry_check.verdict in _SEARCHING:
+            case Stage.INITIALIZING | Stage.REINITIALIZING if self._may_yet_be_found():
                 pass
             case Stage.INITIALIZING | Stage.REINITIALIZING:
                 if self._initializer.add_frame(world, frame, pose):
@@ -179,6 +185,10 @@ class KeyframeFrontend:
             case Stage.RECOVERING:
                 pass
         return False
+
+    def _may_yet_be_found(self) -> bool:
+        """Return whether a new piece of map must wait, because the search may still show that this place is mapped."""
+        return self._carry_check.verdict in _SEARCHING or self._search_thread.awaits_first_result
 
     def _report_pose(self, world: Snapshot, frame: Frame, pose: TrackedPose, is_keyframe: bool) -> Estimate:
         inliers = pose.fix.fit.inliers if pose.fix else None
@@ -210,8 +220,8 @@ class KeyframeFrontend:
     def _relocalise(self, world: Snapshot, frame: Frame) -> TrackedPose | None:
         # A run on a saved map is taken to begin inside it.
         inside = self._context.localize_only or self._context.log.empty
-        place = self._relocaliser.attempt(Localiser(world, self._settings.tracking), frame.pyramid, inside)
-        if place and self._is_in_reach(world, frame, place):
+        outcome = self._search.anywhere(Localiser(world, self._settings.tracking), frame, inside)
+        if outcome and (place := outcome.place) and self._is_in_reach(world, frame, place):
             return self._resume_at(world, frame, place)
         if fix := self._floor and self._floor.search(frame):
             start = TrackerStart(MotionPrior(frame.timestamp, fix.T_camera_world), frame.dead_reckoning, fix.keyframe)
@@ -242,7 +252,7 @@ class KeyframeFrontend:
 
     def _start_tracker(self, world: Snapshot, start: TrackerStart) -> Tracker:
         self._initializer.reset()
-        self._tracker = Tracker(world, self._settings.tracking, start, self._floor)
+        self._tracker = Tracker(world, self._settings.tracking, start, self._search_thread, self._floor)
         return self._tracker
 
     def _offer_keyframe(self, pose: TrackedPose | None) -> bool:

@@ -20,6 +20,7 @@ _TESTS = (
     .clip(0, PATCH_PX - 3)
     .astype(int)
 )
+_FLAT_TESTS = (PATCH_PX * _TESTS[:, ::2] + _TESTS[:, 1::2]).astype(np.uint16)
 # A match may differ in this many bits. More would admit unrelated patches, and fewer would lose changed views.
 _MAX_DISTANCE_BITS = 55
 # Its distance must also be below this share of the second nearest one's, which rejects ambiguous matches.
@@ -29,32 +30,39 @@ _MAX_DISTANCE_RATIO = 0.9
 @kernel
 def describe(patches: Images) -> IndexTable:
     """Return one row of 64-bit words for each patch, in which each bit says which of two boxes is brighter."""
-    bits, boxes = np.zeros((len(patches), _WORDS), np.int64), np.zeros((PATCH_PX, PATCH_PX), np.int32)
+    bits, flat = np.empty((len(patches), _WORDS), np.int64), patches.reshape(len(patches), PATCH_PX**2)
+    # The sums run through the flattened patch, so that they fill whole vectors. No test reads one that wraps around.
+    triples, boxes = np.empty(PATCH_PX**2 - 2, np.int16), np.empty(PATCH_PX * (PATCH_PX - 2) - 2, np.int16)
     for i in range(len(patches)):
-        for r in range(PATCH_PX):
-            for c in range(PATCH_PX - 2):
-                boxes[r, c] = patches[i, r, c] + patches[i, r, c + 1] + patches[i, r, c + 2]
-        for r in range(PATCH_PX - 2):
-            for c in range(PATCH_PX):
-                boxes[r, c] += boxes[r + 1, c] + boxes[r + 2, c]
-        for t in range(64 * _WORDS):
-            bits[i, t >> 6] |= np.int64(boxes[_TESTS[t, 0], _TESTS[t, 1]] < boxes[_TESTS[t, 2], _TESTS[t, 3]]) << (
-                t & 63
-            )
+        for k in range(len(triples)):
+            triples[k] = flat[i, k] + flat[i, k + 1] + flat[i, k + 2]
+        for k in range(len(boxes)):
+            boxes[k] = triples[k] + triples[k + PATCH_PX] + triples[k + 2 * PATCH_PX]
+        for w in range(_WORDS):
+            word = np.int64(0)
+            for t in range(64):
+                word |= np.int64(boxes[_FLAT_TESTS[64 * w + t, 0]] < boxes[_FLAT_TESTS[64 * w + t, 1]]) << t
+            bits[i, w] = word
     return bits
 
 
 @kernel
 def nearest_descriptors(queries: IndexTable, known: IndexTable) -> Indices:
     """Return each query's nearest row of `known` by Hamming distance, or -1 if that is too far or ambiguous."""
-    nearest = np.empty(len(queries), np.int64)
+    nearest, words, keys = np.empty(len(queries), np.int64), known.T.copy(), np.empty(len(known), np.int64)
     for i in range(len(queries)):
-        best, second, index = 256, 256, -1
-        for j in range(len(known)):
+        # A key holds a distance above its row's number, so the search is a plain minimum, which vectorises.
+        best = second = 64 * _WORDS << 32
+        for j in range(len(keys)):
             distance = 0
             for w in range(_WORDS):
-                distance += count_bits(queries[i, w] ^ known[j, w])
-            if distance < second:
-                best, second, index = (distance, best, j) if distance < best else (best, distance, index)
-        nearest[i] = index if best <= _MAX_DISTANCE_BITS and best < _MAX_DISTANCE_RATIO * second else -1
+                distance += count_bits(queries[i, w] ^ words[w, j])
+            keys[j] = distance << 32 | j
+            best = min(best, keys[j])
+        nearest[i] = -1
+        if best >> 32 <= _MAX_DISTANCE_BITS:
+            for j in range(len(keys)):
+                second = min(second, keys[j] + ((keys[j] == best) << 48))
+            if best >> 32 < _MAX_DISTANCE_RATIO * (second >> 32):
+                nearest[i] = best & 0xFFFFFFFF
     return nearest

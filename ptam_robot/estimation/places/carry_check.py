@@ -7,7 +7,8 @@ import numpy as np
 from ptam_robot.estimation.findings import Findings
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.matching.localiser import Fix, Localiser
-from ptam_robot.estimation.places.relocaliser import Place, Relocaliser
+from ptam_robot.estimation.places.place_search import PlaceSearch
+from ptam_robot.estimation.places.relocaliser import Place
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.geometry.poses import log
 from ptam_robot.kernels.arrays import Array
@@ -25,8 +26,8 @@ _MIN_BLACKOUT_S = 0.3
 _MIN_EXPECTED_POINTS = 25
 _MIN_EXPECTED_SHARE = 0.3
 _MAX_COASTED_DEPTHS = 0.5
-# The whole map is searched in this many frames. That is costly, and a place that shows at all shows soon.
-_SEARCH_FRAMES = 12
+# The whole map is searched this many times. That is costly, and a place that shows at all shows soon.
+_SEARCHES = 12
 # A place that is nearer than this to the wheels' pose, in scene depths and in radians, is within their drift.
 _MAX_DRIFT_DEPTHS = 0.15
 _MAX_DRIFT_RAD = np.radians(15)
@@ -44,10 +45,10 @@ class Verdict(Enum):
 class CarryCheck:
     """Follows one run's losses of the visual fix."""
 
-    def __init__(self, findings: Findings, relocaliser: Relocaliser) -> None:
+    def __init__(self, findings: Findings, search: PlaceSearch) -> None:
         self.verdict = Verdict.TRUSTED
         self._findings = findings
-        self._relocaliser = relocaliser
+        self._search = search
         self._last_fix: DeadReckoning | None = None
         self._last_view_s = 0.0
         self._blackout = self._halted = False
@@ -69,9 +70,8 @@ class CarryCheck:
             return None
         self._last_view_s = frame.timestamp
         # Nobody carries a robot that drives on with its view open, so a place found then would be a look-alike.
-        if self._attempts >= _SEARCH_FRAMES or not (self._blackout or self._halted):
+        if self._attempts >= _SEARCHES or not (self._blackout or self._halted):
             return None
-        self._attempts += 1
         T_camera_world, world = pose.pose_in(localiser.world), localiser.world
         ids = world.keyframes[pose.keyframe].matches.point
         rho = localiser.inverse_depth_at(frame.pyramid, pose.keyframe, T_camera_world)
@@ -83,14 +83,16 @@ class CarryCheck:
         doubted = self.verdict is Verdict.DOUBTED
         unknown = expected is None or expected.searched < needed
         if (unknown and not doubted) or (expected is not None and expected.usable):
-            self.verdict, self._attempts = Verdict.TRUSTED, _SEARCH_FRAMES
+            self.verdict, self._attempts = Verdict.TRUSTED, _SEARCHES
             return None
-        if place := self._relocaliser.attempt(localiser, frame.pyramid, inside=False):
+        outcome = self._search.anywhere(localiser, frame, inside=False)
+        self._attempts += outcome is not None
+        if outcome and (place := outcome.place):
             if world.segment[place.keyframe] != world.segment[pose.keyframe] or _is_far(place.fix, T_camera_world):
                 self._report(frame, "it has been found again in the map")
             return place
         stood = motion.distance_m * rho < _MAX_DRIFT_DEPTHS and abs(log(motion.T_before_after)[5]) < _MAX_DRIFT_RAD
-        if self._attempts < _SEARCH_FRAMES:
+        if self._attempts < _SEARCHES:
             self.verdict = Verdict.DOUBTED if doubted or (self._blackout and stood) else Verdict.SEARCHING
         else:
             self.end_search(frame)

@@ -9,6 +9,7 @@ from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.mount import camera_motion
 from ptam_robot.estimation.places.floor_mosaic import SEARCH_PX, Mosaic, match_near, render, view_poses
 from ptam_robot.estimation.places.floor_search import FloorSearch, FoundFloor
+from ptam_robot.estimation.search_thread import SearchThread
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.geometry.poses import invert, planar_pose
 from ptam_robot.kernels.arrays import Array
@@ -45,8 +46,9 @@ class FloorFix(NamedTuple):
 class FloorLocaliser:
     """Holds the mosaic around the robot, and a search of the whole floor that goes on over several frames."""
 
-    def __init__(self, world: Snapshot) -> None:
+    def __init__(self, world: Snapshot, thread: SearchThread) -> None:
         self._world = world
+        self._thread = thread
         self._ids, self._poses = view_poses(world, np.arange(len(world.keyframes)))
         self._viewer = FloorViewer()
         self._mosaic: tuple[int, Mosaic] | None = None  # with its segment
@@ -77,7 +79,9 @@ class FloorLocaliser:
             self._search = self._search or FloorSearch(self._world, view.pixel_m)
             self._searching = self._search.steps(view), frame.dead_reckoning
         steps, began = self._searching
-        if (found := next(steps, False)) is None:
+        # A job's result is in a list, since a step that has found nothing yet gives None.
+        step = self._thread.poll(steps, lambda: [next(steps, False)])
+        if step is None or (found := step[0]) is None:
             return None
         self._searching = None
         if isinstance(found, bool) or not found.match.stands_out(_MIN_FOUND_SCORE, _MAX_FOUND_RIVAL_SHARE):

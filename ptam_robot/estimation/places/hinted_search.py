@@ -1,5 +1,8 @@
 """Look for the camera near the user's hint. The hint only narrows the search, and the image must still prove a pose."""
 
+from collections.abc import Iterator
+from itertools import count
+
 import numpy as np
 
 from ptam_robot.estimation.findings import Findings
@@ -8,12 +11,15 @@ from ptam_robot.estimation.matching.localiser import Localiser
 from ptam_robot.estimation.mount import camera_motion
 from ptam_robot.estimation.places.hint import PoseHint
 from ptam_robot.estimation.places.look_alikes import is_distinctive, may_have_look_alikes
+from ptam_robot.estimation.places.place_search import PlaceSearch
 from ptam_robot.estimation.places.recognition import BATCH_KEYFRAMES, rank_by_similarity
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser, is_convincing
+from ptam_robot.estimation.search_thread import SearchThread
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail
 
 # A hint holds for this long. Meanwhile it follows dead reckoning, if there is any.
@@ -26,16 +32,17 @@ _KEYFRAME_MARGIN_RAD = np.radians(30)
 class HintedSearch:
     """Follows the latest hint until a pose has borne it out, or it has run out."""
 
-    def __init__(self, findings: Findings) -> None:
+    def __init__(self, findings: Findings, thread: SearchThread) -> None:
         self._findings = findings
+        self._thread = thread
         self._given: tuple[PoseHint, DeadReckoning] | None = None
-        self._relocaliser = Relocaliser()
-        self._attempts = 0
+        self._begin()
 
     def is_pending(self, world: Snapshot, frame: Frame, measured: RelativePose | None) -> bool:
         """Take a frame with its `measured` pose, if it has one, and return whether a hint is still to be searched."""
         if frame.hint:
-            self._given, self._relocaliser, self._attempts = (frame.hint, frame.dead_reckoning), Relocaliser(), 0
+            self._given = frame.hint, frame.dead_reckoning
+            self._begin()
         if self._given is None:
             return False
         if measured and self._hint_at(world, frame).covers(measured.pose_in(world)):
@@ -51,25 +58,17 @@ class HintedSearch:
         return self._given is not None
 
     def attempt(self, localiser: Localiser, frame: Frame) -> Place | None:
-        """Search one batch of the keyframes around the hint."""
-        world, pyramid = localiser.world, frame.pyramid
-        hint = self._hint_at(world, frame)
-        near = np.flatnonzero(hint.covers(world.T_keyframe_world, _KEYFRAME_MARGIN_M, _KEYFRAME_MARGIN_RAD))
-        if len(near) == 0:
-            return None
-        order = rank_by_similarity(world, make_thumbnail(pyramid), near)
-        chosen = np.roll(order, -BATCH_KEYFRAMES * self._attempts)
-        self._attempts += 1
-        guess = int(chosen[0]), world.T_keyframe_world[chosen[0]]
-        place = self._relocaliser.search(
-            localiser, pyramid, order, chosen, [guess], lambda place: bool(hint.covers(place.fix.fit.T_camera_world))
+        """Have one more batch of the keyframes around the hint searched, and return the place if it has been found."""
+        hint, relocaliser, batches = self._hint_at(localiser.world, frame), self._relocaliser, self._batches
+        outcome = self._search.poll(
+            localiser, frame, lambda own: _search_near(own, relocaliser, frame.pyramid, hint, batches)
         )
-        if place is None or is_convincing(localiser, place):
-            return place
-        is_doubtful = may_have_look_alikes(world, pyramid, place.keyframe) and not is_distinctive(
-            world, pyramid, *place
-        )
-        return None if is_doubtful else place
+        return outcome.place if outcome else None
+
+    def _begin(self) -> None:
+        """Forget the searches so far, and one that is still running."""
+        self._relocaliser, self._batches = Relocaliser(), count()
+        self._search = PlaceSearch(self._thread, self._relocaliser)
 
     def _hint_at(self, world: Snapshot | Draft, frame: Frame) -> PoseHint:
         assert self._given is not None
@@ -80,3 +79,23 @@ class HintedSearch:
         return hint._replace(
             T_world_camera=hint.T_world_camera @ camera_motion(floor.T_robot_camera, motion.T_before_after)
         )
+
+
+def _search_near(
+    localiser: Localiser, relocaliser: Relocaliser, pyramid: Pyramid, hint: PoseHint, batches: Iterator[int]
+) -> Place | None:
+    """Search the next of the `batches` of keyframes around the hint."""
+    world = localiser.world
+    near = np.flatnonzero(hint.covers(world.T_keyframe_world, _KEYFRAME_MARGIN_M, _KEYFRAME_MARGIN_RAD))
+    if len(near) == 0:
+        return None
+    order = rank_by_similarity(world, make_thumbnail(pyramid), near)
+    chosen = np.roll(order, -BATCH_KEYFRAMES * next(batches))
+    guess = int(chosen[0]), world.T_keyframe_world[chosen[0]]
+    place = relocaliser.search(
+        localiser, pyramid, order, chosen, [guess], lambda place: bool(hint.covers(place.fix.fit.T_camera_world))
+    )
+    if place is None or is_convincing(localiser, place):
+        return place
+    is_doubtful = may_have_look_alikes(world, pyramid, place.keyframe) and not is_distinctive(world, pyramid, *place)
+    return None if is_doubtful else place

@@ -100,7 +100,7 @@ class Relocaliser:
         recogniser = Recogniser(world, pyramid, localiser.settings.fast_threshold)
 
         def verified(hypotheses: Iterable[tuple[int, Array]]) -> list[Place]:
-            places = (self._verify(localiser, pyramid, *hypothesis, allowed) for hypothesis in hypotheses)
+            places = (self.verify(localiser, pyramid, *hypothesis, allowed) for hypothesis in hypotheses)
             return [place for place in places if place and plausible(place)]
 
         places = verified([*guesses, *recogniser.hypotheses(chosen[:BATCH_KEYFRAMES])])
@@ -131,8 +131,8 @@ class Relocaliser:
             return None
         return best
 
-    def _verify(
-        self, localiser: Localiser, pyramid: Pyramid, keyframe: int, guess: Array, allowed: Array | None
+    def verify(
+        self, localiser: Localiser, pyramid: Pyramid, keyframe: int, guess: Array, allowed: Array | None = None
     ) -> Place | None:
         """Refine a guessed pose against the points around `keyframe`. Return None if too few of them are found.
 

@@ -8,14 +8,11 @@ from ptam_robot.estimation.frame import Frame, felt_gravity, seen_floor
 from ptam_robot.estimation.frontend import Context
 from ptam_robot.estimation.initialization.from_depth import can_start_from_depth
 from ptam_robot.estimation.initialization.initial_map import log_initial_frames
-from ptam_robot.estimation.initialization.initializer import (
-    MOVING_VIEW,
-    MOVING_VIEW_WARNING,
-    TOO_FEW_CORNERS,
-    Initializer,
-)
+from ptam_robot.estimation.initialization.initializer import Initializer
+from ptam_robot.estimation.initialization.reasons import MOVING_VIEW, MOVING_VIEW_WARNING, TOO_FEW_CORNERS
 from ptam_robot.estimation.mapping_thread import MappingThread
 from ptam_robot.estimation.mount import camera_motion, first_camera_pose, mounted_floor
+from ptam_robot.estimation.search_thread import SearchThread
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
@@ -32,19 +29,27 @@ class _Candidate(NamedTuple):
     origin: Origin
     slide_m: float  # as in `Links`
     dead_reckoning: DeadReckoning
+    imu_pose: Array | None  # `T_camera_world`, if the robot has coasted to it on the IMU
 
 
 class MapInitializer:
     """Feeds frames to the `Initializer`, sends its result to the mapper, and picks up what the mapper makes of it."""
 
-    def __init__(self, context: Context, settings: KeyframeSettings, mapper: Mapper, thread: MappingThread) -> None:
+    def __init__(
+        self,
+        context: Context,
+        settings: KeyframeSettings,
+        mapper: Mapper,
+        thread: MappingThread,
+        searches: SearchThread,
+    ) -> None:
         self._log = context.log
         self._findings = context.findings
         self._mapper = mapper
         self._thread = thread
         self._fast_threshold = settings.tracking.fast_threshold
         floor = mounted_floor(context.rig)
-        self._initializer = Initializer(floor, settings.start, settings.tracking.fast_threshold, turning=True)
+        self._initializer = Initializer(floor, settings.start, settings.tracking.fast_threshold, searches, turning=True)
         self._candidates: dict[float, _Candidate] = {}  # by timestamp, the oldest first
         self._before_map: list[DeadReckoning] = []  # the frames before the first map, as far back as the wheels reach
         self._first_keyframe = 0  # the number that the first keyframe of the requested piece will have
@@ -75,10 +80,11 @@ class MapInitializer:
         self._drop_candidates_before(history[0][0] if history else frame.timestamp)
         if self._thread.backlog:
             return False
-        origin, slide_m, _ = self._candidates[(views.frames[0] if views else frame).timestamp]
+        origin, slide_m, *_ = self._candidates[(views.frames[0] if views else frame).timestamp]
         if views:
-            if isinstance(origin, RelativePose) and dead_reckoned and dead_reckoned.by_imu:
-                travel = (dead_reckoned.T_camera_world @ invert(origin.pose_in(world)))[:3, 3]
+            imu_pose = self._candidates[views.frames[1].timestamp].imu_pose
+            if isinstance(origin, RelativePose) and imu_pose is not None:
+                travel = (imu_pose @ invert(origin.pose_in(world)))[:3, 3]
                 views = views._replace(travel_m=math.hypot(*travel))
             job = partial(self._mapper.initialize, views, origin, slide_m)
         elif frame.right is not None and self.reason != TOO_FEW_CORNERS:
@@ -114,7 +120,8 @@ class MapInitializer:
     def _add_candidate(self, world: Snapshot, frame: Frame, dead_reckoned: TrackedPose | None) -> None:
         origin = dead_reckoned.relative if dead_reckoned else self._pose_in_new_world(world, frame)
         slide_m = dead_reckoned.slide_m if dead_reckoned else 0.0
-        self._candidates[frame.timestamp] = _Candidate(origin, slide_m, frame.dead_reckoning)
+        imu_pose = dead_reckoned.T_camera_world if dead_reckoned and dead_reckoned.by_imu else None
+        self._candidates[frame.timestamp] = _Candidate(origin, slide_m, frame.dead_reckoning, imu_pose)
 
     def _drop_candidates_before(self, oldest: float) -> None:
         while (timestamp := next(iter(self._candidates))) < oldest:

@@ -11,35 +11,29 @@ from ptam_robot.estimation.matching.pose_solver import solve_pose
 from ptam_robot.estimation.matching.slip import judge_in_map
 from ptam_robot.estimation.mount import camera_motion, lever_arm_jacobian, robot_motion
 from ptam_robot.estimation.places.floor_localiser import FloorFix, FloorLocaliser
+from ptam_robot.estimation.search_thread import SearchThread
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Motion
 from ptam_robot.estimation.sensors.motion_prior import MotionPrior
 from ptam_robot.estimation.settings import TrackingSettings
-from ptam_robot.geometry.poses import exp, invert, log, make_pose
+from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.geometry.shutter import NEGLIGIBLE_TURN_RAD, READOUT, ROLLING, SHAKE, TURN_RATE, with_motion
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.tracking.depth_odometer import AlignedPose, DepthOdometer, fused
 from ptam_robot.keyframe.tracking.imu_odometer import ImuOdometer, turns_alike
+from ptam_robot.keyframe.tracking.local_search import LocalSearch
 from ptam_robot.keyframe.tracking.wheel_check import Sensed, WheelCheck
 from ptam_robot.map.neighbourhood import (
     RelativePose,
     anchors_of,
     nearest_keyframes,
     neighbouring_keyframes,
-    view_changes,
 )
 from ptam_robot.map.tables import Matches, Snapshot
 from ptam_robot.vision.pyramid import Pyramid
-from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
-# If the share of points found falls below this multiple of the last frame's, the prediction may have been wrong, and
-# a wide search follows.
-_MIN_FOUND_SHARE_RATIO = 0.7
 # For this many frames after a fix, every prediction is tried and a weak fix will do. Later the predictions are too
 # old to support one.
 _RECENT_FIX_FRAMES = 3
-# RANSAC can land anywhere, also in a look-alike place, and only the relocaliser checks for those. So a fix must lie
-# within this share of the scene's depth from one of the predictions.
-_MAX_JUMP_DEPTHS = 0.5
 # Without dead reckoning, the floor is looked for at constant velocity for this long after the last pose.
 _MAX_UNSENSED_S = 0.5
 
@@ -84,12 +78,18 @@ class Tracker:
     """Follows the camera from a known pose for as long as it can, on the wheels where the images fail."""
 
     def __init__(
-        self, world: Snapshot, settings: TrackingSettings, start: TrackerStart, floor: FloorLocaliser | None = None
+        self,
+        world: Snapshot,
+        settings: TrackingSettings,
+        start: TrackerStart,
+        thread: SearchThread,
+        floor: FloorLocaliser | None,
     ) -> None:
         self.world = world
         self.frames_without_fix = 0
         self._settings = settings
         self._localiser = Localiser(world, settings)
+        self._thread = thread
         self._floor = floor
         self._wheel_check = WheelCheck()
         self._depth_odometer = DepthOdometer()
@@ -213,33 +213,33 @@ class Tracker:
         return camera_motion(self._T_robot_camera, exp(-twist)) @ self._prior.T_camera_world
 
     def _match_map(self, frame: Frame, sensed: Array | None) -> Fix | None:
-        """Search narrowly around the best prediction, and if that goes badly, widely around each prediction."""
+        """Search for the frame around its predicted poses."""
         # Constant velocity stays as a second prediction, since wheels slip.
         predictions = [self._prior.predict(frame.timestamp)]
         if sensed is not None:
             predictions.insert(0, sensed)
-        fix = self._locate(frame, predictions[0], wide=False)
-        if fix.good and fix.share > _MIN_FOUND_SHARE_RATIO * self._found_share:
-            return fix
-        if self._pyramid is not None and self.frames_without_fix == 0:
-            # After a jolt, the thumbnails know the turn best.
-            turn = rotation_between(frame.pyramid, make_thumbnail(frame.pyramid), make_thumbnail(self._pyramid))
-            predictions.append(make_pose(turn, np.zeros(3)) @ self._prior.T_camera_world)
+        previous = (
+            (self._pyramid, self._prior.T_camera_world) if self._pyramid and not self.frames_without_fix else None
+        )
         recent = self.frames_without_fix < _RECENT_FIX_FRAMES
-        wide_fixes = [self._locate(frame, pose, wide=True) for pose in (predictions if recent else predictions[:1])]
-        fix = max([fix, *wide_fixes], key=lambda fix: fix.found)
-        jump = view_changes(np.array(predictions), fix.fit.T_camera_world, fix.inverse_depth)[0].min()
-        enough = fix.usable if recent else fix.good
-        return fix if enough and not jump > _MAX_JUMP_DEPTHS else None
+        search = LocalSearch(
+            frame.pyramid, predictions, self.neighbourhood(), self._inverse_depth, self._found_share, previous, recent
+        )
+        if recent:
+            return search.run(self._localiser)
+        # In a long loss the search mostly fails. So the search thread tries it, and this one follows once that works.
+        localiser = Localiser(self.world, self._settings)
+        searched, fix = self._thread.poll(self, lambda: (search, search.run(localiser))) or (None, None)
+        return fix if fix is None or searched is search else search.run(self._localiser)
 
     def _follow_floor(self, frame: Frame, guess: Array) -> TrackedPose | None:
         segment, sigma_m = int(self.world.segment[self._anchors[0]]), np.sqrt(self._covariance.diagonal()[:3].max())
         fix = self._floor.follow(frame, segment, guess, sigma_m) if self._floor else None
         return self.accept_floor(frame, fix) if fix else None
 
-    def _locate(self, frame: Frame, prediction: Array, wide: bool, ignored: Array | None = None) -> Fix:
+    def _locate_without(self, frame: Frame, prediction: Array, ignored: Array) -> Fix:
         among = self.neighbourhood()
-        return self._localiser.locate(frame.pyramid, among, prediction, self._inverse_depth, wide, ignored)
+        return self._localiser.locate(frame.pyramid, among, prediction, self._inverse_depth, ignored=ignored)
 
     def _reconciled(self, frame: Frame, fix: Fix | None, sensed: Sensed) -> tuple[Fix | None, bool]:
         """Return a fix that agrees with the wheels or overrules them, if there is one, and whether it overrules."""
@@ -256,7 +256,7 @@ class Tracker:
         strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
         may_overrule = strong and check.is_in_reach(fix, sensed)
         if not (slipped and may_overrule):
-            other = self._locate(frame, sensed.T_camera_world, wide=False, ignored=inliers.point[moving])
+            other = self._locate_without(frame, sensed.T_camera_world, inliers.point[moving])
             if other.usable and check.disagreement(other, sensed) is None:
                 return check.fused(other, sensed), False
             # Wheels that drive are believed even so. Those that stand may be dead, or the robot may be carried.
@@ -270,7 +270,7 @@ class Tracker:
         if sensed is None or turns_alike(self._prior.T_camera_world, sensed, fix.fit.T_camera_world):
             return fix
         felt = self._imu_odometer.predict(self.world, frame)
-        other = self._locate(frame, felt.T_camera_world if felt else sensed, wide=False, ignored=fix.fit.inliers.point)
+        other = self._locate_without(frame, felt.T_camera_world if felt else sensed, fix.fit.inliers.point)
         agrees = other.usable and turns_alike(self._prior.T_camera_world, sensed, other.fit.T_camera_world)
         return other if agrees else fix
 

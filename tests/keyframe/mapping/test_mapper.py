@@ -111,9 +111,9 @@ def test_a_waiting_keyframe_cuts_the_global_adjustment_short_and_it_is_taken_up_
 
 
 def test_the_floor_corrects_a_start_of_the_wrong_scale(room, drive, monkeypatch):
-    from ptam_robot.estimation.initialization import initializer
+    from ptam_robot.estimation.initialization import motion_solver
 
-    right = initializer.motion_from_floor
+    right = motion_solver.motion_from_floor
 
     def wrong(*arguments):
         motion = right(*arguments)
@@ -121,6 +121,6 @@ def test_the_floor_corrects_a_start_of_the_wrong_scale(room, drive, monkeypatch)
             T_second_first=scaled(motion.T_second_first, 1.2), inverse_depth=motion.inverse_depth / 1.2
         )
 
-    monkeypatch.setattr(initializer, "motion_from_floor", wrong)
+    monkeypatch.setattr(motion_solver, "motion_from_floor", wrong)
     assert scored(room, run_slam(room.rig, drive[:80], settings={"mapping.floor_scale": False})).scale < 0.9
     assert scored(room, run_slam(room.rig, drive[:80])).scale == pytest.approx(1, abs=0.01)
