@@ -8,6 +8,7 @@ from ptam_robot.experiments.simulation.emulator import Emulator
 from ptam_robot.experiments.simulation.recorder import write_recording
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.experiments.simulation.wires import SocketWire
+from tests.late_searches import delay_searches
 from tests.support import SMALL, lacking, program, run_slam
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -62,6 +63,14 @@ def page():
         page.on("request", lambda request: page.requests.append(request.url))
         yield page
         browser.close()
+
+
+@pytest.fixture(params=[0, 2], ids=["at once", "late"])
+def search_delay(request, monkeypatch):
+    """The number of frames by which the search thread's results are late."""
+    if request.param:
+        delay_searches(monkeypatch, request.param)
+    return request.param
 
 
 @pytest.fixture(scope="session")

@@ -51,7 +51,7 @@ def short(tmp_path_factory):
 
 
 @pytest.mark.parametrize("wheels", [False, True])
-def test_a_corridor_is_known_when_driving_back(short, wheels):
+def test_a_corridor_is_known_when_driving_back(short, wheels, search_delay):
     simulator, saved = short
     poses, frames = drive(simulator, (3.6, 0.15, np.pi), 45)
     odometry = [(100 + 0.1 * n, 0.04 * n, 0, 0) for n in range(46)] if wheels else ()
@@ -92,7 +92,7 @@ def repeating(tmp_path_factory):
     return simulator, map_of(simulator, tmp_path_factory.mktemp("repeating"))
 
 
-def test_a_floor_that_repeats_gives_no_pose_when_driving_back(repeating):
+def test_a_floor_that_repeats_gives_no_pose_when_driving_back(repeating, search_delay):
     simulator, saved = repeating
     for x in (3.5, 7.6, 11.7):
         _, frames = drive(simulator, (x, 0.15, np.pi), 25)
@@ -144,13 +144,13 @@ def with_hints(simulator, saved, frames, hints):
     return SimpleNamespace(estimates=estimates, warnings=[finding.kind for finding in system.findings.all])
 
 
-def test_a_hint_tells_a_place_from_its_look_alikes_and_moves_the_robot_there(repeating):
+def test_a_hint_tells_a_place_from_its_look_alikes_and_moves_the_robot_there(repeating, search_delay):
     simulator, saved = repeating
     poses, frames = drive(simulator, (5.1, 0.05, 0), 12)
     clicked = planar_pose(0.5, -0.3, 0.03) @ poses[5]
     hinted = with_hints(simulator, saved, frames, {5: clicked})
     assert all(estimate.T_world_camera is None for estimate in hinted.estimates[:5]) and not hinted.warnings
-    assert len(errors := tracking_errors(hinted, poses)) >= 6 and max(errors) < 0.05
+    assert len(errors := tracking_errors(hinted, poses)) >= 6 - search_delay and max(errors) < 0.05
     corrected = with_hints(simulator, saved, frames, {0: planar_pose(-4.096, 0, 0) @ poses[0], 5: clicked})
     errors = tracking_errors(corrected, poses)
     assert errors[0] == pytest.approx(4.096, abs=0.05) and max(errors[-5:]) < 0.05

@@ -68,20 +68,22 @@ def test_an_exception_in_the_mapper_reaches_the_caller(room, drive, monkeypatch,
     assert not any(thread.name.startswith("mapper") for thread in threading.enumerate())
 
 
-def test_darkness_gives_no_pose_and_tracking_resumes(room, drive):
+def test_darkness_gives_no_pose_and_tracking_resumes(room, drive, search_delay):
     frames = [(BLACK if 50 <= index < 62 else image, time) for index, (image, time) in enumerate(drive)]
     result = run_slam(room.rig, frames)
-    assert result.states[49:63] == [State.TRACKING] + [State.LOST] * 12 + [State.TRACKING]
-    assert len(result.trajectory.timestamps) == 118 and scored(room, result).ate_se3 < 0.01
+    lost = result.states.count(State.LOST)
+    assert 12 <= lost <= 12 + 2 * search_delay and result.states[50 : 50 + lost] == [State.LOST] * lost
+    assert set(result.states[50 + lost :]) == {result.states[49]} == {State.TRACKING}
+    assert len(result.trajectory.timestamps) == 130 - lost and scored(room, result).ate_se3 < 0.01
 
 
-def test_it_relocalises_after_being_carried_back(room, drive):
+def test_it_relocalises_after_being_carried_back(room, drive, search_delay):
     carried = [(image, time + 20) for image, time in drive[25:35]]
     last = run_slam(room.rig, drive + carried).estimates[-1]
     np.testing.assert_allclose(last.T_world_camera, room.T_world_camera(34), atol=0.01)
 
 
-def test_another_room_is_not_recognised(room, drive):
+def test_another_room_is_not_recognised(room, drive, search_delay):
     other = Simulator("room", seed=8)
     result = run_slam(room.rig, drive[:60] + [(other.image(4 * index), 3 + index / 20) for index in range(15)])
     assert not any(e.state == State.TRACKING and e.segment == 0 for e in result.estimates[60:])

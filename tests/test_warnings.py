@@ -207,7 +207,7 @@ def carried(simulator, frames, leave, resume):
 
 
 @every_mode
-def test_a_carried_robot_is_found_in_the_map(small_room, frames, mode):
+def test_a_carried_robot_is_found_in_the_map(small_room, frames, mode, search_delay):
     result = run_slam(small_room.rig, *carried(small_room, frames, 140, 30), mode=mode)
     last = result.estimates[-1]
     assert "carried" in kinds(result) and last.state == State.TRACKING and last.segment == 0
@@ -215,7 +215,7 @@ def test_a_carried_robot_is_found_in_the_map(small_room, frames, mode):
 
 
 @every_mode
-def test_a_robot_that_is_carried_to_a_new_place_begins_a_new_segment(small_room, frames, mode):
+def test_a_robot_that_is_carried_to_a_new_place_begins_a_new_segment(small_room, frames, mode, search_delay):
     elsewhere = [*frames[:50], *frames_of(small_room, 2, 560)[220:]]
     result = run_slam(small_room.rig, *carried(small_room, elsewhere, 49, 50), mode=mode)
     assert "carried" in kinds(result) and result.estimates[-1].state == State.TRACKING

@@ -16,7 +16,7 @@ class SearchThread:
     """
 
     def __init__(self, realtime: bool) -> None:
-        self._realtime = realtime
+        self.realtime = realtime
         self._executor = ThreadPoolExecutor(1, thread_name_prefix="search")
         self._jobs: dict[object, Future[Any]] = {}
         self._given_up: list[Future[Any]] = []
@@ -38,7 +38,7 @@ class SearchThread:
 
     def poll(self, owner: object, job: Callable[[], Result]) -> Result | None:
         """Return None while the owner's last job runs. Otherwise start this one, and return the last one's result."""
-        if not self._realtime:
+        if not self.realtime:
             return job()
         self._asked.add(owner)
         last = self._jobs.get(owner)

@@ -8,7 +8,7 @@ import numpy as np
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.initialization.feature_tracks import FeatureTracks
 from ptam_robot.estimation.initialization.motion_fit import TRACK_SIGMA_PX, FirstMotion
-from ptam_robot.estimation.initialization.motion_solver import MIN_TRACKS, MotionSolver
+from ptam_robot.estimation.initialization.motion_solver import MIN_TRACKS, MotionSolver, TwoViewsNeededError
 from ptam_robot.estimation.initialization.reasons import NO_MOTION, TOO_FEW_CORNERS
 from ptam_robot.estimation.search_thread import SearchThread
 from ptam_robot.estimation.settings import StartSettings
@@ -50,7 +50,7 @@ class Initializer:
     """Takes frames until two of them can initialize a map, and meanwhile gives the `reason` why none can yet.
 
     It tries the floor first, then two-view geometry. With `turning`, a turn on the spot is accepted as the last resort.
-    The motion is solved for on the `thread`, because RANSAC takes long on tracks that no motion explains.
+    Two-view geometry is left to the `thread`, because its RANSAC takes long on tracks that no motion explains.
     """
 
     def __init__(
@@ -99,7 +99,12 @@ class Initializer:
         self._failures = 0
         tracks = self._tracks
         assert tracks is not None
-        if (attempt := self._thread.poll(tracks, self._prepare_attempt(tracks, frame))) is None:
+        solve = self._prepare_attempt(tracks, frame)
+        try:
+            attempt: _Attempt | None = solve(self._thread.realtime)
+        except TwoViewsNeededError:
+            attempt = self._thread.poll(tracks, lambda: solve(False))
+        if attempt is None:
             return None
         self.reason = attempt.reason
         if attempt.views is None and len(tracks.alive) < len(tracks.corners) / _MAX_CORNERS_TO_TRACKS_RATIO:
@@ -113,16 +118,16 @@ class Initializer:
         self._record(self._tracks, frame.timestamp)
         return True
 
-    def _prepare_attempt(self, tracks: FeatureTracks, frame: Frame) -> Callable[[], _Attempt]:
-        """Return a job that solves for this frame's motion, and reads nothing that later frames change."""
+    def _prepare_attempt(self, tracks: FeatureTracks, frame: Frame) -> Callable[[bool], _Attempt]:
+        """Return a function that solves for this frame's motion, quickly or not, whatever frames follow it."""
         assert self._reference is not None
         solver = MotionSolver(self.floor, self._settings, self._turning, self.mount_is_proven)
         frames, rays, alive = (self._reference, frame.with_lens(self.lens)), tracks.rays(), tracks.alive
         sensed = frame.dead_reckoning.since(self._reference.dead_reckoning)
         between = tuple(matches for _, matches in self.history[1:][-_FRAMES_BETWEEN - 1 : -1] if matches)
 
-        def attempt() -> _Attempt:
-            motion = solver.solve(*rays, float(frame.pyramid.lens[1:3].mean()), sensed)
+        def attempt(quick: bool) -> _Attempt:
+            motion = solver.solve(*rays, float(frame.pyramid.lens[1:3].mean()), sensed, quick)
             if motion is None:
                 return _Attempt(None, solver.reason)
             matches = _as_matches(alive, rays[1], tracks.reference.lens)

@@ -33,15 +33,24 @@ _MAX_STUCK_PX = 0.3
 _MIN_MOVED_PX = 2.0
 
 
+class TwoViewsNeededError(Exception):
+    """Only two-view geometry can give the motion, and the attempt was to be quick."""
+
+
 class MotionSolver:
-    """Makes one attempt at a first motion, and keeps the `reason` why it has failed."""
+    """Solves for one frame's motion, and keeps the `reason` why that has failed."""
 
     def __init__(self, floor: Floor | None, settings: StartSettings, turning: bool, mount_is_proven: bool) -> None:
         self._floor, self._settings, self._turning, self._mount_is_proven = floor, settings, turning, mount_is_proven
+        self._quick = False
         self.reason = NO_MOTION
 
-    def solve(self, first: Array, second: Array, focal_px: float, sensed: Motion) -> FirstMotion | None:
-        """Return the motion between the tracks' `first` and `second` rays, which dead reckoning has as `sensed`."""
+    def solve(self, first: Array, second: Array, focal_px: float, sensed: Motion, quick: bool) -> FirstMotion | None:
+        """Return the motion between the tracks' `first` and `second` rays, which dead reckoning has as `sensed`.
+
+        A `quick` attempt raises `TwoViewsNeededError` instead of running RANSAC.
+        """
+        self._quick = quick
         if self._floor and self._mount_is_proven and sensed.floor_seen:
             return self._from_floor_odometry(first, second, focal_px, sensed, self._floor)
         # Wheels that drive vouch for the motion, also on a robot that can drive sideways.
@@ -94,6 +103,8 @@ class MotionSolver:
         required_rad = max(np.radians(self._settings.parallax_deg), _MIN_TWO_VIEW_PARALLAX_PX / focal_px)
         if parallax_rad < required_rad:
             return None
+        if self._quick:
+            raise TwoViewsNeededError
         self.reason = AMBIGUOUS
         accept_ambiguous = parallax_rad > _ACCEPT_AMBIGUOUS_PARALLAX_RATIO * required_rad
         return motion_from_two_views(first, second, focal_px, floor.down if floor else None, accept_ambiguous)

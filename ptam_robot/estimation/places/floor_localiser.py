@@ -1,6 +1,7 @@
 """Locate frames in a finished map by its floor alone, which works from any heading and where no corner is found."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ _GUESS_SIGMAS = 2
 # One mosaic of this size serves until the view's centre is so far from its own.
 _MOSAIC_PX = 8 * VIEW_PX // 3
 _MAX_OFFSET_PX = VIEW_PX // 2
+# The robot drives on during a search. So on the search thread, which delays no frame, one job takes this many steps.
+_THREAD_STEPS = 8
 # A match gives the camera's position to about a pixel of the view, and its rotation to this.
 _ROTATION_SIGMA_RAD = 0.01
 
@@ -72,19 +75,19 @@ class FloorLocaliser:
         return FloorFix(view.T_camera_centre @ invert(match.T_world_centre), covariance, int(self._ids[nearest]))
 
     def search(self, frame: Frame) -> FloorFix | None:
-        """Take one step of the search. Return this frame's pose if that ends it with a winner which it confirms."""
+        """Go on with the search. Return this frame's pose if that ends it with a winner which it confirms."""
         if self._searching is None:
             if (view := self._view(frame)) is None or not view.pixels.any():
                 return None
             self._search = self._search or FloorSearch(self._world, view.pixel_m)
             self._searching = self._search.steps(view), frame.dead_reckoning
         steps, began = self._searching
-        # A job's result is in a list, since a step that has found nothing yet gives None.
-        step = self._thread.poll(steps, lambda: [next(steps, False)])
-        if step is None or (found := step[0]) is None:
+        count = _THREAD_STEPS if self._thread.realtime else 1
+        taken = self._thread.poll(steps, lambda: list(islice(steps, count)))
+        if taken is None or taken == [None] * count:
             return None
-        self._searching = None
-        if isinstance(found, bool) or not found.match.stands_out(_MIN_FOUND_SCORE, _MAX_FOUND_RIVAL_SHARE):
+        self._searching, found = None, taken[-1] if taken else None
+        if found is None or not found.match.stands_out(_MIN_FOUND_SCORE, _MAX_FOUND_RIVAL_SHARE):
             return None
         floor, motion = self._world.calibrated.floor, frame.dead_reckoning.since(began)
         assert floor is not None
