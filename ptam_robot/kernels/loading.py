@@ -4,6 +4,7 @@ numba compiles under one lock for each process, so the workers are processes. Th
 reads all its kernels from there, as later runs do, and so it rounds as they do.
 """
 
+import gc
 import itertools
 import os
 import subprocess
@@ -23,6 +24,8 @@ from ptam_robot.kernels.compiled import cache_root, compile_kernel, entry_points
 
 # The slowest module takes about a sixth of the whole time, so more workers than this would only take memory.
 _MAX_WORKERS = 6
+# numba makes millions of objects and little garbage, so while it works, this many are made between two collections.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 # multiprocessing would run the user's main script again in each worker, unless that script guards against it.
 _WORKER_SCRIPT = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
@@ -45,6 +48,17 @@ class _RefuseToCompile(event.Listener):
         pass
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+@_rare_collections()
 def load_kernels(report: Callable[[int, int], None] = lambda done, total: None) -> None:
     """Load every kernel imported so far, so that no frame waits for one.
 
@@ -61,6 +75,7 @@ def load_kernels(report: Callable[[int, int], None] = lambda done, total: None) 
         compile_kernel(kernel)
 
 
+@_rare_collections()
 def serve() -> None:
     """Compile the kernels that standard input names by module and name, and answer each line with an empty one."""
     for line in sys.stdin:
