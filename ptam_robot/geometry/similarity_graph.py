@@ -4,6 +4,7 @@ A similarity is the 4x4 matrix [[s R, t], [0, 1]]. A step acts on the left, and 
 rotation vector and the logarithm of a scale. An edge's error is those same seven of `S_b_a @ S_a @ inverse(S_b)`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,11 @@ class Edges(NamedTuple):
     sigmas: Array  # (N, 3), of the translation, the rotation and the logarithm of the scale
 
 
-def optimise(S_vertex_world: Array, edges: Edges) -> Array:
-    """Return the (N, 4, 4) similarities that fit the edges best. The first one is held."""
+def optimise(S_vertex_world: Array, edges: Edges, interrupted: Callable[[], bool]) -> tuple[Array, bool]:
+    """Return the (N, 4, 4) similarities that fit the edges best, with the first one held, and whether that is final.
+
+    It is not if the optimisation was `interrupted`, which is asked after each step.
+    """
     S, weights = S_vertex_world, 1 / np.repeat(edges.sigmas, [3, 3, 1], axis=1)
     chi2 = _chi2(S, edges, weights)
     for _ in range(_MAX_ITERATIONS):
@@ -48,7 +52,9 @@ def optimise(S_vertex_world: Array, edges: Edges) -> Array:
                 break
         if before - chi2 < _CONVERGED_SHARE * before + _CONVERGED_CHI2:
             break
-    return S
+        if interrupted():
+            return S, False
+    return S, True
 
 
 def scale_of(S: Array) -> Array:

@@ -26,7 +26,7 @@ STAGES = {  # a stage's time leaves out that of the stages inside it
     "Mapper: new points": ["keyframe.mapping.mapper.find_new_points"],
     "Mapper: local adjustment": ["estimation.refinement.refiner.Refiner.adjust_locally"],
     "Mapper: the floor and the checks": ["estimation.refinement.refiner.Refiner.check_keyframe"],
-    "Mapper: loops": ["keyframe.mapping.mapper.find_loop", "keyframe.mapping.mapper.close_loop"],
+    "Mapper: loops": ["keyframe.mapping.mapper.Mapper._close_loop"],
     "Mapper: the whole map and the rig": ["estimation.refinement.refiner.Refiner.adjust_globally"],
     "Mapper: the rest": ["keyframe.mapping.mapper.Mapper.add_keyframe", "keyframe.mapping.mapper.Mapper.initialize"],
 }

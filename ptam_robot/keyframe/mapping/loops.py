@@ -1,4 +1,4 @@
-"""Detect that a keyframe is back at a mapped place, and close the loop or join the two segments."""
+"""Detect that a keyframe is back at a mapped place."""
 
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ from ptam_robot.estimation.places.reach import distance_m, reach_m
 from ptam_robot.estimation.places.recognition import rank_by_similarity
 from ptam_robot.estimation.places.relocaliser import Place, Relocaliser, is_convincing
 from ptam_robot.estimation.settings import TrackingSettings
-from ptam_robot.geometry.poses import invert, scaled
+from ptam_robot.geometry.poses import scaled
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.mapping.pose_graph import Loop, distribute, drift_bounds
+from ptam_robot.keyframe.mapping.pose_graph import Loop, drift_bounds
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import anchors_of, nearest_keyframes, neighbouring_keyframes, view_changes
 from ptam_robot.map.tables import Matches, rows
@@ -113,18 +113,6 @@ def find_loop(
     return Closure(loop, matches.converted(fix.lens, pyramid.lens))
 
 
-def close_loop(draft: Draft, closure: Closure) -> None:
-    """Correct the map so that the loop's two ends agree, and add the observations and the link between them."""
-    loop = closure.loop
-    if draft.segment[loop.keyframe] == draft.segment[loop.earlier]:
-        distribute(draft, loop)
-    else:
-        _join_segments(draft, loop)
-    draft.observe(loop.keyframe, closure.matches)
-    draft.link(loop.keyframe, np.array([loop.earlier]))
-    draft.loops += 1
-
-
 def _gaps_are_in_reach(draft: Draft, loop: Loop) -> bool:
     """Return whether a join leaves no jump where the robot went from one of the two segments to the other."""
     own, other, poses = draft.segment[loop.keyframe], draft.segment[loop.earlier], draft.T_keyframe_world
@@ -166,24 +154,3 @@ def _depth_ratio(own: Predictions, earlier: Predictions, draft: Draft) -> float 
     if paired.sum() < _MIN_DEPTH_PAIRS:
         return None
     return float(np.median(earlier.inverse_depth[paired] / own.inverse_depth[nearest[paired]]))
-
-
-def _join_segments(draft: Draft, loop: Loop) -> None:
-    """Merge the loop's two segments into one, in the world frame of the older.
-
-    The scale is that of the earlier keyframe's segment, unless only the other segment is in metres.
-    """
-    own, other = (int(draft.segment[k]) for k in (loop.keyframe, loop.earlier))
-    T_keyframe_earlier = loop.T_keyframe_world @ invert(draft.T_keyframe_world[loop.earlier])
-    sources = draft.scale_sources
-    if sources[own] and not sources[other]:
-        draft.rescale(other, loop.scale)
-        T_keyframe_earlier = scaled(T_keyframe_earlier, loop.scale)
-    else:
-        draft.rescale(own, 1 / loop.scale)
-    poses = draft.T_keyframe_world
-    T_own_other = invert(poses[loop.keyframe]) @ T_keyframe_earlier @ poses[loop.earlier]
-    older, newer = sorted((own, other))
-    draft.move_world(newer, T_own_other if newer == own else invert(T_own_other))
-    draft.segment[draft.segment == newer] = older
-    sources[older] = sources[older] or sources[newer]

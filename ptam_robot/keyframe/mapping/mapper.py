@@ -13,10 +13,9 @@ from ptam_robot.estimation.initialization.initial_map import add_initial_map
 from ptam_robot.estimation.initialization.initializer import InitialViews
 from ptam_robot.estimation.matching.localiser import near_inverse_depth
 from ptam_robot.estimation.matching.matcher import Predictions, predict
-from ptam_robot.estimation.places.relocaliser import Relocaliser
 from ptam_robot.estimation.points.new_points import PointOptions, View, find_new_points, insert_points, with_parallax
 from ptam_robot.estimation.points.rejection import off_the_floor
-from ptam_robot.estimation.points.reobservation import observe_across_loop, observe_right
+from ptam_robot.estimation.points.reobservation import observe_right
 from ptam_robot.estimation.refinement.motions import hold_relative_pose
 from ptam_robot.estimation.refinement.refiner import Options, Refiner
 from ptam_robot.geometry.floor import Floor
@@ -24,7 +23,7 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping import insertion
 from ptam_robot.keyframe.mapping.keyframe_images import KeyframeImages, Neighbours
-from ptam_robot.keyframe.mapping.loops import close_loop, find_loop
+from ptam_robot.keyframe.mapping.loop_closer import LoopCloser
 from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.draft import Draft
@@ -44,8 +43,6 @@ _LOCAL_ITERATIONS = 4
 # A stereo pair gives a map its scale if it has this many points, each with its depth known to this share.
 _MIN_STEREO_POINTS = 60
 _MAX_STEREO_DEPTH_SIGMA_SHARE = 0.2
-# A false loop ruins the map, so a loop needs more inliers than relocalising does.
-_MIN_LOOP_INLIERS = 80
 # Only the nearest keyframes share much of the floor that lies just ahead.
 _FLOOR_NEIGHBOURS = 2
 
@@ -76,7 +73,7 @@ class Mapper:
         self._right_pyramids = PyramidBuilder(rig.stereo.camera) if rig.stereo else None
         self._images = KeyframeImages(self._draft)
         self._floor_viewer = FloorViewer()
-        self._relocaliser = Relocaliser(_MIN_LOOP_INLIERS)
+        self._loop_closer = LoopCloser(self._draft, self._images, settings.tracking)
         self._solver = _find_solver(settings.mapping.solver)
         refine, mapping = settings.calibration.refine, settings.mapping
         self._point_options = PointOptions(mapping.cells, mapping.rejection, settings.tracking)
@@ -155,6 +152,7 @@ class Mapper:
         """Adjust the whole map, unless this run has added nothing."""
         if not self._refiner.has_keyframes:
             return self._shared.snapshot()
+        self._loop_closer.close(never_interrupt)
         self._refiner.global_adjustment.request()
         self._refiner.adjust_globally(final=True)
         return self._commit()
@@ -170,7 +168,7 @@ class Mapper:
         self._adjust_locally(keyframe, nearest[: self._settings.mapping.window])
         self._check_keyframe(keyframe, neighbours)
         self._commit()  # A tracker in real time need not wait for the rest.
-        self._close_loop(keyframe, neighbours)
+        self._close_loop(keyframe, neighbours, interrupted)
         self._adjust_globally(interrupted)
         return self._shared.snapshot()
 
@@ -217,14 +215,10 @@ class Mapper:
         images = partial(self._images.current, [(keyframe, self._images[keyframe]), *neighbours[:_FLOOR_NEIGHBOURS]])
         self._refiner.check_keyframe(images, near_inverse_depth(self._observed_points(keyframe)), has_stereo)
 
-    def _close_loop(self, keyframe: int, neighbours: Neighbours) -> None:
-        if not self._settings.mapping.loops:
-            return
-        pyramid = self._images.image(keyframe)
-        closure = find_loop(self._draft, keyframe, pyramid, self._relocaliser, self._settings.tracking)
-        if closure:
-            close_loop(self._draft, closure)
-            observe_across_loop(self._draft, (keyframe, closure.loop.earlier), self._images.current(neighbours))
+    def _close_loop(self, keyframe: int, neighbours: Neighbours, interrupted: Interrupt) -> None:
+        if self._settings.mapping.loops:
+            self._loop_closer.search(keyframe, neighbours)
+        if self._loop_closer.close(interrupted):
             self._refiner.global_adjustment.request()
 
     def _adjust_globally(self, interrupted: Interrupt) -> None:

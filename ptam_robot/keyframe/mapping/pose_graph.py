@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.similarity_graph import Edges, optimise, scale_of
 from ptam_robot.kernels.arrays import Array
@@ -57,17 +58,29 @@ def drift_bounds(draft: Draft, links: Links) -> tuple[Array, Array]:
     return length_bound, angle_bound
 
 
-def distribute(draft: Draft, loop: Loop) -> None:
-    """Close a loop within one segment, by moving its keyframes and rescaling the depths of each one's points."""
+def distribute(
+    draft: Draft, loop: Loop, interrupted: Interrupt = never_interrupt, progress: Array | None = None
+) -> Array | None:
+    """Close a loop within one segment, by moving its keyframes and rescaling the depths of each one's points.
+
+    If that is `interrupted`, the map stays as it is, and the `progress` is returned for a later call to go on from. It
+    is each keyframe's correction so far, as a similarity in the world, so it still serves when the map has grown.
+    """
     poses = draft.T_keyframe_world
     keyframes = np.flatnonzero(draft.segment == draft.segment[loop.keyframe])
     edges = _edges(draft, loop)
     edges = edges._replace(a=np.searchsorted(keyframes, edges.a), b=np.searchsorted(keyframes, edges.b))
-    S = optimise(poses[keyframes], edges)
+    guess = poses[keyframes]
+    if progress is not None:  # A new keyframe moves as the last one before it does.
+        guess = guess @ progress[np.minimum(np.arange(len(keyframes)), len(progress) - 1)]
+    S, is_final = optimise(guess, edges, interrupted)
+    if not is_final:
+        return invert(poses[keyframes]) @ S
     scale_change = np.ones(len(poses))
     scale_change[keyframes] = 1 / scale_of(S)
     poses[keyframes, :3] = S[:, :3] * scale_change[keyframes, None, None]
     draft.scale_depths(scale_change)
+    return None
 
 
 def _edges(draft: Draft, loop: Loop) -> Edges:

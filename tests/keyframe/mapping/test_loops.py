@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from ptam_robot import State
+from ptam_robot.estimation.bundle.problem import never_interrupt
 from ptam_robot.experiments.simulation.drive import bend, straight
 from ptam_robot.experiments.simulation.scenes import SCENES, Scene, shell
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import invert, planar_pose
+from ptam_robot.keyframe.mapping.loop_closer import LoopCloser
 from ptam_robot.keyframe.mapping.pose_graph import Loop, distribute
 from ptam_robot.map.draft import Draft
 from tests.support import SMALL, frames_of, run_slam, scored
@@ -19,7 +21,8 @@ def lap():
     return simulator, frames_of(simulator)
 
 
-def test_the_pose_graph_takes_out_drift_in_heading_and_scale():
+@pytest.mark.parametrize("interrupted", [False, True])
+def test_the_pose_graph_takes_out_drift_in_heading_and_scale(interrupted):
     draft, truth, drifted = Draft(), [np.eye(4)], np.eye(4)
     draft.add_keyframe(0, None, np.eye(4), draft.add_segment(None))
     for k in range(1, 41):
@@ -27,7 +30,12 @@ def test_the_pose_graph_takes_out_drift_in_heading_and_scale():
         drifted = drifted @ planar_pose(1.005**k, 0, np.pi / 20 + 0.003)
         draft.link(draft.add_keyframe(k, None, invert(drifted), 0), np.array([k - 1]))
     assert np.linalg.norm(drifted[:3, 3]) > 1
-    distribute(draft, Loop(40, 0, invert(truth[-1]), 1.005**40))
+    loop, before, calls = Loop(40, 0, invert(truth[-1]), 1.005**40), draft.T_keyframe_world.copy(), 1
+    progress = distribute(draft, loop, lambda: interrupted)
+    while progress is not None and calls < 10:
+        np.testing.assert_array_equal(draft.T_keyframe_world, before)
+        progress, calls = distribute(draft, loop, lambda: interrupted, progress), calls + 1
+    assert (calls > 1) == interrupted
     np.testing.assert_allclose(invert(draft.T_keyframe_world), truth, atol=0.1)
     assert draft.local_scale[-1] == pytest.approx(1.005**-40, rel=0.01)
 
@@ -41,6 +49,26 @@ def test_closing_the_lap_removes_the_drift_of_a_poor_calibration(lap, mounted):
     gaps = [np.linalg.norm(np.diff(r.trajectory.T_world_camera[[0, -1], :3, 3], axis=0)) for r in (opened, closed)]
     assert (opened.world.loops, closed.world.loops) == (0, 1) and gaps[1] < 0.2 * gaps[0]
     assert scored(simulator, closed).coverage == 1
+
+
+def test_a_loop_that_gives_way_to_keyframes_closes_as_well_as_one_that_does_not(lap, monkeypatch):
+    simulator, frames = lap
+    rig = replace(simulator.rig, camera=replace(SMALL, intrinsics=(253.5, 253.5, 160, 119)), mount=None)
+    keyframes, close = [], LoopCloser.close
+    expected = run_slam(rig, frames)
+
+    def busy(closer, interrupted):
+        keyframes.extend([closer._draft.keyframes[-1].timestamp] * bool(closer._open))
+        return close(closer, interrupted if interrupted is never_interrupt else lambda: True)
+
+    monkeypatch.setattr(LoopCloser, "close", busy)
+    result = run_slam(rig, frames)
+    assert len(set(keyframes)) > 1 and result.world.loops == expected.world.loops == 1
+    assert scored(simulator, result).ate_sim3 < 1.2 * scored(simulator, expected).ate_sim3
+    views = sum(len(side.point) for keyframe in result.world.keyframes for side in keyframe.sides)
+    assert views == result.world.points.views.sum()
+    ends_while_open = run_slam(rig, [frame for frame in frames if frame[1] <= keyframes[0]])
+    assert ends_while_open.world.loops == 1
 
 
 @pytest.mark.parametrize("mounted", [True, False])
