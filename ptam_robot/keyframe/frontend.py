@@ -53,7 +53,7 @@ class KeyframeFrontend:
         self._context = context
         self._settings = settings
         self._machine = StateMachine(Stage.INITIALIZING, TRANSITIONS)
-        self._mapper = Mapper(context.shared, context.rig, settings)
+        self._mapper = Mapper(context.shared, context.rig, settings, tracked_live=context.realtime)
         self._thread = MappingThread(context.shared, context.realtime)
         searches = self._search_thread = SearchThread(context.realtime)
         self._initializer = MapInitializer(context, settings, self._mapper, self._thread, searches)

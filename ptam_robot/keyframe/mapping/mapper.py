@@ -20,10 +20,12 @@ from ptam_robot.estimation.refinement.motions import hold_relative_pose
 from ptam_robot.estimation.refinement.refiner import Options, Refiner
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
+from ptam_robot.geometry.shutter import SHAKE, TURN_RATE
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping import insertion
 from ptam_robot.keyframe.mapping.keyframe_images import KeyframeImages, Neighbours
 from ptam_robot.keyframe.mapping.loop_closer import LoopCloser
+from ptam_robot.keyframe.mapping.turn_guard import TurnGuard
 from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.draft import Draft
@@ -62,7 +64,8 @@ class EstimatedPose(NamedTuple):
 class Mapper:
     """The map's only writer. Each public method is one job, which commits its result and returns that snapshot."""
 
-    def __init__(self, shared: Map, rig: Rig, settings: KeyframeSettings) -> None:
+    def __init__(self, shared: Map, rig: Rig, settings: KeyframeSettings, tracked_live: bool = False) -> None:
+        """If the map is `tracked_live`, a tracker runs in real time and needs its new points soon."""
         if settings.mapping.ground_only and rig.mount is None:
             raise InputError("mapping.ground_only needs to know the floor; add a mount to the rig")
         self._shared = shared
@@ -74,6 +77,7 @@ class Mapper:
         self._images = KeyframeImages(self._draft)
         self._floor_viewer = FloorViewer()
         self._loop_closer = LoopCloser(self._draft, self._images, settings.tracking)
+        self._turn_guard = TurnGuard() if tracked_live else None
         self._solver = _find_solver(settings.mapping.solver)
         refine, mapping = settings.calibration.refine, settings.mapping
         self._point_options = PointOptions(mapping.cells, mapping.rejection, settings.tracking)
@@ -169,7 +173,7 @@ class Mapper:
         self._check_keyframe(keyframe, neighbours)
         self._commit()  # A tracker in real time need not wait for the rest.
         self._close_loop(keyframe, neighbours, interrupted)
-        self._adjust_globally(interrupted)
+        self._adjust_globally(frame, interrupted)
         return self._shared.snapshot()
 
     def _take_image(self, keyframe: int, frame: Frame) -> None:
@@ -221,11 +225,17 @@ class Mapper:
         if self._loop_closer.close(interrupted):
             self._refiner.global_adjustment.request()
 
-    def _adjust_globally(self, interrupted: Interrupt) -> None:
-        """Adjust and commit the whole map if that is due. A waiting keyframe comes first."""
-        if self._refiner.global_adjustment.due and not interrupted():
-            self._refiner.adjust_globally(interrupted)
-            self._commit()
+    def _adjust_globally(self, frame: Frame, interrupted: Interrupt) -> None:
+        """Adjust and commit the whole map if that is due. A waiting keyframe comes first, and so does a fast turn."""
+        if not self._refiner.global_adjustment.due or interrupted():
+            return
+        if guard := self._turn_guard:
+            keyframes = len(self._draft.keyframes)
+            if not guard.allows(keyframes, float(np.linalg.norm(frame.pyramid.lens[TURN_RATE:SHAKE]))):
+                return
+            interrupted = guard.timing(keyframes, interrupted)
+        self._refiner.adjust_globally(interrupted)
+        self._commit()
 
     def _pose_and_segment(self, origin: Origin) -> tuple[Array, int | None]:
         """Return an origin's `T_camera_world` and its segment, which is None if it begins a new one."""
