@@ -156,6 +156,15 @@ def test_a_hint_tells_a_place_from_its_look_alikes_and_moves_the_robot_there(rep
     assert errors[0] == pytest.approx(4.096, abs=0.05) and max(errors[-5:]) < 0.05
 
 
+def test_a_hint_may_be_repeated_or_replaced_while_it_is_searched_for(repeating, search_delay):
+    simulator, saved = repeating
+    poses, frames = drive(simulator, (5.1, 0.05, 0), 10)
+    repeated = dict.fromkeys(range(10), poses[0])
+    for hints in (repeated, repeated | {0: planar_pose(-4.096, 0, 0) @ poses[0]}):
+        errors = tracking_errors(with_hints(simulator, saved, frames, hints), poses)
+        assert len(errors) >= 10 - 2 * search_delay and max(errors[0 if search_delay else 1 :]) < 0.05
+
+
 def test_a_wrong_hint_gives_no_pose_there_and_is_reported(short):
     simulator, saved = short
     poses, frames = drive(simulator, (0.3, 0, 0), 24)

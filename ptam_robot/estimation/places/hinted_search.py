@@ -34,15 +34,15 @@ class HintedSearch:
 
     def __init__(self, findings: Findings, thread: SearchThread) -> None:
         self._findings = findings
-        self._thread = thread
         self._given: tuple[PoseHint, DeadReckoning] | None = None
-        self._begin()
+        self._relocaliser, self._batches = Relocaliser(), count()
+        self._search = PlaceSearch(thread, self._relocaliser)
 
     def is_pending(self, world: Snapshot, frame: Frame, measured: RelativePose | None) -> bool:
         """Take a frame with its `measured` pose, if it has one, and return whether a hint is still to be searched."""
         if frame.hint:
             self._given = frame.hint, frame.dead_reckoning
-            self._begin()
+            self._relocaliser, self._batches = Relocaliser(), count()
         if self._given is None:
             return False
         if measured and self._hint_at(world, frame).covers(measured.pose_in(world)):
@@ -63,12 +63,9 @@ class HintedSearch:
         outcome = self._search.poll(
             localiser, frame, lambda own: _search_near(own, relocaliser, frame.pyramid, hint, batches)
         )
-        return outcome.place if outcome else None
-
-    def _begin(self) -> None:
-        """Forget the searches so far, and one that is still running."""
-        self._relocaliser, self._batches = Relocaliser(), count()
-        self._search = PlaceSearch(self._thread, self._relocaliser)
+        # A search that is running goes on when a new hint comes, since a program may repeat its hint at every frame.
+        place = outcome.place if outcome else None
+        return place if place and hint.covers(place.fix.fit.T_camera_world) else None
 
     def _hint_at(self, world: Snapshot | Draft, frame: Frame) -> PoseHint:
         assert self._given is not None
