@@ -42,6 +42,20 @@ def test_one_near_thing_before_a_far_wall_does_not(shift, wall_rho, middle):
     assert not slipped and moving[on_it].mean() > 0.8 and not moving[~on_it].any()
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("count", [4, 7, 12])
+def test_a_single_match_far_to_one_side_of_a_person_does_not(count, side):
+    pyramid = PyramidBuilder(SMALL).build(np.zeros((240, 320), np.uint8))
+
+    def slipped(columns):
+        rays, ones = np.column_stack([columns, np.full(count + 1, 0.3)]), np.ones(count + 1)
+        matches = Matches(np.arange(count + 1), rays, np.tile(np.eye(2) * 251 / 0.3, (count + 1, 1, 1)))
+        return judge(pyramid, matches, ones, np.zeros(3), ones > 0, 0.0).slipped
+
+    assert not slipped(np.append(np.linspace(-0.1, 0.1, count), 0.6 * side))
+    assert slipped(np.linspace(-0.6, 0.6, count + 1))
+
+
 @pytest.mark.parametrize("error", [[0.005, 0, 0, 0, 0, 0], [0, 0, 0, 0, 0, 0.02]])
 @pytest.mark.parametrize(
     ("by_floor", "floor_seen", "may_overrule"), [(False, False, True), (True, True, True), (False, True, False)]

@@ -89,10 +89,12 @@ def _evidence(matches: Matches, rho: Array, shift: Array, columns: Array) -> Arr
 
 def _span(columns: Array, weights: Array) -> float:
     """Return the width over which the middle part of the evidence lies, or zero if there is hardly any."""
-    if weights.sum() < _MIN_CONTRADICTING_MATCHES:
+    if (total := weights.sum()) < _MIN_CONTRADICTING_MATCHES:
         return 0.0
+    # However few the matches are, the outermost one on each side is left out, so that no single one decides.
+    ends = max(_QUANTILES[0] * total, 2), min(_QUANTILES[1] * total, total - 1)
     order = np.argsort(columns)
-    left, right = np.interp(_QUANTILES, np.cumsum(weights[order]) / weights.sum(), columns[order])
+    left, right = np.interp(ends, np.cumsum(weights[order]), columns[order])
     return float(right - left)
 
 
