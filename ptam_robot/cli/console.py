@@ -34,7 +34,7 @@ def progress_bar() -> Progress:
     return Progress(*columns, console=_console, transient=True, refresh_per_second=4, disable=not _console.is_terminal)
 
 
-def prepare_kernels() -> None:
+def prepare_kernels(unused: tuple[str, ...] = ()) -> None:
     """Load the kernels that have been imported so far, and explain the wait if they must be compiled."""
     with progress_bar() as bar:
         task = bar.add_task("compiling", visible=False)
@@ -44,4 +44,4 @@ def prepare_kernels() -> None:
                 note("Compiling for this machine. It takes a minute or so, and is kept for later runs.")
             bar.update(task, completed=done, total=total, visible=True)
 
-        load_kernels(show_progress)
+        load_kernels(show_progress, unused)

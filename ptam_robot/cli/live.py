@@ -16,6 +16,7 @@ from ptam_robot.cli.options import RecordFolder, RecordingOptions, RunOut, sprea
 from ptam_robot.cli.runner import open_runner
 from ptam_robot.cli.scenes import EmulatedRobot
 from ptam_robot.cli.tracking import check_out, check_record, read_saved_map, start_recording, with_sensors
+from ptam_robot.estimation.unused_kernels import unused_modules
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.feed import Feed, InputFrame
 from ptam_robot.io.pipeline.inputs import Inputs, open_inputs
@@ -81,8 +82,9 @@ def live(
     unused_imu = inputs.recording.unused_imu if inputs else rig.imu
     rig = rig if inputs else replace(rig, imu=None)  # Only a recording has an IMU's samples.
     max_frames = config.options.max_frames
+    unused = unused_modules(rig, config.options.sensors, saved_map is not None)
 
-    with open_runner(viewer_address(options.view, options.view_address)) as runner, ExitStack() as stack:
+    with open_runner(viewer_address(options.view, options.view_address), unused) as runner, ExitStack() as stack:
         address, port = stack.enter_context(emulated.running(out)) if emulated else (hardware.camera, hardware.pioneer)
         assert address is not None
         robot = _connect_robot(stack, port, hardware) if port else None

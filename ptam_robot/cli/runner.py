@@ -59,10 +59,11 @@ class Runner(NamedTuple):
 
 
 @contextmanager
-def open_runner(viewer_address: str | None) -> Iterator[Runner]:
+def open_runner(viewer_address: str | None, unused: tuple[str, ...] = ()) -> Iterator[Runner]:
     """Start the viewer if it has an address, load the kernels, catch signals, and yield a `Runner`.
 
-    Import every module that has kernels before this. At a terminal, the viewer stays up after the block until Ctrl-C.
+    Import every module that has kernels before this. Those that are `unused` are not loaded. At a terminal, the viewer
+    stays up after the block until Ctrl-C.
     """
     with ExitStack() as stack:
         viewers: list[Watcher] = []
@@ -72,7 +73,7 @@ def open_runner(viewer_address: str | None) -> Iterator[Runner]:
             view = stack.enter_context(BrowserView(viewer_address))
             viewers.append(view)
             note(f"Watch at {view.url}")
-        prepare_kernels()
+        prepare_kernels(unused)
         stop = threading.Event()
         signals = stack.enter_context(stopping_on_signals(stop))
         yield Runner(stop, signals, viewers)

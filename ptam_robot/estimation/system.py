@@ -5,7 +5,7 @@ This is the internal interface. Commands, viewers and experiments use it directl
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -32,6 +32,7 @@ from ptam_robot.estimation.sensors.imu import ImuSensor
 from ptam_robot.estimation.sensors.odometer import Odometer
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.estimation.uncertainty import map_drift
+from ptam_robot.estimation.unused_kernels import unused_modules
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.kernels.loading import load_kernels
 from ptam_robot.kernels.thread_limits import single_threaded_libraries
@@ -60,14 +61,16 @@ class System:
         realtime: bool = False,
         map: StoredMap | None = None,
         localize_only: bool = False,
+        sensors: Collection[str] | None = None,
     ) -> None:
+        """A caller that knows which `sensors` it will feed saves loading the kernels of the others."""
         frontend = find_frontend(mode)
         checked_settings = settings_for(mode, settings or {})
         if localize_only and map is None:
             raise InputError("there is no map to localise in; give one with --map")
         if map is not None and not frontend.continues_maps:
             raise InputError(f"{mode} mode cannot use a saved map; use keyframe mode")
-        load_kernels()
+        load_kernels(unused=unused_modules(rig, sensors, map is not None))
         self.rig = rig
         self._mode = mode
         world = map.for_rig(rig) if map else Snapshot(calibration=Calibration.of(rig))

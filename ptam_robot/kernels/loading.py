@@ -59,12 +59,13 @@ def _rare_collections() -> Iterator[None]:
 
 
 @_rare_collections()
-def load_kernels(report: Callable[[int, int], None] = lambda done, total: None) -> None:
-    """Load every kernel imported so far, so that no frame waits for one.
+def load_kernels(report: Callable[[int, int], None] = lambda done, total: None, unused: tuple[str, ...] = ()) -> None:
+    """Load every kernel imported so far, so that no frame waits for one, but none of the modules that are `unused`.
 
     If some must be compiled, `report` is told how many of those are done, starting with none, and how many there are.
     """
-    if not (missing := [kernel for kernel in entry_points if not _load_cached(kernel)]):
+    needed = (kernel for kernel in entry_points if not kernel.py_func.__module__.startswith(unused))
+    if not (missing := [kernel for kernel in needed if not _load_cached(kernel)]):
         return
     report(0, len(missing))
     # A program that embeds Python may name itself as the executable.

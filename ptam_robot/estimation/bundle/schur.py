@@ -16,6 +16,7 @@ The kernels use these arrays, whose rows are padded to whole SIMD vectors where 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,9 @@ from ptam_robot.geometry.poses import compose, exp, inverses
 from ptam_robot.kernels.arrays import Indices, Matrices, Matrix
 from ptam_robot.kernels.compiled import allocating, inner, kernel
 from ptam_robot.kernels.simd import load, store
+
+# numba would take a plain zero for a type of its own, and compile what it is passed to twice.
+_FIRST_POINT: Any = np.int64(0)
 
 
 @inner
@@ -63,7 +67,7 @@ def _group(problem: Problem, layout: Layout, first: int, slot: Indices, members:
 @kernel
 def sparsity_for(problem: Problem, layout: Layout, terms: Terms) -> Sparsity:
     """Return the sparsity of the reduced system, in which a group or a term couples its free blocks."""
-    free, first = layout.free, 0
+    free, first = layout.free, _FIRST_POINT
     graph = np.zeros((len(free), len(free) // 64 + 1), np.int64)
     slot, members = np.zeros(len(free), np.int64), np.empty(len(free), np.int64)
     for k in range(len(free)):
@@ -213,7 +217,7 @@ def _reduced_system(
     S, g = np.zeros((len(sparsity.column), 6, 8)), np.zeros((len(sparsity.start) - 1, 6))
     slot, members, used = np.zeros(blocks, np.int64), np.empty(blocks, np.int64), np.empty(blocks, np.int64)
     J, L, E, sums = np.zeros((3, 2, 12)), np.empty((3, 4)), np.zeros((blocks, 3, 8)), np.empty((blocks + 1, 6, 6))
-    last_use, own, end = np.full(blocks, -1, np.int64), np.empty(3, np.int64), 0
+    last_use, own, end = np.full(blocks, -1, np.int64), np.empty(3, np.int64), _FIRST_POINT
     while end < len(problem.xy_rho):
         first, (end, count) = end, _group(problem, layout, end, slot, members)
         G, work = np.zeros((count * count, 6, 8)), (J, L, E, used, last_use, own)

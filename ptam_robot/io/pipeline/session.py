@@ -56,6 +56,7 @@ class Session(NamedTuple):
             realtime=options.realtime,
             map=self.map,
             localize_only=options.localize_only,
+            sensors=options.sensors,
         )
         with system, RunFolder(self.out, self.config.text()) as folder:
             began_s = time.process_time()
