@@ -7,11 +7,11 @@ import cv2
 import numpy as np
 
 from ptam_robot.geometry.floor import Floor
-from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.poses import invert, planar_pose
 from ptam_robot.geometry.shutter import with_motion
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.vision.pyramid import Pyramid
+from ptam_robot.vision.resampling import source_pixels
 
 # A view is a square of this many pixels, whose centre lies so far ahead of the camera. Beyond it the robot's rocking
 # would shift the floor by more than a pixel.
@@ -21,6 +21,8 @@ _CENTRE_HEIGHTS = 2.0
 # The image is sampled twice as densely and then averaged, on the level whose focal length is nearest to this.
 _OVERSAMPLING = 2
 _FOCAL_PX = 400
+# Samples are projected at this step, and those between are interpolated to about a tenth of a pixel.
+_GRID_STEP_PX = 4
 # A camera that sees less than this share of the square gives no view.
 _MIN_SEEN_SHARE = 0.2
 # Shading and most reflections are broader than this. The contrast is then made even, so that no one edge decides.
@@ -91,11 +93,10 @@ def _sampling(pyramid: Pyramid, floor: Floor) -> _Sampling:
     T_robot_foot = planar_pose(floor.T_robot_camera[0, 3], floor.T_robot_camera[1, 3], math.atan2(y, x))
     T = invert(floor.T_robot_camera) @ T_robot_foot @ planar_pose(_CENTRE_HEIGHTS * floor.height_m, 0, 0)
     size, step_m = _OVERSAMPLING * VIEW_PX, floor.height_m / _PIXELS_PER_HEIGHT / _OVERSAMPLING
-    rows, columns = (np.indices((size, size)).reshape(2, -1) - (size - 1) / 2) * step_m
-    points = np.column_stack([columns, rows]) @ T[:3, :2].T + T[:3, 3]
+    corner_m = -step_m * (size - 1) / 2
+    to_rays = T[:3, [0, 1, 3]] @ [[step_m, 0, corner_m], [0, step_m, corner_m], [0, 0, 1]]
     # A view may be of any frame, so the motion during this one's readout is left out.
-    pixels = project_rays(with_motion(pyramid.lens, np.zeros(3)), points[:, :2] / np.maximum(points[:, 2:], 1e-6))[0]
-    sources = (np.nan_to_num(pixels, nan=-1e3).clip(-1e3, 1e4) / (1 << level)).reshape(size, size, 2).astype(np.float32)
+    sources = source_pixels(with_motion(pyramid.lens, np.zeros(3)), level, to_rays, (size, size), _GRID_STEP_PX)
     usable = cv2.remap(pyramid._replace(pixels=pyramid.usable).level(level), sources, None, cv2.INTER_NEAREST)
     return _Sampling(floor, level, sources, (_shrunk(usable) == 255).astype(np.float32), T)
 

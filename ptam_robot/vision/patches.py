@@ -10,7 +10,7 @@ from ptam_robot.geometry.lenses import to_pixel
 from ptam_robot.geometry.poses import transform_point
 from ptam_robot.kernels.arrays import Array, Image, Images, Indices, Matrix, Vector
 from ptam_robot.kernels.compiled import allocating, inner, kernel
-from ptam_robot.kernels.simd import clamped, gather_pairs, load, store, total, truncated, zeros
+from ptam_robot.kernels.simd import Lanes, clamped, gather_pairs, load, store, total, truncated, zeros
 from ptam_robot.vision.pyramid import Pyramid
 
 # A stored patch is this wide, so that a template can still be cut from it when the view shrinks or rotates it.
@@ -99,6 +99,16 @@ def new_template() -> Array:
 
 
 @inner
+def sample(image: Image, x: Lanes, y: Lanes) -> Lanes:
+    """Interpolate an image at eight places, which must lie before its last column and row."""
+    left, top = truncated(x), truncated(y)
+    at = top * image.shape[1] + left
+    (p, q), (r, s) = gather_pairs(image, at), gather_pairs(image, at + image.shape[1])
+    upper, lower = p + (x - left) * (q - p), r + (x - left) * (s - r)
+    return upper + (y - top) * (lower - upper)
+
+
+@inner
 def warp_template(patch: Image, warp: Warp, levels_up: int, template: Array) -> bool:
     """Fill `template[0]` with the warped patch, less its mean, as seen `levels_up` levels above the patch's own.
 
@@ -114,13 +124,7 @@ def warp_template(patch: Image, warp: Warp, levels_up: int, template: Array) -> 
     for at in range(0, 100, 8):  # The last four lanes spill into the gradients, which are filled in later.
         column, row = load(_COLUMNS, at), load(_ROWS, at)
         x, y = clamped(column * a + row * b + centre, 0, last), clamped(column * c + row * d + centre, 0, last)
-        left, top = truncated(x), truncated(y)
-        (p, q), (r, s) = (
-            gather_pairs(patch, top * PATCH_PX + left),
-            gather_pairs(patch, top * PATCH_PX + left + PATCH_PX),
-        )
-        upper, lower = p + (x - left) * (q - p), r + (x - left) * (s - r)
-        store(template, at, upper + (y - top) * (lower - upper))
+        store(template, at, sample(patch, x, y))
     sums = zeros()
     for at in range(11, 90, 10):  # These are the rows of the inner 8x8 pixels.
         sums += load(template, at)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy.ndimage import grey_closing
 
 from ptam_robot.estimation.floor_plan.level_view import WIDTH_PX, LevelView
 from ptam_robot.estimation.floor_plan.parallax import CELL_PX, Parallax
@@ -114,7 +113,8 @@ def find_boundary(view: LevelView, parallax: Parallax | None, pattern: float = 0
     before, at, after = (steps[np.clip(last + k, 0, len(steps) - 1), columns] for k in (-1, 0, 1))
     offset = np.clip((before - after) / np.minimum(2 * (before - 2 * at + after), -1e-6), -1, 1)
     is_foot = (contrast[last, columns] > _MIN_FOOT_CONTRAST) & (at > pattern)
-    is_foot &= grey_closing(last, _MIN_GAP_COLUMNS) - last < _MIN_GAP_ROWS
+    closed = cv2.morphologyEx(last[None].astype(np.int16), cv2.MORPH_CLOSE, np.ones((1, _MIN_GAP_COLUMNS), np.uint8))
+    is_foot &= closed[0] - last < _MIN_GAP_ROWS
     # Without an edge, the boundary only follows its neighbours, so the floor ends where it was last confirmed.
     confirmed = cv2.dilate((moved > 0).astype(np.uint8), np.ones((1, 3), np.uint8)) > 0
     confirmed &= np.arange(len(steps))[:, None] >= last
@@ -123,7 +123,8 @@ def find_boundary(view: LevelView, parallax: Parallax | None, pattern: float = 0
 
 
 def _in_columns(image: Array) -> Array:
-    return cv2.resize(image, (COLUMNS, len(image)), interpolation=cv2.INTER_AREA)
+    """Average each pair of a view's columns, which is what linear interpolation does at half the width."""
+    return cv2.resize(image, (COLUMNS, len(image)), interpolation=cv2.INTER_LINEAR)
 
 
 def _brightness(view: LevelView) -> Array:

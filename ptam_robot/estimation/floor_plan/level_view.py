@@ -10,11 +10,12 @@ import cv2
 import numpy as np
 
 from ptam_robot.geometry.floor import Floor
-from ptam_robot.geometry.lenses import project_rays, unproject_pixels
+from ptam_robot.geometry.lenses import unproject_pixels
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.scans import COLUMNS
 from ptam_robot.vision.pyramid import Pyramid
+from ptam_robot.vision.resampling import source_pixels
 
 WIDTH_PX = 2 * COLUMNS
 # The view reaches no further than these tangents, however wide the lens is.
@@ -60,23 +61,22 @@ class LevelCamera:
     def K(self) -> Array:
         return np.array([[self.focal_px, 0, (WIDTH_PX - 1) / 2], [0, self.focal_px, self.horizon], [0, 0, 1]])
 
+    @cached_property
+    def _to_rays(self) -> Array:
+        return self.R_camera_level @ np.linalg.inv(self.K)
+
     def floor_range_m(self, rows: Array) -> Array:
         """Return how far ahead the floor is at these rows. From the horizon up it is merely very far."""
         return self.focal_px * self.height_m / np.maximum(rows - self.horizon, 1.0)
 
     def rays(self, u: Array, v: Array) -> Array:
         """Return the (..., 3) directions of these pixels, in the real camera's axes."""
-        return np.stack(np.broadcast_arrays(u, v, 1.0), axis=-1) @ (self.R_camera_level @ np.linalg.inv(self.K)).T
+        return np.stack(np.broadcast_arrays(u, v, 1.0), axis=-1) @ self._to_rays.T
 
     def view(self, pyramid: Pyramid) -> "LevelView":
         """Resample an image, through its own lens and shutter."""
-        step, level = _GRID_STEP_PX, pyramid.level_near(self.focal_px)
-        # The grid has a border, because `resize` does not extrapolate.
-        v, u = (np.mgrid[-1 : self.rows // step + 1, -1 : WIDTH_PX // step + 1] + 0.5) * step - 0.5
-        rays = self.rays(u, v).reshape(-1, 3)
-        pixels = project_rays(pyramid.lens, rays[:, :2] / np.where(rays[:, 2:] > 0, rays[:, 2:], np.nan))[0]
-        grid = (np.nan_to_num(pixels, nan=-1e6) / (1 << level)).reshape(*u.shape, 2).astype(np.float32)
-        sources = np.ascontiguousarray(cv2.resize(grid, None, fx=step, fy=step)[step:-step, step:-step])
+        level = pyramid.level_near(self.focal_px)
+        sources = source_pixels(pyramid.lens, level, self._to_rays, (self.rows, WIDTH_PX), _GRID_STEP_PX)
         grey = cv2.remap(pyramid.level(level), sources, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
         usable = cv2.remap(pyramid._replace(pixels=pyramid.usable).level(level), sources, None, cv2.INTER_NEAREST)
         return LevelView(self, grey, usable)

@@ -13,11 +13,15 @@ import numpy as np
 from ptam_robot.estimation.floor_plan.level_view import LevelView
 from ptam_robot.kernels.arrays import Array, FloatImage, Image, Matrix, Vector
 from ptam_robot.kernels.compiled import inner, kernel
+from ptam_robot.kernels.simd import load, total, zeros
+from ptam_robot.vision.patches import sample
 
 # One patch is tried in each cell, where the image changes most along the epipolar line.
 CELL_PX = 6
 _RADIUS_PX = 2
-_SIDE_PX = 2 * _RADIUS_PX + 1
+# A patch is a square of 5x5 pixels without its centre, so that it fills three vectors.
+_PATCH_PIXELS = 24
+_PATCH_ROWS, _PATCH_COLUMNS = (np.delete(part - _RADIUS_PX, 12).astype(np.float32) for part in np.indices((5, 5)))
 # The noise is what the calmest share of the image has left after smoothing, but never less than this.
 _CALM_PERCENTILE = 20
 _MIN_NOISE_GREY = 0.5
@@ -48,17 +52,25 @@ class Parallax(NamedTuple):
     sigma: Array  # its deviation
 
 
+class _OtherView(NamedTuple):
+    """The view to compare with, in which a pixel p of inverse range rho appears at A p + rho t."""
+
+    grey: Image
+    usable: Image
+    A: Matrix
+    t: Vector
+
+
 def measure_parallax(view: LevelView, other: LevelView, T_other_view: Array) -> Parallax:
     """Compare a view with one from a little way off. `T_other_view` is between their level cameras."""
     camera, grey = view.camera, view.grey.astype(np.float32)
     roughness = cv2.blur(np.abs(grey - cv2.blur(grey, (3, 3))), (CELL_PX, CELL_PX))[::CELL_PX, ::CELL_PX]
     calm = roughness[view.usable[::CELL_PX, ::CELL_PX] > 0]
     noise = max(1.5 * float(np.percentile(calm, _CALM_PERCENTILE)) if len(calm) else 0.0, _MIN_NOISE_GREY)
-    # A pixel p of inverse range rho appears in the other view at A p + rho t.
     A, t = other.camera.K @ T_other_view[:3, :3] @ np.linalg.inv(camera.K), other.camera.K @ T_other_view[:3, 3]
-    target = np.where(other.usable > 0, other.grey, np.float32(np.nan))
+    target = _OtherView(other.grey, other.usable, A, t)
     rho_per_row = 1 / (camera.focal_px * camera.height_m)
-    cells = _measure(grey, view.usable, target, A, t, camera.horizon, rho_per_row, camera.height_m, noise)
+    cells = _measure(grey, view.usable, target, camera.horizon, rho_per_row, camera.height_m, noise)
     cells = cells.reshape(len(grey) // CELL_PX, -1, 5)
     return Parallax(cells[..., 0] > 0, cells[..., 1:3], cells[..., 3], cells[..., 4])
 
@@ -67,9 +79,7 @@ def measure_parallax(view: LevelView, other: LevelView, T_other_view: Array) -> 
 def _measure(
     grey: FloatImage,
     usable: Image,
-    target: FloatImage,
-    A: Matrix,
-    t: Vector,
+    other: _OtherView,
     horizon: int,
     rho_per_row: float,
     height_m: float,
@@ -78,6 +88,7 @@ def _measure(
     """Return a row for each cell, with the fields of `Parallax`."""
     rows, columns = grey.shape[0] // CELL_PX, grey.shape[1] // CELL_PX
     cells, costs = np.zeros((rows * columns, 5)), np.empty(_MAX_STEPS)
+    patch, A, t = np.empty((1, _PATCH_PIXELS), np.float32), other.A, other.t
     for cell in range(len(cells)):
         left, top = cell % columns * CELL_PX, cell // columns * CELL_PX
         x, y, z = _transferred(A, t, left + CELL_PX / 2, top + CELL_PX / 2, 0.0)
@@ -87,15 +98,15 @@ def _measure(
         if not (z > 0 and steepness > _MIN_FLOOR_SIGMAS * noise):
             continue
         cells[cell, 1], cells[cell, 2] = u, v
-        variance, floor_rho, floor_cost = _variance(grey, u, v), max(v - horizon, 0) * rho_per_row, np.inf
+        variance, floor_rho, floor_cost = _cut_patch(grey, u, v, patch), max(v - horizon, 0) * rho_per_row, np.inf
         if variance < (_MIN_FLOOR_SIGMAS * noise) ** 2:
             continue
         if v > horizon:
             sigma = _POSE_SIGMA_PX / px_per_rho + _POSE_SIGMA_SHARE * floor_rho
             for k in range(-1, 2):
-                floor_cost = min(floor_cost, _cost(grey, target, A, t, u, v, floor_rho + k * sigma, rho_per_row))
+                floor_cost = min(floor_cost, _cost(patch, other, u, v, floor_rho + k * sigma, rho_per_row))
             if floor_cost < _MAX_FLOOR_RESIDUAL_SHARE * variance:
-                rival = _cost(grey, target, A, t, u, v, floor_rho + sigma + 2 / px_per_rho, rho_per_row)
+                rival = _cost(patch, other, u, v, floor_rho + sigma + 2 / px_per_rho, rho_per_row)
                 resolved = _RESOLVED_HEIGHTS * floor_rho > 2 * sigma
                 cells[cell, 0] = resolved and np.inf > rival > _RIVAL_RATIO * floor_cost + noise**2
                 if rival > floor_cost:
@@ -104,7 +115,7 @@ def _measure(
             continue
         steps, best = min(int(px_per_rho / (_MIN_RANGE_HEIGHTS * height_m)), _MAX_STEPS), 0
         for k in range(steps):
-            costs[k] = _cost(grey, target, A, t, u, v, k / px_per_rho, 0.0)
+            costs[k] = _cost(patch, other, u, v, k / px_per_rho, 0.0)
             best = k if costs[k] < costs[best] else best
         if not (0 < best < steps - 1 and costs[best] < _MAX_RAISED_RESIDUAL_SHARE * variance):
             continue
@@ -146,34 +157,35 @@ def _steepest(grey: FloatImage, usable: Image, left: int, top: int, du: float, d
 
 
 @inner
-def _variance(grey: FloatImage, u: int, v: int) -> float:
-    total = squares = 0.0
-    for j in range(v - _RADIUS_PX, v + _RADIUS_PX + 1):
-        for i in range(u - _RADIUS_PX, u + _RADIUS_PX + 1):
-            total, squares = total + grey[j, i], squares + grey[j, i] ** 2
-    return squares / _SIDE_PX**2 - (total / _SIDE_PX**2) ** 2
+def _cut_patch(grey: FloatImage, u: int, v: int, patch: FloatImage) -> float:
+    """Fill the one row of `patch` with the pixels around (u, v), less their mean, and return their variance."""
+    mean = variance = 0.0
+    for k in range(_PATCH_PIXELS):
+        patch[0, k] = grey[v + int(_PATCH_ROWS[k]), u + int(_PATCH_COLUMNS[k])]
+        mean += patch[0, k] / _PATCH_PIXELS
+    for k in range(_PATCH_PIXELS):
+        patch[0, k] -= mean
+        variance += patch[0, k] ** 2 / _PATCH_PIXELS
+    return variance
 
 
 @inner
-def _cost(
-    grey: FloatImage, target: FloatImage, A: Matrix, t: Vector, u: int, v: int, rho: float, rho_per_row: float
-) -> float:
+def _cost(patch: FloatImage, other: _OtherView, u: int, v: int, rho: float, rho_per_row: float) -> float:
     """Return the variance of a patch's difference from the other view, or infinity if that does not show it."""
+    grey, usable, A, t = other
     x0, y0, z = _transferred(A, t, u, v, rho)
-    xu, yu, _ = _transferred(A, t, u + 1, v, rho)
-    xv, yv, _ = _transferred(A, t, u, v + 1, rho + rho_per_row)
-    xu, yu, xv, yv = xu - x0, yu - y0, xv - x0, yv - y0
+    # These are the derivatives of that place by the patch's column and row.
+    xu, yu = (A[0, 0] - x0 * A[2, 0]) / z, (A[1, 0] - y0 * A[2, 0]) / z
+    zv = A[2, 1] + rho_per_row * t[2]
+    xv, yv = (A[0, 1] + rho_per_row * t[0] - x0 * zv) / z, (A[1, 1] + rho_per_row * t[1] - y0 * zv) / z
     reach_x, reach_y = _RADIUS_PX * (abs(xu) + abs(xv)), _RADIUS_PX * (abs(yu) + abs(yv))
-    if not (z > 0 and reach_x < x0 < target.shape[1] - 2 - reach_x and reach_y < y0 < target.shape[0] - 2 - reach_y):
+    height, width = grey.shape
+    inside = z > 0 and reach_x < x0 < width - 2 - reach_x and reach_y < y0 < height - 2 - reach_y
+    if not (inside and usable[np.uint64(y0 + 0.5), np.uint64(x0 + 0.5)]):
         return np.inf
-    total = squares = 0.0
-    for j in range(-_RADIUS_PX, _RADIUS_PX + 1):
-        for i in range(-_RADIUS_PX, _RADIUS_PX + 1):
-            x, y = x0 + i * xu + j * xv, y0 + i * yu + j * yv
-            column, row = np.uint64(x), np.uint64(y)
-            a, b, right, below = x - column, y - row, column + np.uint64(1), row + np.uint64(1)
-            upper = target[row, column] + a * (target[row, right] - target[row, column])
-            lower = target[below, column] + a * (target[below, right] - target[below, column])
-            difference = upper + b * (lower - upper) - grey[v + j, u + i]
-            total, squares = total + difference, squares + difference * difference
-    return np.inf if np.isnan(total) else squares / _SIDE_PX**2 - (total / _SIDE_PX**2) ** 2
+    sums = squares = zeros()
+    for at in range(0, _PATCH_PIXELS, 8):
+        column, row = load(_PATCH_COLUMNS, at), load(_PATCH_ROWS, at)
+        difference = sample(grey, column * xu + row * xv + x0, column * yu + row * yv + y0) - load(patch, at)
+        sums, squares = sums + difference, squares + difference * difference
+    return total(squares) / _PATCH_PIXELS - (total(sums) / _PATCH_PIXELS) ** 2

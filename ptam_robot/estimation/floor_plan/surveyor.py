@@ -27,6 +27,7 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert, log, make_pose
 from ptam_robot.geometry.shutter import with_motion
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.scans import Assumed, DepthView, Scan, Survey
 from ptam_robot.map.tables import Snapshot
@@ -38,6 +39,8 @@ _STEP_HEIGHTS = 0.33
 _STEP_RAD = np.radians(8)
 _MIN_INTERVAL_S = 0.18
 _UNMOUNTED_HEIGHT_M = 0.4
+# A tall vehicle's plan is coarser, so it also waits this long for each metre of its camera's height.
+_MIN_INTERVAL_S_PER_M = 0.17
 # Parallax is measured against one of the last views that is at least this far away and has turned by less than this.
 _BASELINE_HEIGHTS = 0.6
 _MAX_PARALLAX_TURN_RAD = np.radians(25)
@@ -84,6 +87,8 @@ class Surveyor:
         self._depth_source = DepthSource(rig.stereo)
         self._views: deque[tuple[RelativePose, LevelView]] = deque(maxlen=_KEPT_VIEWS)
         self._saved_keyframes = saved_keyframes
+        self._calibration: Calibration | None = None
+        self._camera: LevelCamera | None = None  # for that calibration
         self._pattern = 0.0
         self._count = 0
 
@@ -118,7 +123,7 @@ class Surveyor:
             return False
         if (last := self._last_chosen) is None or last.segment != estimate.segment:
             return True
-        if estimate.timestamp - last.timestamp < _MIN_INTERVAL_S:
+        if estimate.timestamp - last.timestamp < max(_MIN_INTERVAL_S, _MIN_INTERVAL_S_PER_M * _height_m(floor)):
             return False
         assert last.T_world_camera is not None and estimate.T_world_camera is not None
         step = log(invert(last.T_world_camera) @ estimate.T_world_camera)
@@ -137,7 +142,9 @@ class Surveyor:
         frame = chosen.frame._replace(pyramid=world.calibrated.applied_to(chosen.frame.pyramid))
         frame = frame.with_lens(with_motion(frame.pyramid.lens, chosen.turn_rate))
         survey, floor, self._count = self.survey, world.calibrated.floor, self._count + 1
-        camera, keeps_depth = floor and LevelCamera.of(frame.pyramid, floor), self._count % _SCANS_A_DEPTH_VIEW == 1
+        if world.calibrated is not self._calibration:
+            self._calibration, self._camera = world.calibrated, floor and LevelCamera.of(frame.pyramid, floor)
+        camera, keeps_depth = self._camera, self._count % _SCANS_A_DEPTH_VIEW == 1
         depth = self._depth_source.of(frame) if camera or keeps_depth else None
         if camera:
             if not chosen.follows:
@@ -203,8 +210,8 @@ def _height_m(floor: Floor | None) -> float:
 def _with_newest(world: Snapshot, views: Sequence[_View], new: _View, limit: int) -> tuple[_View, ...]:
     """Return the views with a new one, and without the oldest of those in its place if that has more than `limit`."""
     keyframes = np.fromiter((view.pose.keyframe for view in views), int, len(views))
-    T_camera_keyframe = np.reshape([view.pose.T_camera_keyframe for view in views], (-1, 4, 4))
-    T_view_new = T_camera_keyframe @ world.T_keyframe_world[keyframes] @ invert(new.pose.pose_in(world))
+    T_camera_keyframe = np.array([view.pose.T_camera_keyframe for view in views]).reshape(-1, 4, 4)
+    T_view_new = T_camera_keyframe @ (world.T_keyframe_world @ invert(new.pose.pose_in(world)))[keyframes]
     same = np.linalg.norm(T_view_new[:, :3, 3], axis=1) < _SAME_PLACE_HEIGHTS * _height_m(world.calibrated.floor)
     same &= T_view_new[:, 2, 2] > np.cos(_SAME_HEADING_RAD)
     rivals = np.flatnonzero(same & (world.segment[keyframes] == world.segment[new.pose.keyframe]))
