@@ -72,9 +72,15 @@ def orthonormalised(T: Matrix) -> Matrix:
 
 def to_tum(T: Array) -> Array:
     """Convert (N, 4, 4) poses to the (N, 7) rows of the TUM format: tx ty tz qx qy qz qw."""
-    if len(T) == 0:
-        return np.empty((0, 7))
-    return np.hstack([T[:, :3, 3], Rotation.from_matrix(T[:, :3, :3]).as_quat(canonical=True)])
+    return np.array([tum_row(pose) for pose in T]).reshape(-1, 7)
+
+
+def tum_row(T: Array) -> list[float]:
+    """Convert one pose as `to_tum` does. The quaternion's w is not negative."""
+    x, y, z = log(np.ascontiguousarray(T, float))[3:].tolist()
+    angle = math.hypot(x, y, z)
+    factor = math.sin(angle / 2) / angle if angle else 0.5
+    return [*T[:3, 3].tolist(), factor * x, factor * y, factor * z, math.cos(angle / 2)]
 
 
 def from_tum(rows: Array) -> Array:

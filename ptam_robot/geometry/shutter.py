@@ -47,8 +47,11 @@ def with_more_shake(lens: Array, shake: Array) -> Array:
 
 
 def _flagged(lens: Array) -> Array:
-    turned = abs(lens[..., READOUT]) * abs(lens[..., TURN_RATE:SHAKE]).max(axis=-1) > NEGLIGIBLE_TURN_RAD
-    lens[..., ROLLING] = turned | lens[..., SHAKE:ROLLING].any(axis=-1)
+    """Set the entry `ROLLING` of one lens or of several. For so few numbers, plain floats are faster than numpy."""
+    for one in lens.reshape(-1, LENS_LENGTH):
+        values = one.tolist()
+        turn_rad = abs(values[READOUT]) * max(map(abs, values[TURN_RATE:SHAKE]))
+        one[ROLLING] = turn_rad > NEGLIGIBLE_TURN_RAD or any(values[SHAKE:ROLLING])
     return lens
 
 

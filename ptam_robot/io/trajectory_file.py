@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ptam_robot.estimate import NO_POSES, Trajectory
-from ptam_robot.geometry.poses import from_tum, to_tum
+from ptam_robot.geometry.poses import from_tum, tum_row
 from ptam_robot.io.columns import read_table
 from ptam_robot.io.recordings.clock import in_seconds
 from ptam_robot.io.text import Row, read_columns
@@ -16,6 +16,7 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
 _TUM_COLUMNS = ("timestamp", "x", "y", "z", "qx", "qy", "qz", "qw")
+_TUM_LINE = "%.6f" + 7 * " %.8f" + "\n"
 _POSE_FORM = "a pose is `timestamp tx ty tz qx qy qz qw`, unless a header names the columns"
 _KITTI_COLUMNS = 12
 # A timestamp above this counts nanoseconds from 1970.
@@ -28,8 +29,12 @@ _DETERMINANT_TOLERANCE = 0.1
 
 def trajectory_text(trajectory: Trajectory) -> str:
     """Return the trajectory in TUM's form, with one line for each pose."""
-    rows = zip(trajectory.timestamps, to_tum(trajectory.T_world_camera), strict=True)
-    return "".join(f"{time:.6f} {' '.join(f'{value:.8f}' for value in pose)}\n" for time, pose in rows)
+    return "".join(pose_line(*row) for row in zip(trajectory.timestamps, trajectory.T_world_camera, strict=True))
+
+
+def pose_line(timestamp: float, T_world_camera: Array) -> str:
+    """Return one line of a trajectory in TUM's form."""
+    return _TUM_LINE % (timestamp, *tum_row(T_world_camera))
 
 
 def write_trajectory(file: Path, trajectory: Trajectory) -> None:

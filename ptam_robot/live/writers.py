@@ -17,7 +17,7 @@ from typing import Generic, TypeVar
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate
-from ptam_robot.geometry.poses import to_tum
+from ptam_robot.geometry.poses import tum_row
 from ptam_robot.io.pipeline.feed import InputFrame, Sample
 from ptam_robot.io.recordings.recording_writer import RecordingWriter
 from ptam_robot.rig import Rig
@@ -132,7 +132,7 @@ def json_lines(name: str, descriptor: int) -> BackgroundWriter[Estimate]:
 def _json_line(estimate: Estimate) -> str:
     position = orientation = covariance = None
     if estimate.T_world_camera is not None:
-        pose = to_tum(estimate.T_world_camera[None])[0].round(7).tolist()
+        pose = [round(value, 7) for value in tum_row(estimate.T_world_camera)]
         position, orientation = pose[:3], pose[3:]
     if estimate.covariance is not None:
         covariance = [float(f"{value:.5g}") for value in estimate.covariance.ravel()]

@@ -20,6 +20,7 @@ _BORDER_PX = 7
 _MIN_CELL_PX = 6
 # This mask keeps the five lanes of a vector that lie in the score's window.
 _FIRST_FIVE_LANES = np.array([1, 1, 1, 1, 1, 0, 0, 0], np.float32)
+_NO_PIXELS = np.empty((0, 2))
 
 
 @inner
@@ -76,8 +77,13 @@ def _shi_tomasi(pixels: Image, x: int, y: int) -> float:
 
 
 @kernel
-def _best_per_cell(pyramid: Pyramid, level: int, cell_px: int, taken: Matrix, threshold: int) -> IndexTable:
-    """Return the highest-scoring corner of each cell that holds no `taken` pixel, in pixels of the level."""
+def _best_per_cell(
+    pyramid: Pyramid, level: int, cell_px: int, taken: Matrix, threshold: int, enough: float
+) -> IndexTable:
+    """Return the highest-scoring corner of each cell that holds no `taken` pixel, in pixels of the level.
+
+    A cell is searched no further than the row in which a corner scores more than `enough`.
+    """
     pixels, usable, box = pyramid.pixels, pyramid.usable, pyramid.boxes[level]
     left, top, width, height = box[0], box[1], box[2], box[3]
     free = np.ones((height // cell_px + 1, width // cell_px + 1), np.bool_)
@@ -101,6 +107,8 @@ def _best_per_cell(pyramid: Pyramid, level: int, cell_px: int, taken: Matrix, th
                         score = _shi_tomasi(pixels, left + u, top + v)
                         if score > best and usable[top + v, left + u]:
                             best, corners[count, 0], corners[count, 1] = score, u, v
+                if best > enough:
+                    break
             count += best > _MIN_SCORE
     return corners[:count]
 
@@ -110,6 +118,15 @@ def spread_corners(pyramid: Pyramid, level: int, cells: int, threshold: int, tak
 
     `threshold` is FAST's contrast in grey levels. Cells that hold one of the image pixels `taken` are skipped.
     """
-    cell_px = max(_MIN_CELL_PX, round(math.sqrt(pyramid.boxes[level, 2:].prod() / cells)))
-    taken = np.empty((0, 2)) if taken is None else taken
-    return _best_per_cell(pyramid, level, cell_px, taken, threshold) * float(1 << level)
+    taken = _NO_PIXELS if taken is None else taken
+    return _best_per_cell(pyramid, level, _cell_px(pyramid, level, cells), taken, threshold, np.inf) * float(1 << level)
+
+
+def count_corners(pyramid: Pyramid, level: int, cells: int, threshold: int) -> int:
+    """Return how many corners `spread_corners` would find, without the time that it takes to choose the best."""
+    return len(_best_per_cell(pyramid, level, _cell_px(pyramid, level, cells), _NO_PIXELS, threshold, _MIN_SCORE))
+
+
+def _cell_px(pyramid: Pyramid, level: int, cells: int) -> int:
+    _, _, width, height = pyramid.boxes[level].tolist()
+    return max(_MIN_CELL_PX, round(math.sqrt(width * height / cells)))

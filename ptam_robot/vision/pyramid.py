@@ -81,7 +81,7 @@ class PyramidBuilder:
 
 
 def _window(packed: Array, box: Array) -> Array:
-    left, top, width, height = box
+    left, top, width, height = box.tolist()
     return packed[top : top + height, left : left + width]
 
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ptam_robot.vision.corners import spread_corners
+from ptam_robot.vision.corners import count_corners, spread_corners
 from ptam_robot.vision.pyramid import LEVELS, PyramidBuilder
 
 RING = [(0, -3), (1, -3), (2, -2), (3, -1), (3, 0), (3, 1), (2, 2), (1, 3)]
@@ -21,6 +21,13 @@ def test_corners_are_fast_10_at_every_level(room, drive):
         for u, v in (corners / 2**level).astype(int):
             ring = [image[v + y, u + x] - image[v, u] for x, y in RING]
             assert max(longest_arc([d > 10 for d in ring]), longest_arc([d < -10 for d in ring])) >= 10
+
+
+def test_counting_finds_as_many_corners_as_choosing_does(room, drive):
+    pyramid = PyramidBuilder(room.rig.camera).build(drive[0][0])
+    for level, threshold in np.ndindex(LEVELS, 4):
+        chosen = spread_corners(pyramid, level, 100, 5 + 20 * threshold)
+        assert count_corners(pyramid, level, 100, 5 + 20 * threshold) == len(chosen)
 
 
 def test_a_square_has_four_corners_and_its_edges_none(room):

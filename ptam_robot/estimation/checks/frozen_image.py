@@ -27,6 +27,8 @@ from ptam_robot.vision.pyramid import Pyramid
 _COARSE_LEVEL = 2
 _MAX_NOISE_SHARE = 0.25
 _MIN_MOTION_GREY = 0.3
+# A sample of the rows gives the change at full size. This step meets every row of a JPEG's blocks equally often.
+_FINE_ROW_STEP = 5
 # The same test is made in this many horizontal bands, with a margin for their greater scatter.
 _BANDS = 4
 _BAND_MARGIN_RATIO = 1.15
@@ -144,7 +146,8 @@ class FrozenImageCheck(FrameCheck):
 
 
 def _change(one: Pyramid, other: Pyramid) -> _Change:
-    return _Change(*(_mean_difference(one.level(n), other.level(n)) for n in (0, _COARSE_LEVEL)))
+    fine = _mean_difference(one.level(0)[::_FINE_ROW_STEP], other.level(0)[::_FINE_ROW_STEP])
+    return _Change(fine, _mean_difference(one.level(_COARSE_LEVEL), other.level(_COARSE_LEVEL)))
 
 
 def _moves_in_part(one: Pyramid, other: Pyramid) -> bool:

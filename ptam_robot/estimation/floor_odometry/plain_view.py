@@ -8,7 +8,7 @@ import numpy as np
 
 from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.map.calibration import Calibration
-from ptam_robot.vision.corners import spread_corners
+from ptam_robot.vision.corners import count_corners
 from ptam_robot.vision.pyramid import MARGIN_PX, Pyramid
 
 # With a shorter focal length than this, the floor's texture is not resolved, and its alignment follows the reflections.
@@ -30,7 +30,7 @@ def resolves_floor(calibration: Calibration) -> bool:
 def is_plain(pyramid: Pyramid, was_plain: bool) -> bool:
     """Return whether an image has corners in only a part of its unmasked area."""
     level = pyramid.level_near(_FOCAL_PX)
-    left, top, width, height = pyramid.boxes[level]
+    left, top, width, height = pyramid.boxes[level].tolist()
     usable = np.count_nonzero(pyramid.usable[top : top + height, left : left + width])
     cells = _CELLS * usable / ((width - 2 * MARGIN_PX) * (height - 2 * MARGIN_PX))
-    return bool(len(spread_corners(pyramid, level, _CELLS, _FAST_THRESHOLD)) < _PLAIN_SHARES[was_plain] * cells)
+    return bool(count_corners(pyramid, level, _CELLS, _FAST_THRESHOLD) < _PLAIN_SHARES[was_plain] * cells)

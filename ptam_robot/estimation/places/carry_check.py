@@ -13,7 +13,7 @@ from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.geometry.poses import log
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.neighbourhood import RelativePose, view_changes
-from ptam_robot.vision.corners import spread_corners
+from ptam_robot.vision.corners import count_corners
 from ptam_robot.vision.pyramid import Pyramid
 
 # An image shows something if this many of a coarse level's cells have a corner. A blackout lasts at least this long,
@@ -116,7 +116,7 @@ class CarryCheck:
 
 
 def _shows_something(pyramid: Pyramid, fast_threshold: int) -> bool:
-    return len(spread_corners(pyramid, 1, _CELLS, fast_threshold)) >= _MIN_CORNERS
+    return count_corners(pyramid, 1, _CELLS, fast_threshold) >= _MIN_CORNERS
 
 
 def _is_far(fix: Fix, T_camera_world: Array) -> bool:

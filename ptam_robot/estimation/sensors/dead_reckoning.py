@@ -1,6 +1,7 @@
 """What the wheels, the gyro and the floor say of the robot's motion: as running totals, and between two frames."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,7 @@ class DeadReckoning(NamedTuple):
 
     def since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion from an earlier frame to this one."""
-        has_travel, has_turn, has_tilt = self.gaps == earlier.gaps
+        has_travel, has_turn, has_tilt = map(operator.eq, self.gaps.tolist(), earlier.gaps.tolist())
         turn_sigma, moment = self.turn_sigma - earlier.turn_sigma, self.turn_moment - earlier.turn_moment
         return Motion(
             invert(earlier.T_start_robot) @ self.T_start_robot,
@@ -97,15 +98,16 @@ class Step(NamedTuple):
 
     def added_to(self, before: DeadReckoning, timestamp: float, jitter_s: float) -> DeadReckoning:
         """Return the totals at the frame of this time, given those at the frame before."""
-        twist, elapsed_s = self.twist, timestamp - before.timestamp
-        speed, turn_rate = twist[[0, 5]] / elapsed_s if elapsed_s else (0.0, 0.0)
-        moved = bool(twist.any() or not self.has_travel)  # Wheels that stand need nothing to confirm them.
+        twist, elapsed_s = self.twist.tolist(), timestamp - before.timestamp
+        speed, turn_rate = (twist[0] / elapsed_s, twist[5] / elapsed_s) if elapsed_s else (0.0, 0.0)
+        moved = any(twist) or not self.has_travel  # Wheels that stand need nothing to confirm them.
         return DeadReckoning(
             timestamp,
-            orthonormalised(before.T_start_robot @ exp(twist)),
-            before.distance_m + float(np.hypot(*twist[:2])),
+            orthonormalised(before.T_start_robot @ exp(self.twist)) if any(twist) else before.T_start_robot,
+            before.distance_m + math.hypot(*twist[:2]),
             before.turn_sigma + self.turn_sigma,
-            before.gaps + ~np.array([self.has_travel, self.has_travel or self.has_tilt, self.has_tilt]),
+            before.gaps
+            + np.array([not self.has_travel, not (self.has_travel or self.has_tilt), not self.has_tilt], int),
             speed,
             turn_rate,
             jitter_s,

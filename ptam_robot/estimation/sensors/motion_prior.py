@@ -23,6 +23,10 @@ class MotionPrior:
         self.T_camera_world = T_camera_world
         self.velocity = np.zeros(6)
 
+    @property
+    def speed(self) -> float:
+        return math.hypot(*self.velocity[:3].tolist())
+
     def predict(self, timestamp: float) -> Array:
         """Return `T_camera_world` at this time, at constant velocity."""
         return self._extrapolate(timestamp) @ self.T_camera_world

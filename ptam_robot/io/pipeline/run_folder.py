@@ -14,7 +14,7 @@ from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
 from ptam_robot.estimation.system import System
 from ptam_robot.io.export.overview import draw_overview
 from ptam_robot.io.rigs.rig_file import save_rig
-from ptam_robot.io.trajectory_file import trajectory_text, write_trajectory
+from ptam_robot.io.trajectory_file import pose_line, write_trajectory
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import save_ply
 from ptam_robot.rig import Imu
@@ -85,7 +85,7 @@ class RunFolder:
         if estimate.T_world_camera is not None:
             if segment not in self._live:  # Each segment has its own world frame, so it needs its own file.
                 self._live[segment] = self._open(f"trajectory_live_{segment}.txt")
-            self._live[segment].write(trajectory_text(Trajectory(np.array([timestamp]), estimate.T_world_camera[None])))
+            self._live[segment].write(pose_line(timestamp, estimate.T_world_camera))
         if estimate.covariance is not None:
             self._covariances.write(_COVARIANCE_ROW % (timestamp, *estimate.covariance[_UPPER_TRIANGLE].tolist()))
 

@@ -167,7 +167,7 @@ class Tracker:
         self._matches, self._anchors, self._neighbourhood = Matches.blank(0), np.array([fix.keyframe]), None
         if frame.timestamp > self._prior.timestamp:
             self._move_to(frame, fix.T_camera_world, fix.covariance)
-        self._wheel_check.fixed(float(np.linalg.norm(self._prior.velocity[:3])))
+        self._wheel_check.fixed(self._prior.speed)
         return TrackedPose(fix.T_camera_world, self.relative_pose(), fix.covariance, None, None, frame, on_floor=True)
 
     def neighbourhood(self) -> Array:
@@ -228,7 +228,7 @@ class Tracker:
         if recent:
             return search.run(self._localiser)
         # In a long loss the search mostly fails. So the search thread tries it, and this one follows once that works.
-        localiser = Localiser(self.world, self._settings)
+        localiser = Localiser(self.world, self._settings)  # It has a cache, so two threads cannot share one.
         searched, fix = self._thread.poll(self, lambda: (search, search.run(localiser))) or (None, None)
         return fix if fix is None or searched is search else search.run(self._localiser)
 
@@ -286,7 +286,7 @@ class Tracker:
         self._anchors = anchors_of(self.world, fix.fit.inliers)
         self._neighbourhood = None
         self._move_to(frame, fix.fit.T_camera_world, fix.fit.covariance())
-        self._wheel_check.fixed(float(np.linalg.norm(self._prior.velocity[:3])))
+        self._wheel_check.fixed(self._prior.speed)
         relative = self.relative_pose()
         self._imu_odometer.fixed(frame.timestamp, relative, self._covariance)
         return TrackedPose(fix.fit.T_camera_world, relative, self._covariance, fix, robot_twist, frame)

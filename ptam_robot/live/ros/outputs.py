@@ -12,7 +12,7 @@ from typing_extensions import Self
 from ptam_robot.estimate import Estimate, Finding, FloorPlan
 from ptam_robot.estimation.mount import lever_arm_jacobian
 from ptam_robot.estimation.system import System
-from ptam_robot.geometry.poses import invert, planar_pose, to_tum
+from ptam_robot.geometry.poses import invert, planar_pose, tum_row
 from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.io.recordings.ros.messages import Message
 from ptam_robot.kernels.arrays import Array
@@ -174,4 +174,4 @@ class RosOutputs:
 
 def _set_pose(point: Message, quaternion: Message, T: Array) -> None:
     """Write a 4x4 pose into a message's position and orientation."""
-    point.x, point.y, point.z, quaternion.x, quaternion.y, quaternion.z, quaternion.w = to_tum(T[None])[0].tolist()
+    point.x, point.y, point.z, quaternion.x, quaternion.y, quaternion.z, quaternion.w = tum_row(T)
