@@ -28,6 +28,8 @@ _LANE_HALF_WIDTH_HEIGHTS = 1.5
 # This many patches are spread over the lane at pyramid levels 0 and 1, far enough from the border to be cut whole.
 _PATCHES_PER_LEVEL = (200, 100)
 _BORDER_PX = 8
+# The lane's area in the image is measured on a grid of this step.
+_AREA_STEP_PX = 7
 # Fewer matches cannot tell the floor from what stands on it.
 _MIN_PATCHES = 15
 
@@ -136,15 +138,19 @@ class FloorScaleEstimator:
 
     def _grid(self, pyramid: Pyramid, level: int, count: int) -> Array:
         """Return about `count` evenly spaced pixels of one level that lie in the lane and are not masked."""
+        area_px2 = len(self._lane(pyramid, level, _AREA_STEP_PX)) * _AREA_STEP_PX**2
+        return self._lane(pyramid, level, 2 * max(2, round(math.sqrt(area_px2 / count) / 2)))
+
+    def _lane(self, pyramid: Pyramid, level: int, step_px: int) -> Array:
+        """Return the pixels of the lane, in the full image, whose row and column on a level are multiples of a step."""
         left, top, width, height = pyramid.boxes[level]
-        v, u = np.mgrid[_BORDER_PX : height - _BORDER_PX : 2, _BORDER_PX : width - _BORDER_PX : 2]
+        first = math.ceil(_BORDER_PX / step_px) * step_px
+        v, u = np.mgrid[first : height - _BORDER_PX : step_px, first : width - _BORDER_PX : step_px]
         pixels = np.column_stack([u.ravel(), v.ravel()]) * float(1 << level)
         rays = homogeneous(unproject_pixels(pyramid.lens, pixels)) @ self._floor.T_robot_camera[:3, :3].T
         ahead, sideways, drop = np.abs(rays[:, 0]), np.abs(rays[:, 1]), -rays[:, 2]
         lane = (sideways < _LANE_HALF_WIDTH_HEIGHTS * drop) & (ahead < _LANE_LENGTH_HEIGHTS * drop)
-        lane &= pyramid.usable[top + v, left + u].ravel() > 0
-        step = 2 * max(2, round(np.sqrt(lane.sum() / count)))
-        return pixels[lane & (u.ravel() % step == 0) & (v.ravel() % step == 0)]
+        return pixels[lane & (pyramid.usable[top + v, left + u].ravel() > 0)]
 
 
 def fit_floor(floor: Floor, rays: Array, rho: Array, sigma: Array, T_own_other: Array) -> ScaleMeasurement | None:

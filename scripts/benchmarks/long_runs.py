@@ -63,7 +63,7 @@ def _replayed(source: Path, frames: int) -> tuple[list[object], list[list[object
         track_ms, keyframe = np.loadtxt(out / "frames.csv", delimiter=",", skiprows=1, usecols=(2, 4)).T
         load_kernels()
         draft, began = Draft(read_map(out / "map.npz").world), time.perf_counter()
-        adjust_keyframes(draft, np.arange(len(draft.keyframes)), minimise, 5, lambda: True)
+        adjust_keyframes(draft, np.arange(len(draft.keyframes)), minimise, 5, lambda: True, quick=True)
         step_s = time.perf_counter() - began
     medians, ends = np.median(track_ms.reshape(10, -1), axis=1), np.arange(1, 11) * frames // 10
     # A square metre seen from another heading is other ground to a forward camera.

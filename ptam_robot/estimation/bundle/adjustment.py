@@ -35,8 +35,9 @@ _MAX_EXCESS_MISSES = 1
 # Noise can make a distant point's inverse depth slightly negative. Beyond this, the point is behind the camera.
 _BEHIND_CAMERA_SIGMAS = 3
 # With more observations than this, only a sample of the points is adjusted, and the rest follow their anchors.
-# This bounds the time and the memory of a step.
+# This bounds the memory of a step. While new keyframes may have to wait for a step, the second number bounds its time.
 _MAX_OBSERVATIONS = 400_000
+_MAX_QUICK_OBSERVATIONS = 120_000
 # A keyframe that anchors no more points than this keeps them all in the sample, so that its pose stays constrained.
 _SPARSE_KEYFRAME_POINTS = 30
 # Multiples of the golden ratio spread evenly modulo one, which gives an even sample without random draws.
@@ -73,14 +74,16 @@ def adjust_keyframes(
     interrupted: Interrupt = never_interrupt,
     priors: Array | None = None,
     measured_focal: tuple[float, float] | None = None,
+    quick: bool = False,
 ) -> JointProblem | None:
     """Adjust the `free` keyframes and the points that they see, then remove outliers from the map.
 
     Other keyframes that see those points stay fixed, and so does the first keyframe of each segment. With `priors`,
     which are deviations as `JointProblem` takes them, the calibration and the floor's planes are adjusted too.
+    If it must be `quick`, a large map is sampled more thinly.
     Return the adjusted problem, or None if those keyframes see no point.
     """
-    if (selection := _select(draft, free, _MAX_OBSERVATIONS)) is None:
+    if (selection := _select(draft, free, _MAX_QUICK_OBSERVATIONS if quick else _MAX_OBSERVATIONS)) is None:
         return None
     problem, keyframes, ids, left_out, inertial = selection
     if priors is not None:

@@ -34,6 +34,10 @@ from ptam_robot.map.tables import joined
 
 # The adjustment has converged once a step lowers the cost by no more than this share of it.
 _CONVERGED_SHARE = 1e-4
+# So it has once the gains shrink this fast and are below this chi², for then less than a deviation is left to go.
+# That does not hold with the calibration free, which may begin to creep along a valley only after the first steps.
+_FAST_GAIN_RATIO = 0.2
+_SMALL_GAIN_CHI2 = 1.0
 # The map is usually near its optimum, so the first step is almost a pure Gauss-Newton step.
 _INITIAL_DAMPING = 1e-7
 # The damping never falls below this, so that a few rejected steps can raise it to where it has an effect.
@@ -173,7 +177,7 @@ class JointProblem:
 
 def minimise(joint: JointProblem, iterations: int, interrupted: Interrupt = never_interrupt) -> JointProblem:
     """Return the problem with its unknowns adjusted. `interrupted` is asked after each step until convergence."""
-    damping = _INITIAL_DAMPING
+    damping, last_gain = _INITIAL_DAMPING, 0.0
     sparsity = schur.sparsity_for(joint.problem, joint.layout, joint.terms)
     for _ in range(iterations):
         trial = joint.stepped(sparsity, damping)
@@ -184,8 +188,10 @@ def minimise(joint: JointProblem, iterations: int, interrupted: Interrupt = neve
             joint, damping = trial, max(damping / _DAMPING_FALL_RATIO, _MIN_DAMPING)
         else:
             damping *= _DAMPING_RISE_RATIO
-        if abs(gain) <= _CONVERGED_SHARE * joint.cost or interrupted():
+        settling = not joint.priors.any() and 0 <= gain < min(_SMALL_GAIN_CHI2, _FAST_GAIN_RATIO * last_gain)
+        if settling or abs(gain) <= _CONVERGED_SHARE * joint.cost or interrupted():
             break
+        last_gain = gain
     return joint
 
 

@@ -52,7 +52,8 @@ class MeasuredMotions:
 
         Keyframes that only `dead_reckoned` travel connects share no view, so there the images cannot overrule a sensor.
         """
-        draft, pair = self._draft, self._pair(before, after, dead_reckoned)
+        draft = self._draft
+        pair = self._pair(before, after, well_tracked=not dead_reckoned and self._is_well_tracked(before, after))
         for constraint in self._constraints:
             if not pair.metric:
                 pair = _scale_by_travel(draft, draft.segment[after.keyframe], constraint, pair)
@@ -71,7 +72,7 @@ class MeasuredMotions:
 
     def scale_of(self, before: KeyframeInput, after: KeyframeInput) -> list[ScaleMeasurement]:
         """Return the scale of the step between two keyframes, by each constraint that knows its length."""
-        pair = self._pair(before, after, dead_reckoned=False)
+        pair = self._pair(before, after, well_tracked=False)  # A length does not depend on that.
         units = float(np.linalg.norm(pair.T_before_after[:3, 3]))
         sigma, floor = _TRAVEL_SIGMA_SHARE, pair.calibration.floor
         if floor and units:  # Tipping onto a ramp swings the camera, which wheels do not measure.
@@ -80,7 +81,7 @@ class MeasuredMotions:
         lengths = (constraint.travel_m(pair) for constraint in self._constraints)
         return [ScaleMeasurement(metres / units, sigma) for metres in lengths if metres and units]
 
-    def _pair(self, before: KeyframeInput, after: KeyframeInput, dead_reckoned: bool) -> FramePair:
+    def _pair(self, before: KeyframeInput, after: KeyframeInput, well_tracked: bool) -> FramePair:
         draft = self._draft
         T_before_after = draft.relative_pose(before.keyframe, after.keyframe)
         return FramePair(
@@ -88,7 +89,7 @@ class MeasuredMotions:
             after.frame,
             T_before_after,
             metric=draft.is_metric(after.keyframe),
-            well_tracked=not dead_reckoned and self._is_well_tracked(before, after),
+            well_tracked=well_tracked,
             calibration=draft.calibrated,
         )
 

@@ -82,13 +82,14 @@ def test_the_floor_measures_the_baseline_whatever_the_pitch_error(
     )
 
 
-def test_a_large_map_is_adjusted_by_a_share_of_its_points_and_the_rest_follow(room, mapped, monkeypatch):
-    monkeypatch.setattr(adjustment, "_MAX_OBSERVATIONS", int(mapped.world.points.views.sum()) // 4)
+@pytest.mark.parametrize(("limit", "quick"), [("_MAX_OBSERVATIONS", False), ("_MAX_QUICK_OBSERVATIONS", True)])
+def test_a_large_map_is_adjusted_by_a_share_of_its_points_and_the_rest_follow(room, mapped, monkeypatch, limit, quick):
+    monkeypatch.setattr(adjustment, limit, int(mapped.world.points.views.sum()) // 4)
     draft, sizes = Draft(mapped.world), []
     draft.rescale(0, 1.1)
     grown = draft.snapshot()
     solver = lambda whole, *rest: sizes.append(len(whole.problem.ray)) or joint.minimise(whole, *rest)  # noqa: E731
-    adjustment.adjust_keyframes(draft, np.arange(len(draft.keyframes)), solver, 20)
+    adjustment.adjust_keyframes(draft, np.arange(len(draft.keyframes)), solver, 20, quick=quick)
     assert sizes[0] < 0.3 * mapped.world.points.views.sum()
     before, after = (np.median(distance_to_boxes(w.cloud(), room.boxes)) for w in (grown, draft.snapshot()))
     assert after < 0.01 and before > 0.04
