@@ -259,7 +259,8 @@ class KeyframeFrontend:
         assert self._tracker and pose and pose.fix, "every frame in the tracking stage has a fix"
         if awaits_depth(pose.frame) and pose.fix.good:
             return False
-        if not self._selector.select(self._tracker.world, self._tracker.neighbourhood(), pose.relative, pose.fix):
+        world, neighbourhood = self._tracker.world, self._tracker.neighbourhood()
+        if not self._selector.select(world, neighbourhood, pose.relative, pose.fix, pose.frame.timestamp):
             return False
         inliers = pose.fix.fit.inliers
         job = partial(self._mapper.add_keyframe, pose.frame, pose.relative, inliers, self._thread.has_work_waiting)

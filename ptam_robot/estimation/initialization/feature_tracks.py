@@ -12,6 +12,8 @@ from ptam_robot.vision.pyramid import Pyramid
 _GRID_CELLS = 900
 # A track ends when its window correlates no better than this with the previous frame's, as when it is occluded.
 _MIN_CORRELATION = 0.8
+# Tracks that fail take longest. So every few of many are followed first, and if hardly any survive, the rest are not.
+_SAMPLE_STEP = 6
 
 
 class FeatureTracks:
@@ -37,7 +39,12 @@ class FeatureTracks:
         if len(self.alive) < min_tracks:
             return False
         levels = padded_levels(pyramid)
-        moved, correlation = track_flow(self._previous, levels, self.pixels)
+        moved, correlation = np.empty_like(self.pixels), np.empty(len(self.pixels))
+        sample = np.arange(len(moved)) % _SAMPLE_STEP == 0
+        moved[sample], correlation[sample] = track_flow(self._previous, levels, self.pixels[sample])
+        if sample.sum() > min_tracks and (correlation[sample] > _MIN_CORRELATION).sum() * _SAMPLE_STEP < min_tracks / 3:
+            return False
+        moved[~sample], correlation[~sample] = track_flow(self._previous, levels, self.pixels[~sample])
         u, v = np.clip(np.nan_to_num(moved).round(), 0, pyramid.boxes[0, 2:] - 1).astype(int).T
         kept = (correlation > _MIN_CORRELATION) & (pyramid.usable[v, u] > 0)
         if kept.sum() < min_tracks:

@@ -1,5 +1,6 @@
 """Locate one image in the map from a guessed pose, in a coarse and a fine stage (Jia et al. 2016, section 2.3)."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import nearest_keyframes, neighbouring_keyframes, points_seen_by
-from ptam_robot.map.tables import Snapshot
+from ptam_robot.map.tables import Matches, Snapshot
 from ptam_robot.vision.pyramid import Pyramid
 
 # Only the points of this many nearest keyframes are projected, so that a frame's time does not grow with the map.
@@ -30,13 +31,15 @@ _COARSE_MIN_LEVELS = (2, 1, 0)
 _RANSAC_TOLERANCE_PX = 5
 # A coarse pose with fewer inliers than this is less reliable than the guess, and is dropped.
 _MIN_COARSE_INLIERS = 10
-# The fine stage only has to cover the error of the coarse pose. Its radius grows by these ratios after a wide search,
-# and when the coarse pose was dropped.
+# The fine stage only has to cover the error of the coarse pose. Its radius is larger after a wide search, and when the
+# coarse pose was dropped.
 _FINE_RADIUS_PX = 3.0
-_AFTER_WIDE_RADIUS_RATIO = 2
-_NO_COARSE_RADIUS_RATIO = 3
+_AFTER_WIDE_RADIUS_PX = 6.0
+_NO_COARSE_RADIUS_PX = 9.0
 # If the camera shakes, it grows by this many deviations of the shake.
 _SHAKE_RADIUS_SIGMAS = 2
+# The matches of one image share their errors, so more inliers than this share of `max_points` hardly improve its pose.
+_ENOUGH_INLIERS_SHARE = 0.4
 # A good fix has this many inliers, and this share of the points searched for. It can be trusted without other evidence.
 _MIN_GOOD_POINTS = 30
 _MIN_GOOD_SHARE = 0.3
@@ -53,6 +56,7 @@ class Fix(NamedTuple):
     inverse_depth: float  # the scene's `near_inverse_depth`
     lens: Array  # the one that the inliers' rays refer to, which has the frame's shake if the camera shakes
     alone: bool = True  # whether the inliers alone give this pose, so that it can be solved again from them
+    spared: int = 0  # the number of points that were not searched for, because the others were enough
 
     @property
     def found(self) -> int:
@@ -63,6 +67,11 @@ class Fix(NamedTuple):
     def share(self) -> float:
         """Return the share of the points searched for that are inliers."""
         return self.found / max(self.searched, 1)
+
+    @property
+    def findable(self) -> float:
+        """Return the number of inliers to expect if no point had been spared."""
+        return self.found + self.share * self.spared
 
     @property
     def good(self) -> bool:
@@ -103,60 +112,80 @@ class Localiser:
         inverse_depth: float,
         wide: bool = False,
         ignored: Array | None = None,
+        expected_share: float = 0.0,
     ) -> Fix:
         """Measure the image's pose from the points of the keyframes, out of `among`, that are nearest to the `guess`.
 
         `guess` is a `T_camera_world`, and the scene's `inverse_depth` weighs travel against rotation in that choice.
         `wide` searches larger windows and uses RANSAC. It is for a guess that may be far off, and costs more.
-        The points `ignored` are not searched for.
+        The points `ignored` are not searched for. The larger the `expected_share` of inliers, the fewer points are.
         """
-        world, focal_px = self.world, pyramid.lens[1]
-        fast_threshold = self.settings.fast_threshold if self.settings.search == "corners" else 0
         ids = self._points_near(among, guess, inverse_depth)
         if ignored is not None:
             ids = ids[~np.isin(ids, ignored)]
-
-        def predict_from(pose: Array) -> Predictions:
-            return predict(pyramid, world.points, world.T_keyframe_world, pose, ids)
-
-        # The coarse stage corrects the guess with a few points in large windows.
-        seen = predict_from(guess)
-        budget = _WIDE_POINTS if wide else _COARSE_POINTS
-        for min_level in _COARSE_MIN_LEVELS:
-            chosen = choose(pyramid, seen, min_level, budget)
-            if len(chosen) >= budget // 2:
-                break
-        radius_px = focal_px * np.radians(_WIDE_RADIUS_DEG if wide else _COARSE_RADIUS_DEG)
-        matches = find(pyramid, world.points, seen, chosen, radius_px, fast_threshold)
+        seen = self._predict(pyramid, guess, ids)
+        guess, coarse = self._coarse_stage(pyramid, seen, guess, wide)
+        if coarse is None:
+            return self._fine_stage(pyramid, seen, guess, _NO_COARSE_RADIUS_PX, expected_share)
         if wide:
-            guess, matches = ransac_pose(world, matches, guess, _RANSAC_TOLERANCE_PX / focal_px)
-        coarse = solve_pose(world, matches, guess)
+            return self._fine_stage(pyramid, self._predict(pyramid, coarse, ids), coarse, _AFTER_WIDE_RADIUS_PX)
+        # A small correction brings too few points into view to be worth projecting the others again.
+        seen = self._predict(pyramid, coarse, seen.point)
+        return self._fine_stage(pyramid, seen, coarse, _FINE_RADIUS_PX, expected_share)
 
-        # The fine stage searches for all the chosen points in small windows.
-        radius_px = _NO_COARSE_RADIUS_RATIO * _FINE_RADIUS_PX
-        if len(coarse.inliers.point) >= _MIN_COARSE_INLIERS:
-            guess = coarse.T_camera_world
-            radius_px = _FINE_RADIUS_PX * (_AFTER_WIDE_RADIUS_RATIO if wide else 1)
-            seen = predict_from(guess)
-        chosen = choose(pyramid, seen, 0, self.settings.max_points)
-        shake_sigma = world.calibration.shake_sigma if world.calibration else 0.0
-        radius_px += _SHAKE_RADIUS_SIGMAS * shake_sigma * focal_px
-        matches, lens = find(pyramid, world.points, seen, chosen, radius_px, fast_threshold), pyramid.lens
-        if shake_sigma:
-            lens = with_more_shake(lens, fit_shake(world, matches, guess, lens, shake_sigma))
-            matches = matches.converted(pyramid.lens, lens)
-        return Fix(solve_pose(world, matches, guess), len(chosen), near_inverse_depth(seen), lens)
+    def locate_further(self, pyramid: Pyramid, among: Array, guess: Array, inverse_depth: float) -> Fix | None:
+        """Search widely around a guess that has been tried narrowly. Return None unless that corrects the guess."""
+        ids = self._points_near(among, guess, inverse_depth)
+        _, coarse = self._coarse_stage(pyramid, self._predict(pyramid, guess, ids), guess, wide=True)
+        if coarse is None:
+            return None
+        return self._fine_stage(pyramid, self._predict(pyramid, coarse, ids), coarse, _AFTER_WIDE_RADIUS_PX)
 
     def inverse_depth_at(self, pyramid: Pyramid, keyframe: int, T_camera_world: Array) -> float:
         """Return the `near_inverse_depth` of a keyframe's points, as an image at this pose would see them."""
-        world = self.world
-        ids = world.keyframes[keyframe].matches.point
-        return near_inverse_depth(predict(pyramid, world.points, world.T_keyframe_world, T_camera_world, ids))
+        return near_inverse_depth(self._predict(pyramid, T_camera_world, self.world.keyframes[keyframe].matches.point))
 
     def locate_at(self, pyramid: Pyramid, keyframe: int, guess: Array) -> Fix:
         """Measure the pose of an image that was taken near a keyframe."""
         among = neighbouring_keyframes(self.world, np.array([keyframe]))
         return self.locate(pyramid, among, guess, self.inverse_depth_at(pyramid, keyframe, guess))
+
+    def _coarse_stage(
+        self, pyramid: Pyramid, seen: Predictions, guess: Array, wide: bool
+    ) -> tuple[Array, Array | None]:
+        """Search for a few points in large windows. Return the guess, or RANSAC's, and the pose if enough agree."""
+        budget, focal_px = _WIDE_POINTS if wide else _COARSE_POINTS, pyramid.lens[1]
+        for min_level in _COARSE_MIN_LEVELS:
+            chosen = choose(pyramid, seen, min_level, budget)
+            if len(chosen) >= budget // 2:
+                break
+        radius_px = focal_px * math.radians(_WIDE_RADIUS_DEG if wide else _COARSE_RADIUS_DEG)
+        matches = self._find(pyramid, seen, chosen, radius_px)
+        if wide:
+            guess, matches = ransac_pose(self.world, matches, guess, _RANSAC_TOLERANCE_PX / focal_px)
+        fit = solve_pose(self.world, matches, guess)
+        return guess, fit.T_camera_world if len(fit.inliers.point) >= _MIN_COARSE_INLIERS else None
+
+    def _fine_stage(
+        self, pyramid: Pyramid, seen: Predictions, guess: Array, radius_px: float, expected_share: float = 0.0
+    ) -> Fix:
+        """Search for many points in small windows."""
+        world, lens, budget = self.world, pyramid.lens, self.settings.max_points
+        chosen = choose(pyramid, seen, 0, round(budget / max(expected_share / _ENOUGH_INLIERS_SHARE, 1)))
+        shake_sigma = world.calibration.shake_sigma if world.calibration else 0.0
+        matches = self._find(pyramid, seen, chosen, radius_px + _SHAKE_RADIUS_SIGMAS * shake_sigma * lens[1])
+        if shake_sigma:
+            lens = with_more_shake(lens, fit_shake(world, matches, guess, lens, shake_sigma))
+            matches = matches.converted(pyramid.lens, lens)
+        spared = min(len(seen.point), budget) - len(chosen)
+        return Fix(solve_pose(world, matches, guess), len(chosen), near_inverse_depth(seen), lens, spared=spared)
+
+    def _predict(self, pyramid: Pyramid, T_camera_world: Array, ids: Array) -> Predictions:
+        return predict(pyramid, self.world.points, self.world.T_keyframe_world, T_camera_world, ids)
+
+    def _find(self, pyramid: Pyramid, seen: Predictions, chosen: Array, radius_px: float) -> Matches:
+        fast_threshold = self.settings.fast_threshold if self.settings.search == "corners" else 0
+        return find(pyramid, self.world.points, seen, chosen, radius_px, fast_threshold)
 
     def _points_near(self, among: Array, T_camera_world: Array, inverse_depth: float) -> Array:
         """Return the ids of the points that the nearest keyframes see, the most reliable first."""

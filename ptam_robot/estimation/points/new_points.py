@@ -32,6 +32,9 @@ _LEVEL_SHARES = (1.0, 0.4, 0.16, 0.06)
 # Only the first few views are searched along the whole line. Further views have longer lines, which cost more time
 # and offer more wrong matches.
 _FULL_SEARCH_VIEWS = 2
+# Few of the corners that were in one view and not found there are found in the next. So they are searched for again
+# only while the keyframe has less than this share of `tracking.max_points`.
+_SPARSE_SHARE = 0.5
 # The search reaches this many times the inverse depth of the nearest mapped points, so that it also finds nearer
 # things. A percentile stands for the nearest points, so that outliers do not lengthen the lines.
 _SEARCH_RANGE_RATIO = 2.5
@@ -104,13 +107,14 @@ def find_new_points(
     new = _candidates(pyramid, keyframe, taken, taken_levels, settings)
     measured = give_depths(new, depth, pyramid, floor) if depth else np.zeros(len(new.views), bool)
     new.views[measured] = 1
-    observations = []
+    observations, unsearched = [], np.ones(len(measured), bool)
     for rank, view in enumerate(views):
         found = [_find_again(new, view.pyramid, view.T_view_keyframe)]
         if rank < _FULL_SEARCH_VIEWS:
-            found.append(
-                _find_first(new, view.pyramid, view.T_view_keyframe, max_rho, floor, known, settings.rejection)
-            )
+            is_sparse = len(taken) + np.count_nonzero(new.views) < _SPARSE_SHARE * settings.tracking.max_points
+            ids = np.flatnonzero((new.views == 0) & (unsearched | is_sparse))
+            matches, unsearched[ids] = _find_first(new, ids, view, max_rho, floor, known, settings.rejection)
+            found.append(matches)
         observations.append((view, joined(found)))
     # A corner that no other image shows at its measured depth is a reflection, or is on something that moves.
     kept = (new.views > 0) & (new.misses <= new.views) & ~(measured & (new.views == 1) & (new.misses > 0))
@@ -162,15 +166,16 @@ def _is_match(found: EpipolarMatches) -> Array:
 
 
 def _find_first(
-    new: Points, image: Pyramid, T: Array, max_rho: float, floor: Floor | None, known: Array, rejection: str
-) -> Matches:
-    """Search the line from infinity to `max_rho` for each point that has no match yet, and give the matched a depth.
+    new: Points, ids: Array, view: View, max_rho: float, floor: Floor | None, known: Array, rejection: str
+) -> tuple[Matches, Array]:
+    """Search the line from infinity to `max_rho` for each of the points `ids`, and give the matched a depth.
 
-    `T` is `T_view_keyframe`, and `known` holds the (x, y, rho) of the map's points in the keyframe.
+    `known` holds the (x, y, rho) of the map's points in the keyframe. Also return which points were out of view.
     """
-    ids = np.flatnonzero(new.views == 0)
+    image, T = view.pyramid, view.T_view_keyframe
     low, high = np.zeros(len(ids)), np.full(len(ids), max_rho)
     found = search_lines(image, T, new, ids, low, high)
+    out_of_view = np.isnan(found.correlation)
     if floor is not None:
         # The floor is seen at so flat an angle that an upright patch does not match it. So search again below the
         # horizon with the floor's tilt, and keep the better match.
@@ -197,7 +202,7 @@ def _find_first(
     new.xy_rho[ids, 2] = np.median(known[:, 2]) if len(known) else 0
     new.sigma[ids] = max_rho / _PRIOR_RANGE_SIGMAS
     _fuse(new, ids, found)
-    return Matches(ids, found.ray, found.weight)
+    return Matches(ids, found.ray, found.weight), out_of_view
 
 
 def _find_again(new: Points, image: Pyramid, T: Array) -> Matches:

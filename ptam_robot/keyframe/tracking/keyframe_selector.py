@@ -1,5 +1,7 @@
 """Decide when a frame should join the map as a keyframe."""
 
+import math
+
 import numpy as np
 
 from ptam_robot.estimation.keyframe_distance import keyframe_distance
@@ -22,6 +24,10 @@ _WEAK_SPACING_RATIO = 0.4
 _STRONG_BUDGET_DIVISOR = 2
 _REVISIT_KEYFRAMES = 50
 _REVISIT_SPACING_RATIO = 2.5
+# At a car's speed, keyframes would cost several times the tracking and add no accuracy. So unless tracking is weak,
+# the camera may travel this many times as far as usual while the last keyframe is younger than this.
+_FAST_TRAVEL_RATIO = 2.0
+_MIN_INTERVAL_S = 0.35
 
 
 class KeyframeSelector:
@@ -30,8 +36,9 @@ class KeyframeSelector:
     def __init__(self, settings: TrackingSettings) -> None:
         self._settings = settings
         self._pending: dict[int, RelativePose] = {}  # by the number that each will have in the map
+        self._latest_s = -math.inf
 
-    def select(self, world: Snapshot, neighbourhood: Array, pose: RelativePose, fix: Fix) -> bool:
+    def select(self, world: Snapshot, neighbourhood: Array, pose: RelativePose, fix: Fix, timestamp: float) -> bool:
         """Return whether the frame is far enough from the keyframes of its `neighbourhood` to become one."""
         count = len(world.keyframes)
         pending = self._pending = {number: other for number, other in self._pending.items() if number >= count}
@@ -42,17 +49,21 @@ class KeyframeSelector:
         if pending:
             poses = np.concatenate([poses, [other.pose_in(world) for other in pending.values()]])
             revisited = np.append(revisited, [False] * len(pending))
-        spacing = self._spacing(fix, revisited)
-        selected = keyframe_distance(poses, fix.fit.T_camera_world, fix.inverse_depth, self._settings, spacing) > 1
+        spacing, rho = self._spacing(fix, revisited), fix.inverse_depth
+        if timestamp - self._latest_s < _MIN_INTERVAL_S and not self._is_weak(fix):
+            rho /= _FAST_TRAVEL_RATIO
+        selected = keyframe_distance(poses, fix.fit.T_camera_world, rho, self._settings, spacing) > 1
         if selected:
-            pending[count + len(pending)] = pose
+            pending[count + len(pending)], self._latest_s = pose, timestamp
         return selected
 
     def _spacing(self, fix: Fix, revisited: Array) -> Array | float:
         """Return how far each keyframe's cover reaches, as a multiple of the usual spacing."""
-        budget = self._settings.max_points
-        if fix.found < budget / _WEAK_BUDGET_DIVISOR or fix.share < _WEAK_FOUND_SHARE:
+        if self._is_weak(fix):
             return _WEAK_SPACING_RATIO
-        if fix.found > budget / _STRONG_BUDGET_DIVISOR:
+        if fix.findable > self._settings.max_points / _STRONG_BUDGET_DIVISOR:
             return np.where(revisited, _REVISIT_SPACING_RATIO, 1.0)
         return 1.0
+
+    def _is_weak(self, fix: Fix) -> bool:
+        return fix.findable < self._settings.max_points / _WEAK_BUDGET_DIVISOR or fix.share < _WEAK_FOUND_SHARE

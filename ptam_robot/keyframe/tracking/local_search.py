@@ -32,21 +32,19 @@ class LocalSearch(NamedTuple):
 
     def run(self, localiser: Localiser) -> Fix | None:
         """Search narrowly around the best prediction, and if that goes badly, widely around each prediction."""
-
-        def locate(prediction: Array, wide: bool) -> Fix:
-            return localiser.locate(self.pyramid, self.among, prediction, self.inverse_depth, wide)
-
-        predictions = self.predictions
-        fix = locate(predictions[0], wide=False)
+        pyramid, predictions, among, rho = self.pyramid, self.predictions, self.among, self.inverse_depth
+        fix = localiser.locate(pyramid, among, predictions[0], rho, expected_share=self.last_share)
         if fix.good and fix.share > _MIN_FOUND_SHARE_RATIO * self.last_share:
             return fix
         if self.previous:
             # After a jolt, the thumbnails know the turn best.
             image, T_previous_world = self.previous
-            turn = rotation_between(self.pyramid, make_thumbnail(self.pyramid), make_thumbnail(image))
+            turn = rotation_between(pyramid, make_thumbnail(pyramid), make_thumbnail(image))
             predictions = [*predictions, make_pose(turn, np.zeros(3)) @ T_previous_world]
-        wide_fixes = [locate(pose, wide=True) for pose in (predictions if self.recent else predictions[:1])]
-        fix = max([fix, *wide_fixes], key=lambda fix: fix.found)
+        fixes = [fix, localiser.locate_further(pyramid, among, predictions[0], rho)]
+        if self.recent:
+            fixes += [localiser.locate(pyramid, among, pose, rho, wide=True) for pose in predictions[1:]]
+        fix = max(filter(None, fixes), key=lambda fix: fix.findable)
         jump = view_changes(np.array(predictions), fix.fit.T_camera_world, fix.inverse_depth)[0].min()
         enough = fix.usable if self.recent else fix.good
         return fix if enough and not jump > _MAX_JUMP_DEPTHS else None

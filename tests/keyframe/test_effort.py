@@ -1,0 +1,54 @@
+"""Work is saved only while tracking can afford it."""
+
+import numpy as np
+import pytest
+
+from ptam_robot.estimation.initialization.feature_tracks import FeatureTracks
+from ptam_robot.estimation.matching.localiser import Fix, Localiser
+from ptam_robot.estimation.matching.pose_solver import PoseFit
+from ptam_robot.estimation.settings import TrackingSettings
+from ptam_robot.geometry.poses import exp, invert
+from ptam_robot.keyframe.tracking.keyframe_selector import KeyframeSelector
+from ptam_robot.map.draft import Draft
+from ptam_robot.map.neighbourhood import RelativePose
+from ptam_robot.map.tables import Matches
+from ptam_robot.vision.pyramid import PyramidBuilder
+
+
+def keyframe_spacing(twist, step_s, found=200, searched=250):
+    """Return the mean number of steps between keyframes, in a scene at a depth of one."""
+    draft, selector = Draft(), KeyframeSelector(TrackingSettings())
+    draft.add_keyframe(0.0, np.zeros(0), np.eye(4), draft.add_segment(None))
+    for step in range(1, 241):
+        T = exp(step * np.array(twist, float))
+        fix = Fix(PoseFit(T, Matches.blank(found), np.eye(6)), searched, 1.0, np.zeros(0))
+        everything, pose = np.arange(len(draft.keyframes)), RelativePose.from_world(draft, 0, T)
+        if selector.select(draft.snapshot(), everything, pose, fix, step * step_s):
+            draft.add_keyframe(step * step_s, np.zeros(0), T, 0)
+    return 240 / len(draft.keyframes)
+
+
+def test_fast_travel_spreads_keyframes_but_a_fast_turn_or_weak_tracking_does_not():
+    ahead, turn = [0, 0, 0.0125, 0, 0, 0], [0, 0, 0, 0, 0.02, 0]
+    assert keyframe_spacing(ahead, 0.01) == pytest.approx(2 * keyframe_spacing(ahead, 0.1), rel=0.1)
+    assert keyframe_spacing(turn, 0.01) == keyframe_spacing(turn, 0.1)
+    assert keyframe_spacing(ahead, 0.01, found=60) == keyframe_spacing(ahead, 0.1, found=60)
+
+
+def test_fewer_points_give_the_same_pose_and_a_poor_view_is_searched_in_full(room, drive, mapped):
+    world, pyramid = mapped.world, PyramidBuilder(room.rig.camera).build(drive[60][0])
+    localiser, truth = Localiser(world, TrackingSettings()), invert(mapped.trajectory.T_world_camera[60])
+    among, guess = np.arange(len(world.keyframes)), exp(np.array([0.01, 0, 0.01, 0, 0.01, 0])) @ truth
+    full, poor, rich = (localiser.locate(pyramid, among, guess, 0.4, expected_share=share) for share in (0, 0.4, 0.9))
+    assert poor.searched == full.searched > 1.5 * rich.searched
+    assert rich.findable == pytest.approx(full.found, rel=0.1)
+    np.testing.assert_allclose(rich.fit.T_camera_world, full.fit.T_camera_world, atol=0.002)
+
+
+@pytest.mark.parametrize(("columns", "followed"), [(640, True), (90, True), (0, False)])
+def test_tracks_go_on_while_a_small_part_of_the_view_is_left(room, drive, columns, followed):
+    builder = PyramidBuilder(room.rig.camera)
+    image = np.random.default_rng(0).integers(0, 256, (480, 640), np.uint8)
+    image[:, :columns] = drive[1][0][:, :columns]
+    tracks = FeatureTracks(builder.build(drive[0][0]), 7)
+    assert tracks.follow(builder.build(image), min_tracks=30) == followed
