@@ -1,5 +1,6 @@
 """Work is saved only while tracking can afford it."""
 
+import cv2
 import numpy as np
 import pytest
 
@@ -52,3 +53,13 @@ def test_tracks_go_on_while_a_small_part_of_the_view_is_left(room, drive, column
     image[:, :columns] = drive[1][0][:, :columns]
     tracks = FeatureTracks(builder.build(drive[0][0]), 7)
     assert tracks.follow(builder.build(image), min_tracks=30) == followed
+
+
+@pytest.mark.parametrize("gain", [0.4, 2.0, 2.8])
+def test_a_jump_in_exposure_leaves_a_good_fix(room, drive, mapped, gain):
+    image = cv2.convertScaleAbs(drive[60][0], alpha=gain, beta=128 * min(1 - gain, 0))
+    world, truth = mapped.world, invert(mapped.trajectory.T_world_camera[60])
+    pyramid, among = PyramidBuilder(room.rig.camera).build(image), np.arange(len(world.keyframes))
+    fix = Localiser(world, TrackingSettings()).locate(pyramid, among, truth, 0.4)
+    assert fix.good
+    np.testing.assert_allclose(fix.fit.T_camera_world, truth, atol=0.005)

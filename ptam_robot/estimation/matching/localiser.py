@@ -126,7 +126,8 @@ class Localiser:
         seen = self._predict(pyramid, guess, ids)
         guess, coarse = self._coarse_stage(pyramid, seen, guess, wide)
         if coarse is None:
-            return self._fine_stage(pyramid, seen, guess, _NO_COARSE_RADIUS_PX, expected_share)
+            fix = self._fine_stage(pyramid, seen, guess, _NO_COARSE_RADIUS_PX, expected_share)
+            return fix if fix.good or wide else self._aligned_again(pyramid, seen, fix)
         if wide:
             return self._fine_stage(pyramid, self._predict(pyramid, coarse, ids), coarse, _AFTER_WIDE_RADIUS_PX)
         # A small correction brings too few points into view to be worth projecting the others again.
@@ -179,6 +180,17 @@ class Localiser:
             matches = matches.converted(pyramid.lens, lens)
         spared = min(len(seen.point), budget) - len(chosen)
         return Fix(solve_pose(world, matches, guess), len(chosen), near_inverse_depth(seen), lens, spared=spared)
+
+    def _aligned_again(self, pyramid: Pyramid, seen: Predictions, searched: Fix) -> Fix:
+        """Return a fix from aligning the patches without a search, if that is good, and else the `searched` one.
+
+        ZMSSD loses most patches when the exposure jumps, whereas the alignment leaves their contrast free.
+        """
+        if searched.found < _MIN_COARSE_INLIERS:
+            return searched
+        pose = searched.fit.T_camera_world
+        aligned = self._fine_stage(pyramid, self._predict(pyramid, pose, seen.point), pose, _FINE_RADIUS_PX)
+        return aligned if aligned.good else searched
 
     def _predict(self, pyramid: Pyramid, T_camera_world: Array, ids: Array) -> Predictions:
         return predict(pyramid, self.world.points, self.world.T_keyframe_world, T_camera_world, ids)
