@@ -64,7 +64,7 @@ class KeyframeFrontend:
         self._saved_keyframes = len(context.shared.snapshot().keyframes)
         self._first_timestamp: float | None = None
         self._last_measured: tuple[float, RelativePose] | None = None
-        self._selector = KeyframeSelector(settings.tracking)
+        self._selector = KeyframeSelector(settings.tracking, has_imu=context.rig.imu is not None)
         self._tracker: Tracker | None = None
 
     @property

@@ -16,9 +16,9 @@ from ptam_robot.map.tables import Matches
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 
-def keyframe_spacing(twist, step_s, found=200, searched=250):
+def keyframe_spacing(twist, step_s, found=200, searched=250, has_imu=False):
     """Return the mean number of steps between keyframes, in a scene at a depth of one."""
-    draft, selector = Draft(), KeyframeSelector(TrackingSettings())
+    draft, selector = Draft(), KeyframeSelector(TrackingSettings(), has_imu)
     draft.add_keyframe(0.0, np.zeros(0), np.eye(4), draft.add_segment(None))
     for step in range(1, 241):
         T = exp(step * np.array(twist, float))
@@ -29,11 +29,12 @@ def keyframe_spacing(twist, step_s, found=200, searched=250):
     return 240 / len(draft.keyframes)
 
 
-def test_fast_travel_spreads_keyframes_but_a_fast_turn_or_weak_tracking_does_not():
+def test_fast_travel_spreads_keyframes_except_in_a_turn_or_weak_tracking_or_with_an_imu():
     ahead, turn = [0, 0, 0.0125, 0, 0, 0], [0, 0, 0, 0, 0.02, 0]
     assert keyframe_spacing(ahead, 0.01) == pytest.approx(2 * keyframe_spacing(ahead, 0.1), rel=0.1)
     assert keyframe_spacing(turn, 0.01) == keyframe_spacing(turn, 0.1)
     assert keyframe_spacing(ahead, 0.01, found=60) == keyframe_spacing(ahead, 0.1, found=60)
+    assert keyframe_spacing(ahead, 0.01, has_imu=True) == keyframe_spacing(ahead, 0.1)
 
 
 def test_fewer_points_give_the_same_pose_and_a_poor_view_is_searched_in_full(room, drive, mapped):

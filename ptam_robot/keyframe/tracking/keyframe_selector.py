@@ -33,8 +33,10 @@ _MIN_INTERVAL_S = 0.35
 class KeyframeSelector:
     """Remembers the frames that it has selected until they are in the map, since they cover their view already."""
 
-    def __init__(self, settings: TrackingSettings) -> None:
+    def __init__(self, settings: TrackingSettings, has_imu: bool) -> None:
+        """An IMU's motion is surest over short steps, so with one, fast travel does not spread the keyframes."""
         self._settings = settings
+        self._min_interval_s = 0.0 if has_imu else _MIN_INTERVAL_S
         self._pending: dict[int, RelativePose] = {}  # by the number that each will have in the map
         self._latest_s = -math.inf
 
@@ -50,7 +52,7 @@ class KeyframeSelector:
             poses = np.concatenate([poses, [other.pose_in(world) for other in pending.values()]])
             revisited = np.append(revisited, [False] * len(pending))
         spacing, rho = self._spacing(fix, revisited), fix.inverse_depth
-        if timestamp - self._latest_s < _MIN_INTERVAL_S and not self._is_weak(fix):
+        if timestamp - self._latest_s < self._min_interval_s and not self._is_weak(fix):
             rho /= _FAST_TRAVEL_RATIO
         selected = keyframe_distance(poses, fix.fit.T_camera_world, rho, self._settings, spacing) > 1
         if selected:
