@@ -24,7 +24,7 @@ _WEAK_SPACING_RATIO = 0.4
 _STRONG_BUDGET_DIVISOR = 2
 _REVISIT_KEYFRAMES = 50
 _REVISIT_SPACING_RATIO = 2.5
-# At a car's speed, keyframes would cost several times the tracking and add no accuracy. So unless tracking is weak,
+# At a car's speed, keyframes would cost several times the tracking and add little accuracy. So unless tracking is weak,
 # the camera may travel this many times as far as usual while the last keyframe is younger than this.
 _FAST_TRAVEL_RATIO = 2.0
 _MIN_INTERVAL_S = 0.35
