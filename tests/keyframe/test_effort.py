@@ -47,6 +47,22 @@ def test_fewer_points_give_the_same_pose_and_a_poor_view_is_searched_in_full(roo
     np.testing.assert_allclose(rich.fit.T_camera_world, full.fit.T_camera_world, atol=0.002)
 
 
+def test_a_failed_wide_search_gives_up_early_only_on_a_hopeless_view(room, drive, mapped, monkeypatch):
+    monkeypatch.setattr(Localiser, "_coarse_stage", lambda self, pyramid, seen, guess, wide: (guess, None))
+    world, truth = mapped.world, invert(mapped.trajectory.T_world_camera[60])
+    localiser, builder = Localiser(world, TrackingSettings()), PyramidBuilder(room.rig.camera)
+    half_hidden = drive[60][0].copy()
+    half_hidden[:, :320] = 128
+    whole, half, elsewhere = (
+        localiser.locate(builder.build(image), np.arange(len(world.keyframes)), truth, 0.4, wide=True)
+        for image in (drive[60][0], half_hidden, drive[60][0][::-1].copy())
+    )
+    assert whole.good
+    assert half.usable
+    assert not elsewhere.usable
+    assert whole.searched == half.searched > 2 * elsewhere.searched
+
+
 @pytest.mark.parametrize(("columns", "followed"), [(640, True), (90, True), (0, False)])
 def test_tracks_go_on_while_a_small_part_of_the_view_is_left(room, drive, columns, followed):
     builder = PyramidBuilder(room.rig.camera)

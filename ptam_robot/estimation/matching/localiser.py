@@ -46,6 +46,10 @@ _MIN_GOOD_SHARE = 0.3
 # A usable fix is weaker, but still carries tracking through blur or occlusion. Below it, the inliers may be chance.
 _MIN_USABLE_POINTS = 20
 _MIN_USABLE_SHARE = 0.13
+# Once a wide search has failed, the view is nearly always of another place. So the fine stage first tries this share of
+# its points, and gives up if their share of inliers is more than two deviations below a usable one.
+_SAMPLE_SHARE = 0.25
+_MIN_SAMPLE_INLIER_SHARE = 0.06
 
 
 class Fix(NamedTuple):
@@ -125,14 +129,17 @@ class Localiser:
             ids = ids[~np.isin(ids, ignored)]
         seen = self._predict(pyramid, guess, ids)
         guess, coarse = self._coarse_stage(pyramid, seen, guess, wide)
+        if coarse is None and wide:
+            return self._fine_stage_unless_hopeless(pyramid, seen, guess)
+        share = 1 / max(expected_share / _ENOUGH_INLIERS_SHARE, 1)
         if coarse is None:
-            fix = self._fine_stage(pyramid, seen, guess, _NO_COARSE_RADIUS_PX, expected_share)
-            return fix if fix.good or wide else self._aligned_again(pyramid, seen, fix)
+            fix = self._fine_stage(pyramid, seen, guess, _NO_COARSE_RADIUS_PX, share)
+            return fix if fix.good else self._aligned_again(pyramid, seen, fix)
         if wide:
             return self._fine_stage(pyramid, self._predict(pyramid, coarse, ids), coarse, _AFTER_WIDE_RADIUS_PX)
         # A small correction brings too few points into view to be worth projecting the others again.
         seen = self._predict(pyramid, coarse, seen.point)
-        return self._fine_stage(pyramid, seen, coarse, _FINE_RADIUS_PX, expected_share)
+        return self._fine_stage(pyramid, seen, coarse, _FINE_RADIUS_PX, share)
 
     def locate_further(self, pyramid: Pyramid, among: Array, guess: Array, inverse_depth: float) -> Fix | None:
         """Search widely around a guess that has been tried narrowly. Return None unless that corrects the guess."""
@@ -168,11 +175,11 @@ class Localiser:
         return guess, fit.T_camera_world if len(fit.inliers.point) >= _MIN_COARSE_INLIERS else None
 
     def _fine_stage(
-        self, pyramid: Pyramid, seen: Predictions, guess: Array, radius_px: float, expected_share: float = 0.0
+        self, pyramid: Pyramid, seen: Predictions, guess: Array, radius_px: float, budget_share: float = 1.0
     ) -> Fix:
-        """Search for many points in small windows."""
+        """Search for many points in small windows, up to this share of `max_points`."""
         world, lens, budget = self.world, pyramid.lens, self.settings.max_points
-        chosen = choose(pyramid, seen, 0, round(budget / max(expected_share / _ENOUGH_INLIERS_SHARE, 1)))
+        chosen = choose(pyramid, seen, 0, round(budget_share * budget))
         shake_sigma = world.calibration.shake_sigma if world.calibration else 0.0
         matches = self._find(pyramid, seen, chosen, radius_px + _SHAKE_RADIUS_SIGMAS * shake_sigma * lens[1])
         if shake_sigma:
@@ -180,6 +187,13 @@ class Localiser:
             matches = matches.converted(pyramid.lens, lens)
         spared = min(len(seen.point), budget) - len(chosen)
         return Fix(solve_pose(world, matches, guess), len(chosen), near_inverse_depth(seen), lens, spared=spared)
+
+    def _fine_stage_unless_hopeless(self, pyramid: Pyramid, seen: Predictions, guess: Array) -> Fix:
+        """Search for a sample of the points, and for all of them only if the sample leaves hope of a usable fix."""
+        sample = self._fine_stage(pyramid, seen, guess, _NO_COARSE_RADIUS_PX, _SAMPLE_SHARE)
+        if sample.spared == 0 or sample.share < _MIN_SAMPLE_INLIER_SHARE:
+            return sample
+        return self._fine_stage(pyramid, seen, guess, _NO_COARSE_RADIUS_PX)
 
     def _aligned_again(self, pyramid: Pyramid, seen: Predictions, searched: Fix) -> Fix:
         """Return a fix from aligning the patches without a search, if that is good, and else the `searched` one.
