@@ -168,6 +168,15 @@ def test_no_keyframe_slides_from_the_wheels_to_someone_who_walks_ahead(seed):
     assert scored(simulator, result).ate_se3 < 0.05
 
 
+@pytest.mark.parametrize("seed", [3, 7])
+def test_no_filter_is_dragged_by_someone_who_walks_ahead(seed):
+    simulator = Simulator("office", seed)
+    frames = frames_of(simulator, 1, 230)
+    for odometry in (simulator.odometry(), ()):
+        result = run_slam(simulator.rig, frames, odometry, mode="filter")
+        assert wrong_seconds(true_path(simulator, 230), result.estimates) == 0
+
+
 def test_without_the_floor_no_frame_is_coasted_on_it(office, frames):
     result = run_slam(office.rig, frames, settings={"mapping.floor_scale": False})
     assert State.COASTING not in result.states and State.LOST in result.states

@@ -15,6 +15,7 @@ from filter_frontend.virtual_sensor import relative_motion
 from ptam_robot.estimation.constraints.base import FramePair, MotionConstraint
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.sensors.dead_reckoning import Motion
+from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 
 # Where sensors know the motion, constant velocity must not hold it back, since that would straighten every bend. So
@@ -47,6 +48,11 @@ class FrameConstraints(NamedTuple):
     calibration: Calibration
     blind: bool = False  # as in `FramePair`
 
+    @property
+    def motion(self) -> Motion:
+        """What dead reckoning has measured over the step."""
+        return self.after.dead_reckoning.since(self.before.dead_reckoning)
+
     def apply(self, state: State) -> bool:
         """Update the state with each constraint, and return whether any has passed the gate."""
         applied = False
@@ -58,12 +64,12 @@ class FrameConstraints(NamedTuple):
                 applied = True
         return applied
 
-    def misfit(self, state: State) -> float:
-        """Return the largest difference between the state's motion and a measured one, in standard deviations."""
-        return max((np.abs(measured.innovation).max(initial=0) for measured in self._linearised(state)), default=0.0)
+    def misfits(self, state: State) -> Array:
+        """Return each measured row less what the state's motion makes of it, in standard deviations."""
+        return np.concatenate([np.zeros(0), *(measured.innovation[0] for measured in self._linearised(state))])
 
     def surprise(self, state: State) -> float:
-        """Return the same in deviations of the difference, so that a state which is vague is never far off."""
+        """Return the largest in deviations of the difference, so that a state which is vague is never far off."""
         rows = ((m.innovation[0], state.innovation_covariance(m)[0].diagonal()) for m in self._linearised(state))
         return max(
             (np.abs(innovation / np.sqrt(variance)).max(initial=0) for innovation, variance in rows), default=0.0
