@@ -73,8 +73,9 @@ def test_after_the_dark_an_unknown_view_is_mapped_in_the_same_world():
     assert result.slam.scale_source == "imu" and scored(simulator, result).ate_se3 < 0.05
 
 
-def test_a_person_who_turns_aside_does_not_turn_the_pose():
-    simulator = Simulator("hazards", camera=SMALL, imu=True)
+@pytest.mark.parametrize("seed", [0, 1, 8])
+def test_a_person_who_turns_aside_does_not_turn_the_pose(seed):
+    simulator = Simulator("hazards", seed, camera=SMALL, imu=True)
     result = run_slam(replace(simulator.rig, mount=None), frames_of(simulator, 1, 220), imu=simulator.imu()[:2400])
     assert wrong_seconds(true_path(simulator, 220), result.estimates) == 0 and not result.slam.warnings
 

@@ -1,5 +1,6 @@
 """The camera's pose, frame after frame, against one snapshot of the map at a time (Jia et al. 2016, 2.3)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,8 @@ _STRONG_FIX_SHARE = 0.4
 # While the robot coasts, its position becomes uncertain by this share of the distance driven.
 _COASTING_SIGMA_SHARE = 0.03
 _FLOOR_COASTING_SIGMA_SHARE = 0.01
+# A search takes only a part of the points in view, so the next one may find more of the same moving thing.
+_SEARCHES_WITHOUT_MOVING = 3
 
 
 class TrackerStart(NamedTuple):
@@ -148,7 +151,7 @@ class Tracker:
                 return self._follow_floor(frame, aligned.T_camera_world) or self._coast_to(frame, aligned)
             if aligned and fix and frame.depth:
                 fix = fused(fix, aligned)
-        if fix and self.world.inertial and motion.has_tilt and not motion.has_travel:
+        if fix and sensed is not None and self.world.inertial and motion.has_tilt and not motion.has_travel:
             fix = self._without_moving_points(frame, fix, sensed)
         if fix:
             return self._accept(frame, fix)._replace(slipped=slipped)
@@ -237,9 +240,20 @@ class Tracker:
         fix = self._floor.follow(frame, segment, guess, sigma_m) if self._floor else None
         return self.accept_floor(frame, fix) if fix else None
 
-    def _locate_without(self, frame: Frame, prediction: Array, ignored: Array) -> Fix:
-        among = self.neighbourhood()
-        return self._localiser.locate(frame.pyramid, among, prediction, self._inverse_depth, ignored=ignored)
+    def _locate_without(
+        self, frame: Frame, prediction: Array, ignored: Array, agrees: Callable[[Fix], bool]
+    ) -> Fix | None:
+        """Return a fix that `agrees` with a sensor, on other points than those `ignored` because they move."""
+        for _ in range(_SEARCHES_WITHOUT_MOVING):
+            fix = self._localiser.locate(
+                frame.pyramid, self.neighbourhood(), prediction, self._inverse_depth, ignored=ignored
+            )
+            if not fix.usable:
+                return None
+            if agrees(fix):
+                return fix
+            ignored = np.append(ignored, fix.fit.inliers.point)
+        return None
 
     def _reconciled(self, frame: Frame, fix: Fix | None, sensed: Sensed) -> tuple[Fix | None, bool]:
         """Return a fix that agrees with the wheels or overrules them, if there is one, and whether it overrules."""
@@ -256,8 +270,10 @@ class Tracker:
         strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
         may_overrule = strong and check.is_in_reach(fix, sensed)
         if not (slipped and may_overrule):
-            other = self._locate_without(frame, sensed.T_camera_world, inliers.point[moving])
-            if other.usable and check.disagreement(other, sensed) is None:
+            other = self._locate_without(
+                frame, sensed.T_camera_world, inliers.point[moving], lambda fix: check.disagreement(fix, sensed) is None
+            )
+            if other:
                 return check.fused(other, sensed), False
             # Wheels that drive are believed even so. Those that stand may be dead, or the robot may be carried.
             if not (may_overrule and sensed.motion.still):
@@ -265,14 +281,17 @@ class Tracker:
         check.overruled()
         return fix, True
 
-    def _without_moving_points(self, frame: Frame, fix: Fix, sensed: Array | None) -> Fix:
+    def _without_moving_points(self, frame: Frame, fix: Fix, sensed: Array) -> Fix:
         """Return a fix on the other points, if those turn as the IMU does and this fix's own do not."""
-        if sensed is None or turns_alike(self._prior.T_camera_world, sensed, fix.fit.T_camera_world):
+
+        def agrees(other: Fix) -> bool:
+            return turns_alike(self._prior.T_camera_world, sensed, other.fit.T_camera_world)
+
+        if agrees(fix):
             return fix
         felt = self._imu_odometer.predict(self.world, frame)
-        other = self._locate_without(frame, felt.T_camera_world if felt else sensed, fix.fit.inliers.point)
-        agrees = other.usable and turns_alike(self._prior.T_camera_world, sensed, other.fit.T_camera_world)
-        return other if agrees else fix
+        prediction = felt.T_camera_world if felt else sensed
+        return self._locate_without(frame, prediction, fix.fit.inliers.point, agrees) or fix
 
     def _accept(self, frame: Frame, fix: Fix) -> TrackedPose:
         """Take the pose of a visual fix."""
