@@ -17,6 +17,9 @@ _JUMP_RATE_RATIO = 2
 _JUMP_PER_S2 = 5
 # Samples often arrive in bursts, so a rate is never taken over less than this.
 _MIN_RATE_SPAN_S = 0.05
+# A yaw that has been through a quaternion differs in its last bit, and a run amplifies that to millimetres. With the
+# increments rounded to nanometres and nanoradians, a bag and a table of the same drive give the same trajectory.
+_INCREMENT_DECIMALS = 9
 
 # A file's units are judged from samples this far apart, so that a burst of timestamps is not a burst of speed.
 _UNIT_CHECK_SPAN_S = 0.1
@@ -80,7 +83,7 @@ class Wheels(IntegratingSensor):
         dx, dy = self._scale * (after - before)[:2]
         turn = (after[2] - before[2] + math.pi) % math.tau - math.pi
         c, s = math.cos(before[2] + turn / 2), math.sin(before[2] + turn / 2)
-        increment = np.array([c * dx + s * dy, c * dy - s * dx, turn])
+        increment = np.array([c * dx + s * dy, c * dy - s * dx, turn]).round(_INCREMENT_DECIMALS)
         rate, self._rate = self._rate, None
         if elapsed_s > MAX_GAP_S:
             # Some robots fall silent while they stand, and such a gap is no break.
