@@ -1,4 +1,4 @@
-"""An hour in a simulated building, replayed; and five minutes live, with the viewer open."""
+"""An hour in a simulated building, replayed and in real time; and five minutes live, with the viewer open."""
 
 import json
 import re
@@ -88,6 +88,27 @@ def _replayed(source: Path, frames: int) -> tuple[list[object], list[list[object
         round(result["peak_rss_mb"]),
         step_s,
     ], course
+
+
+def hour_in_real_time(folder: Path) -> Table:
+    """The same hour at the camera's rate, where the tracker does not wait for the mapper."""
+    source = rendered(folder, FRAMES)
+    with tempfile.TemporaryDirectory() as name:
+        subprocess.run([*COMMAND, "run", source, "--out", name, "--realtime"], check=True, capture_output=True)
+        result = results(source, Path(name))
+        track_ms = np.loadtxt(Path(name, "frames.csv"), delimiter=",", skiprows=1, usecols=2)
+    first, *_, last = (np.median(tenth) for tenth in np.array_split(track_ms, 10))
+    row = {
+        "Frames": FRAMES,
+        "Dropped": result["dropped"],
+        "Poses": result["poses"],
+        "ate_se3, m": result["ate_se3"],
+        "Loops": result["loops"],
+        "Median ms: first tenth, last": f"{first:.2f}, {last:.2f}",
+        "99th percentile, ms": float(np.percentile(track_ms, 99)),
+        "Peak MB": round(result["peak_rss_mb"]),
+    }
+    return Table(list(row), [list(row.values())])
 
 
 def live() -> Table:

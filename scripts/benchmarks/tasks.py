@@ -51,6 +51,7 @@ TIMED: dict[str, Task] = {
     "filter-time": lambda o: [filter_study.timing()],
     "bound": lambda o: [jesus.time_by_bound()],
     "hour": lambda o: long_runs.hour(o.building),
+    "hour-real-time": lambda o: [long_runs.hour_in_real_time(o.building)],
     "live": lambda o: [long_runs.live()],
     "live-overload": lambda o: [long_runs.live_overload(o.building)],
 }
