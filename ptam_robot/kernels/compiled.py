@@ -5,14 +5,13 @@ None of them checks array indices, and floating-point division by zero gives inf
 """
 
 import hashlib
-import os
-import tempfile
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast, get_type_hints
 
 import numba
+
+from ptam_robot.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -52,13 +51,8 @@ def short_kernel(function: Function) -> Function:
 def _entry_point(dispatcher: Any) -> Any:
     """Turn on the disk cache for a kernel, and register it for `load_kernels`."""
     function = dispatcher.py_func
-    # numba notices changes only in a kernel's own file, so the folder's name also depends on the files that it calls.
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache_root() / _digest(function))
-    try:
-        dispatcher.enable_caching()
-    finally:
-        numba.config.CACHE_DIR = previous
+    # numba has no public way to give a dispatcher another cache.
+    dispatcher._cache = KernelCache(f"{function.__module__}.{function.__qualname__}", _digest(function))
     entry_points.append(dispatcher)
     return dispatcher
 
@@ -106,18 +100,3 @@ def _digest(function: Callable[..., Any]) -> str:
 def _is_constant(name: str, value: object) -> bool:
     parts = value if isinstance(value, tuple) else (value,)
     return name.isupper() and all(isinstance(part, int | float) for part in parts)
-
-
-@cache
-def cache_root() -> Path:
-    """Return a writable folder for the cache of compiled kernels, which is always called ptam-robot."""
-    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-    try:
-        root = (Path(chosen) if chosen else Path.home() / ".cache") / "ptam-robot"
-        root.mkdir(parents=True, exist_ok=True)
-        if os.access(root, os.W_OK):
-            return root
-    except (OSError, RuntimeError):
-        pass
-    # With a read-only home, every run compiles afresh.
-    return Path(tempfile.mkdtemp(prefix="ptam-robot-"), "ptam-robot")

@@ -20,7 +20,7 @@ from typing import Any
 
 from numba.core import event
 
-from ptam_robot.kernels.compiled import cache_root, compile_kernel, entry_points
+from ptam_robot.kernels.compiled import compile_kernel, entry_points
 
 # The slowest module takes about a sixth of the whole time, so more workers than this would only take memory.
 _MAX_WORKERS = 6
@@ -136,7 +136,6 @@ def _worker() -> Iterator["subprocess.Popen[bytes]"]:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
-        env=os.environ | {"NUMBA_CACHE_DIR": str(cache_root().parent)},
     ) as process:
         try:
             yield process

@@ -47,8 +47,43 @@ def test_workers_compile_what_is_missing_and_the_program_reads_it_from_the_cache
     assert output(tmp_path, expression="x + 3") == ["2 4 2"]
 
 
-def test_workers_share_the_temporary_cache_of_a_program_that_can_write_no_other(tmp_path):
-    assert output(tmp_path, cache="script.py/cache")[-1] == "2 3 2"
+def test_without_a_cache_to_write_one_temporary_folder_serves_every_run(tmp_path):
+    assert output(tmp_path, cache="script.py/cache") == ["0/2", "1/2", "2/2", "2 3 2"]
+    assert output(tmp_path, cache="script.py/cache") == ["2 3 2"]
+    assert len(list(tmp_path.glob("ptam-robot*"))) == 1
+
+
+def test_a_temporary_cache_that_others_can_write_is_not_run(tmp_path):
+    output(tmp_path, cache="script.py/cache")
+    next(tmp_path.glob("ptam-robot*")).chmod(0o777)
+    assert output(tmp_path, cache="script.py/cache")[-1] == "2 3 0"
+
+
+# The tests may run as root, whom no permission stops. So the script refuses its own writes.
+READ_ONLY = """
+def refuse(event, arguments):
+    if event == "os.mkdir" or (event == "open" and "w" in str(arguments[1])):
+        if "cache" in str(arguments[0]).split("/"):
+            raise OSError(30, "Read-only file system")
+sys.addaudithook(refuse)
+"""
+
+
+def test_a_warm_cache_serves_although_it_is_read_only(tmp_path):
+    output(tmp_path)
+    assert output(tmp_path, before=READ_ONLY) == ["2 3 2"] and not list(tmp_path.glob("ptam-robot*"))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:-100], lambda data: data[:2000] + bytes(512) + data[2512:]],
+    ids=["emptied", "cut", "zeroed"],
+)
+def test_a_damaged_file_is_compiled_again_and_replaced(tmp_path, damage):
+    output(tmp_path)
+    (file,) = (tmp_path / "cache").rglob("second*")
+    file.write_bytes(damage(file.read_bytes()))
+    assert [output(tmp_path), output(tmp_path)] == [["0/1", "1/1", "2 3 2"], ["2 3 2"]]
 
 
 @pytest.mark.parametrize(
