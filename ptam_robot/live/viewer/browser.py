@@ -21,6 +21,7 @@ from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.live.live_plan import LivePlan
 from ptam_robot.live.viewer import shapes
+from ptam_robot.live.viewer.access import Access
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
@@ -52,9 +53,10 @@ class BrowserView:
             import viser
 
         host, port = _host_and_port(address)
-        with redirect_stdout(io.StringIO()):  # viser's banner would land among the poses.
+        access = Access(host)
+        with redirect_stdout(io.StringIO()), access.guarding_viser():  # viser's banner would land among the poses.
             self._server = viser.ViserServer(host, port, "ptam-robot", verbose=False)
-        self.url = f"http://{host}:{self._server.get_port()}"
+        self.url = f"http://{host}:{self._server.get_port()}/{access.secret}/"
         self._server.gui.configure_theme(show_share_button=False, show_logo=False, control_width="large")
         self._status = self._server.gui.add_markdown("Waiting for the first frame.")
         self._image = self._server.gui.add_image(np.zeros((3, 4, 3), np.uint8), format="jpeg", jpeg_quality=70)

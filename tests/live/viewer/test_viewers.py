@@ -1,5 +1,8 @@
+import http.client
+import socket
 import subprocess
 from importlib.util import find_spec
+from urllib.parse import urlsplit
 
 import cv2
 import numpy as np
@@ -37,6 +40,32 @@ def test_the_page_shows_matches_map_and_ellipsoids(room, drive, page, tmp_path):
         assert "Warning (wheels): the wheels slip: check them" in page.inner_text("body")
         until(lambda: (shot := screenshot()).any() and min(pixels_near(shot, c) for c in (GREEN, ORANGE, PURPLE)) > 100)
     assert all(url.startswith((view.url, "data:", "blob:")) for url in page.requests)
+
+
+def status(url, path, websocket, **headers):
+    connection = http.client.HTTPConnection("127.0.0.1", url.port, timeout=60)
+    if websocket:
+        headers |= {"Upgrade": "websocket", "Connection": "Upgrade", "Sec-WebSocket-Version": "13"}
+        headers |= {"Sec-WebSocket-Key": "AAAAAAAAAAAAAAAAAAAAAA=="}
+    connection.request("GET", path, headers=headers)
+    try:
+        return connection.getresponse().status
+    finally:
+        connection.close()
+
+
+@pytest.mark.parametrize(("websocket", "welcome"), [(False, 200), (True, 101)], ids=["page", "socket"])
+def test_only_the_printed_address_opens_the_view_and_never_for_another_site(websocket, welcome):
+    with BrowserView(str(free_port())) as view, BrowserView(str(free_port())) as other:
+        url = urlsplit(view.url)
+        for host in (url.netloc, "localhost:9000", f"{socket.gethostname()}:{url.port}", "[::1]:80"):
+            assert status(url, url.path, websocket, Host=host, Origin=f"http://{host}") == welcome
+        for path in ("/", "/index.html", url.path[:-2], url.path[:-1] + "x/", urlsplit(other.url).path):
+            assert status(url, path, websocket) == 403
+        for origin in ("https://site.example", "null", f"http://127.0.0.1:{url.port + 1}"):
+            assert status(url, url.path, websocket, Origin=origin) == 403
+        for host in (f"site.example:{url.port}", "127.0.0.1.site.example", "["):
+            assert status(url, url.path, websocket, Host=host, Origin=f"http://{host}") == 403
 
 
 def test_run_serves_the_view_and_still_ends(recording, tmp_path):
