@@ -34,6 +34,9 @@ _REOPEN_PAUSE_S = 0.3
 _MAX_SILENT_SKIPS = 10
 # A driver's timestamp that is older than this is taken to be on another clock, and is ignored.
 _MAX_CAPTURE_AGE_S = 1
+# A stream is opened for low delay. OpenCV prefers TCP for RTSP only while it is given no options, so that is among
+# them: over UDP, each packet that Wi-Fi loses corrupts frames.
+_STREAM_OPTIONS = "rtsp_flags;prefer_tcp|fflags;nobuffer|flags;low_delay|analyzeduration;100000"
 
 
 def is_device(address: str) -> bool:
@@ -154,7 +157,7 @@ class VideoStream(Device):
 
     def _open(self) -> cv2.VideoCapture:
         timeouts = [cv2.CAP_PROP_OPEN_TIMEOUT_MSEC, OPEN_TIMEOUT_MS, cv2.CAP_PROP_READ_TIMEOUT_MSEC, READ_TIMEOUT_MS]
-        with _without_buffering():
+        with _stream_options():
             return cv2.VideoCapture(self._address, cv2.CAP_FFMPEG, [*timeouts, cv2.CAP_PROP_N_THREADS, 1])
 
     def _diagnosis(self) -> str:
@@ -222,13 +225,16 @@ def open_device(address: str, rig: Rig, max_exposure_ms: float | None = None) ->
 
 
 @contextmanager
-def _without_buffering() -> Iterator[None]:
-    """Have FFmpeg open streams for low delay inside the block. A video file that is opened that way loses frames."""
+def _stream_options() -> Iterator[None]:
+    """Give FFmpeg the options for a stream inside the block. A video file that is opened with them loses frames."""
     name = "OPENCV_FFMPEG_CAPTURE_OPTIONS"
-    is_users = name in os.environ
-    os.environ.setdefault(name, "fflags;nobuffer|flags;low_delay|analyzeduration;100000")
+    users = os.environ.get(name)
+    # The user's own options come last, and so win.
+    os.environ[name] = f"{_STREAM_OPTIONS}|{users}" if users else _STREAM_OPTIONS
     try:
         yield
     finally:
-        if not is_users:
-            os.environ.pop(name, None)
+        if users is None:
+            del os.environ[name]
+        else:
+            os.environ[name] = users
