@@ -6,6 +6,7 @@ bootstrap.py test [OPTIONS]    pytest
 bootstrap.py quick [OPTIONS]   pytest on a subset that takes under two minutes
 bootstrap.py lint              ruff, mypy and import-linter
 bootstrap.py wheels            check that all dependencies have wheels for Python 3.10 on x86-64 and ARM64
+bootstrap.py lowest            run the demo on the lowest versions that pyproject.toml allows
 bootstrap.py install           nothing more
 
 With PTAM_ROBOT_OPEN3D=1 it installs Open3D too, and the tests that need it must run. With PTAM_ROBOT_ALL=1 it
@@ -78,6 +79,23 @@ def build_tf2_msgs() -> None:
                 sys.exit(f"{done.stdout}{done.stderr}tf2_msgs did not build. It needs a C++ compiler and make.")
 
 
+def try_lowest_versions() -> int:
+    """Install the lowest allowed version of each dependency in a temporary environment, and use the command there."""
+    with tempfile.TemporaryDirectory() as folder:
+        venv, uv = Path(folder, "venv"), [PYTHON, "-m", "uv", "--quiet"]
+        python = venv / Path(PYTHON).relative_to(VENV)
+        subprocess.run([*uv, "venv", "--python", sys.executable, venv], check=True)
+        lowest = ["--python", python, "--resolution", "lowest-direct"]
+        subprocess.run([*uv, "pip", "install", *lowest, "--editable", f"{ROOT}[viewer]"], check=True)
+        command = [python, "-m", "ptam_robot"]
+        unfinished = subprocess.run([*command, "run"], capture_output=True, text=True)
+        if unfinished.returncode != 2 or "Missing argument" not in unfinished.stderr:
+            sys.exit(f"{unfinished.stderr}A missing argument did not get its message.")
+        steps = ("demo --out run", "export run --out floor.yaml", "run run/recording --out seen --view --max-frames 40")
+        codes = [subprocess.call([*command, *step.split()], cwd=folder, stdin=subprocess.DEVNULL) for step in steps]
+        return max(map(abs, codes))
+
+
 def main() -> int:
     if sys.version_info < (3, 10):  # noqa: UP036
         sys.exit("ptam-robot needs Python 3.10 or later.")
@@ -93,6 +111,7 @@ def main() -> int:
             [str(Path(PYTHON).with_name("lint-imports")), "--no-logo"],
         ],
         "wheels": [[*RESOLVE, "--python-platform", f"{cpu}-manylinux_2_35", *extras] for cpu, extras in PLATFORMS],
+        "lowest": [],
         "install": [],
     }
     if task not in commands:
@@ -100,6 +119,8 @@ def main() -> int:
     wanted = {"PTAM_ROBOT_ALL": "[dev,open3d,test-ros]", "PTAM_ROBOT_OPEN3D": "[dev,open3d]"}
     extras = next((extras for name, extras in wanted.items() if os.environ.get(name)), "[dev]")
     install(extras if task != "demo" else "[viewer]" if "--view" in options else "")
+    if task == "lowest":
+        return try_lowest_versions()
     folder = None if task == "demo" else ROOT
     return max((abs(subprocess.call(command, cwd=folder)) for command in commands[task]), default=0)
 
