@@ -68,8 +68,8 @@ class HybridFrontend:
         self._filter_context = context._replace(shared=Map(context.shared.snapshot()), log=FrameLog())
         mapping = settings.mapping
         self._filter = FilterFrontend(self._filter_context, settings, mapping.refine_lens, mapping.building_axes)
-        self._mapper = Mapper(context.shared, context.rig, settings)
         self._thread = MappingThread(context.shared, context.realtime)
+        self._mapper = Mapper(self._thread.map, context.rig, settings)
         self._keyframes: defaultdict[int, list[_Keyframe]] = defaultdict(list)  # by the filter's segment
         self._keyframe_count = 0
         self._unlogged: deque[tuple[float, RelativePose]] = deque()  # frames whose keyframe is not in the map yet

@@ -58,9 +58,8 @@ class Supervisor:
         self._writer = map_writer
         self.adjusted = context.shared.snapshot()
         """The latest state of the copy that has reached the filter."""
-        shared = Map(self.adjusted)
-        self._copy = AdjustedMap(shared, options)
-        self._thread = MappingThread(shared, context.realtime)
+        self._thread = MappingThread(Map(self.adjusted), context.realtime)
+        self._copy = AdjustedMap(self._thread.map, options)
         self._rescaled: float | None = 1.0  # as `AdjustedMap.add_keyframes` takes it
         self._judged = self.adjusted
         self._scale_error = 0.0  # the logarithm of the ratio of the scales at the last keyframe

@@ -2,17 +2,20 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate, Finding, FloorPlan, Trajectory
+from ptam_robot.estimation.autosave import autosaving
 from ptam_robot.estimation.floor_plan.plan import RESOLUTION_M
 from ptam_robot.estimation.system import System
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, read_map
 from ptam_robot.rig import Rig
+from ptam_robot.support.fixed_arguments import FixedArguments
 
 
 class SavedMap:
@@ -27,12 +30,13 @@ def load_map(file: str | os.PathLike[str]) -> SavedMap:
     return SavedMap(read_map(Path(file)))
 
 
-class Slam:
+class Slam(FixedArguments):
     """Visual SLAM for one robot. Use it as a context manager, from one thread.
 
     `settings` holds the keys of docs/settings.md, dotted or nested. By default the same input gives the same
     result; with `realtime`, `track` never waits for the mapper and results vary a little. A `map` from `load_map`
-    is continued, or with `localize_only` left as it is. The attribute `rig` is the rig that was given.
+    is continued, or with `localize_only` left as it is. `autosave` names a file that is kept up to date with the map.
+    The attribute `rig` is the rig that was given.
     """
 
     rig: Rig
@@ -46,10 +50,19 @@ class Slam:
         realtime: bool = False,
         map: SavedMap | None = None,
         localize_only: bool = False,
+        autosave: str | os.PathLike[str] | None = None,
     ) -> None:
         stored = None if map is None else map._stored
-        self.rig = rig
+        vars(self)["rig"] = rig
         self._system = System(rig, mode, settings=settings, realtime=realtime, map=stored, localize_only=localize_only)
+        self._autosave = ExitStack()
+        if autosave is not None:
+            with ExitStack() as on_failure:
+                on_failure.push(self._system)
+                self._autosave.enter_context(
+                    autosaving(self._system.keeper, Path(autosave).absolute(), stored and stored.file)
+                )
+                on_failure.pop_all()
 
     def track(
         self,
@@ -123,15 +136,20 @@ class Slam:
         return self._system.refined_rig()
 
     def save_map(self, file: str | os.PathLike[str]) -> None:
-        """Write the map as it is now. A file that is there stays whole until the new one is."""
-        self._system.save_map(Path(file))
+        """Write the map as it is now. A file that is there stays whole until the new one is.
+
+        If that fails, the map goes to a spare folder, which the `OSError` names.
+        """
+        self._system.keeper.save(Path(file))
 
     def close(self) -> None:
         """Complete the map and stop the threads."""
-        self._system.close()
+        with self._autosave:
+            self._system.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        self._system.close(finish=error_type is None)
+        with self._autosave:
+            self._system.close(finish=error_type is None)

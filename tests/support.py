@@ -14,8 +14,10 @@ import numpy as np
 import pytest
 
 from ptam_robot import Camera, Slam, State, Trajectory
+from ptam_robot.estimation.sensors.clock import ClockLog
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.geometry.poses import invert, log
+from ptam_robot.io.recordings.motion_files import read_motion
 from ptam_robot.io.trajectory_file import read_trajectory
 
 COMMAND = [sys.executable, "-m", "ptam_robot"]
@@ -151,3 +153,9 @@ def assert_refused(done, *words):
 def numeric_jacobian(function, x, step=1e-6):
     x = np.asarray(x, float)
     return np.stack([(function(x + d) - function(x - d)) / (2 * step) for d in step * np.eye(len(x))], axis=-1)
+
+
+def read_motion_during(source, sensor, span, height_m):
+    """A sensor's samples, as a run reads them beside images that last for this span."""
+    footage = SimpleNamespace(span=lambda: span, lazy_frames=list)
+    return read_motion(source, sensor, footage, ClockLog(), height_m)

@@ -11,12 +11,13 @@ from ptam_robot import FloorPlan, InputError, Mount, Slam, load_map
 from ptam_robot.estimation.floor_plan.boundary import find_boundary
 from ptam_robot.estimation.floor_plan.level_view import LevelCamera
 from ptam_robot.estimation.floor_plan.occupancy import PlacedScan, classify
-from ptam_robot.estimation.floor_plan.plan import draw_plan
+from ptam_robot.estimation.floor_plan.plan import PICTURE_CELLS, draw_plan, resolution_within
 from ptam_robot.experiments.simulation.drive import Leg, bend, spin, straight
 from ptam_robot.experiments.simulation.scenes import SCENES, Scene, box, shell
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import planar_pose
+from ptam_robot.io.export.grid import grid_files
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.scans import COLUMNS, HEIGHT, NEAR, RAISED, Scan, column_tangents
@@ -154,7 +155,10 @@ def test_a_level_view_has_the_floor_at_its_range_however_the_camera_is_mounted(r
 def test_the_turtlebots_plan_has_its_path_free_and_walls_around_it(data, tmp_path):
     assert command("run", data / "turtlebot_square", "--out", tmp_path).returncode == 0
     _, world, _, survey = read_map(tmp_path / "map.npz")
-    plan, cameras = draw_plan(world, survey, 0), read_trajectory(tmp_path / "trajectory.txt").T_world_camera[:, :2, 3]
+    plan, cameras = (
+        draw_plan(world, survey, 0).dense(),
+        read_trajectory(tmp_path / "trajectory.txt").T_world_camera[:, :2, 3],
+    )
     assert (cells_at(plan, cameras) == FREE).mean() > 0.95 and (plan.cells == FREE).sum() * plan.resolution_m**2 > 8
     obstacles = np.argwhere(plan.cells == OCCUPIED)[:, ::-1] * plan.resolution_m + plan.origin - cameras.mean(axis=0)
     assert np.histogram(np.arctan2(*obstacles.T), 8, (-np.pi, np.pi))[0].min() > 5
@@ -169,7 +173,7 @@ def test_a_saved_map_gives_the_same_plan(with_crate):
 def test_the_plan_follows_its_keyframes(with_crate):
     draft = Draft(with_crate.world)
     draft.move_world(0, planar_pose(0, -3, -np.pi / 2))
-    moved, before = draw_plan(draft.snapshot(), with_crate.system.survey(), 0), with_crate.slam.floor_plan()
+    moved, before = draw_plan(draft.snapshot(), with_crate.system.survey(), 0).dense(), with_crate.slam.floor_plan()
     assert np.mean(moved.cells == np.rot90(before.cells, -1)) > 0.99
 
 
@@ -211,10 +215,41 @@ def test_a_path_of_many_kilometres_still_has_a_plan_to_show(with_crate):
     draft = Draft(with_crate.world)
     draft.T_keyframe_world[-1] = draft.T_keyframe_world[-1] @ planar_pose(9000, 9000, 0)
     tracemalloc.start()
-    plan = draw_plan(draft.snapshot(), with_crate.system.survey(), 0, None)
+    world = draft.snapshot()
+    plan = draw_plan(world, with_crate.system.survey(), 0, resolution_within(world, 0, PICTURE_CELLS)).dense()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert plan.resolution_m > 4 and max(plan.cells.shape) < 2100 and peak < 400e6
+
+
+def with_far_copy(result, x, y):
+    """The map and its survey, with all its scans again at this distance."""
+    draft, survey = Draft(result.world), result.system.survey()
+    count = len(draft.keyframes)
+    for keyframe, T in zip(result.world.keyframes, result.world.T_keyframe_world, strict=True):
+        draft.add_keyframe(keyframe.timestamp, keyframe.thumbnail, T @ planar_pose(-x, -y, 0), 0)
+    draft.local_scale[count:] = draft.local_scale[:count]
+    copies = [scan._replace(pose=scan.pose._replace(keyframe=scan.pose.keyframe + count)) for scan in survey.scans]
+    return draft.snapshot(), survey._replace(scans=(*survey.scans, *copies))
+
+
+# The last three put the edges of tiles across the hall.
+@pytest.mark.parametrize("far", [(700, 0), (-300, 250), (-48, 5), (-49.5, -47.5), (5, -46.5)])
+def test_a_place_has_the_same_plan_however_large_the_site(with_crate, far):
+    plan, alone = draw_plan(*with_far_copy(with_crate, *far), 0).dense(), with_crate.slam.floor_plan()
+    centres = alone.origin + 0.05 * (np.indices(alone.cells.shape)[::-1].transpose(1, 2, 0) + 0.5)
+    assert plan.resolution_m == 0.05 and (plan.cells != UNKNOWN).sum() == 2 * (alone.cells != UNKNOWN).sum()
+    assert np.array_equal(cells_at(plan, centres), alone.cells)
+    assert np.array_equal(cells_at(plan, centres + far), alone.cells)
+
+
+def test_a_large_sites_grid_is_written_without_being_in_memory(with_crate):
+    tracemalloc.start()
+    plan = draw_plan(*with_far_copy(with_crate, 700, 700), 0)
+    size = sum(map(len, grid_files(plan, "site.pgm")[0]))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert min(plan.shape) > 14000 and size > np.prod(plan.shape) > 3 * peak
 
 
 def test_there_is_no_plan_without_a_floor_and_bad_lengths_are_refused(small_room, with_crate):
@@ -227,5 +262,5 @@ def test_there_is_no_plan_without_a_floor_and_bad_lengths_are_refused(small_room
 @pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_map_of_every_format_gives_a_plan(version):
     _, world, _, survey = read_map(Path(__file__).parent / f"data/map_v{version}.npz")
-    assert (area(draw_plan(world, survey, 0), 1, -0.2, 1.5, 0.2) == FREE).mean() > 0.5
+    assert (area(draw_plan(world, survey, 0).dense(), 1, -0.2, 1.5, 0.2) == FREE).mean() > 0.5
     assert bool(survey.scans) == bool(survey.depth_views) == (version >= 5)

@@ -35,6 +35,33 @@ def test_a_replay_repeats_however_slow_the_mapper(room, drive, mapped, monkeypat
     assert again.slam.points().tobytes() == mapped.slam.points().tobytes()
 
 
+@pytest.mark.parametrize("mode", ["keyframe", "filter", "hybrid"])
+def test_what_a_replay_gives_in_mid_run_does_not_depend_on_when_it_is_asked(room, drive, mode, tmp_path):
+    def results(pause_s):
+        with Slam(room.rig, mode) as slam:
+            for frame in drive[:70]:
+                if slam.track(*frame).keyframe:
+                    time.sleep(pause_s)
+                    plan = slam.floor_plan()
+                    slam.save_map(tmp_path / "map.npz")
+                    yield slam.points().tobytes(), slam.trajectory()[1].tobytes(), repr(slam.refined_rig())
+                    yield plan and plan.cells.tobytes(), (tmp_path / "map.npz").read_bytes()
+
+    assert [hash(result) for result in results(0)] == [hash(result) for result in results(0.1)]
+
+
+@pytest.mark.parametrize("name", ["localize_only", "realtime", "map", "rig", "autosave"])
+def test_an_argument_cannot_be_changed_afterwards_but_a_subclass_may_have_its_own(room, name):
+    class Theirs(Slam):
+        pass
+
+    with Slam(room.rig) as slam, Theirs(room.rig) as theirs:
+        slam.note = "kept"
+        setattr(theirs, name, True)
+        with pytest.raises(AttributeError, match=f"{name}=..."):
+            setattr(slam, name, True)
+
+
 def test_real_time_tracks_on_while_the_mapper_hangs(room, drive, monkeypatch):
     add, entered, release = Mapper.add_keyframe, threading.Event(), threading.Event()
 

@@ -16,9 +16,11 @@ from ptam_robot.cli.evaluate import evaluate
 from ptam_robot.cli.export import export
 from ptam_robot.cli.inspect import inspect
 from ptam_robot.cli.live import live
+from ptam_robot.cli.options import refuse_second_files
 from ptam_robot.cli.ros import ros
 from ptam_robot.cli.run import run
 from ptam_robot.cli.simulate import simulate
+from ptam_robot.cli.terminal import outlast_terminal
 from ptam_robot.cli.view import view
 from ptam_robot.live.ros.arguments import split_arguments
 from ptam_robot.support.errors import InputError
@@ -43,7 +45,9 @@ def main() -> None:
     logger.addHandler(WarningHandler())
     logger.propagate = False  # rospy sends whatever reaches the root logger to a file.
     own = split_arguments(sys.argv[1:]).own
+    outlast_terminal()
     try:
+        refuse_second_files(own)
         app(own if own[:1] == ["ros"] else None, prog_name="ptam-robot")
     except InputError as error:
         fail(str(error))

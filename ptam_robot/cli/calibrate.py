@@ -163,7 +163,7 @@ def mount(
     wheels = motion_sources(recording, {"odometry": odometry, "gyro": None})["odometry"]
     if not wheels.path.exists():
         raise InputError(f"{odometry or source}: there is no odometry; give its file with --odometry")
-    samples = read_motion(wheels, "odometry", recording.footage.span(), height or _ASSUMED_HEIGHT_M)
+    samples = read_motion(wheels, "odometry", recording.footage, recording.clocks, height or _ASSUMED_HEIGHT_M)
     prepare_kernels()
     try:
         fit = fit_mount(recording.rig, partial(_left_frames, recording, max_frames), samples, height)
@@ -196,7 +196,10 @@ def _report_mount(fit: "MountFit") -> None:
     roll, pitch, yaw = fit.rig.mount.rpy_deg
     print(f"Mount   x {x:.3f}, y {y:.3f} (± {motion.position_sigma_m:.3f}), height {height:.3f} m")
     print(f"        roll {roll:.2f}, pitch {pitch:.2f}, yaw {yaw:.2f}°")
-    print(f"Wheels  stamped {1e3 * motion.offset_s:.1f} ± {1e3 * motion.offset_sigma_s:.1f} ms after the camera")
+    if motion.offset_s is None:
+        print(f"Wheels  this drive does not show their time offset, so it stays {1e3 * fit.rig.odometry_offset_s:g} ms")
+    else:
+        print(f"Wheels  stamped {1e3 * motion.offset_s:.1f} ± {1e3 * motion.offset_sigma_s:.1f} ms after the camera")
     print(f"        the true turns are {motion.turn_gain:.3f} times theirs")
     if motion.position_sigma_m > _MAX_POSITION_SIGMA_M or motion.offset_sigma_s > _MAX_OFFSET_SIGMA_S:
         note("warning: this is rough; drive longer, with more turns that start and stop")

@@ -31,7 +31,7 @@ from ptam_robot.experiments.comparison.verdict import (
     verdict,
 )
 from ptam_robot.io.pipeline.config import parse_sensors, parse_topics
-from ptam_robot.io.pipeline.run_folder import check_folder
+from ptam_robot.io.pipeline.run_folder import claiming_folder
 from ptam_robot.support.files import replacing
 
 # This file marks a folder as a comparison's, which may be resumed without --overwrite.
@@ -57,13 +57,16 @@ def compare(
     overwrite: Annotated[bool, Option("--overwrite", help="Run everything again, instead of resuming.")] = False,
 ) -> None:
     """Run several modes on the same recordings, and report how they compare."""
-    from ptam_robot.experiments.comparison.report import write_report  # matplotlib is slow to import.
-
     flags: dict[str, object] = {"sensors": sensors, "rig": rig, "fps": fps, "max_frames": max_frames}
     flags |= {"height": height, "pitch": pitch, "topics": parse_topics(topics)}
     checked_plan = make_plan(sources or [], plan, modes, flags)
-    check_folder(out, ("results.csv", "report.html", "figures"), overwrite or (out / _MARKER_FILE).exists())
-    out.mkdir(parents=True, exist_ok=True)
+    with claiming_folder(out, ("results.csv", "report.html", "figures"), overwrite or (out / _MARKER_FILE).exists()):
+        _compare(checked_plan, out, jobs, scheduler, overwrite)
+
+
+def _compare(checked_plan: Plan, out: Path, jobs: int | None, scheduler: str | None, overwrite: bool) -> None:
+    from ptam_robot.experiments.comparison.report import write_report  # matplotlib is slow to import.
+
     (out / _MARKER_FILE).touch()
     _render_scenes(checked_plan, out)
     all_jobs = list_jobs(checked_plan, out)

@@ -1,14 +1,15 @@
 """`ptam-robot demo`, which simulates a lap and maps it."""
 
+from pathlib import Path
+
 from ptam_robot.cli.console import note
-from ptam_robot.cli.options import NewRunOut, Overwrite, Seed, View, ViewAddress, new_run_folder, viewer_address
+from ptam_robot.cli.options import NewRunOut, Overwrite, Seed, View, ViewAddress, viewer_address
 from ptam_robot.cli.runner import open_runner
 from ptam_robot.cli.scenes import record_scene
-from ptam_robot.cli.tracking import replay
+from ptam_robot.cli.tracking import claiming_named_out, replay
 from ptam_robot.experiments.evaluation.metrics import score
 from ptam_robot.io.pipeline.config import resolve_config
 from ptam_robot.io.pipeline.inputs import open_inputs
-from ptam_robot.io.pipeline.run_folder import RUN_FILES, check_folder
 from ptam_robot.io.trajectory_file import read_trajectory
 
 
@@ -20,9 +21,11 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Drive a simulated robot around a room, map it, and print the error."""
-    out = out or new_run_folder("demo", overwrite)
-    check_folder(out, RUN_FILES, overwrite)
-    address = viewer_address(view, view_address)
+    with claiming_named_out(out, "demo", overwrite) as folder:
+        _map_a_lap(folder, seed, viewer_address(view, view_address), overwrite)
+
+
+def _map_a_lap(out: Path, seed: int, address: str | None, overwrite: bool) -> None:
     config = resolve_config(None, [], {"realtime": address is not None})  # A viewer needs a pace that one can watch.
     note("Rendering a lap of a simulated room, then mapping it from the camera alone.")
     record_scene("room", out / "recording", seed, ("camera",), None, overwrite)

@@ -1,6 +1,7 @@
 """`ptam-robot export`, which writes a run's results in other tools' formats."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +9,7 @@ import numpy as np
 from typer import Argument, Option
 
 from ptam_robot.cli.console import note
+from ptam_robot.cli.pieces import Piece, chosen_segment
 from ptam_robot.estimation.floor_plan.plan import RESOLUTION_M, draw_plan
 from ptam_robot.geometry.poses import invert
 from ptam_robot.io.export.clouds import cleaned_cloud
@@ -36,6 +38,7 @@ def export(
     robot_height: Annotated[
         float | None, Option(metavar="M", help="What is higher is no obstacle. [default: twice the camera's height]")
     ] = None,
+    piece: Piece = 0,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a file that is there.")] = False,
 ) -> None:
     """Write a run's map or trajectory for other tools."""
@@ -51,20 +54,25 @@ def export(
     for target in targets:
         if target.exists() and not overwrite:
             raise InputError(f"{target}: it exists; choose another --out, or pass --overwrite")
-    if format in TRAJECTORY_FORMATS:
-        contents = [_trajectory_text(map_file, format, frame).encode()]
+    if format not in TRAJECTORY_FORMATS:
+        contents = _map_files(read_map(map_file), piece, format, resolution, robot_height, targets[0])
+    elif piece:
+        raise InputError("--piece chooses a piece of the map; the other pieces' poses are in trajectory_segment_*.txt")
     else:
-        contents = _map_files(read_map(map_file), format, resolution, robot_height, targets[0])
+        contents = [[_trajectory_text(map_file, format, frame).encode()]]
     out.parent.mkdir(parents=True, exist_ok=True)
     for target, data in zip(targets, contents, strict=True):
         with replacing(target) as stream:
-            stream.write(data)
+            stream.writelines(data)
         print(f"Saved {target}")
 
 
 def _trajectory_text(map_file: Path, format: str, frame: str) -> str:
     """Return the trajectory that lies beside the map, as the poses of the camera or of the robot's base."""
-    trajectory = read_trajectory(map_file.with_name("trajectory.txt"))
+    file = map_file.with_name("trajectory.txt")
+    if not file.exists() and file.with_name("trajectory_live.txt").exists():
+        raise InputError(f"{file}: the run has not ended, or was cut off; its poses so far are in trajectory_live.txt")
+    trajectory = read_trajectory(file, in_time_order=False)
     if frame == "base":
         mount = read_map(map_file).rig.mount
         if mount is None:
@@ -77,24 +85,21 @@ def _trajectory_text(map_file: Path, format: str, frame: str) -> str:
 
 
 def _map_files(
-    stored: StoredMap, format: str, resolution_m: float, robot_height_m: float | None, out: Path
-) -> list[bytes]:
-    """Return the contents of the files that hold the map's largest segment. `out` is the first of them."""
+    stored: StoredMap, piece: int, format: str, resolution_m: float, robot_height_m: float | None, out: Path
+) -> list[Iterable[bytes]]:
+    """Return the contents of the files that hold one piece of the map. `out` is the first of them."""
     if not stored.world.keyframes:
         raise InputError(f"{stored.file}: the map has no points with a depth; export a run that drove some way")
+    segment = chosen_segment(stored, piece)
     if format == "grid":
-        contents = _grid_files(stored, resolution_m, robot_height_m, out.name)
-    elif format in _DENSE_SUFFIXES:
-        contents = [_dense_file(stored, format, resolution_m, out)]
-    else:
-        contents = [_cloud_file(stored, format)]
-    if len(np.unique(stored.world.segment)) > 1:
-        note("The map is in several pieces, and this is the largest.")
-    return contents
+        return _grid_files(stored, segment, resolution_m, robot_height_m, out.name)
+    if format in _DENSE_SUFFIXES:
+        return [[_dense_file(stored, segment, format, resolution_m, out)]]
+    return [[_cloud_file(stored, segment, format)]]
 
 
-def _cloud_file(stored: StoredMap, format: str) -> bytes:
-    cloud = stored.world.cloud(stored.world.largest_segment)
+def _cloud_file(stored: StoredMap, segment: int, format: str) -> bytes:
+    cloud = stored.world.cloud(segment)
     if len(cloud) == 0:
         raise InputError(f"{stored.file}: the map has no points with a depth; export a run that drove some way")
     data, count = cleaned_cloud(cloud, format)
@@ -102,21 +107,22 @@ def _cloud_file(stored: StoredMap, format: str) -> bytes:
     return data
 
 
-def _dense_file(stored: StoredMap, format: str, voxel_m: float, out: Path) -> bytes:
+def _dense_file(stored: StoredMap, segment: int, format: str, voxel_m: float, out: Path) -> bytes:
     world, suffix = stored.world, out.suffix.lower()[1:]
     if suffix not in _DENSE_SUFFIXES[format]:
         raise InputError(
             f"{out}: the format {format} is written as .{' or .'.join(_DENSE_SUFFIXES[format])}; rename it"
         )
-    views = [view for view in stored.survey.depth_views if world.segment[view.pose.keyframe] == world.largest_segment]
+    views = [view for view in stored.survey.depth_views if world.segment[view.pose.keyframe] == segment]
     if not views:
         raise InputError(f"{stored.file}: the map holds no depth images; run again with depth or stereo")
     return dense_file(world, views, voxel_m, suffix, mesh=format == "mesh")
 
 
-def _grid_files(stored: StoredMap, resolution_m: float, robot_height_m: float | None, image_name: str) -> list[bytes]:
-    world = stored.world
-    plan = draw_plan(world, stored.survey, world.largest_segment, resolution_m, robot_height_m)
+def _grid_files(
+    stored: StoredMap, segment: int, resolution_m: float, robot_height_m: float | None, image_name: str
+) -> list[Iterable[bytes]]:
+    plan = draw_plan(stored.world, stored.survey, segment, resolution_m, robot_height_m)
     if plan is None:
         raise InputError(
             f"{stored.file}: a grid needs a map in metres that knows the floor; run again with a mount in the rig"

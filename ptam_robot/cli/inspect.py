@@ -21,7 +21,7 @@ from ptam_robot.cli.options import (
     RigFile,
     Sensors,
     Topics,
-    new_run_folder,
+    run_folders,
 )
 from ptam_robot.experiments.inspection.survey import Survey, survey
 from ptam_robot.experiments.inspection.text import format_report
@@ -94,7 +94,8 @@ def _run_command(source: Path, options: RecordingOptions, is_recording: bool) ->
         if (value := getattr(options, name)) is not None:
             words += [f"--{name}", str(value)]
     words += [word for topic in options.topics or () for word in ("--topic", topic)]
-    return shlex.join([*words, "--out", str(new_run_folder(_name_of(source) if is_recording else "first", False))])
+    folders = run_folders(_name_of(source) if is_recording else "first")
+    return shlex.join([*words, "--out", str(next(folder for folder in folders if not folder.exists()))])
 
 
 def _name_of(source: Path) -> str:

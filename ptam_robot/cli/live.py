@@ -15,7 +15,7 @@ from ptam_robot.cli.messages import FrameWarnings
 from ptam_robot.cli.options import RecordFolder, RecordingOptions, RunOut, spread_options, viewer_address
 from ptam_robot.cli.runner import open_runner
 from ptam_robot.cli.scenes import EmulatedRobot
-from ptam_robot.cli.tracking import check_out, check_record, read_saved_map, start_recording, with_sensors
+from ptam_robot.cli.tracking import check_record, claiming_out, read_saved_map, start_recording, with_sensors
 from ptam_robot.estimation.unused_kernels import unused_modules
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.feed import Feed, InputFrame
@@ -77,21 +77,24 @@ def live(
     check_record(record)
     emulated = EmulatedRobot(hardware.emulate) if hardware.emulate else None
     inputs = _open_recording(hardware, config)
-    check_out(out, inputs, options.overwrite)
     rig, config, saved_map = _prepare_run(hardware, emulated, inputs, config)
     unused_imu = inputs.recording.unused_imu if inputs else rig.imu
     rig = rig if inputs else replace(rig, imu=None)  # Only a recording has an IMU's samples.
     max_frames = config.options.max_frames
     unused = unused_modules(rig, config.options.sensors, saved_map is not None)
 
-    with open_runner(viewer_address(options.view, options.view_address), unused) as runner, ExitStack() as stack:
+    with (
+        claiming_out(out, inputs, options.overwrite),
+        open_runner(viewer_address(options.view, options.view_address), unused) as runner,
+        ExitStack() as stack,
+    ):
         address, port = stack.enter_context(emulated.running(out)) if emulated else (hardware.camera, hardware.pioneer)
         assert address is not None
         robot = _connect_robot(stack, port, hardware) if port else None
         camera = _playback(inputs, max_frames) if inputs else _open_device(address, rig, hardware)
         name = without_password(address)
         buffer = FrameBuffer(name, runner.stop, None if inputs else max_frames)  # A playback counts its own frames.
-        start_recording(stack, buffer, rig, record)
+        start_recording(stack, buffer, rig, record, out)
         watchers = _stream_poses(stack)
         if emulated and not hardware.drive:
             watchers.append(emulated.lap_watcher(buffer))

@@ -1,10 +1,10 @@
 """The options that several commands take. One that `run`, `live` and `ros` all take is a field of `TrackingOptions`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from inspect import Parameter, Signature, signature
-from itertools import count
+from itertools import count, pairwise
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +12,9 @@ from typer import Option
 
 from ptam_robot.estimation.registry import sensor_names
 from ptam_robot.io.pipeline.config import Options, RunConfig, parse_topics, resolve_config
+from ptam_robot.support.errors import InputError
+
+_ONE_INPUT_EACH = ("--map", "--rig", "--config", "--odometry", "--gyro", "--imu", "--plan", "--camera", "--pioneer")
 
 RunOut = Annotated[Path, Option(metavar="DIR", help="The folder for the trajectory and the map.")]
 NewRunOut = Annotated[Path | None, Option(metavar="DIR", help="[default: a new folder in runs/]")]
@@ -102,12 +105,21 @@ def spread_options(command: Callable[..., None]) -> Callable[..., None]:
     return gather
 
 
+def refuse_second_files(arguments: Sequence[str]) -> None:
+    """Refuse an input that is named twice, since the parser would drop the first without a word."""
+    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--") else [word])]
+    for option in _ONE_INPUT_EACH:
+        if len(given := dict.fromkeys(value for word, value in pairwise(words) if word == option)) > 1:
+            raise InputError(
+                f"{option} is given as {' and as '.join(given)}, but it takes only one; leave the rest out"
+            )
+
+
 def viewer_address(view: bool, address: str | None) -> str | None:
     """Return where to serve the viewer, or None for no viewer. --view-address implies --view."""
     return address or ("127.0.0.1:8080" if view else None)
 
 
-def new_run_folder(name: str, overwrite: bool) -> Path:
-    """Return the first of runs/NAME, runs/NAME-2 and so on that does not exist, or with `overwrite` runs/NAME."""
-    folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
-    return next(folder for folder in folders if overwrite or not folder.exists())
+def run_folders(name: str) -> Iterator[Path]:
+    """Yield runs/NAME, runs/NAME-2 and so on."""
+    return (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))

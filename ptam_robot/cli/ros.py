@@ -14,13 +14,12 @@ from ptam_robot.cli.options import (
     NewRunOut,
     RecordFolder,
     TrackingOptions,
-    new_run_folder,
     spread_options,
     viewer_address,
 )
 from ptam_robot.cli.runner import open_runner
 from ptam_robot.cli.signals import exit_code
-from ptam_robot.cli.tracking import check_out, check_record, read_saved_map, start_recording, with_sensors
+from ptam_robot.cli.tracking import check_record, claiming_named_out, read_saved_map, start_recording, with_sensors
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.session import Session
 from ptam_robot.live.frame_buffer import FrameBuffer
@@ -46,15 +45,17 @@ def ros(
 ) -> None:
     """Run as a ROS 1 or ROS 2 node, until Ctrl-C. It also takes ROS's own arguments, as a launch file gives them."""
     config = options.run_config()
-    out = out or new_run_folder("ros", options.overwrite)
     topics = _all_topics(config.options.topics or {})
-    check_out(out, None, options.overwrite)
     check_record(record)
     config.options.rig_request.values()  # A file that cannot be read is refused before ROS is needed.
     saved_map = read_saved_map(config)
     max_frames = config.options.max_frames
 
-    with open_runner(viewer_address(options.view, options.view_address)) as runner, ExitStack() as stack:
+    with (
+        claiming_named_out(out, "ros", options.overwrite) as out,
+        open_runner(viewer_address(options.view, options.view_address)) as runner,
+        ExitStack() as stack,
+    ):
         adapter = stack.enter_context(closing(connect(version, split_arguments(sys.argv[1:]), runner.stop)))
         buffer = FrameBuffer(None, runner.stop, max_frames)  # It has no name, because `inputs` warns of silence.
         inputs = RosInputs(adapter, topics, buffer)
@@ -72,7 +73,7 @@ def ros(
         sensors = config.options.sensors
         assert sensors is not None
         _listen_to_sensors(inputs, sensors, rig)
-        start_recording(stack, buffer, rig, record)
+        start_recording(stack, buffer, rig, record, out)
         outputs = stack.enter_context(RosOutputs(adapter, inputs, rig, map_frame))
         session = Session(inputs.topics["image"], rig, config, saved_map, out, unused_imu=unused_imu)
         frames = inputs.frames(sensors, rig.depth.time_offset_s if rig.depth else 0.0)

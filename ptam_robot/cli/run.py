@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from ptam_robot.cli.options import RecordingOptions, RunOut, spread_options, viewer_address
 from ptam_robot.cli.runner import open_runner
-from ptam_robot.cli.tracking import check_out, replay
+from ptam_robot.cli.tracking import claiming_out, replay
 from ptam_robot.estimation.unused_kernels import unused_modules
 from ptam_robot.io.pipeline.inputs import open_inputs
 
@@ -22,7 +22,7 @@ def run(
 ) -> None:
     """Track a recording, and write its trajectory and map."""
     inputs = open_inputs(source, options.run_config(realtime))
-    check_out(out, inputs, options.overwrite)
     unused = unused_modules(inputs.recording.rig, inputs.config.options.sensors, inputs.map is not None)
-    with open_runner(viewer_address(options.view, options.view_address), unused) as runner:
+    address = viewer_address(options.view, options.view_address)
+    with claiming_out(out, inputs, options.overwrite), open_runner(address, unused) as runner:
         replay(runner, inputs, out)

@@ -48,12 +48,15 @@ class Runner(NamedTuple):
                     task, completed=counts.done, description=f"{estimate.state} {estimate.reason.partition(':')[0]}"
                 )
 
-            summary = session.track(frames, counts, [*watchers, *self.viewers, show_progress])
-        print(format_summary(summary, session.out), file=results or sys.stdout, flush=True)
+            summary, is_saved = session.track(frames, counts, [*watchers, *self.viewers, show_progress])
+        if is_saved:
+            print(format_summary(summary, session.out), file=results or sys.stdout, flush=True)
+        else:
+            note(f"The earlier run in {session.out} is left as it was.")
         if self.signals:
-            note("Interrupted. Everything so far is saved.")
+            note("Interrupted. Everything so far is saved." if is_saved else "Interrupted.")
             raise typer.Exit(exit_code(self.signals))
-        if summary["tracked"] == 0:
+        if summary["tracked"] == summary["segments"] == 0:
             fail(f"{session.name}: no frame was tracked; {next(iter(summary['reasons']), 'no frame could be used')}")
             raise typer.Exit(1)
 

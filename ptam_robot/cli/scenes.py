@@ -105,7 +105,8 @@ class EmulatedRobot:
             write_trajectory(out / "reference.txt", truth)
         elif trajectory_file.exists():
             trajectory = read_trajectory(trajectory_file)
-            if len(trajectory.timestamps) >= _MIN_SCORED_POSES:
+            # A run that tracked nothing may have left an earlier one's trajectory there.
+            if len(trajectory.timestamps) >= _MIN_SCORED_POSES and trajectory.timestamps[-1] > truth.timestamps[0]:
                 truth = resampled(truth, trajectory.timestamps)
                 write_trajectory(out / "emulator_truth.txt", truth)
                 result = score(truth, trajectory)

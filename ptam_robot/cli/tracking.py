@@ -1,17 +1,18 @@
 """The steps that the commands which track have in common: `run`, `demo`, `live` and `ros`."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ptam_robot.cli.console import note
 from ptam_robot.cli.messages import FrameWarnings
+from ptam_robot.cli.options import run_folders
 from ptam_robot.cli.runner import Runner
 from ptam_robot.estimation.registry import sampled_sensors
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.feed import Feed
 from ptam_robot.io.pipeline.inputs import Inputs
-from ptam_robot.io.pipeline.run_folder import RUN_FILES, check_folder
+from ptam_robot.io.pipeline.run_folder import RUN_FILES, claiming_folder
 from ptam_robot.io.pipeline.session import Session
 from ptam_robot.io.recordings.footage import ImageFiles
 from ptam_robot.io.recordings.recording_writer import RECORDING_FILES, has_saved_depth
@@ -23,12 +24,26 @@ from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 
 
-def check_out(out: Path, inputs: Inputs | None, overwrite: bool) -> None:
-    """Refuse an --out folder that holds the recording's images or, without `overwrite`, an earlier run."""
+def claiming_out(out: Path, inputs: Inputs | None, overwrite: bool) -> AbstractContextManager[None]:
+    """Hold the --out folder for a block. Refuse one with the recording's images or, without `overwrite`, a run."""
     footage = inputs.recording.footage if inputs else None
     if isinstance(footage, ImageFiles) and out.resolve() == footage.files[0].parent.resolve():
         raise InputError(f"{out}: the recording's images are here; give --out a folder of its own")
-    check_folder(out, RUN_FILES, overwrite)
+    return claiming_folder(out, RUN_FILES, overwrite)
+
+
+@contextmanager
+def claiming_named_out(out: Path | None, name: str, overwrite: bool) -> Iterator[Path]:
+    """Hold and yield the --out folder. Its default is runs/NAME, or without `overwrite` the next unused one."""
+    with ExitStack() as stack:
+        for folder in [out] if out else run_folders(name):
+            is_final = out or overwrite
+            if is_final or not folder.exists():
+                # Another run that starts at this moment may take a new folder first.
+                with suppress(*() if is_final else (InputError,)):
+                    stack.enter_context(claiming_folder(folder, RUN_FILES, overwrite))
+                    break
+        yield folder
 
 
 def check_record(record: Path | None) -> None:
@@ -64,10 +79,10 @@ def with_sensors(config: RunConfig, rig: Rig, offered: Mapping[str, bool]) -> Ru
     return config._replace(options=config.options.model_copy(update={"sensors": sensors, "realtime": True}))
 
 
-def start_recording(stack: ExitStack, buffer: FrameBuffer, rig: Rig, record: Path | None) -> None:
-    """Save all that enters the buffer in the --record folder, if there is one, until the stack closes."""
+def start_recording(stack: ExitStack, buffer: FrameBuffer, rig: Rig, record: Path | None, out: Path) -> None:
+    """Save all that enters the buffer in the --record folder, if any, until the stack closes. The map goes to `out`."""
     if record:
-        buffer.listeners.append(stack.enter_context(recorder(record, rig)))
+        buffer.listeners.append(stack.enter_context(recorder(record, rig, out / "map.npz")))
 
 
 def replay(runner: Runner, inputs: Inputs, out: Path, truth: Array | None = None) -> None:

@@ -1,7 +1,7 @@
 """The warnings of one run. Each is logged once, and kept with the latest figures that are known for it."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from ptam_robot.estimate import Finding
@@ -48,7 +48,9 @@ def wheel_scale_message(ratio: float, rig: Rig) -> str:
 class Findings:
     """Collects what the checks, the sensors and the front end notice. Only the tracking thread writes to it."""
 
-    def __init__(self) -> None:
+    def __init__(self, stamp_at: Callable[[float], float] = float) -> None:
+        """`stamp_at` turns the time of a finding into the source's stamp."""
+        self._stamp_at = stamp_at
         self.all: tuple[Finding, ...] = ()
         self._announced = 0
 
@@ -58,7 +60,7 @@ class Findings:
 
     def extend(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
-            self.all = _with_finding(self.all, finding)
+            self.all = _with_finding(self.all, replace(finding, timestamp=self._stamp_at(finding.timestamp)))
 
     def announce(self) -> tuple[Finding, ...]:
         """Log and return the findings that are new since the last call."""

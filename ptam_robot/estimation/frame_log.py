@@ -71,20 +71,23 @@ class FrameLog:
         return _refitted(self.world, *self._recent[index - len(self._settled)])
 
     def main_segment(self, world: Snapshot) -> int:
-        """Return the segment that holds the most frames."""
-        frames = self._frames_by_keyframe
-        if not frames or len(world.scale_sources) == 1:
-            return world.largest_segment
-        return int(np.bincount(world.segment[list(frames)], list(frames.values())).argmax())
+        """Return the saved map's world, or else the segment that holds the most frames. Any thread may call this."""
+        if world.saved_keyframes or len(world.scale_sources) <= 1:
+            return 0
+        frames = {k: count for k, count in dict.copy(self._frames_by_keyframe).items() if k < len(world.keyframes)}
+        return int(np.bincount(world.segment[list(frames)], list(frames.values()), minlength=1).argmax())
 
     def trajectories(self, world: Snapshot) -> list[Trajectory]:
-        """Return one trajectory for each segment, the longest first."""
+        """Return one trajectory for each segment: the main one's, even if it is empty, and then the longest first."""
+        if self.empty:
+            return []
         relative = self._settled + [_refitted(world, *frame) for frame in self._recent]
         poses = invert(np.array([pose.pose_in(world) for pose in relative]).reshape(-1, 4, 4))
         times = np.array(self._timestamps)
         segments = world.segment[[pose.keyframe for pose in relative]]
-        pieces = [Trajectory(times[segments == s], poses[segments == s]) for s in np.unique(segments)]
-        return sorted(pieces, key=lambda piece: -len(piece.timestamps))
+        main = self.main_segment(world)
+        others = sorted(np.setdiff1d(segments, main), key=lambda s: -np.count_nonzero(segments == s))
+        return [Trajectory(times[segments == s], poses[segments == s]) for s in (main, *others)]
 
 
 def _refitted(world: Snapshot, pose: RelativePose, matches: Matches | None, lens: Array | None) -> RelativePose:

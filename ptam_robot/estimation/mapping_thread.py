@@ -15,8 +15,9 @@ MAX_PENDING_KEYFRAMES = 2
 class MappingThread:
     """Runs jobs in order. A job's exception is raised in the thread that next asks for the map.
 
-    In replay, a result joins a fixed number of frames after its job was given, however long the job
-    takes, so that a run repeats exactly. In real time the tracker takes whatever is there.
+    The jobs commit to `map`. In real time that is the `shared` map, and its readers take whatever is there. In replay
+    a result joins the shared map a fixed number of frames after its job was given, however long the job takes, so
+    that everything that is read from it repeats exactly.
     """
 
     def __init__(self, shared: Map, realtime: bool) -> None:
@@ -24,7 +25,7 @@ class MappingThread:
         self._realtime = realtime
         self._executor = ThreadPoolExecutor(1, thread_name_prefix="mapper")
         self._jobs: deque[tuple[int, Future[Snapshot]]] = deque()  # each with the frame at which it is due
-        self._joined = shared.snapshot()
+        self.map = shared if realtime else Map(shared.snapshot())
         self._frame = self._submitted = self._started = 0
         self.waited_s = 0.0
 
@@ -52,17 +53,17 @@ class MappingThread:
         self._frame += 1
         began = time.perf_counter()
         while self._jobs and self._is_due(*self._jobs[0]):
-            self._joined = self._jobs.popleft()[1].result()
+            self._join_oldest()
         self.waited_s = time.perf_counter() - began
-        return self._shared.snapshot() if self._realtime else self._joined
+        return self._shared.snapshot()
 
     def join(self) -> Snapshot:
         """Wait for all the jobs, and return the map that the last has left."""
         began = time.perf_counter()
         while self._jobs:
-            self._joined = self._jobs.popleft()[1].result()
+            self._join_oldest()
         self.waited_s += 0.0 if self._realtime else time.perf_counter() - began
-        return self._joined
+        return self._shared.snapshot()
 
     def close(self, last_job: Callable[[], Snapshot] | None) -> Snapshot:
         """Stop the thread after all its jobs and then a `last_job`. Without one, stop after the job that is running."""
@@ -70,10 +71,15 @@ class MappingThread:
             if last_job:
                 self.submit(last_job, 0)
                 self.join()
-            return self._joined
+            return self._shared.snapshot()
         finally:
             self._executor.shutdown(cancel_futures=True)
             self._jobs.clear()
+
+    def _join_oldest(self) -> None:
+        result = self._jobs.popleft()[1].result()
+        if not self._realtime:
+            self._shared.commit(result)
 
     def _is_due(self, due_frame: int, job: Future[Snapshot]) -> bool:
         return job.done() if self._realtime else due_frame <= self._frame

@@ -8,28 +8,30 @@ import time
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, cast
 
-import cv2
 import numpy as np
 from typing_extensions import Self
 
-from ptam_robot.estimate import NO_POSES, Estimate, FloorPlan, Trajectory
+from ptam_robot.estimate import NO_POSES, Estimate, Finding, FloorPlan, State, Trajectory
 from ptam_robot.estimation.checks.imu_stream import ImuStreamCheck
 from ptam_robot.estimation.findings import Findings
 from ptam_robot.estimation.floor_plan.plan import draw_plan
-from ptam_robot.estimation.floor_plan.ranges import recalibrated
 from ptam_robot.estimation.floor_plan.surveyor import Surveyor
 from ptam_robot.estimation.frame import Frame
 from ptam_robot.estimation.frame_log import FrameLog
+from ptam_robot.estimation.frame_stamps import FrameStamps
 from ptam_robot.estimation.frontend import Context, find_frontend, settings_for
+from ptam_robot.estimation.images import Capture, Images, grey_image
+from ptam_robot.estimation.map_keeper import MapKeeper, MapState
 from ptam_robot.estimation.places.hint import PoseHint
 from ptam_robot.estimation.registry import CHECKS, sampled_sensors
+from ptam_robot.estimation.saved_world import SavedWorld
 from ptam_robot.estimation.sensors.depth_camera import DepthCamera
 from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.imu import ImuSensor
 from ptam_robot.estimation.sensors.odometer import Odometer
+from ptam_robot.estimation.sensors.timeline import Timeline
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.estimation.uncertainty import map_drift
 from ptam_robot.estimation.unused_kernels import unused_modules
@@ -39,7 +41,7 @@ from ptam_robot.kernels.thread_limits import single_threaded_libraries
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.scans import Survey
 from ptam_robot.map.shared import Map
-from ptam_robot.map.storage import StoredMap, save_map
+from ptam_robot.map.storage import StoredMap
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
@@ -47,6 +49,7 @@ from ptam_robot.vision.pyramid import PyramidBuilder
 
 # An estimate of the readout time that is shorter than this is noise about the zero of its prior.
 _MIN_SHOWN_READOUT_S = 0.004
+_DOUBTFUL_STAMP = "its timestamp leaps, and the next frame will show whether that is right"
 
 
 class System:
@@ -75,7 +78,8 @@ class System:
         self._mode = mode
         world = map.for_rig(rig) if map else Snapshot(calibration=Calibration.of(rig))
         self._shared = Map(replace(world, drift=map_drift(world)))
-        self.findings = Findings()
+        self._stamps = FrameStamps()
+        self.findings = Findings(self._stamps.stamp_at)
         self._log = FrameLog()
         self._pyramids = PyramidBuilder(self.snapshot().calibrated.rig.camera)
         self._depth_camera = DepthCamera(rig)
@@ -89,7 +93,12 @@ class System:
         self.frontend = frontend(context, checked_settings)
         self._surveyor = Surveyor(rig, self._log, map.survey if map else Survey(), realtime, len(world.keyframes))
         self._localize_only = localize_only
-        self._timestamp = -math.inf
+        self._realtime = realtime
+        self._saved_world = SavedWorld(self.findings) if map else None
+        self.timeline: Timeline[Images] = Timeline(self._sensors)
+        self.keeper = MapKeeper(rig, self._map_state)
+        self.steady_s = 0.0
+        """The steady time of the latest frame."""
         self._hint: PoseHint | None = None
         self._closed = False
         self._thread_limits = ExitStack()
@@ -103,48 +112,67 @@ class System:
         depth: Array | None = None,
         depth_timestamp: float | None = None,
     ) -> Estimate:
-        """Check one frame, and have the front end track it. A frame that is refused changes nothing."""
+        """Track one frame for a caller that needs one answer to each, also to a frame whose stamp is in doubt."""
+        capture = Capture(image, timestamp, right, depth, depth_timestamp)
+        estimates = self.take(capture, arrived_s=time.monotonic() if self._realtime else None)
+        if not estimates:
+            state = State.LOST if self.has_tracked else State.INITIALIZING
+            return Estimate(timestamp=float(timestamp), state=state, reason=_DOUBTFUL_STAMP)
+        *earlier, estimate = estimates
+        return replace(estimate, warnings=earlier[0].warnings + estimate.warnings) if earlier else estimate
+
+    def take(self, capture: Capture, steady_s: float | None = None, arrived_s: float | None = None) -> list[Estimate]:
+        """Track a frame at the `steady_s` that its source gives, or else at the time that its stamp leads to.
+
+        A frame whose stamp is in doubt has no estimate yet. If the next frame bears it out, both estimates come then.
+        Images that are refused change nothing.
+        """
         if self._closed:
             raise RuntimeError("this Slam is closed; make a new one")
-        began = time.perf_counter()
-        frame = self._make_frame(image, timestamp, right, depth, depth_timestamp)
-        for check in self._checks:
-            frame = check.screen(frame)
-        estimate = self.frontend.track(frame)
-        for check in self._checks:
-            estimate = check.review(estimate)
-        track_ms = 1e3 * (time.perf_counter() - began - self.frontend.waited_s)
-        if not self._localize_only:
-            self._surveyor.add(frame, estimate)
-        return replace(estimate, track_ms=track_ms, warnings=self.findings.announce())
+        self.keeper.is_tracking = True
+        try:
+            images = self._checked(capture)
+            if steady_s is not None:
+                return [self._track(images, steady_s)]
+            frames = self.timeline.add_frame(images.stamp, images, math.nan if arrived_s is None else arrived_s)
+            return [self._track(believed, time_s) for time_s, believed in frames]
+        finally:
+            self.keeper.is_tracking = False
 
-    def add_sample(self, name: str, timestamp: float, *values: float) -> None:
-        """Take one sample of the sensor with this name."""
+    def add_sample(self, name: str, timestamp: float, *values: float, is_steady: bool = False) -> None:
+        """Take one sample of the sensor with this name. Its source may have put it on steady time already."""
         sensor = self._sensors[name]
         self._require(name, sensor.is_placed(self.rig), sensor.rig_requirement)
-        sensor.add(timestamp, values)
+        if is_steady:
+            sensor.add(timestamp, values)
+        else:
+            sensor.check(timestamp, values)
+            self.timeline.add_sample(name, timestamp, values)
 
     def hint(self, hint: PoseHint) -> None:
         """Say roughly where in the saved map the next frame is."""
         self._hint = hint
 
     def snapshot(self) -> Snapshot:
-        """Return the whole map as it was last committed."""
+        """Return the whole map as it has reached the tracker."""
         return self._shared.snapshot()
 
     def survey(self) -> Survey:
         """Return the scans and the depth views so far."""
         return self._surveyor.survey
 
-    def floor_plan(
-        self, resolution_m: float | None = None, robot_height_m: float | None = None, segment: int | None = None
-    ) -> FloorPlan | None:
-        """Draw the plan of a segment, by default the main one. With a `segment`, any thread may call this.
+    @property
+    def has_tracked(self) -> bool:
+        """Whether any frame has had a pose, also in a piece that is not joined to a saved map."""
+        return not self._log.empty
 
-        Without a `resolution_m`, the plan is as fine as a picture or a message of it should be.
-        """
+    def floor_plan(
+        self, resolution_m: float, robot_height_m: float | None = None, segment: int | None = None
+    ) -> FloorPlan | None:
+        """Draw the plan of a segment, by default the main one. Any thread may call this."""
         segment = self.main_segment() if segment is None else segment
-        return draw_plan(self.snapshot(), self.survey(), segment, resolution_m, robot_height_m)
+        plan = draw_plan(self.snapshot(), self.survey(), segment, resolution_m, robot_height_m)
+        return plan.dense() if plan else None
 
     def main_segment(self) -> int:
         """Return the segment of the map that `trajectory` and `points` belong to."""
@@ -154,7 +182,8 @@ class System:
         return next(iter(self.segments()), NO_POSES)
 
     def segments(self) -> list[Trajectory]:
-        return self._log.trajectories(self.snapshot())
+        pieces = self._log.trajectories(self.snapshot())
+        return [Trajectory(self._stamps.stamps_at(times), poses) for times, poses in pieces]
 
     def points(self) -> Array:
         world = self.snapshot()
@@ -188,22 +217,16 @@ class System:
             return replace(rig, readout_s=None)
         return rig
 
-    def save_map(self, file: Path) -> None:
-        survey = self.survey()  # The map is read after it, so that it has every keyframe that a scan is tied to.
-        world = self.snapshot()
-        scans = tuple(final for scan in survey.scans if (final := recalibrated(scan, world.calibrated)))
-        save_map(file, world, self.rig, survey._replace(scans=scans))
-
     def close(self, finish: bool = True) -> None:
         """Stop the threads, unless that is done. With `finish`, complete the map first."""
         if not self._closed:
             self._closed = True
-            with self._thread_limits:
-                try:
-                    self.frontend.close(finish)
-                finally:
-                    self._surveyor.close(finish)
-            self.findings.announce()
+            # Checkpoints end last, since completing a large map takes a while.
+            with self._thread_limits, ExitStack() as threads:
+                threads.callback(self.keeper.stop)
+                threads.callback(self._surveyor.close, finish)
+                self.frontend.close(finish)
+            self._new_warnings()
 
     def __enter__(self) -> Self:
         return self
@@ -211,27 +234,42 @@ class System:
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         self.close(finish=error_type is None)
 
-    def _make_frame(
-        self, image: Array, timestamp: float, right: Array | None, depth: Array | None, depth_timestamp: float | None
-    ) -> Frame:
-        grey = _grey(image, self.rig.camera.size)
+    def _checked(self, capture: Capture) -> Images:
+        began, (image, stamp, right, depth, depth_stamp) = time.perf_counter(), capture
+        grey = grey_image(image, self.rig.camera.size)
         if right is not None:
             stereo = self.rig.stereo
             self._require("stereo", stereo is not None, "a stereo section")
             assert stereo is not None
             # The mapper reads this image later, when the caller may have reused its buffer.
-            right = _grey(right, stereo.camera.size).copy()
-        if not self._timestamp < timestamp < math.inf:
-            raise InputError(f"timestamp {timestamp} does not follow {self._timestamp}; give seconds that rise")
-        timestamp = float(timestamp)
+            right = grey_image(right, stereo.camera.size).copy()
         depth_image = None
         if depth is not None:
             self._require("depth", True, "")
-            depth_image = self._depth_camera.image(depth, timestamp, depth_timestamp)
+            depth_image = self._depth_camera.image(depth, float(stamp), depth_stamp)
         pyramid = self._pyramids.build(grey)
         for check in self._checks:
-            check.inspect(timestamp, pyramid, right)
-        self._timestamp = timestamp
+            check.inspect(stamp, pyramid, right)
+        return Images(float(stamp), pyramid, right, depth_image, time.perf_counter() - began)
+
+    def _track(self, images: Images, steady_s: float) -> Estimate:
+        began = time.perf_counter() - images.checking_s
+        self._stamps.add(steady_s, images.stamp)
+        self.steady_s = steady_s
+        frame = self._make_frame(images, steady_s)
+        for check in self._checks:
+            frame = check.screen(frame)
+        estimate = self.frontend.track(frame)
+        for check in self._checks:
+            estimate = check.review(estimate)
+        track_ms = 1e3 * (time.perf_counter() - began - self.frontend.waited_s)
+        if not self._localize_only:
+            self._surveyor.add(frame, estimate)
+        if self._saved_world:
+            estimate = self._saved_world.screen(estimate)
+        return replace(estimate, timestamp=images.stamp, track_ms=track_ms, warnings=self._new_warnings())
+
+    def _make_frame(self, images: Images, timestamp: float) -> Frame:
         readings = {
             name: reading
             for name, sensor in self._sensors.items()
@@ -239,7 +277,17 @@ class System:
         }
         self.odometer.use_gyro(self._best_gyro())
         hint, self._hint = self._hint, None
-        return Frame(pyramid, right, self.odometer.advance(timestamp), readings, depth_image, hint=hint)
+        return Frame(images.pyramid, images.right, self.odometer.advance(timestamp), readings, images.depth, hint=hint)
+
+    def _new_warnings(self) -> tuple[Finding, ...]:
+        self.findings.extend(self.timeline.log.findings.all)
+        self.keeper.report(self.findings, self.steady_s)
+        return self.findings.announce()
+
+    def _map_state(self) -> MapState:
+        survey = self.survey()  # The map is read after it, so that it has every keyframe that a scan is tied to.
+        world = self.snapshot()
+        return MapState(world, survey, self._log.main_segment(world))
 
     def _best_gyro(self) -> Gyro:
         """Return the sensor `gyro`, unless it has no samples and a working IMU can stand in for it."""
@@ -252,20 +300,3 @@ class System:
             raise InputError(f"{self._mode} mode cannot use the sensor {sensor}; leave it out")
         if not is_placed:
             raise InputError(f"the sensor {sensor} needs {rig_requirement} in the rig; add it, or leave the sensor out")
-
-
-def _grey(image: Array, size: tuple[int, int]) -> Array:
-    """Return the image in grey, or refuse it if its type or its size is not the camera's."""
-    if not isinstance(image, np.ndarray) or image.dtype != np.uint8:
-        kind = image.dtype if isinstance(image, np.ndarray) else type(image).__name__
-        raise InputError(f"the image is {kind}; give a numpy array of uint8")
-    if image.ndim < 2 or image.shape[2:] not in ((), (1,), (3,), (4,)):
-        raise InputError(f"the image has shape {image.shape}; give a grey or a BGR image")
-    if image.shape[1::-1] != size:
-        raise InputError(
-            f"the image is {image.shape[1]}x{image.shape[0]} but the calibration is for {size[0]}x{size[1]}; "
-            "use a calibration made at this size"
-        )
-    if image.shape[2:] in ((3,), (4,)):
-        return cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
-    return image.reshape(image.shape[:2])

@@ -67,6 +67,25 @@ class Column(NamedTuple):
         return self.quantity in _QUANTITIES
 
 
+class SplitStamp(NamedTuple):
+    """The two columns of a stamp that is whole seconds and a fraction, as ROS and POSIX keep it."""
+
+    whole: int
+    fraction: int
+    unit_s: float  # the fraction's
+
+    @staticmethod
+    def among(columns: Sequence[Column], near: int = 0) -> "SplitStamp | None":
+        """Return the pair that is nearest to a column, since a table may hold several stamps."""
+        stamps = [index for index, column in enumerate(columns) if column.quantity == "timestamp"]
+        sizes = {
+            index: units.TIMES.get(columns[index].unit, 1.0) for index in sorted(stamps, key=lambda i: abs(i - near))
+        }
+        whole = next((index for index, size in sizes.items() if size == 1), None)
+        fraction = next((index for index, size in sizes.items() if size < 1), None)
+        return None if whole is None or fraction is None else SplitStamp(whole, fraction, sizes[fraction])
+
+
 class Table(NamedTuple):
     """A file of numbers. `columns` is empty unless its header has a name for each of them."""
 
@@ -121,14 +140,12 @@ class Table(NamedTuple):
 
     def seconds(self, index: int) -> Array | None:
         """Return a column of timestamps in seconds, or None unless the header states its unit."""
-        times, unit_s = read_columns(self.file, [index], self.rows)[:, 0], self._unit(index, "timestamp")
-        following = self.columns[index + 1 : index + 2]
-        if unit_s == 1 and [(c.quantity, units.TIMES.get(c.unit)) for c in following] == [("timestamp", 1e-9)]:
-            # ROS splits a stamp into whole seconds and the nanoseconds after them.
-            nanoseconds = read_columns(self.file, [index + 1], self.rows)[:, 0]
-            if (times == times.round()).all() and nanoseconds.max(initial=0) < 1e9:
-                return times + np.round(nanoseconds / 1e9, 6)
-        return in_stated_unit(times, unit_s, self.file)
+        if split := SplitStamp.among(self.columns, index):
+            whole, fraction = read_columns(self.file, split[:2], self.rows).T
+            if (whole == whole.round()).all() and (fraction * split.unit_s < 1).all():
+                return whole + np.round(fraction * split.unit_s, 6)
+        times = read_columns(self.file, [index], self.rows)[:, 0]
+        return in_stated_unit(times, self._unit(index, "timestamp"), self.file)
 
     def _unit(self, index: int, quantity: str) -> float | None:
         """Return the size of a column's unit in SI units, or None if the header states none that is known."""
@@ -206,6 +223,8 @@ def _column(text: str) -> Column:
     """Split a field such as `x [mm]`, `yaw_deg` or `time/s` into its quantity and its unit."""
     if bracketed := re.fullmatch(r"(.*?)[\[(](.*)[\])]", text):
         return Column(text, _quantity(bracketed[1]), bracketed[2].replace(" ", "").strip("-"))
+    if len(bare := text.removeprefix("tv_")) > 1 and bare in units.TIMES:
+        return Column(text, "timestamp", bare)
     for mark in re.finditer(r"[_/. ]", text):
         name, unit = _quantity(text[: mark.start()]), re.sub(r"[_ ]", "", text[mark.end() :])
         if name in _QUANTITIES and unit in _ALL_UNITS | _OTHER_UNITS:

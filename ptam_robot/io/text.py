@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import logging
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -24,6 +25,11 @@ _BYTE_ORDER_MARKS = (
 )
 # Of a line that cannot be split, only this much is kept, so that the error which quotes it stays readable.
 _MAX_QUOTED_CHARACTERS = 80
+# A last row is compared with up to this many before it. A few typed numbers may have equal decimals by chance.
+_COMPARED_ROWS = 100
+_MIN_ALIKE_ROWS = 10
+
+_log = logging.getLogger("ptam_robot")
 
 
 def read_text(file: Path, max_mb: int = limits.MAX_TEXT_MB) -> str:
@@ -83,7 +89,34 @@ def read_rows(file: Path) -> Iterator[Row]:
 
 def read_lines(file: Path) -> Iterator[tuple[Row, bool]]:
     """Yield each line that is not blank, with whether it is a comment. A comment loses its `#`."""
-    for number, line in enumerate(read_text(file).split("\n"), 1):
+    return _lines(file, read_text(file))
+
+
+def read_log_lines(file: Path) -> list[tuple[Row, bool]]:
+    """Return what `read_lines` does, for a file that grows by rows. A last row that a power cut has torn is skipped."""
+    text = read_text(file)
+    lines = list(_lines(file, text))
+    if text.rpartition("\n")[2].strip() and lines and not lines[-1][1]:
+        *before, last = (row for row, comment in lines[-_COMPARED_ROWS:] if not comment)
+        if _is_torn(last.fields, [row.fields for row in before if any(map(is_number, row.fields))]):
+            _log.warning("%s, line %d: it is cut short, as by a power cut, so it is skipped", file, last.line)
+            return lines[:-1]
+    return lines
+
+
+def _is_torn(last: list[str], before: list[list[str]]) -> bool:
+    """Return whether a row without a line ending is only the beginning of one like those before it."""
+    if len(before) < 2:
+        return False
+    if len(last) < min(map(len, before)) or (not is_number(last[-1]) and all(is_number(row[-1]) for row in before)):
+        return True
+    # A number that is cut is still a number. But a logger gives each the same decimals, and each image the same suffix.
+    *usual, own = (len(re.split(r"[.,]", row[-1])[-1]) if re.search(r"[.,]", row[-1]) else 0 for row in (*before, last))
+    return len(set(usual)) == 1 and own < usual[0] and (len(before) >= _MIN_ALIKE_ROWS or not is_number(last[-1]))
+
+
+def _lines(file: Path, text: str) -> Iterator[tuple[Row, bool]]:
+    for number, line in enumerate(text.split("\n"), 1):
         line = line.strip().rstrip(",;").strip()
         # #N/A, #DIV/0! and the like are a spreadsheet's damaged cells, and do not begin a comment.
         is_comment = bool(re.match(r"[\"']?#(?!N/A|[A-Z/0]+[!?])", line))
@@ -95,7 +128,7 @@ def read_lines(file: Path) -> Iterator[tuple[Row, bool]]:
 
 def read_numeric_table(file: Path) -> tuple[list[list[str]], list[Row]]:
     """Return the fields of each line above the numbers, comment or not, in lower case, and the rows of numbers."""
-    lines = list(read_lines(file))
+    lines = read_log_lines(file)
     rows = [row for row, comment in lines if not comment]
     numeric = (index for index, row in enumerate(rows) if all(map(is_number, row.fields)))
     # A damaged first row must be reported, not taken for a header. So must numbers that all have some other form.

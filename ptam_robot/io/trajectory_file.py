@@ -14,6 +14,7 @@ from ptam_robot.io.recordings.clock import in_seconds
 from ptam_robot.io.text import Row, read_columns
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
+from ptam_robot.support.files import write_whole
 
 _TUM_COLUMNS = ("timestamp", "x", "y", "z", "qx", "qy", "qz", "qw")
 _TUM_LINE = "%.6f" + 7 * " %.8f" + "\n"
@@ -39,13 +40,16 @@ def pose_line(timestamp: float, T_world_camera: Array) -> str:
 
 def write_trajectory(file: Path, trajectory: Trajectory) -> None:
     """Write the trajectory in TUM's form."""
-    file.write_text(trajectory_text(trajectory), newline="\n")
+    write_whole(file, trajectory_text(trajectory).encode())
 
 
-def read_trajectory(file: Path, frame_times: Sequence[float] | Array | None = None) -> Trajectory:
+def read_trajectory(
+    file: Path, frame_times: Sequence[float] | Array | None = None, in_time_order: bool = True
+) -> Trajectory:
     """Read a trajectory whose header names its columns, as EuRoC's does, or one in TUM's or KITTI's form.
 
     KITTI's form is known by its 12 columns. It has no timestamps, so it needs `frame_times`, with one for each row.
+    Unless the poses are wanted `in_time_order` they keep the file's, which differs after a clock has stepped back.
     """
     table = read_table(file)
     if not (rows := table.rows):
@@ -67,7 +71,7 @@ def read_trajectory(file: Path, frame_times: Sequence[float] | Array | None = No
         )
     if (seconds := table.seconds(columns[0])) is None:
         seconds = in_seconds(poses[:, 0], sparse=True)
-    order = np.argsort(seconds, kind="stable")
+    order = np.argsort(seconds, kind="stable") if in_time_order else slice(None)
     return Trajectory(seconds[order], from_tum(poses[order, 1:]))
 
 

@@ -11,9 +11,9 @@ def _named(*units: tuple[float, str]) -> dict[str, float]:
 
 TIMES = _named(
     (1.0, "s sec secs second seconds"),
-    (1e-3, "ms msec millis millisecond milliseconds"),
-    (1e-6, "us µs μs usec micros microsecond microseconds"),
-    (1e-9, "ns nsec nanos nanosec nanosecond nanoseconds"),
+    (1e-3, "ms msec msecs millis millisecond milliseconds"),
+    (1e-6, "us µs μs usec usecs micros microsecond microseconds"),
+    (1e-9, "ns nsec nsecs nanos nanosec nanosecs nanosecond nanoseconds"),
 )
 LENGTHS = _named(
     (1.0, "m meter meters metre metres"),

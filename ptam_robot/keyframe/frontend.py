@@ -34,8 +34,6 @@ from ptam_robot.map.tables import Snapshot
 _LOST = "the view matches no part of the map"
 # A loss of no more frames than this is not worth following corners for.
 _MAX_BRIEF_LOSS_FRAMES = 2
-# A saved map that is in view is found well within this time.
-_MAX_MAP_SEARCH_S = 2.0
 # A hint overrules a tracked pose if its place finds at least this ratio of the share of points that the pose does.
 _MIN_HINTED_SHARE_RATIO = 0.8
 _SEARCHING = (Verdict.SEARCHING, Verdict.DOUBTED)
@@ -53,16 +51,14 @@ class KeyframeFrontend:
         self._context = context
         self._settings = settings
         self._machine = StateMachine(Stage.INITIALIZING, TRANSITIONS)
-        self._mapper = Mapper(context.shared, context.rig, settings, tracked_live=context.realtime)
         self._thread = MappingThread(context.shared, context.realtime)
+        self._mapper = Mapper(self._thread.map, context.rig, settings, tracked_live=context.realtime)
         searches = self._search_thread = SearchThread(context.realtime)
         self._initializer = MapInitializer(context, settings, self._mapper, self._thread, searches)
         self._search = PlaceSearch(searches, Relocaliser())
         self._floor = FloorLocaliser(context.shared.snapshot(), searches) if context.localize_only else None
         self._carry_check = CarryCheck(context.findings, PlaceSearch(searches, Relocaliser()))
         self._hinted_search = HintedSearch(context.findings, searches)
-        self._saved_keyframes = len(context.shared.snapshot().keyframes)
-        self._first_timestamp: float | None = None
         self._last_measured: tuple[float, RelativePose] | None = None
         self._selector = KeyframeSelector(settings.tracking, has_imu=context.rig.imu is not None)
         self._tracker: Tracker | None = None
@@ -79,7 +75,6 @@ class KeyframeFrontend:
         if self._settings.mapping.floor_scale and frame.right is None:
             frame = self._context.odometer.with_floor(frame, world.calibrated, refine=self._settings.calibration.refine)
         pose = self._find_pose(world, frame)
-        self._check_saved_map(world, frame, pose)
         self._calibrate_odometry(pose)
         self._machine.handle(self._tracking_event(pose))
         is_keyframe = self._extend_map(world, frame, pose)
@@ -108,9 +103,11 @@ class KeyframeFrontend:
         if pose and pose.slipped:
             pose = pose._replace(frame=pose.frame._replace(dead_reckoning=self._context.odometer.note_slip()))
         can_search = bool(world.keyframes) and self._machine.stage not in _BUILDING_STAGES
-        measured = pose.relative if pose and pose.measured else None
+        # A hint is in the saved map's world, so a pose in another piece can neither bear it out nor overrule it.
+        placed = pose if pose and world.segment[pose.relative.keyframe] == 0 else None
+        measured = placed.relative if placed and placed.measured else None
         if can_search and self._hinted_search.is_pending(world, frame, measured):
-            pose = self._follow_hint(world, frame, pose) or pose
+            pose = self._follow_hint(world, frame, placed) or pose
         if can_search and pose is None:
             pose = self._relocalise(world, frame)
         elif can_search and pose and not pose.measured:
@@ -140,21 +137,6 @@ class KeyframeFrontend:
         # Otherwise the wheels know better than a look-alike place where the robot is. But a map that must not grow
         # cannot be rejoined by a loop, so there the search goes on while the robot coasts.
         return (self._relocalise(world, frame) if self._context.localize_only else None) or pose
-
-    def _check_saved_map(self, world: Snapshot, frame: Frame, pose: TrackedPose | None) -> None:
-        """Warn if a run on a saved map goes on for long without finding it, or begins a map of its own instead."""
-        if not self._saved_keyframes:
-            return
-        self._first_timestamp = self._first_timestamp or frame.timestamp
-        if pose and world.segment[pose.relative.keyframe] in world.segment[: self._saved_keyframes]:
-            self._saved_keyframes = 0
-        elif pose or frame.timestamp - self._first_timestamp > _MAX_MAP_SEARCH_S:
-            self._context.findings.report(
-                "map_not_found",
-                frame.timestamp,
-                "the view matches no part of the saved map, or several parts alike: until one stands out, no pose is "
-                "in that map's world; drive on, or start at a mapped place and face the way that it was mapped",
-            )
 
     def _calibrate_odometry(self, pose: TrackedPose | None) -> None:
         metric = self._tracker is not None and self._tracker.metric

@@ -31,10 +31,11 @@ class Playback:
 
     def fill(self, buffer: FrameBuffer, done: threading.Event) -> None:
         feed = self._make_feed(done)
+        buffer.clocks = feed.clocks
         dropped = skipped = 0  # the feed's counts that the buffer has already
         for frame in feed:
-            assert frame.captured_s is not None
-            buffer.clock_offset = frame.timestamp - frame.captured_s
+            assert frame.captured_s is not None and frame.steady_s is not None
+            buffer.clock_offset = frame.steady_s - frame.captured_s
             buffer.decoding_s = feed.decoding_s
             for sample in frame.samples:
                 buffer.add_sample(sample)

@@ -5,12 +5,14 @@ import logging
 import os
 import threading
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
+from typing import Any
 
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate
+from ptam_robot.estimation.sensors.base import StaleStampError
 from ptam_robot.io.pipeline.feed import Feed, InputFrame, naming_errors
 from ptam_robot.io.recordings.depth_check import depth_problem
 from ptam_robot.io.recordings.recording import open_recording
@@ -22,9 +24,10 @@ from ptam_robot.live.pioneer.driver import PioneerDriver
 from ptam_robot.rig import Rig
 from ptam_robot.slam import Slam
 from ptam_robot.support.errors import InputError
+from ptam_robot.support.fixed_arguments import FixedArguments
 
 
-class Pioneer:
+class Pioneer(FixedArguments):
     """Connects to a serial port or to `socket://HOST:PORT`, and again whenever the link breaks. A context manager.
 
     Unless `drive` is set it only listens. Limits are in m/s and rad/s. `mm_per_count` is for a model that is not known.
@@ -94,22 +97,28 @@ def track_live(
     try:
         with closing(live_frames(source, buffer, linked, use_odometry=True)) as frames:
             for frame in frames:
+                slam._system.findings.extend(buffer.clocks.findings.all)
                 with naming_errors(frame):
-                    for sample in frame.samples:
-                        slam.add_odometry(*sample.row)
                     estimate = _track(slam, frame)
-                on_estimate(estimate)
+                if estimate:
+                    on_estimate(estimate)
     finally:
         if linked:  # The caller may go on driving without a tracker.
             linked.speed_limiter.set_tracker_heartbeat(None)
 
 
-def _track(slam: Slam, frame: InputFrame) -> Estimate:
-    if frame.depth is None:  # A subclass's own `track` may take no depth.
-        return slam.track(frame.image, frame.timestamp, frame.right)
-    return slam.track(
-        frame.image, frame.timestamp, frame.right, depth=frame.depth, depth_timestamp=frame.depth_timestamp
+def _track(slam: Slam, frame: InputFrame) -> Estimate | None:
+    """Give the `Slam` a frame and its odometry. What has a stamp that does not advance is left out."""
+    for sample in frame.samples:
+        with suppress(StaleStampError):
+            slam.add_odometry(*sample.row)
+    # A subclass's own `track` may take no depth.
+    depth: dict[str, Any] = (
+        {} if frame.depth is None else {"depth": frame.depth, "depth_timestamp": frame.depth_timestamp}
     )
+    with suppress(StaleStampError):
+        return slam.track(frame.image, frame.timestamp, frame.right, **depth)
+    return None
 
 
 def _open_camera(address: str, rig: Rig, max_exposure_ms: float | None) -> FrameSource:

@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
+from ptam_robot.estimation.sensors.clock import ClockLog
 from ptam_robot.io.pipeline.feed import InputFrame, Sample
 
 _log = logging.getLogger("ptam_robot")
@@ -46,13 +47,14 @@ class FrameBuffer:
         self.done = self.dropped = self.skipped = 0
         self.decoding_s = 0.0
         self.complete = False
+        self.clocks = ClockLog()
 
     def put(self, frame: InputFrame) -> None:
         """Make this the newest frame. One that is still waiting counts as dropped."""
         with self._change:
             if self.done >= self._max_frames:
                 return
-            if not self._advances("camera", frame.timestamp):
+            if not self._is_new("camera", frame.timestamp):
                 self.skipped += 1
                 return
             self.done += 1
@@ -71,8 +73,8 @@ class FrameBuffer:
             self.skipped += skipped
 
     def add_sample(self, sample: Sample, for_tracker: bool = True) -> None:
-        """Pass a finite sample that is in order to the listeners and, if `for_tracker`, on with the next frame."""
-        if all(map(math.isfinite, sample.row)) and self._advances(sample.sensor, sample.row[0]):
+        """Pass a finite sample that is no repeat to the listeners and, if `for_tracker`, on with the next frame."""
+        if all(map(math.isfinite, sample.row)) and self._is_new(sample.sensor, sample.row[0]):
             if for_tracker:
                 self._samples.append(sample)
             for listener in self.listeners:
@@ -106,9 +108,9 @@ class FrameBuffer:
                 silent = True
                 _log.warning("%s has given no frame for %.0f s; waiting for it", self._name, _MAX_SILENCE_S)
 
-    def _advances(self, stream: str, timestamp: float) -> bool:
-        """Return whether the timestamp follows the stream's last one, and if so remember it. Warn once if not."""
-        if not self._last_timestamps.get(stream, -math.inf) + _MIN_TIME_STEP_S < timestamp < math.inf:
+    def _is_new(self, stream: str, timestamp: float) -> bool:
+        """Return whether a stamp differs from the stream's last, and warn once if not. A `Clock` judges the rest."""
+        if not _MIN_TIME_STEP_S < abs(timestamp - self._last_timestamps.get(stream, -1.0)) < math.inf:
             if stream not in self._warned_streams:
                 self._warned_streams.add(stream)
                 _log.warning("the %s's timestamps do not advance at %.3f s; such data is left out", stream, timestamp)

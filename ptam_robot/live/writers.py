@@ -17,6 +17,7 @@ from typing import Generic, TypeVar
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate
+from ptam_robot.estimation.map_keeper import room_needed
 from ptam_robot.geometry.poses import tum_row
 from ptam_robot.io.pipeline.feed import InputFrame, Sample
 from ptam_robot.io.recordings.recording_writer import RecordingWriter
@@ -25,8 +26,6 @@ from ptam_robot.rig import Rig
 Item = TypeVar("Item")
 _log = logging.getLogger("ptam_robot")
 
-# A recording leaves this much of its disk free, so that the map can still be saved.
-_RESERVE_MB = 200
 # A queue of this length rides out a stall of some seconds, and bounds the memory that waiting frames take.
 _MAX_QUEUED_ITEMS = 300
 # A sample counts as this much of a frame, or else an IMU would fill the queue within a second.
@@ -98,15 +97,18 @@ class BackgroundWriter(Generic[Item]):
                 )
 
 
-def recorder(folder: Path, rig: Rig) -> BackgroundWriter[InputFrame | Sample]:
-    """Return a writer that saves frames and samples in the folder, as a recording that `run` can replay."""
+def recorder(folder: Path, rig: Rig, map_file: Path) -> BackgroundWriter[InputFrame | Sample]:
+    """Return a writer that saves frames and samples in the folder, as a recording that `run` can replay.
+
+    It stops while the disk still has the room that the run's map needs.
+    """
     writer = RecordingWriter(folder, rig, "recorded by ptam-robot")
 
     def write(item: InputFrame | Sample) -> None:
         if isinstance(item, Sample):
             writer.add_samples(item.sensor, [item.row])
-        elif shutil.disk_usage(folder).free < _RESERVE_MB * 2**20:
-            raise OSError(f"its disk has under {_RESERVE_MB} MB left")
+        elif shutil.disk_usage(folder).free < (needed := room_needed(map_file)):
+            raise OSError(f"its disk has under {needed >> 20} MB left, which is kept for the map")
         else:
             writer.add_frame(item.timestamp, item.image, item.right, item.depth, item.depth_timestamp)
 

@@ -52,6 +52,7 @@ class Draft:
         self.drift = world.drift
         self.findings = world.findings
         self.inertial = world.inertial
+        self.saved_keyframes = world.saved_keyframes
 
     @property
     def calibrated(self) -> Calibration:
@@ -82,6 +83,7 @@ class Draft:
             drift=self.drift,
             findings=self.findings,
             inertial=self.inertial,
+            saved_keyframes=self.saved_keyframes,
         )
 
     def relative_pose(self, a: int, b: int) -> Array:

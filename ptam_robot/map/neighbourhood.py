@@ -100,6 +100,11 @@ def _neighbouring_keyframes(links: Links, segment: Indices, keyframes: Indices, 
     return found[:size]
 
 
+def findable_keyframes(world: Snapshot | Draft) -> Array:
+    """Return the keyframes that a run may localise at: all but a saved map's that are not joined to its world."""
+    return np.flatnonzero((world.segment == 0) | (np.arange(len(world.segment)) >= world.saved_keyframes))
+
+
 def nearest_keyframes(world: Snapshot | Draft, among: Array, T_camera_world: Array, inverse_depth: float) -> Array:
     """Sort the keyframes `among` by how close their view is to a camera's, the nearest first.
 

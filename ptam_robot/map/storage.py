@@ -3,8 +3,10 @@
 import json
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
+from itertools import chain, compress
+from operator import attrgetter, index
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,27 +17,49 @@ from ptam_robot.geometry.shutter import LENS_LENGTH
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.scans import Survey
+from ptam_robot.map.stored_world import first_drives_segment, with_world_first
 from ptam_robot.map.survey_arrays import survey_from_arrays, survey_to_arrays
 from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points, Snapshot, rows
 from ptam_robot.rig import Mount, Rig
 from ptam_robot.support import limits
 from ptam_robot.support.errors import InputError
-from ptam_robot.support.files import replacing
+from ptam_robot.support.files import replacing, write_whole
+from ptam_robot.support.streamed_npz import StreamedArray, whole, write_npz
 from ptam_robot.vision.floor_view import VIEW_PX, FloorView
 from ptam_robot.vision.pyramid import LEVELS
 from ptam_robot.vision.thumbnail import THUMBNAIL_SHAPE
 
 FORMAT_VERSION = 5
-# Points are written this many at a time, so that saving does not double the map in memory.
-_POINTS_AT_ONCE = 10_000
+# Points are written this many at a time, so that saving neither doubles the map in memory nor holds up a frame.
+_POINTS_AT_ONCE = 1000
 # The patches are in the pixels of the camera that made the map, so another camera must have about its focal length.
 _MAX_FOCAL_DIFFERENCE_SHARE = 0.1
 # The map's right-camera observations hold only for its own stereo transform, which may differ by rounding alone.
 _MAX_STEREO_DIFFERENCE = 1e-4
+# A stored pose is a rigid transform to within this.
+_MAX_POSE_ROUNDING = 1e-3
 # The file format is a promise, so these columns keep the names that they were first stored under.
 _STORED_NAMES = {"point_xy_rho": "point_psi", "link_dead_reckoned": "link_blind"}
 # A stored constraint is final, so the columns by which it would follow the calibration are left out.
 _UNSTORED_COLUMNS = ("mounted", "ruler", "travel", "by_focal")
+# These are the type and the shape of each field of a floor's view.
+_FLOOR_FIELDS = {
+    "T_camera_centre": (np.float64, (4, 4)),
+    "pixel_m": (np.float64, ()),
+    "pixels": (np.int8, (VIEW_PX, VIEW_PX)),
+}
+# Reading a damaged archive raises any of these.
+_DAMAGE = (
+    EOFError,
+    OverflowError,
+    NotImplementedError,
+    KeyError,
+    ValueError,
+    TypeError,
+    OSError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 class _TooLarge(Exception):
@@ -43,7 +67,10 @@ class _TooLarge(Exception):
 
 
 class StoredMap(NamedTuple):
-    """The contents of a map file, with the camera that made the map as it was given, and its mount as refined."""
+    """The contents of a map file, with the camera that made the map as it was given, and its mount as refined.
+
+    Segment 0 is the map's world.
+    """
 
     file: Path
     world: Snapshot
@@ -80,15 +107,25 @@ class StoredMap(NamedTuple):
             refined = replace(refined, mount=calibration.rig.mount)
         if (rig.mount, rig.odometry_scale) == (calibration.given.mount, calibration.given.odometry_scale):
             refined = replace(refined, odometry_scale=calibration.rig.odometry_scale)
-        return replace(self.world, calibration=Calibration(rig, refined), lenses=lenses)
+        return replace(self.world, calibration=Calibration(rig, refined), lenses=lenses, saved_keyframes=len(lenses))
 
 
-def save_map(file: Path, world: Snapshot, rig: Rig, survey: Survey | None = None) -> None:
-    """Write a map with its camera, in whose pixels the patches are. Culled points are left out, so ids change."""
-    alive, keyframes = world.points.views > 0, world.keyframes
+def save_map(
+    file: Path,
+    world: Snapshot,
+    rig: Rig,
+    survey: Survey | None = None,
+    segment: int = 0,
+    give_way: Callable[[], object] = lambda: None,
+) -> None:
+    """Write a map with its camera, in whose pixels the patches are. Culled points are left out, so ids change.
+
+    `segment` is the one that is the map's world. `give_way` is called between the small pieces that are written.
+    """
     refined = world.calibration.rig if world.calibration else rig
     about = {
         "scale_sources": world.scale_sources,
+        "world_segment": segment,
         "loops": world.loops,
         "camera": lens_values(rig.camera),
         "refined_camera": refined_lens(refined, rig),
@@ -98,45 +135,48 @@ def save_map(file: Path, world: Snapshot, rig: Rig, survey: Survey | None = None
         "odometry_scale": refined.odometry_scale,
         "given_odometry_scale": rig.odometry_scale,
     }
-    arrays = {
-        "format_version": np.array(FORMAT_VERSION),
-        "about": np.array(json.dumps(about)),
-        "T_right_left": world.T_right_left,
-        "keyframe_timestamp": np.array([keyframe.timestamp for keyframe in keyframes], float),
-        "keyframe_segment": world.segment,
-        "keyframe_T_keyframe_world": world.T_keyframe_world,
-        "keyframe_scale_sigma": world.scale_sigma,
-        "keyframe_thumbnail": np.reshape([keyframe.thumbnail for keyframe in keyframes], (-1, *THUMBNAIL_SHAPE)),
-    }
+    header = whole("format_version", np.array(FORMAT_VERSION)), whole("about", np.array(json.dumps(about)))
+    survey = survey or Survey(unscanned_keyframes=len(world.keyframes))
+    arrays = chain(header, _keyframe_arrays(world), survey_to_arrays(survey, world), _table_arrays(world))
+    with replacing(file) as stream:
+        write_npz(stream, arrays, give_way)
+
+
+def _keyframe_arrays(world: Snapshot) -> Iterator[StreamedArray]:
+    keyframes = world.keyframes
+    yield whole("T_right_left", world.T_right_left)
+    yield whole("keyframe_timestamp", np.array([keyframe.timestamp for keyframe in keyframes], float))
+    yield whole("keyframe_segment", world.segment)
+    yield whole("keyframe_T_keyframe_world", world.T_keyframe_world)
+    yield whole("keyframe_scale_sigma", world.scale_sigma)
+    thumbnails = (keyframe.thumbnail for keyframe in keyframes)
+    yield StreamedArray("keyframe_thumbnail", np.float32, (len(keyframes), *THUMBNAIL_SHAPE), thumbnails)
     floors = {k: keyframe.floor for k, keyframe in enumerate(keyframes) if keyframe.floor}
-    arrays |= {
-        "floor_keyframe": np.array(list(floors), np.int64),
-        "floor_T_camera_centre": np.reshape([view.T_camera_centre for view in floors.values()], (-1, 4, 4)),
-        "floor_pixel_m": np.array([view.pixel_m for view in floors.values()], float),
-    }
-    arrays |= survey_to_arrays(survey or Survey(unscanned_keyframes=len(keyframes)), world)
-    new_ids, points = np.cumsum(alive) - 1, world.points
-    with replacing(file) as stream, zipfile.ZipFile(stream, "w") as archive:
-        for name, array in arrays.items():
-            _write_array(archive, name, array, [array])
-        no_pixels = np.zeros((0, VIEW_PX, VIEW_PX), np.int8)
-        _write_array(archive, "floor_pixels", no_pixels, (view.pixels for view in floors.values()), len(floors))
-        pieces = [slice(start, start + _POINTS_AT_ONCE) for start in range(0, len(alive), _POINTS_AT_ONCE)]
-        for name, column in zip(points._fields, points, strict=True):
-            _write_array(
-                archive, _array_name("point", name), column, (column[p][alive[p]] for p in pieces), int(alive.sum())
-            )
-        for prefix, table in (("constraint", world.constraints), ("link", world.links)):
-            for name, column in zip(table._fields, table, strict=True):
-                if name not in _UNSTORED_COLUMNS:
-                    _write_array(archive, _array_name(prefix, name), column, [column])
-        for side, prefix in enumerate(("match", "right", "depth")):
-            views = [keyframe.sides[side] for keyframe in keyframes]
-            counts = np.array([len(view.point) for view in views], np.int64)
-            _write_array(archive, f"keyframe_{prefix}_count", counts, [counts])
-            for name, like in zip(Matches._fields, Matches.blank(0), strict=True):
-                columns = (new_ids[view.point] if name == "point" else getattr(view, name) for view in views)
-                _write_array(archive, f"{prefix}_{name}", like, columns, int(counts.sum()))
+    yield whole("floor_keyframe", np.array(list(floors), np.int64))
+    for name, (kind, shape) in _FLOOR_FIELDS.items():
+        yield StreamedArray(f"floor_{name}", kind, (len(floors), *shape), map(attrgetter(name), floors.values()))
+
+
+def _table_arrays(world: Snapshot) -> Iterator[StreamedArray]:
+    """Yield the points, the constraints, the links and the observations. Each must be written before the next."""
+    alive, points = world.points.views > 0, world.points
+    pieces = [slice(start, start + _POINTS_AT_ONCE) for start in range(0, len(alive), _POINTS_AT_ONCE)]
+    for name, column in zip(points._fields, points, strict=True):
+        shape = (int(alive.sum()), *column.shape[1:])
+        yield StreamedArray(_array_name("point", name), column.dtype, shape, (column[p][alive[p]] for p in pieces))
+    for prefix, table in (("constraint", world.constraints), ("link", world.links)):
+        for name, column in zip(table._fields, table, strict=True):
+            if name not in _UNSTORED_COLUMNS:
+                yield whole(_array_name(prefix, name), column)
+    new_ids = np.cumsum(alive) - 1
+    for prefix, side in (("match", "matches"), ("right", "right"), ("depth", "depth")):
+        views = [getattr(keyframe, side) for keyframe in world.keyframes]
+        counts = np.array([len(view.point) for view in views], np.int64)
+        yield whole(f"keyframe_{prefix}_count", counts)
+        views = list(compress(views, counts.tolist()))
+        for name, like in zip(Matches._fields, Matches.blank(0), strict=True):
+            columns = (new_ids[view.point] if name == "point" else getattr(view, name) for view in views)
+            yield StreamedArray(f"{prefix}_{name}", like.dtype, (int(counts.sum()), *like.shape[1:]), columns)
 
 
 def refined_lens(refined: Rig, given: Rig) -> dict[str, Any] | None:
@@ -160,27 +200,25 @@ def read_map(file: Path) -> StoredMap:
         raise InputError(
             f"{file}: unpacked it passes the limit of {limits.MAX_MAP_MB} MB, or this machine's memory; restore a copy"
         ) from None
-    except (
-        EOFError,
-        OverflowError,
-        NotImplementedError,
-        KeyError,
-        ValueError,
-        TypeError,
-        OSError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ):
+    except _DAMAGE:
         raise InputError(f"{file}: not a whole ptam-robot map; it is truncated or damaged, so restore a copy") from None
     raise InputError(f"{file}: its format version {version} is newer than this release's {FORMAT_VERSION}; upgrade")
+
+
+def holds_a_map(file: Path) -> bool:
+    """Return whether a file is there and is no empty map. It reads very little, and a damaged map counts as one."""
+    try:
+        with file.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+            return len(stored["keyframe_timestamp"]) > 0
+    except _DAMAGE:
+        return file.exists()
 
 
 def save_ply(file: Path, cloud: Array) -> None:
     """Write (N, 3) positions as a binary PLY file."""
     properties = "".join(f"property float {axis}\n" for axis in "xyz")
     header = f"ply\nformat binary_little_endian 1.0\nelement vertex {len(cloud)}\n{properties}end_header\n"
-    with replacing(file) as stream:
-        stream.write(header.encode() + cloud.astype("<f4").tobytes())
+    write_whole(file, header.encode() + cloud.astype("<f4").tobytes())
 
 
 def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig, Survey]:
@@ -193,7 +231,6 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig, Survey]:
             columns += kind.blank(len(columns[0]))[len(names) :]
         for column, blank in zip(columns, kind.blank(0), strict=True):
             _check(column.dtype == blank.dtype and column.shape == (len(columns[0]), *blank.shape[1:]))
-            _check(np.isfinite(column).all())
         return kind(*columns)
 
     def views(prefix: str) -> list[Matches]:
@@ -201,6 +238,7 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig, Survey]:
         _check(_within(matches.point, len(points.xy_rho)) and counts.sum() == len(matches.point))
         return [rows(matches, slice(end - count, end)) for count, end in zip(counts, counts.cumsum(), strict=True)]
 
+    _check(all(np.isfinite(array).all() for array in arrays.values() if array.dtype.kind == "f"))
     if arrays["format_version"] < 4:
         arrays["link_slide_m"] = np.zeros(len(arrays["link_a"]))
     about, points = json.loads(str(arrays["about"])), table(Points, "point")
@@ -226,7 +264,10 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig, Survey]:
     keyframe_ids = np.concatenate([points.anchor, *world.constraints[:2], *world.links[:2]])
     _check(_within(keyframe_ids, len(world.keyframes)) and _within(points.level, LEVELS))
     _check(_within(world.segment, len(world.scale_sources)) and columns[1].shape[1:] == THUMBNAIL_SHAPE)
-    _check(np.isfinite(world.scale_sigma).all())
+    _check(_are_rigid(world.T_keyframe_world) and _are_rigid(world.T_right_left))
+    segment = index(about["world_segment"]) if "world_segment" in about else first_drives_segment(world)
+    _check(count == 0 or segment in world.segment)
+    world = with_world_first(world, segment) if count else world
     survey = survey_from_arrays(arrays, count) if arrays["format_version"] >= 5 else Survey(unscanned_keyframes=count)
     return world, Rig(calibration.given.camera, calibration.rig.mount), survey
 
@@ -238,7 +279,7 @@ def _floor_views(arrays: dict[str, Array], count: int) -> list[FloorView | None]
         return views
     ids, pixels, poses, sizes = (arrays[f"floor_{name}"] for name in ("keyframe", *FloorView._fields))
     _check(_within(ids, count) and pixels.dtype == np.int8 and pixels.shape[1:] == (VIEW_PX, VIEW_PX))
-    _check(poses.shape[1:] == (4, 4) and np.isfinite(poses).all() and (np.isfinite(sizes) & (sizes > 0)).all())
+    _check(poses.shape[1:] == (4, 4) and (sizes > 0).all())
     for k, image, pose, size in zip(ids.tolist(), pixels, poses.astype(float), sizes, strict=True):
         views[k] = FloorView(image, pose, float(size))
     return views
@@ -266,23 +307,14 @@ def _within(ids: Array, count: int) -> bool:
     return bool(((ids >= 0) & (ids < count)).all())
 
 
+def _are_rigid(T: Array) -> bool:
+    R = T[..., :3, :3]
+    return bool(np.allclose(R @ R.mT, np.eye(3), atol=_MAX_POSE_ROUNDING) and np.allclose(T[..., 3, :], [0, 0, 0, 1]))
+
+
 def _check(holds: object) -> None:
     if not holds:
         raise ValueError("inconsistent arrays")
-
-
-def _write_array(
-    archive: zipfile.ZipFile, name: str, like: Array, pieces: Iterable[Array], length: int | None = None
-) -> None:
-    """Add an array to the archive as `numpy.savez` would, but from `pieces` that add up to `length` rows of `like`.
-
-    The entry has no time of day, so that a replay repeats byte for byte.
-    """
-    shape = like.shape if length is None else (length, *like.shape[1:])
-    with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-        np.lib.format.write_array_header_1_0(member, {"descr": like.dtype.str, "fortran_order": False, "shape": shape})
-        for piece in pieces:
-            member.write(piece.tobytes())
 
 
 def read_ply(file: Path) -> Array:

@@ -1,6 +1,7 @@
 """Turn a map's scans and depth views into the arrays of its file, and back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.scans import COLUMNS, DEPTH_VIEW_SHAPE, HEIGHT, DepthView, Scan, Survey
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.support.streamed_npz import StreamedArray, whole
 
 # These are the stored fields after the pose, each with its type and its shape.
 _Fields = Mapping[str, tuple[type, tuple[int, ...]]]
@@ -28,13 +30,11 @@ _DEPTH_VIEW_FIELDS: _Fields = {
 }
 
 
-def survey_to_arrays(survey: Survey, world: Snapshot) -> dict[str, Array]:
-    """Return the arrays of a survey whose scans are final."""
-    return {
-        "unscanned_keyframes": np.array(survey.unscanned_keyframes),
-        **_to_arrays("scan", survey.scans, _SCAN_FIELDS, world),
-        **_to_arrays("view", survey.depth_views, _DEPTH_VIEW_FIELDS, world),
-    }
+def survey_to_arrays(survey: Survey, world: Snapshot) -> Iterator[StreamedArray]:
+    """Yield the arrays of a survey whose scans are final."""
+    yield whole("unscanned_keyframes", np.array(survey.unscanned_keyframes))
+    yield from _to_arrays("scan", survey.scans, _SCAN_FIELDS, world)
+    yield from _to_arrays("view", survey.depth_views, _DEPTH_VIEW_FIELDS, world)
 
 
 def survey_from_arrays(arrays: Mapping[str, Array], keyframes: int) -> Survey:
@@ -47,22 +47,21 @@ def survey_from_arrays(arrays: Mapping[str, Array], keyframes: int) -> Survey:
     return Survey(scans, views, int(arrays["unscanned_keyframes"]))
 
 
-def _to_arrays(prefix: str, views: Sequence[Scan | DepthView], fields: _Fields, world: Snapshot) -> dict[str, Array]:
-    poses = [scaled(view.pose.T_camera_keyframe, view.pose.scale_change(world)) for view in views]
-    arrays = {
-        f"{prefix}_keyframe": np.array([view.pose.keyframe for view in views], np.int64),
-        f"{prefix}_T_camera_keyframe": np.reshape(poses, (-1, 4, 4)),
-    }
+def _to_arrays(
+    prefix: str, views: Sequence[Scan | DepthView], fields: _Fields, world: Snapshot
+) -> Iterator[StreamedArray]:
+    yield whole(f"{prefix}_keyframe", np.array([view.pose.keyframe for view in views], np.int64))
+    poses = (scaled(view.pose.T_camera_keyframe, view.pose.scale_change(world)) for view in views)
+    yield StreamedArray(f"{prefix}_T_camera_keyframe", np.float64, (len(views), 4, 4), poses)
     for name, (kind, shape) in fields.items():
-        arrays[f"{prefix}_{name}"] = np.array([getattr(view, name) for view in views], kind).reshape(-1, *shape)
-    return arrays
+        yield StreamedArray(f"{prefix}_{name}", kind, (len(views), *shape), map(attrgetter(name), views))
 
 
 def _from_arrays(prefix: str, arrays: Mapping[str, Array], fields: _Fields, keyframes: int) -> list[tuple[Any, ...]]:
     fields = {"keyframe": (np.int64, ()), "T_camera_keyframe": (np.float64, (4, 4)), **fields}
     ids, poses, *others = columns = [arrays[f"{prefix}_{name}"] for name in fields]
     for column, (kind, shape) in zip(columns, fields.values(), strict=True):
-        if column.dtype != kind or column.shape != (len(ids), *shape) or not np.isfinite(column).all():
+        if column.dtype != kind or column.shape != (len(ids), *shape):
             raise ValueError("inconsistent arrays")
     if not ((ids >= 0) & (ids < keyframes)).all():
         raise ValueError("unknown keyframe")

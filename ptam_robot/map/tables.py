@@ -220,17 +220,14 @@ class Snapshot:
     """What the map's writer has noticed in this run."""
     inertial: InertialChain | None = None
     """The IMU's states in the latest segment, once it is in metres and the adjustment estimates them."""
+    saved_keyframes: int = 0
+    """So many of the first keyframes are from a saved map. If any are, segment 0 is that map's world."""
 
     @property
     def calibrated(self) -> Calibration:
         """The calibration of a map that is known to have one."""
         assert self.calibration is not None
         return self.calibration
-
-    @property
-    def largest_segment(self) -> int:
-        """The id of the segment that has the most keyframes."""
-        return int(np.bincount(self.segment, minlength=1).argmax())
 
     def scale_source(self, segment: int) -> str | None:
         """Return what puts a segment in metres, or None if nothing does or too little of it has been confirmed."""

@@ -37,6 +37,18 @@ def write_whole(file: Path, data: bytes) -> None:
         stream.write(data)
 
 
+def append_whole(stream: BinaryIO, data: bytes) -> None:
+    """Append all of the data to an unbuffered stream, or none of it if writing fails."""
+    rest = data
+    try:
+        while rest:
+            rest = rest[stream.write(rest) :]
+    except OSError:
+        # Half a line would read as another number.
+        stream.truncate(stream.seek(len(rest) - len(data), os.SEEK_END))
+        raise
+
+
 @contextmanager
 def claiming(path: Path, refusal: str) -> Iterator[None]:
     """Hold a file or a folder during the block, or raise `InputError` with the `refusal` if someone else holds it.

@@ -13,3 +13,5 @@ MAX_MAP_MB = 4096
 MAX_YAML_DEPTH = 32
 # Nodes are counted with every alias written out, since aliases let a small file expand exponentially.
 MAX_YAML_NODES = 200_000
+# A floor plan's rectangle takes a byte for each cell in a file or an array. At 5 cm this is a square of over 2 km.
+MAX_PLAN_CELLS = 2_000_000_000

@@ -5,7 +5,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scripts import filter_study
-from scripts.benchmarks import accuracy, calibrations, comparisons, faults, long_runs, plans, robustness, speed, stages
+from scripts.benchmarks import (
+    accuracy,
+    calibrations,
+    checkpoints,
+    comparisons,
+    faults,
+    long_runs,
+    plans,
+    robustness,
+    speed,
+    stages,
+)
 from scripts.papers import bergasa, jesus, jia, munguia
 from scripts.planar_study import study
 from scripts.tables import Table
@@ -50,6 +61,7 @@ TIMED: dict[str, Task] = {
     "stages": lambda o: [stages.stages([o.data / name for name in ("turtlebot_square", "euroc_mh01", "kitti_00")])],
     "filter-time": lambda o: [filter_study.timing()],
     "bound": lambda o: [jesus.time_by_bound()],
+    "checkpoints": lambda o: [checkpoints.checkpoints()],
     "hour": lambda o: long_runs.hour(o.building),
     "hour-real-time": lambda o: [long_runs.hour_in_real_time(o.building)],
     "live": lambda o: [long_runs.live()],

@@ -47,5 +47,5 @@ class RenderedDrive:
             samples = SampleQueue({name: read() for name, read in readers.items() if name in sensors}, ahead=True)
             for time, (left, *right) in zip(simulator.timestamps, self._images, strict=True):
                 frame = InputFrame("simulator", left, time, right[0] if rig.stereo else None, samples.until(time))
-                watch(system, track_frame(system, frame))
+                watch(system, *track_frame(system, frame._replace(steady_s=frame.timestamp)))
         return system

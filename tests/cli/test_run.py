@@ -85,6 +85,9 @@ def test_an_earlier_run_is_replaced_only_when_asked(recording, finished, tmp_pat
         (["--sensors", "stereo"], ["no right images"]),
         (["--localize-only"], ["--map"]),
         (["--map", "gone.npz"], ["gone.npz"]),
+        (["--map", "one.npz", "--map=two.npz"], ["--map", "one.npz", "two.npz"]),
+        (["--rig", "one.yaml", "--rig", "two.yaml"], ["--rig", "only one"]),
+        (["--topic", "/left", "--topic", "image=/right"], ["/left", "/right"]),
         (["--max-frames", "0"], ["max_frames"]),
         (["--rig", "gone.yaml"], ["gone.yaml"]),
         (["--config", "gone.yaml"], ["gone.yaml"]),
@@ -133,7 +136,7 @@ def test_a_camera_that_never_moves_exits_1_and_says_why(source, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_everything_so_far(source, tmp_path, number):
     with (source / "rgb.txt").open("a") as index:
-        index.write("9999 rgb/000059.png\n")  # a paced run waits here for the signal
+        index.write("30 rgb/000059.png\n")  # a paced run waits here for the signal
     live = tmp_path / "out/trajectory_live.txt"
     with subprocess.Popen(
         [*COMMAND, "run", source, "--out", live.parent, "--realtime"], stderr=subprocess.PIPE

@@ -15,10 +15,11 @@ from ptam_robot.experiments.comparison.plan import make_plan
 from ptam_robot.io.images import read_grey, write_image
 from ptam_robot.io.recordings.clock import in_seconds
 from ptam_robot.io.recordings.footage import ImageFiles
-from ptam_robot.io.recordings.motion_files import motion_file, read_motion
+from ptam_robot.io.recordings.motion_files import motion_file
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.io.yaml_file import read_yaml
 from ptam_robot.support import limits
+from tests.support import read_motion_during
 
 IMAGE = np.random.default_rng(0).integers(0, 256, (96, 128), np.uint8)
 
@@ -36,7 +37,7 @@ def test_timestamps_in_any_unit_are_the_same_seconds(tmp_path, per_second, start
     (tmp_path / "gyro.csv").write_text(
         "My robot\n\nWZ;Timestamp;wx;wy\n" + "".join(f"0,5;{text};0;9e-6\n" for text in texts)
     )
-    table = read_motion(motion_file(tmp_path / "gyro.csv", "gyro"), "gyro", (seconds[0], seconds[-1]), 0.3)
+    table = read_motion_during(motion_file(tmp_path / "gyro.csv", "gyro"), "gyro", (seconds[0], seconds[-1]), 0.3)
     assert table.tolist() == [[time, 0, 9e-6, 0.5] for time in seconds]
 
 
@@ -113,7 +114,7 @@ def test_any_table_or_plan_is_read_or_refused_by_name(tmp_path_factory, text):
     (file := tmp_path_factory.getbasetemp() / "any.csv").write_text(text)
     readers = (
         lambda: read_trajectory(file, [0, 1]),
-        lambda: read_motion(motion_file(file, "odometry"), "odometry", (0, 1), 0.3),
+        lambda: read_motion_during(motion_file(file, "odometry"), "odometry", (0, 1), 0.3),
         lambda: make_plan([file], file, None, {}),
     )
     for read in readers:

@@ -9,8 +9,9 @@ from scipy.spatial.transform import Rotation
 from ptam_robot import InputError
 from ptam_robot.geometry.poses import from_tum
 from ptam_robot.io.recordings.listing import read_index
-from ptam_robot.io.recordings.motion_files import motion_file, read_motion, read_samples
+from ptam_robot.io.recordings.motion_files import motion_file, read_samples
 from ptam_robot.io.trajectory_file import read_trajectory
+from tests.support import read_motion_during
 
 TIMES = 1_600_000_000 + np.arange(9) / 8
 NAMES = {
@@ -102,7 +103,9 @@ def test_any_header_is_read_or_refused_by_name(file, width, data):
     file.write_text("\n".join(map(",".join, [header, *rows])))
     for kind in KINDS:
         try:
-            read_trajectory(file) if kind == "trajectory" else read_motion(motion_file(file, kind), kind, (0, 2), 0.3)
+            read_trajectory(file) if kind == "trajectory" else read_motion_during(
+                motion_file(file, kind), kind, (0, 2), 0.3
+            )
         except InputError as error:
             assert str(error).startswith(str(file))
 
@@ -157,7 +160,7 @@ def test_odometry_as_ros_exports_it(file, stamps, row):
     ]
     lines = [f"{row.format(0, second)},odom,1,2,0,{qx},{qy},{qz},{qw}" for second in (1600000000, 1600000001)]
     file.write_text("\n".join([f"{stamps},frame_id,{','.join(names)}", *lines]))
-    table = read_motion(motion_file(file, "odometry"), "odometry", (1.6e9, 1.6e9 + 2), 0.3)
+    table = read_motion_during(motion_file(file, "odometry"), "odometry", (1.6e9, 1.6e9 + 2), 0.3)
     assert table[0] == pytest.approx([1600000000.25, 1, 2, 0.5], abs=1e-6)
 
 

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import threading
@@ -203,11 +204,12 @@ def test_a_full_disk_ends_the_recording_and_leaves_it_whole(room, drive, tmp_pat
             file.write_bytes(b"\x89PNG")
             raise OSError(errno.ENOSPC, "No space left on device")
         if file.stem == "000002" and seen_coming:
-            monkeypatch.setattr(writers, "_RESERVE_MB", 2**40)
+            with (tmp_path / "map.npz").open("wb") as checkpoint:  # It is sparse, and takes no room itself.
+                checkpoint.truncate(shutil.disk_usage(tmp_path).free // 2)
         write(file, image)
 
     monkeypatch.setattr(recording_writer, "write_image", filling)
-    with writers.recorder(tmp_path, room.rig) as record:
+    with writers.recorder(tmp_path, room.rig, tmp_path / "map.npz") as record:
         for image, time in drive[:6]:
             record(InputFrame("", image, time, None))
     assert "tracking goes on" in caplog.text

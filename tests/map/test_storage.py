@@ -97,6 +97,8 @@ def test_a_map_of_format_4_still_opens_with_its_depths():
         ("scan_sigma_per_m", lambda sigmas: 0 * sigmas),
         ("scan_detection", lambda chances: chances + 1),
         ("view_metres", None),
+        ("keyframe_T_keyframe_world", lambda poses: 0 * poses),
+        ("about", lambda text: str(text).replace('"world_segment": 0', '"world_segment": 7')),
     ],
 )
 def test_a_map_with_a_damaged_floor_is_refused(file, name, spoil):
@@ -105,6 +107,16 @@ def test_a_map_with_a_damaged_floor_is_refused(file, name, spoil):
     np.savez(file, **arrays, **({name: spoil(spoilt)} if spoil else {}))
     with pytest.raises(InputError, match=r"damaged|not a whole"):
         load_map(file)
+
+
+def test_a_map_with_one_number_that_is_none_is_refused_wherever_that_is(file):
+    arrays = dict(np.load(file))
+    for name in (name for name, array in arrays.items() if array.dtype.kind == "f" and array.size):
+        spoilt = arrays[name].copy()
+        spoilt.flat[spoilt.size // 2] = np.nan
+        np.savez(file, **arrays | {name: spoilt})
+        with pytest.raises(InputError, match="damaged"):
+            load_map(file)
 
 
 def test_a_map_that_cannot_serve_is_named(room, file):
@@ -129,9 +141,9 @@ def test_a_map_whose_arrays_disagree_is_refused(file, name):
 def test_a_kill_during_a_save_leaves_the_earlier_map(file):
     script = (
         "import os, sys; from pathlib import Path; from ptam_robot.map import storage\n"
-        "_, world, rig, _ = storage.read_map(Path(sys.argv[1])); write = storage._write_array\n"
-        "storage._write_array = lambda *a: os.kill(os.getpid(), 9) if a[1] == 'point_patch' else write(*a)\n"
-        "storage.save_map(Path(sys.argv[1]), world, rig)"
+        "_, world, rig, _ = storage.read_map(Path(sys.argv[1])); pieces = iter(range(50))\n"
+        "kill = lambda: next(pieces) < 49 or os.kill(os.getpid(), 9)\n"
+        "storage.save_map(Path(sys.argv[1]), world, rig, give_way=kill)"
     )
     before = file.read_bytes()
     assert subprocess.call([sys.executable, "-c", script, file]) == -signal.SIGKILL
@@ -158,13 +170,11 @@ def test_a_newer_map_is_named(file):
         load_map(file)
 
 
-def test_a_failed_save_leaves_the_earlier_map(room, file, monkeypatch):
-    def fail(archive, *_):
-        archive.writestr("half", b"half")
+def test_a_failed_save_leaves_the_earlier_map(room, file):
+    def fail():
         raise OSError("disk full")
 
     before = file.read_bytes()
-    monkeypatch.setattr(storage, "_write_array", fail)
     with pytest.raises(OSError, match="disk full"):
-        save_map(file, Snapshot(), room.rig)
+        save_map(file, Snapshot(), room.rig, give_way=fail)
     assert file.read_bytes() == before and list(file.parent.iterdir()) == [file]

@@ -28,10 +28,15 @@ class Sightings(NamedTuple):
     obstacles: Array
     path: Array  # (N, 2, 2), between successive keyframes
 
+    def lines(self) -> Array:
+        """Return all of it as (N, 2, 2) lines, with one of no length for each obstacle."""
+        return np.vstack([self.sight_lines, self.path, self.obstacles[:, None].repeat(2, axis=1)])
+
     def classify(self, origin: Array, shape: tuple[int, int], cell_m: float) -> tuple[Array, Array]:
         """Return which cells are occupied, and which are free."""
         sight_lines, obstacles, path = (np.floor((xy - origin) / cell_m).astype(np.int32) for xy in self)
         occupied, free = np.zeros((2, *shape), np.uint8)
+        obstacles = obstacles[((obstacles >= 0) & (obstacles < shape[::-1])).all(axis=1)]
         occupied[obstacles[:, 1], obstacles[:, 0]] = 1
         cv2.polylines(free, [*sight_lines, *path], False, (1,))
         # Any obstacle that the robot has since driven through has moved away.

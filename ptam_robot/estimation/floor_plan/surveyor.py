@@ -3,7 +3,8 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -73,7 +74,7 @@ class Surveyor:
     """Keeps one map's `survey`, which any thread may read. It changes neither the map nor a pose."""
 
     def __init__(self, rig: Rig, frame_log: FrameLog, survey: Survey, realtime: bool, saved_keyframes: int = 0) -> None:
-        self.survey = survey
+        self._survey_so_far = survey
         self._log = frame_log
         self._realtime = realtime
         self._executor = ThreadPoolExecutor(1, thread_name_prefix="surveyor")
@@ -91,6 +92,14 @@ class Surveyor:
         self._camera: LevelCamera | None = None  # for that calibration
         self._pattern = 0.0
         self._count = 0
+
+    @property
+    def survey(self) -> Survey:
+        """The views so far. A replay waits for those that are being made, so that what it reads repeats exactly."""
+        if not self._realtime and (jobs := self._jobs.copy()):
+            with suppress(CancelledError):
+                jobs[-1].exception()
+        return self._survey_so_far
 
     def add(self, frame: Frame, estimate: Estimate) -> None:
         """Take a tracked frame. An exception in an earlier one's scan is raised here."""
@@ -141,7 +150,7 @@ class Surveyor:
     def _survey(self, world: Snapshot, chosen: _Chosen, pose: RelativePose) -> None:
         frame = chosen.frame._replace(pyramid=world.calibrated.applied_to(chosen.frame.pyramid))
         frame = frame.with_lens(with_motion(frame.pyramid.lens, chosen.turn_rate))
-        survey, floor, self._count = self.survey, world.calibrated.floor, self._count + 1
+        survey, floor, self._count = self._survey_so_far, world.calibrated.floor, self._count + 1
         if world.calibrated is not self._calibration:
             self._calibration, self._camera = world.calibrated, floor and LevelCamera.of(frame.pyramid, floor)
         camera, keeps_depth = self._camera, self._count % _SCANS_A_DEPTH_VIEW == 1
@@ -154,7 +163,7 @@ class Surveyor:
         if depth and keeps_depth:
             view = depth_view(pose, frame.pyramid, depth)
             survey = survey._replace(depth_views=_with_newest(world, survey.depth_views, view, _DEPTH_VIEWS_A_PLACE))
-        self.survey = survey
+        self._survey_so_far = survey
 
     def _scan(
         self, world: Snapshot, view: LevelView, pose: RelativePose, depth: DenseDepth | None, focal_px: float

@@ -14,6 +14,7 @@ from ptam_robot.estimation.search_thread import SearchThread
 from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.geometry.poses import invert, planar_pose
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.neighbourhood import findable_keyframes
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.vision.floor_view import VIEW_PX, FloorView, FloorViewer
 
@@ -52,7 +53,7 @@ class FloorLocaliser:
     def __init__(self, world: Snapshot, thread: SearchThread) -> None:
         self._world = world
         self._thread = thread
-        self._ids, self._poses = view_poses(world, np.arange(len(world.keyframes)))
+        self._ids, self._poses = view_poses(world, findable_keyframes(world))
         self._viewer = FloorViewer()
         self._mosaic: tuple[int, Mosaic] | None = None  # with its segment
         self._search: FloorSearch | None = None

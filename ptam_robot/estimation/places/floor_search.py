@@ -20,6 +20,7 @@ from ptam_robot.estimation.places.floor_mosaic import (
 )
 from ptam_robot.geometry.poses import invert, planar_pose
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.neighbourhood import findable_keyframes
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.vision.floor_view import UNIT, FloorView
 
@@ -106,7 +107,7 @@ class FloorSearch:
 def _tiles(world: Snapshot, stride_m: float) -> list[_Tile]:
     """Return a grid of tiles that covers the views. Each lies in the plane of one of its views."""
     tiles = []
-    for segment in np.unique(world.segment):
+    for segment in np.unique(world.segment[findable_keyframes(world)]):
         ids, poses = view_poses(world, np.flatnonzero(world.segment == segment))
         # Storeys are told apart by a finer step.
         cells = (poses[:, :3, 3] / (stride_m * np.array([1, 1, 0.2]))).round()

@@ -83,7 +83,8 @@ def _search_near(
 ) -> Place | None:
     """Search the next of the `batches` of keyframes around the hint."""
     world = localiser.world
-    near = np.flatnonzero(hint.covers(world.T_keyframe_world, _KEYFRAME_MARGIN_M, _KEYFRAME_MARGIN_RAD))
+    is_covered = hint.covers(world.T_keyframe_world, _KEYFRAME_MARGIN_M, _KEYFRAME_MARGIN_RAD)
+    near = np.flatnonzero(is_covered & (world.segment == 0))  # A hint is in the saved map's world.
     if len(near) == 0:
         return None
     order = rank_by_similarity(world, make_thumbnail(pyramid), near)

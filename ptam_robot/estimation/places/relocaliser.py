@@ -11,7 +11,7 @@ from ptam_robot.estimation.places.recognition import BATCH_KEYFRAMES, Recogniser
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import nearest_keyframes, neighbouring_keyframes, view_changes
+from ptam_robot.map.neighbourhood import findable_keyframes, nearest_keyframes, neighbouring_keyframes, view_changes
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
@@ -65,7 +65,7 @@ class Relocaliser:
         thumbnail = make_thumbnail(pyramid)
         if not thumbnail.any():
             return None
-        order = rank_by_similarity(world, thumbnail, np.arange(len(world.keyframes)))
+        order = rank_by_similarity(world, thumbnail, findable_keyframes(world))
         batch = (self._attempts + 1) // 2 if self._attempts % 2 else 0
         chosen = np.roll(order, -BATCH_KEYFRAMES * batch)
         self._attempts += 1

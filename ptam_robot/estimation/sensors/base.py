@@ -20,6 +20,14 @@ _MAX_EXTRAPOLATION_S = 0.15
 KEPT_SAMPLES = 20_000
 
 
+class StaleStampError(InputError):
+    """A stamp does not advance. A program is told, while a live source leaves the data out and goes on."""
+
+    @classmethod
+    def of(cls, stream: str, stamp: float, last: float) -> "StaleStampError":
+        return cls(f"the {stream}'s timestamp {stamp} does not follow {last}; give seconds that rise")
+
+
 class Sensor:
     """Buffers one sensor's samples, and interpolates them at the time of a frame.
 
@@ -31,7 +39,7 @@ class Sensor:
     rig_requirement: ClassVar[str] = ""  # what `is_placed` asks of the rig, in words for an error message
 
     def __init__(self, rig: Rig) -> None:
-        self._offset_s = self.time_offset_s(rig)
+        self.offset_s = self.time_offset_s(rig)
         self._times: list[float] = []
         self._values: list[Array] = []
 
@@ -53,17 +61,18 @@ class Sensor:
     def empty(self) -> bool:
         return not self._times
 
+    def check(self, timestamp: float, values: Sequence[float]) -> None:
+        """Refuse a sample that is not all finite numbers."""
+        if not all(map(math.isfinite, (timestamp, *values))):
+            raise InputError(f"the {self.name} sample at {timestamp} is {list(values)}; give finite numbers")
+
     def add(self, timestamp: float, values: Sequence[float]) -> None:
         """Take a sample that is stamped on the sensor's own clock. A bad one is refused and changes nothing."""
-        timestamp = timestamp - self._offset_s
-        sample = np.array(values, float)
-        if not (np.isfinite(sample).all() and math.isfinite(timestamp)):
-            raise InputError(f"the {self.name} sample at {timestamp} is {list(values)}; give finite numbers")
+        self.check(timestamp, values)
+        timestamp = timestamp - self.offset_s
         if self._times and timestamp <= self._times[-1]:
-            raise InputError(
-                f"{self.name} timestamp {timestamp} does not follow {self._times[-1]}; give seconds that rise"
-            )
-        self._values.append(self._value_to_store(timestamp, sample))
+            raise StaleStampError.of(self.name, timestamp, self._times[-1])
+        self._values.append(self._value_to_store(timestamp, np.array(values, float)))
         self._times.append(float(timestamp))
         if len(self._times) > 2 * KEPT_SAMPLES:
             del self._times[:KEPT_SAMPLES], self._values[:KEPT_SAMPLES]

@@ -40,6 +40,8 @@ _MAX_TURN_RESIDUAL_SHARE = 0.4
 # The position is refused if its sigma exceeds this share of its distance from the robot's origin, or of 1 m if that
 # is more. A drive in a line or in a circle leaves it so uncertain.
 _MAX_POSITION_SIGMA_SHARE = 0.1
+# Most wheels stamp within this of the camera, so an offset that is less sure than that is worse than none.
+_MAX_OFFSET_SIGMA_S = 0.05
 
 # These are the indices of the unknowns: a rotation vector that corrects the first guess of R, then p, log s, the time
 # offset, g and k.
@@ -55,7 +57,7 @@ class HandEye(NamedTuple):
 
     T_robot_camera: Array  # the pose at zero height, since motion on a plane does not show the height
     metres_per_unit: float  # the scale of the camera's path
-    offset_s: float  # how much later the wheels stamp the same moment
+    offset_s: float | None  # how much later the wheels stamp the same moment, unless the drive leaves that open
     turn_gain: float  # the ratio of the true turns to the wheels'
     position_sigma_m: float  # the larger of the sigmas of x and y
     offset_sigma_s: float
@@ -67,7 +69,9 @@ def fit_hand_eye(path: Trajectory, odometry: Array) -> HandEye:
 
     Raise `InputError` if the drive does not determine the result, or if the two disagree.
     """
-    times = path.timestamps
+    # The fit tries offsets of nanoseconds, which a date is too large a number to show.
+    start_s = path.timestamps[0]
+    times, odometry = path.timestamps - start_s, odometry - [start_s, 0, 0, 0]
     wheels = _wheel_totals(odometry)
     first, second, spans = _choose_motions(times, odometry)
     travel_m, turn_rad = np.abs(np.diff(wheels(times), axis=0)).sum(axis=0)
@@ -108,14 +112,15 @@ def fit_hand_eye(path: Trajectory, odometry: Array) -> HandEye:
 
     R = Rotation.from_rotvec(x[_ROTATION]) * R_guess
     motions = np.hstack([robot_twists(x)[:, [0, 5]], wheel_motions(x[_OFFSET])])
+    is_timed = sigmas[_OFFSET] < _MAX_OFFSET_SIGMA_S and abs(x[_OFFSET]) <= _MAX_OFFSET_S
     return HandEye(
         T_robot_camera=make_pose(R.as_matrix(), np.array([*x[_POSITION], 0])),
         metres_per_unit=float(np.exp(x[_LOG_SCALE])),
-        offset_s=float(x[_OFFSET]),
+        offset_s=float(x[_OFFSET]) if is_timed else None,
         turn_gain=float(x[_TURN_GAIN]),
         position_sigma_m=position_sigma_m,
         offset_sigma_s=sigmas[_OFFSET],
-        rates=np.column_stack([times[first] + spans / 2, motions / spans[:, None]]),
+        rates=np.column_stack([start_s + times[first] + spans / 2, motions / spans[:, None]]),
     )
 
 

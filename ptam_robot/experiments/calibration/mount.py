@@ -72,10 +72,11 @@ def _track(rig: Rig, frames: Iterable[InputFrame]) -> System:
 
 
 def _with_mount(rig: Rig, motion: HandEye, height_m: float) -> Rig:
-    """Return the rig with the fitted mount at this height, and with the fitted time offset."""
+    """Return the rig with the fitted mount at this height, and with the time offset if the drive has shown it."""
     T = motion.T_robot_camera.copy()
     T[2, 3] = height_m
-    return replace(rig, mount=mount_at(T), odometry_offset_s=round(motion.offset_s, 4))
+    offset_s = rig.odometry_offset_s if motion.offset_s is None else round(motion.offset_s, 4)
+    return replace(rig, mount=mount_at(T), odometry_offset_s=offset_s)
 
 
 def _drops_below_camera(system: System, motion: HandEye) -> Array:

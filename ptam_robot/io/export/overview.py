@@ -10,6 +10,7 @@ from ptam_robot.estimate import FloorPlan
 from ptam_robot.io.export.grid import UNKNOWN, grid_image
 from ptam_robot.io.export.plot import BLACK, Colour, Plot, put_text
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.support.files import write_whole
 
 # More points than this would slow the drawing and add little to the picture.
 _MAX_DRAWN_POINTS = 40_000
@@ -72,7 +73,7 @@ def draw_overview(
         plot.label(heading, f"{names[0]}, {unit}", f"{names[up]}, {unit}")
     put_text(image, title.encode(errors="replace").decode(), _SIDE_PX / 2, _TITLE_ROW)  # A file's name may be no text.
     _draw_legend(image, lines)
-    file.write_bytes(cv2.imencode(".png", image)[1].tobytes())
+    write_whole(file, cv2.imencode(".png", image)[1].tobytes())
 
 
 def _plot_from_above(image: Array, points: Array, plan: FloorPlan | None) -> Plot:

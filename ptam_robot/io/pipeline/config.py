@@ -76,7 +76,10 @@ def parse_sensors(names: str | Sequence[str]) -> tuple[str, ...]:
 
 def parse_topics(assignments: Sequence[str] | None) -> dict[str, str] | None:
     """Return the topics by role from `role=name` assignments. A name without a role is the image's topic."""
-    topics = {role or "image": name for role, _, name in (text.rpartition("=") for text in assignments or ())}
+    topics: dict[str, str] = {}
+    for role, _, name in (text.rpartition("=") for text in assignments or ()):
+        if (first := topics.setdefault(role or "image", name)) != name:
+            raise InputError(f"--topic gives {role or 'image'} as {first} and as {name}; leave one out")
     return topics or None
 
 

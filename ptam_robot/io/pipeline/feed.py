@@ -3,21 +3,24 @@
 import math
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from itertools import chain, islice
+from contextlib import contextmanager, suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from ptam_robot.estimate import Estimate
+from ptam_robot.estimation.images import Capture
 from ptam_robot.estimation.registry import sampled_sensors
+from ptam_robot.estimation.sensors.base import StaleStampError
+from ptam_robot.estimation.sensors.clock import SLACK_S, Clock
 from ptam_robot.estimation.sensors.depth_camera import DepthCamera
 from ptam_robot.estimation.system import System
 from ptam_robot.io.recordings.depth_check import read_depth
 from ptam_robot.io.recordings.footage import LazyFrame, LazyImage
 from ptam_robot.io.recordings.recording import Recording
+from ptam_robot.io.recordings.steady_time import outlasts, steadied, with_following
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.support.errors import InputError
 
@@ -40,14 +43,19 @@ class InputFrame(NamedTuple):
     captured_s: float | None = None  # the time of capture by `time.monotonic`; only in real time
     depth: Array | None = None  # as its camera gives it
     depth_timestamp: float | None = None
+    steady_s: float | None = None  # its steady time, if its source has read ahead; its samples are then on that too
 
 
-def track_frame(system: System, frame: InputFrame) -> Estimate:
-    """Give the system a frame's samples, and then its images."""
+def track_frame(system: System, frame: InputFrame) -> list[Estimate]:
+    """Give the system a frame's samples and then its images, and return the estimates as `System.take` does."""
     with naming_errors(frame):
         for sensor, row in frame.samples:
-            system.add_sample(sensor, *row)
-        return system.track(frame.image, frame.timestamp, frame.right, frame.depth, frame.depth_timestamp)
+            with suppress(StaleStampError):
+                system.add_sample(sensor, *row, is_steady=frame.steady_s is not None)
+        with suppress(StaleStampError):
+            capture = Capture(frame.image, frame.timestamp, frame.right, frame.depth, frame.depth_timestamp)
+            return system.take(capture, frame.steady_s, frame.captured_s)
+    return []
 
 
 @contextmanager
@@ -101,6 +109,7 @@ class Feed:
         self._recording = recording
         self._max_frames = max_frames
         self._samples = SampleQueue(motion or {}, ahead=not realtime)
+        self._samples_end_s = max((table[-1, 0] for table in (motion or {}).values()), default=-math.inf)
         self._realtime = realtime
         self._stop = stop
         self._warn = warn
@@ -109,50 +118,51 @@ class Feed:
         self.done = self.skipped = self.dropped = 0
         self.decoding_s = 0.0
         self.complete = False
+        self.clocks = recording.clocks
 
     def __iter__(self) -> Iterator[InputFrame]:
-        last = -math.inf  # the timestamp of the last frame that was yielded
-        clock_offset = None  # from the recording's clock to `time.monotonic`, set by the first frame in real time
+        clock_offset = None  # from steady time to `time.monotonic`, set by the first frame in real time
         rig = self._recording.rig
         # A sensor that stamps later than the camera must be read that much further to cover the frame.
         lead_s = max(0, *(sensor.time_offset_s(rig) for sensor in sampled_sensors().values()))
-        for (timestamp, left, right, depth, depth_timestamp), following in self._looking_ahead():
+        frames = steadied(self._stamped_frames(), Clock("camera", self.clocks, self._skip_for_stamp), self._is_step)
+        for (steady_s, (timestamp, left, right, depth, depth_timestamp)), following in with_following(frames):
             if self._stop.is_set():
                 return
             self.done += 1
-            if timestamp <= last:
-                self._skip(f"{left.name}: its timestamp {timestamp:.6f} does not advance")
-            elif len(following) == 2 and last < following[0] < following[1] < timestamp:
-                # Taking it would put every later frame in the past.
-                self._skip(f"{left.name}: its timestamp {timestamp:.6f} is ahead of the frames after it")
-            elif clock_offset is not None and following and timestamp < following[0] <= time.monotonic() - clock_offset:
+            if clock_offset is not None and following and following[0][0] <= time.monotonic() - clock_offset:
                 self.dropped += 1  # The next frame is already due.
             elif (image := self._decode(left)) is None:
                 self._skip(f"{left.name}: not a readable image")
             else:
-                right_image = self._decode_right(left, right)
-                frame = InputFrame(left.name, image, timestamp, right_image, self._samples.until(timestamp + lead_s))
+                right_image, samples = self._decode_right(left, right), self._samples.until(steady_s + lead_s)
+                frame = InputFrame(left.name, image, timestamp, right_image, samples, steady_s=steady_s)
                 if depth and rig.depth:
                     frame = frame._replace(depth=self._decode_depth(depth), depth_timestamp=depth_timestamp)
                 if self._realtime:
                     if clock_offset is None:
-                        clock_offset = time.monotonic() - timestamp
-                    self._stop.wait(timestamp + clock_offset - time.monotonic())
-                    frame = frame._replace(captured_s=timestamp + clock_offset)
-                last = timestamp
+                        clock_offset = time.monotonic() - steady_s
+                    self._stop.wait(steady_s + clock_offset - time.monotonic())
+                    frame = frame._replace(captured_s=steady_s + clock_offset)
                 yield frame
         self.complete = True
 
-    def _looking_ahead(self) -> Iterator[tuple[LazyFrame, list[float]]]:
-        """Yield each frame with the timestamps of the two after it, or of fewer near the end."""
-        window: deque[LazyFrame | None] = deque([None] * 3, maxlen=3)
+    def _stamped_frames(self) -> Iterator[tuple[float, LazyFrame]]:
         began = time.thread_time()
-        for frame in chain(islice(self._recording.footage.lazy_frames(), self._max_frames), [None, None]):
+        for frame in islice(self._recording.footage.lazy_frames(), self._max_frames):
             self.decoding_s += time.thread_time() - began  # A video is decoded as it is read.
-            window.append(frame)
-            if window[0]:
-                yield window[0], [later.timestamp for later in (window[1], window[2]) if later]
+            yield frame.timestamp, frame
             began = time.thread_time()
+
+    def _is_step(self, clock: Clock[LazyFrame]) -> bool:
+        """Return whether the images' leap ahead is a step of their clock, which the samples do not follow."""
+        landing_s = clock.newest + clock.offset_s
+        overshoot_s = max(self._recording.footage.span()[1], landing_s) - self._samples_end_s
+        return outlasts(clock.leap_s, overshoot_s) or (clock.is_long_leap and landing_s > self._samples_end_s + SLACK_S)
+
+    def _skip_for_stamp(self, frame: LazyFrame) -> None:
+        self.done += 1
+        self._skip(f"{frame.left.name}: its timestamp {frame.timestamp:.6f} does not fit those around it")
 
     def _decode(self, lazy_image: LazyImage) -> Array | None:
         """Return the image with the seed's noise added, or None if it is damaged."""

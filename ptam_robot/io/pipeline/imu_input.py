@@ -35,7 +35,7 @@ def open_imu(recording: Recording, files: Mapping[str, MotionSource], options: O
             f"{source.path}: its IMU is also its gyro, but the rig gives them different axes; "
             "give the imu and gyro sections the same rotation_deg"
         )
-    samples = read_motion(source, "imu", recording.footage.span(), 0.0)
+    samples = read_motion(source, "imu", recording.footage, recording.clocks, 0.0)
     check_rate(samples, source.path)
     return imu, samples
 

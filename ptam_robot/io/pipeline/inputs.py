@@ -104,7 +104,9 @@ def inputs_of(recording: Recording, config: RunConfig, odometry_from_robot: bool
     ).with_depth(depth)
     height_m = rig.mount.position[2] if rig.mount else 0.0
     unread = [name for name in files if name in sensors and name not in motion]
-    motion = {name: read_motion(files[name], name, recording.footage.span(), height_m) for name in unread} | motion
+    motion = {
+        name: read_motion(files[name], name, recording.footage, recording.clocks, height_m) for name in unread
+    } | motion
     config = config._replace(options=options.model_copy(update={"sensors": sensors}))
     return Inputs(recording, config, motion, read_map(options.map) if options.map else None)
 

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from ptam_robot.estimate import Estimate
+from ptam_robot.estimation.sensors.clock import ClockLog
 from ptam_robot.estimation.system import System
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.feed import InputFrame, track_frame
-from ptam_robot.io.pipeline.run_folder import RunFolder
-from ptam_robot.io.pipeline.statistics import RunStatistics, peak_rss_mb
+from ptam_robot.io.pipeline.run_folder import Results, RunFolder
+from ptam_robot.io.pipeline.statistics import RunStatistics
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, refined_lens
 from ptam_robot.rig import Imu, Rig
@@ -29,6 +30,14 @@ class FrameCounts(Protocol):
     skipped: int  # frames left out as bad
     decoding_s: float  # the CPU time spent on decoding
     complete: bool  # whether the source was read to its end
+    clocks: ClockLog  # what the source has noticed of its streams' clocks
+
+
+class Outcome(NamedTuple):
+    """How a run has ended."""
+
+    summary: dict[str, Any]
+    is_saved: bool  # false if it tracked nothing, and so left an earlier run in its folder as it was
 
 
 class Session(NamedTuple):
@@ -42,8 +51,8 @@ class Session(NamedTuple):
     truth: Array | None = None  # (N, 3) true positions, which are only drawn
     unused_imu: Imu | None = None  # an IMU that the estimator does not see, but that the refined rig keeps
 
-    def track(self, frames: Iterable[InputFrame], counts: FrameCounts, watchers: Sequence[Watcher]) -> dict[str, Any]:
-        """Track the frames, write the run's folder, and return the summary. `frames` must iterate as a generator.
+    def track(self, frames: Iterable[InputFrame], counts: FrameCounts, watchers: Sequence[Watcher]) -> Outcome:
+        """Track the frames, and write the run's folder. `frames` must iterate as a generator.
 
         However the run ends, the source of the frames is closed first, and then the results so far are saved.
         """
@@ -58,23 +67,25 @@ class Session(NamedTuple):
             localize_only=options.localize_only,
             sensors=options.sensors,
         )
-        with system, RunFolder(self.out, self.config.text()) as folder:
+        with system, RunFolder(self.out, self.config.text(), system) as folder:
             began_s = time.process_time()
             source = iter(frames)
             try:
                 with closing(source):  # type: ignore[type-var]  # It is a generator.
                     for frame in source:
-                        estimate = track_frame(system, frame)
-                        statistics.add(estimate, frame.captured_s)
-                        for watcher in watchers:
-                            watcher(system, frame, estimate)
-                        folder.add(estimate)
+                        system.findings.extend(counts.clocks.findings.all)
+                        for estimate in track_frame(system, frame):
+                            statistics.add(estimate, frame.captured_s)
+                            for watcher in watchers:
+                                watcher(system, frame, estimate)
+                            folder.add(estimate)
             finally:
+                system.findings.extend(counts.clocks.findings.all)
                 try:
                     system.close()
                 finally:
                     summary = self._save(system, folder, statistics, counts, began_s)
-        return summary
+        return Outcome(summary, folder.is_taken_over)
 
     def _save(
         self, system: System, folder: RunFolder, statistics: RunStatistics, counts: FrameCounts, began_s: float
@@ -82,9 +93,8 @@ class Session(NamedTuple):
         """Write the final results and the summary, and return it. `began_s` is the process's CPU time at the outset."""
         segments = system.segments()
         world = system.snapshot()
-        cpu_s = time.process_time() - began_s - counts.decoding_s
+        cpu_s = time.process_time() - began_s - counts.decoding_s - system.keeper.cpu_s
         cloud = system.points()
-        folder.save_results(system, segments, cloud, self.name, self.truth, self.unused_imu)
         summary = {
             "mode": self.config.options.mode,
             "sensors": self.config.options.sensors,
@@ -92,7 +102,7 @@ class Session(NamedTuple):
             "poses": len(segments[0].timestamps) if segments else 0,
             "segments": len(segments),
             "dropped": counts.dropped,
-            "skipped": counts.skipped,
+            "skipped": counts.skipped + system.timeline.skipped,
             "keyframes": len(world.keyframes),
             "points": len(cloud),
             "loops": world.loops,
@@ -101,7 +111,7 @@ class Session(NamedTuple):
             "warnings": [asdict(finding) for finding in system.findings.all],
             "refined_camera": refined_lens(system.refined_rig(), self.rig),
             "complete": counts.complete,
-            "peak_rss_mb": peak_rss_mb(),
         }
-        folder.save_summary(summary)
+        if folder.is_taken_over:
+            folder.save_results(Results(self.name, segments, cloud, self.truth, self.unused_imu), summary)
         return summary

@@ -77,7 +77,7 @@ def to_image_clock(times: Array, start: float, end: float) -> Array | None:
     """
     for seconds in (in_seconds(times), *(_to_seconds(times, per_second) for per_second in _UNITS_PER_SECOND)):
         during = seconds[(seconds >= start - _OVERLAP_MARGIN_S) & (seconds <= end + _OVERLAP_MARGIN_S)]
-        shrunk = seconds[-1] != times[-1] and seconds[-1] - seconds[0] < (end - start) / _MAX_DURATION_RATIO
+        shrunk = seconds[-1] != times[-1] and np.ptp(seconds) < (end - start) / _MAX_DURATION_RATIO
         if (
             len(during) >= _MIN_OVERLAP_SAMPLES
             and not shrunk

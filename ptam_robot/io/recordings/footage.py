@@ -9,6 +9,7 @@ import numpy as np
 
 from ptam_robot.estimation.sensors.depth_camera import MAX_DEPTH_LAG_S
 from ptam_robot.io.images import BitDepth, read_grey, read_unchanged
+from ptam_robot.io.recordings.steady_time import steady_span
 from ptam_robot.io.timeline import nearest_times
 from ptam_robot.kernels.arrays import Array
 
@@ -108,7 +109,7 @@ class ImageFiles(NamedTuple):
         return bool(self.depth and self.depth.files)
 
     def span(self) -> tuple[float, float]:
-        return min(self.timestamps), max(self.timestamps)
+        return steady_span(self.timestamps)
 
     def lazy_frames(self) -> Iterator[LazyFrame]:
         def picture(file: Path) -> LazyImage:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.io.columns import parse_header
+from ptam_robot.io.columns import SplitStamp, parse_header
 from ptam_robot.io.images import is_image_name
 from ptam_robot.io.recordings.clock import in_seconds, in_stated_unit
 from ptam_robot.io.recordings.footage import DepthFiles, DepthNotes
 from ptam_robot.io.rigs.calibration import Calibration
-from ptam_robot.io.text import is_number, read_lines
+from ptam_robot.io.text import is_number, read_log_lines
 from ptam_robot.io.timeline import nearest_times
 from ptam_robot.io.units import TIMES
 from ptam_robot.kernels.arrays import Array
@@ -57,18 +57,25 @@ def read_index(file: Path, folder: Path) -> tuple[list[Path], list[float]]:
     The names are relative to `folder`.
     """
     files: list[Path] = []
-    timestamps, unit_s = [], None
-    for row, is_comment in read_lines(file):
+    timestamps, unit_s, split = [], None, None
+    for row, is_comment in read_log_lines(file):
         name_column = next((index for index, field in enumerate(row.fields) if is_image_name(field)), None)
         if is_comment or (name_column is None and not files and not is_number(row.fields[0])):
             if not files:  # This is a title or a header.
                 columns = parse_header([field.lower() for field in row.fields])
                 unit_s = next((TIMES.get(c.unit) for c in columns if c.quantity == "timestamp"), unit_s)
+                split = SplitStamp.among(columns) or split
             continue
         if name_column is None or len(row.fields) < 2:
             raise row.error("it lacks a timestamp or an image's name; complete or remove the line")
-        timestamps.append(row.number(0 if name_column else 1))
-        name = " ".join(row.fields[min(name_column, 1) : name_column + 1])  # Spaces in a name may have split it.
+        stamp_fields = 2 if split and len(row.fields) > max(2, *split[:2]) else 1
+        if split and stamp_fields == 2:
+            timestamps.append(row.number(split.whole) + round(row.number(split.fraction) * split.unit_s, 6))
+            unit_s = 1.0
+        else:
+            timestamps.append(row.number(0 if name_column else 1))
+        # Spaces in a name may have split it.
+        name = " ".join(row.fields[min(name_column, stamp_fields) : name_column + 1])
         files.append(folder / name.replace("\\", "/"))
     seconds = in_stated_unit(np.array(timestamps), unit_s, file)
     return files, (in_seconds(np.array(timestamps)) if seconds is None else seconds).tolist()

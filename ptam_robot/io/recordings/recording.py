@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from ptam_robot.estimation.sensors.clock import ClockLog
 from ptam_robot.io.images import check_file_size, is_image_name
 from ptam_robot.io.recordings.euroc import list_euroc
 from ptam_robot.io.recordings.folder import list_folder
@@ -40,6 +41,7 @@ class Recording:
     unused_imu: Imu | None = None  # the IMU that was taken out of the rig, for a run that goes without it
     origins: Mapping[str, str] = field(default_factory=dict)  # where each section of the rig comes from
     left_out: Mapping[str, str] = field(default_factory=dict)  # why a run goes without each sensor that is there
+    clocks: ClockLog = field(default_factory=ClockLog)  # what reading its streams has shown of their clocks
 
     def with_depth(self, depth: Depth | None) -> "Recording":
         """Return the recording with this depth camera in its rig. With None, its depth is not even read."""

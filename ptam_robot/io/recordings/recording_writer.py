@@ -18,6 +18,7 @@ from ptam_robot.io.rigs.rig_file import save_rig
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
+from ptam_robot.support.files import append_whole
 
 # The depth and the IMU are not among these, because users keep their own in recordings, under the same names.
 RECORDING_FILES = (
@@ -141,11 +142,4 @@ class RecordingWriter:
     def _append(self, name: str, text: str) -> None:
         """Append all of the text to a file, or none of it if writing fails."""
         with (self._folder / name).open("ab", buffering=0) as stream:
-            size = stream.tell()
-            data = text.encode()
-            try:
-                while data:
-                    data = data[stream.write(data) :]
-            except OSError:
-                stream.truncate(size)  # Half a line would read as another number.
-                raise
+            append_whole(stream, text.encode())

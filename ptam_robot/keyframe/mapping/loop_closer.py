@@ -86,19 +86,19 @@ class LoopCloser:
 def _join_segments(draft: Draft, loop: Loop) -> None:
     """Merge the loop's two segments into one, in the world frame of the older.
 
-    The scale is that of the earlier keyframe's segment, unless only the other segment is in metres.
+    The scale is the older one's too, unless only the newer is in metres. A saved map's world counts as the oldest.
     """
     own, other = (int(draft.segment[k]) for k in (loop.keyframe, loop.earlier))
     T_keyframe_earlier = loop.T_keyframe_world @ invert(draft.T_keyframe_world[loop.earlier])
     sources = draft.scale_sources
-    if sources[own] and not sources[other]:
+    older, newer = sorted((own, other))
+    if own == (newer if sources[newer] and not sources[older] else older):
         draft.rescale(other, loop.scale)
         T_keyframe_earlier = scaled(T_keyframe_earlier, loop.scale)
     else:
         draft.rescale(own, 1 / loop.scale)
     poses = draft.T_keyframe_world
     T_own_other = invert(poses[loop.keyframe]) @ T_keyframe_earlier @ poses[loop.earlier]
-    older, newer = sorted((own, other))
     draft.move_world(newer, T_own_other if newer == own else invert(T_own_other))
     draft.segment[draft.segment == newer] = older
     sources[older] = sources[older] or sources[newer]

@@ -63,6 +63,8 @@ def find_loop(
             draft, neighbouring_keyframes(draft, np.append(anchors_of(draft, own.matches), keyframe))
         )
     ] = False
+    # A segment is held in place by its first keyframe, so a saved map's world would move if an older piece joined it.
+    allowed[: np.argmax(draft.segment == 0)] = False
     if not allowed.any() or len(own.matches.point) == 0:
         return None
     seen = predict(pyramid, draft.points, poses, poses[keyframe], own.matches.point)

@@ -6,7 +6,8 @@ import select
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 from ptam_robot.live.pioneer.driver import PioneerDriver
 from ptam_robot.support.errors import InputError
@@ -44,15 +45,21 @@ def driving_by_keys(robot: PioneerDriver) -> Iterator[None]:
     def listen() -> None:
         while not done.is_set():
             if select.select([stdin], [], [], _POLL_PERIOD_S)[0]:
-                typed = os.read(stdin, 256)
+                typed = b""
+                with suppress(OSError):  # A terminal that has closed has no more input.
+                    typed = os.read(stdin, 256)
                 ahead, left = velocity_shares(typed)
                 robot.set_velocity(ahead * max_speed, left * max_turn_rate)
                 if not typed:  # The input has ended.
                     return
 
+    def restore(settings: list[Any]) -> None:
+        with suppress(termios.error):  # The terminal may be gone.
+            termios.tcsetattr(stdin, termios.TCSAFLUSH, settings)
+
     with ExitStack() as stack:
         if os.isatty(stdin):
-            stack.callback(termios.tcsetattr, stdin, termios.TCSAFLUSH, termios.tcgetattr(stdin))
+            stack.callback(restore, termios.tcgetattr(stdin))
             tty.setcbreak(stdin)  # This also discards what was typed before.
         thread = threading.Thread(target=listen, name="keys", daemon=True)
         thread.start()

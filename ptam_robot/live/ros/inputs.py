@@ -246,9 +246,12 @@ class RosInputs:
 
     def _on_sample(self, role: str, message: Message) -> None:
         timestamp = stamp_of(message)
-        if role == "odometry" and not (self._odometry_poses and timestamp <= self._odometry_poses[-1][0]):
+        if role == "odometry":
             T_odom_base = pose_of(message.pose.pose.position, message.pose.pose.orientation)
             if T_odom_base is not None:
+                # Later stamps than this one were outliers, or are from before the clock stepped back.
+                while self._odometry_poses and self._odometry_poses[-1][0] >= timestamp:
+                    self._odometry_poses.pop()
                 self._odometry_poses.append((timestamp, T_odom_base))
         if role == "imu" and len(self.first_imu_messages) < FIRST_IMU_MESSAGES:
             self.first_imu_messages.append(message)

@@ -34,6 +34,8 @@ _STATE = "std_msgs/String"
 # Building the map's messages competes with the tracker, so they are sent at most this often, and the path is thinned.
 _MAP_REFRESH_S = 1.0
 _MAX_PATH_POSES = 300
+# A grid is one message, with a byte for each cell. At 5 cm this many cover 25 hectares.
+_MAX_GRID_CELLS = 1e8
 # The transform is dated this far ahead, as AMCL's is, so that a listener can look up the present.
 _TF_AHEAD_S = 0.2
 
@@ -88,11 +90,12 @@ class RosOutputs:
             J = lever_arm_jacobian(T_map_base[:3, 3] - estimate.T_world_camera[:3, 3])
             self._publish_pose(T_map_base, J @ estimate.covariance @ J.T, estimate.timestamp)
             if self._mounted and system.snapshot().scale_source(estimate.segment):  # The map is in metres.
-                T_odom_base = self._inputs.T_odom_base(estimate.timestamp + self._odometry_offset_s)
+                lead_s = self._odometry_offset_s + system.timeline.lead_s("odometry")
+                T_odom_base = self._inputs.T_odom_base(estimate.timestamp + lead_s)
                 if T_odom_base is not None:
                     self._T_map_odom = T_map_base @ invert(T_odom_base)
-        elif self._latest is None and (world := system.snapshot()).keyframes:
-            self._latest = system, world.largest_segment, estimate.timestamp  # The user needs it to give a hint.
+        elif self._latest is None and system.snapshot().keyframes:
+            self._latest = system, system.main_segment(), estimate.timestamp  # The user needs it to give a hint.
         if self._T_map_odom is not None:  # While the camera is lost, the last correction stands (REP 105).
             self._publish_transform(self._T_map_odom, estimate.timestamp)
 
@@ -113,7 +116,7 @@ class RosOutputs:
     def _publish_maps(self) -> None:
         """Publish the path, points and plan of the camera's segment whenever they have changed, until closing."""
         published: tuple[Snapshot | None, int] = None, 0
-        live_plan = LivePlan()
+        live_plan = LivePlan(_MAX_GRID_CELLS)
         while not self._closing.wait(_MAP_REFRESH_S):
             if self._latest is None:
                 continue

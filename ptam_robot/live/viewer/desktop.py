@@ -22,8 +22,8 @@ _KEYFRAME_COLOUR = (0.35, 0.47, 0.78)
 _PATH_COLOUR = (0.86, 0.08, 0.24)
 
 
-def show_map(title: str, world: Snapshot, rig: Rig, screenshot: Path | None) -> None:
-    """Show the map's largest segment until the window is closed. With a `screenshot`, save a picture and return."""
+def show_map(title: str, world: Snapshot, segment: int, rig: Rig, screenshot: Path | None) -> None:
+    """Show one segment of the map until the window is closed. With a `screenshot`, save a picture and return."""
     with needing_extra("open3d", "The desktop viewer"):
         import open3d
 
@@ -33,8 +33,8 @@ def show_map(title: str, world: Snapshot, rig: Rig, screenshot: Path | None) -> 
         raise InputError("no window opens here; run it on a desktop, or under xvfb-run with --screenshot FILE")
     try:
         up = shapes.up_direction(bool(rig.mount))
-        poses = shapes.keyframe_poses(world, world.largest_segment)
-        cloud, colours = shapes.coloured_cloud(world, world.largest_segment, up, _MAX_POINTS)
+        poses = shapes.keyframe_poses(world, segment)
+        cloud, colours = shapes.coloured_cloud(world, segment, up, _MAX_POINTS)
         _add_points(window, cloud, colours, poses[:, :3, 3])
         _add_lines(window, shapes.frustums(poses, rig.camera, 0.04 * shapes.scene_depth(world)), _KEYFRAME_COLOUR)
         _add_lines(window, shapes.polyline(poses[:, :3, 3]), _PATH_COLOUR)

@@ -9,9 +9,9 @@ from ptam_robot.estimation.sensors.gyro import Gyro
 from ptam_robot.estimation.sensors.odometer import Odometer
 from ptam_robot.estimation.sensors.wheels import Wheels
 from ptam_robot.geometry.poses import exp, invert, planar_pose
-from ptam_robot.io.recordings.motion_files import motion_file, read_motion
+from ptam_robot.io.recordings.motion_files import motion_file
 from ptam_robot.map.tables import BY_WHEELS
-from tests.support import SMALL
+from tests.support import SMALL, read_motion_during
 
 TIMES = np.arange(0, 12, 0.1)
 CIRCLE = np.column_stack(
@@ -90,7 +90,7 @@ def saved(folder, rows, header="timestamp,x,y,yaw"):
 @pytest.mark.parametrize("mark", ["", "# "])
 def test_columns_are_found_by_name_and_repeated_rows_are_dropped(tmp_path, mark):
     rows = np.column_stack([CIRCLE[:, [3, 0]], TIMES, CIRCLE[:, 1:3]]).repeat(2, axis=0)
-    table = read_motion(saved(tmp_path, rows, mark + "Yaw,Timestamp,speed,X,Y"), "odometry", TIMES[[0, -1]], 0.4)
+    table = read_motion_during(saved(tmp_path, rows, mark + "Yaw,Timestamp,speed,X,Y"), "odometry", TIMES[[0, -1]], 0.4)
     np.testing.assert_allclose(table, CIRCLE, atol=1e-6)
 
 
@@ -110,9 +110,9 @@ def test_columns_are_found_by_name_and_repeated_rows_are_dropped(tmp_path, mark)
 def test_a_file_that_does_not_fit_the_images_is_named(tmp_path, sensor, rows, cause):
     header = "timestamp,x,y,yaw" if sensor == "odometry" else "timestamp,wx,wy,wz"
     with pytest.raises(InputError, match=f"motion.csv.*{cause}"):
-        read_motion(saved(tmp_path, rows, header), sensor, TIMES[[0, -1]], 0.4)
+        read_motion_during(saved(tmp_path, rows, header), sensor, TIMES[[0, -1]], 0.4)
 
 
 def test_a_yaw_that_is_not_wrapped_is_still_radians(tmp_path):
     rows = np.column_stack([CIRCLE[:, :3], 0.6 * TIMES])
-    assert read_motion(saved(tmp_path, rows), "odometry", TIMES[[0, -1]], 0.4)[-1, 3] > 7
+    assert read_motion_during(saved(tmp_path, rows), "odometry", TIMES[[0, -1]], 0.4)[-1, 3] > 7

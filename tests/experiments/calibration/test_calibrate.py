@@ -160,6 +160,28 @@ def test_the_turtlebots_mount(data, tmp_path):
     assert found.camera.mask is not None and 0 < abs(found.odometry_offset_s) < 0.1
 
 
+def swaying(room, start_s, period_s):
+    """A noisy camera's path and its wheels' poses, 40 ms late, of a drive whose turns swing with this period."""
+    times, T, poses = np.arange(1200) / 20, np.eye(4), []
+    for time in times:
+        poses.append(T := T @ exp(np.array([0.3, 0, 0, 0, 0, 0.3 * np.sin(2 * np.pi * time / period_s)]) / 20))
+    poses = np.array(poses)
+    noise = np.array([exp(twist) for twist in np.random.default_rng(0).normal(0, 0.002, (len(times), 6))])
+    wheels = np.c_[start_s + times + 0.04, poses[:, :2, 3], np.arctan2(poses[:, 1, 0], poses[:, 0, 0])]
+    return Trajectory(start_s + times[40:-40], (poses @ room.rig.mount.T_robot_camera @ noise)[40:-40]), wheels
+
+
+@pytest.mark.parametrize("start_s", [0, 1.7e9])
+def test_the_time_offset_is_found_on_any_clock(room, start_s):
+    found = fit_hand_eye(*swaying(room, start_s, 5))
+    assert found.offset_s == pytest.approx(0.04, abs=0.005) and found.offset_sigma_s < 0.01
+
+
+def test_a_time_offset_that_the_drive_leaves_open_is_not_given(room):
+    found = fit_hand_eye(*swaying(room, 0, 1000))
+    assert found.offset_s is None and found.T_robot_camera[0, 3] == pytest.approx(room.rig.mount.position[0], abs=0.05)
+
+
 @pytest.mark.parametrize("turn_rate", [0, 0.4])
 def test_a_line_or_a_circle_does_not_give_a_mount(room, turn_rate):
     times = np.arange(200) / 20

@@ -189,7 +189,7 @@ def test_three_tools_agree_on_eurocs_imu(data, formats):
 
 
 def test_a_recording_keeps_a_burst_of_samples(tmp_path):
-    with recorder(tmp_path, replace(RIG, imu=IMU)) as record:
+    with recorder(tmp_path, replace(RIG, imu=IMU), tmp_path / "map.npz") as record:
         for index in range(2000):
             record(Sample("imu", (index / 200, 0, 0, 0, 0, 0, 9.81)))
     assert len((tmp_path / "imu.csv").read_text().splitlines()) == 2001

@@ -82,7 +82,10 @@ standing = next(count for count in range(1500) if send(0, count / 20) or wait(0.
 wait(2)  # for the other topics to connect
 for frame in range(len(data["images"])):  # in step with the node, so that a busy machine changes nothing
     heard.pop("state", None)
-    send(frame, (standing + 1 + frame) / 20)
+    if frame == 60:  # A lone stamp from the future comes first, and later the computer's clock is set back.
+        send(frame, 5000)
+        wait(0.2)
+    send(frame, (standing + 1 + frame) / 20 - 60 * (frame > 80))
     wait(2, lambda: "state" in heard)
     wait(0.03)
 wait(20, lambda: len(heard) == 6)
@@ -102,6 +105,7 @@ result = {
     "pose": vector(pose.pose.position) + vector(pose.pose.orientation),
     "covariance": list(pose.covariance),
     "link": vector(link.transform.translation) + vector(link.transform.rotation),
+    "link_s": getattr(link.header.stamp, "secs" if first else "sec") - standing / 20,
     "frames": [link.header.frame_id, link.child_frame_id],
     "grid": np.reshape(heard["grid"].data, (info.height, info.width)).tolist(),
     "grid_place": [heard["grid"].header.frame_id, info.resolution, *vector(info.origin.position)[:2]],

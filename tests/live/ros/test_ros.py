@@ -54,6 +54,7 @@ def test_the_node_tracks_and_publishes(ros, small_room, tmp_path):
     plan = FloorPlan(cells=np.array(heard["grid"]), origin=origin, resolution_m=resolution_m)
     score = score_plan(plan, small_room.boxes, np.linspace([2.5, 0], [3, 0]), near_m=0.3)
     assert frame == "map" and score.floor_free > 0.9 and score.unsafe_cells <= 3 and FloorPlan.OCCUPIED in plan.cells
+    assert "clock" in {w["kind"] for w in heard["warnings"]} and heard["link_s"] == pytest.approx(945, abs=1.5)
     assert "not mounted as the rig says" in {w["kind"]: w["message"] for w in heard["warnings"]}["mount"]
     assert summary_of(tmp_path / "run")["sensors"] == ["camera", "odometry", "gyro"]
 

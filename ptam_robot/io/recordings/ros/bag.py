@@ -5,6 +5,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Mapping
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from ptam_robot.io.images import BitDepth
@@ -21,6 +22,7 @@ from ptam_robot.io.recordings.ros.realsense import depth_unit_topic
 from ptam_robot.io.recordings.ros.samples import read_gyro, read_imu, read_odometry
 from ptam_robot.io.recordings.ros.sensor_topics import choose_sensor_topics
 from ptam_robot.io.recordings.ros.topics import choose_camera_topics, depth_topics, info_beside, named_topics
+from ptam_robot.io.recordings.steady_time import steady_span
 from ptam_robot.io.rigs.calibration import Calibration, Values
 from ptam_robot.io.rigs.sections import invert, rotation_deg
 from ptam_robot.rig import Depth
@@ -56,7 +58,7 @@ class Bag:
 
     def span(self) -> tuple[float, float]:
         """Return the first image's timestamp, and that timestamp plus the bag's duration."""
-        first = next((shot.timestamp for shot in self.lazy_frames()), 0.0)
+        first, _ = steady_span(shot.timestamp for shot in islice(self.lazy_frames(), 3))  # The very first may be wrong.
         return first, first + self.file.duration_s
 
     def lazy_frames(self) -> Iterator[LazyFrame]:
