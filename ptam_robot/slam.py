@@ -60,7 +60,7 @@ class Slam(FixedArguments):
             with ExitStack() as on_failure:
                 on_failure.push(self._system)
                 self._autosave.enter_context(
-                    autosaving(self._system.keeper, Path(autosave).absolute(), stored and stored.file)
+                    autosaving(self._system.keeper, Path(autosave).absolute(), stored and stored.file, localize_only)
                 )
                 on_failure.pop_all()
 

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -81,6 +82,7 @@ def test_autosave_replaces_only_the_map_that_it_continues(room, drive, mapped, t
     mapped.slam.save_map(file := tmp_path / "map.npz")
     first = file.read_bytes()
     run_slam(room.rig, drive[:1], autosave=file)
+    run_slam(replace(room.rig, odometry_scale=2), drive[:3], autosave=file, map=load_map(file), localize_only=True)
     assert contents(tmp_path) == {"map.npz": first}
     with pytest.raises(KeyError), Slam(room.rig, autosave=file) as slam:
         for frame in drive[:30]:

@@ -9,6 +9,8 @@ import pytest
 import yaml
 
 from ptam_robot import Slam, State, load_map
+from ptam_robot.estimation.places.hint import PoseHint
+from ptam_robot.estimation.system import System
 from ptam_robot.experiments.simulation.recorder import write_recording
 from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.map.storage import read_map
@@ -69,6 +71,15 @@ def test_a_piece_gives_poses_from_when_it_is_joined_and_they_are_in_the_maps_wor
     live = [e.T_world_camera[:3, 3] - true for e, true in zip(result.estimates, truth, strict=True) if not e.reason]
     assert 30 < len(live) < len(frames) - 30 and np.abs(live).max() < 0.1
     assert len(result.slam.segments()) == 1 and np.abs(result.trajectory.T_world_camera[:, :3, 3] - truth).max() < 0.15
+
+
+def test_a_hint_brings_the_robot_from_a_piece_of_its_own_into_the_world(small_room, maps):
+    frames = frames_of(small_room)[170:] + later(maps.home, small_room.timestamps[-1] + 0.1)
+    with System(small_room.rig, map=read_map(maps.folder / "first.npz"), settings={"mapping.loops": False}) as system:
+        assert all(system.track(*frame).T_world_camera is None for frame in frames[:-20]) and system.has_tracked
+        system.hint(PoseHint(small_room.T_world_camera(50), 1.0, np.radians(45)))
+        last = [system.track(*frame) for frame in frames[-20:]][-1]
+    np.testing.assert_allclose(last.T_world_camera, small_room.T_world_camera(88), atol=0.03)
 
 
 @pytest.mark.parametrize("shift_s", [None, 0, 86400], ids=["named", "stamps start again", "a day later"])

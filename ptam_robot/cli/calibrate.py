@@ -174,11 +174,13 @@ def mount(
 
 
 def _left_frames(recording: Recording, max_frames: int | None) -> Iterator[InputFrame]:
-    """Yield the frames of the left camera alone, with a progress bar."""
+    """Yield the left camera's frames with a progress bar. Their stamps are steady time, as the wheels' rows are."""
     monocular = replace(recording, rig=replace(recording.rig, stereo=None)).with_depth(None)
     feed = Feed(monocular, max_frames, False, threading.Event(), FrameWarnings())
     with progress_bar() as bar:
-        yield from bar.track(feed, max_frames or recording.footage.frames, description="tracking")
+        for frame in bar.track(feed, max_frames or recording.footage.frames, description="tracking"):
+            yield frame._replace(timestamp=frame.timestamp if frame.steady_s is None else frame.steady_s)
+    recording.clocks.findings.announce()
 
 
 def _report_lens(fit: "LensFit", label: str, images_tried: int) -> None:

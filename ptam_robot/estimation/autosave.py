@@ -13,20 +13,24 @@ from ptam_robot.support.files import claiming
 
 
 @contextmanager
-def autosaving(keeper: MapKeeper, file: Path, continued: Path | None) -> Iterator[None]:
+def autosaving(keeper: MapKeeper, file: Path, continued: Path | None, localize_only: bool) -> Iterator[None]:
     """Keep checkpoints in the file during the block, and the last map after it.
 
     A program that starts again after a flat battery finds its own checkpoint there. So a file that is not the one
     being `continued` is set aside, and never replaced.
     """
+    is_continued = continued is not None and continued.resolve() == file.resolve()
 
     @cache
     def set_aside() -> None:
-        if file.exists() and not (continued and continued.exists() and file.samefile(continued)):
+        if file.exists() and not is_continued:
             names = (file.with_name(f"{file.stem}.{number}{file.suffix}") for number in count(1))
             earlier = file.rename(next(name for name in names if not name.exists()))
             logging.getLogger("ptam_robot").warning("%s held another map, which is now %s", file, earlier)
 
+    if is_continued and localize_only:
+        yield  # The file has this map already, and must stay as it is.
+        return
     if file.is_dir():
         raise InputError(f"{file}: this is a folder; give autosave a file, such as {file / 'map.npz'}")
     # The map's own file is replaced at each checkpoint, so the claim is on one beside it.

@@ -98,7 +98,7 @@ def read_log_lines(file: Path) -> list[tuple[Row, bool]]:
     lines = list(_lines(file, text))
     if text.rpartition("\n")[2].strip() and lines and not lines[-1][1]:
         *before, last = (row for row, comment in lines[-_COMPARED_ROWS:] if not comment)
-        if _is_torn(last.fields, [row.fields for row in before if any(map(is_number, row.fields))]):
+        if _is_torn(last.fields, [row.fields for row in before if any(f[:1].isdigit() for f in row.fields)]):
             _log.warning("%s, line %d: it is cut short, as by a power cut, so it is skipped", file, last.line)
             return lines[:-1]
     return lines

@@ -6,6 +6,7 @@ import pytest
 from ptam_robot import InputError
 from ptam_robot.io.recordings.listing import read_index
 from ptam_robot.io.recordings.motion_files import motion_file, read_samples
+from ptam_robot.io.recordings.recording import timestamps_of
 from ptam_robot.io.trajectory_file import read_trajectory
 from tests.support import read_motion_during
 
@@ -77,3 +78,15 @@ def test_a_last_line_that_is_torn_anywhere_is_skipped_with_a_warning(tmp_path, c
 def test_a_typed_last_line_without_an_ending_is_whole(tmp_path, caplog):
     (file := tmp_path / "odometry.csv").write_text("timestamp,x,y,yaw\n0,0,0,0.25\n1,0,0,0.75\n2,0,0,1")
     assert read_samples(file, "odometry")[:, 3].tolist() == [0.25, 0.75, 1] and not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("images", "name", "row"),
+    [("image_0", "times.txt", "{:e}"), ("image_00/data", "image_00/timestamps.txt", "2011-09-26 13:04:{:012.9f}")],
+)
+def test_kittis_layouts_lose_only_the_image_whose_time_is_torn(tmp_path, caplog, images, name, row):
+    (tmp_path / images).mkdir(parents=True)
+    for number in range(20):
+        (tmp_path / images / f"{number:06d}.png").touch()
+    (tmp_path / name).write_text("\n".join(row.format(number / 10) for number in range(20))[:-5])
+    assert np.diff(timestamps_of(tmp_path)) == pytest.approx([0.1] * 18, abs=1e-5) and "cut short" in caplog.text

@@ -95,6 +95,7 @@ def _survey_recording(source: Path, config: RunConfig, result: Survey) -> None:
     if (camera := report["streams"].get("camera")) and camera["count"] < contents.footage.frames:
         report["examined_s"] = camera["duration_s"]
     _describe_sensors(inputs_of(recording, config), report)
+    recording.clocks.findings.announce()  # The sensors' streams are shown as mended.
 
 
 def _clock(contents: Contents) -> str:

@@ -110,6 +110,7 @@ class Feed:
         self._max_frames = max_frames
         self._samples = SampleQueue(motion or {}, ahead=not realtime)
         self._samples_end_s = max((table[-1, 0] for table in (motion or {}).values()), default=-math.inf)
+        self._images_end_s = recording.footage.span()[1] if motion else -math.inf
         self._realtime = realtime
         self._stop = stop
         self._warn = warn
@@ -157,7 +158,7 @@ class Feed:
     def _is_step(self, clock: Clock[LazyFrame]) -> bool:
         """Return whether the images' leap ahead is a step of their clock, which the samples do not follow."""
         landing_s = clock.newest + clock.offset_s
-        overshoot_s = max(self._recording.footage.span()[1], landing_s) - self._samples_end_s
+        overshoot_s = max(self._images_end_s, landing_s) - self._samples_end_s
         return outlasts(clock.leap_s, overshoot_s) or (clock.is_long_leap and landing_s > self._samples_end_s + SLACK_S)
 
     def _skip_for_stamp(self, frame: LazyFrame) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.io.images import list_images
 from ptam_robot.io.recordings.clock import in_seconds
-from ptam_robot.io.recordings.listing import Listing
+from ptam_robot.io.recordings.listing import Listing, without_untimed_last
 from ptam_robot.io.rigs.calibration import Calibration
 from ptam_robot.io.rigs.sections import projection_centre
 from ptam_robot.io.rigs.text_formats import kitti_entry, read_kitti_calibration, read_kitti_table
@@ -20,13 +20,13 @@ def list_kitti(folder: Path) -> Listing | None:
     """List a recording in the KITTI odometry layout, or return None if the folder has another layout."""
     for camera in (0, 2):
         if (folder / f"image_{camera}").is_dir():
-            files = list_images(folder / f"image_{camera}")
+            files, times = _timed(list_images(folder / f"image_{camera}"), folder / "times.txt")
             right_by_stem = {file.stem: file for file in list_images(folder / f"image_{camera + 1}")}
             right = [right_by_stem.get(file.stem) for file in files] if right_by_stem else None
             file = folder / "calib.txt"
             calibration = read_kitti_calibration(file, camera) if file.exists() else Calibration()
             calibration = (calibration if right_by_stem else calibration.without("stereo"))._replace(origin=str(file))
-            return Listing("the KITTI odometry layout", files, _times(folder / "times.txt", files), calibration, right)
+            return Listing("the KITTI odometry layout", files, times, calibration, right)
     return None
 
 
@@ -43,14 +43,15 @@ def T_grey_camera(folder: Path) -> Array:
     return make_pose(np.eye(3), projection_centre(kitti_entry(read_kitti_table(file), "P2", 12, file)))
 
 
-def _times(file: Path, images: list[Path]) -> list[float] | None:
-    """Return the timestamp of each image, or None if there is no file of times."""
+def _timed(images: list[Path], file: Path) -> tuple[list[Path], list[float] | None]:
+    """Return the images with their timestamps, or with None if there is no file of times."""
     if not file.exists():
-        return None
+        return images, None
     times = read_times(file)
     if len(times) == len(images):
-        return times
+        return images, times
+    images = without_untimed_last(images, file, len(times))
     # An image's name is the number of its line, so a missing image need not shift the timestamps of the rest.
     if all(image.stem.isdecimal() and int(image.stem) < len(times) for image in images):
-        return [times[int(image.stem)] for image in images]
+        return images, [times[int(image.stem)] for image in images]
     raise InputError(f"{file}: {len(times)} timestamps for {len(images)} images; give one line for each image")

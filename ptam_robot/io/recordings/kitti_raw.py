@@ -9,11 +9,11 @@ import numpy as np
 
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.io.images import list_images
-from ptam_robot.io.recordings.listing import Listing, MotionSource
+from ptam_robot.io.recordings.listing import Listing, MotionSource, without_untimed_last
 from ptam_robot.io.rigs.calibration import Calibration
 from ptam_robot.io.rigs.sections import invert, projection_centre
 from ptam_robot.io.rigs.text_formats import kitti_entry, read_kitti_calibration, read_kitti_table
-from ptam_robot.io.text import read_rows
+from ptam_robot.io.text import read_log_lines, read_rows
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import mount_at
 from ptam_robot.support.errors import InputError
@@ -30,7 +30,7 @@ def list_kitti_raw(folder: Path) -> Listing | None:
     left = folder / f"image_0{_left_camera(folder)}"
     if not (left / "data").is_dir():
         return None
-    files = list_images(left / "data")
+    files, timestamps = _timed(list_images(left / "data"), left / "timestamps.txt")
     right_by_stem = {file.stem: file for file in list_images(folder / f"image_0{_left_camera(folder) + 1}/data")}
     motion = {}
     if (folder / "oxts/data").is_dir():
@@ -38,7 +38,7 @@ def list_kitti_raw(folder: Path) -> Listing | None:
             name: MotionSource(folder / "oxts", partial(read, folder / "oxts"))
             for name, read in (("odometry", _odometry), ("gyro", _gyro))
         }
-    timestamps, right = _times(left / "timestamps.txt", files), [right_by_stem.get(file.stem) for file in files]
+    right = [right_by_stem.get(file.stem) for file in files]
     return Listing("the KITTI raw layout", files, timestamps, _calibration(folder), right, motion)
 
 
@@ -47,24 +47,25 @@ def _left_camera(folder: Path) -> int:
     return 2 if (folder / "image_02/data").is_dir() and not (folder / "image_00/data").is_dir() else 0
 
 
-def _times(file: Path, data_files: list[Path]) -> list[float]:
-    """Return the time of each data file in seconds. A data file's name is the number of its line in `file`."""
+def _timed(data_files: list[Path], file: Path) -> tuple[list[Path], list[float]]:
+    """Return the data files, and their times in seconds. A data file's name is the number of its line in `file`."""
     times = []
-    for row in read_rows(file):
+    for row in (row for row, is_comment in read_log_lines(file) if not is_comment):
         try:
             times.append(np.datetime64("T".join(row.fields), "ns").astype(np.int64) / 1e9)
         except ValueError:
             raise row.error("this is no date and time; write it as 2011-09-26 13:04:32.351950336") from None
+    data_files = without_untimed_last(data_files, file, len(times))
     if not all(path.stem.isdecimal() and int(path.stem) < len(times) for path in data_files):
         raise InputError(f"{file}: {len(times)} timestamps do not cover the files beside it; give one line for each")
-    return [float(times[int(path.stem)]) for path in data_files]
+    return data_files, [float(times[int(path.stem)]) for path in data_files]
 
 
 def read_oxts(folder: Path, columns: Sequence[int]) -> Array:
     """Read the `oxts` folder of the GPS and IMU. Each row holds a sample's time and then its `columns`."""
-    files = sorted((folder / "data").glob("[0-9]*.txt"))
+    files, times = _timed(sorted((folder / "data").glob("[0-9]*.txt")), folder / "timestamps.txt")
     table = []
-    for time, file in zip(_times(folder / "timestamps.txt", files), files, strict=True):
+    for time, file in zip(times, files, strict=True):
         row = next(read_rows(file), None)
         if row is None or len(row.fields) <= max(_RATE_COLUMNS):
             raise InputError(f"{file}: it is no line of 30 numbers; restore it, or pass --sensors camera,stereo")

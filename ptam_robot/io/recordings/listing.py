@@ -11,7 +11,7 @@ from ptam_robot.io.images import is_image_name
 from ptam_robot.io.recordings.clock import in_seconds, in_stated_unit
 from ptam_robot.io.recordings.footage import DepthFiles, DepthNotes
 from ptam_robot.io.rigs.calibration import Calibration
-from ptam_robot.io.text import is_number, read_log_lines
+from ptam_robot.io.text import is_number, read_log_lines, read_text
 from ptam_robot.io.timeline import nearest_times
 from ptam_robot.io.units import TIMES
 from ptam_robot.kernels.arrays import Array
@@ -49,6 +49,12 @@ def pair_by_time(timestamps: list[float], files: list[Path], file_timestamps: li
         return [None] * len(timestamps)
     nearest, gap_s = nearest_times(np.array(file_timestamps), np.array(timestamps))
     return [files[index] if gap < MAX_STEREO_GAP_S else None for index, gap in zip(nearest, gap_s, strict=True)]
+
+
+def without_untimed_last(files: list[Path], times_file: Path, count: int) -> list[Path]:
+    """Leave out the last of the files that are named by their line, if a power cut has torn that line."""
+    is_untimed = bool(files) and files[-1].stem.isdecimal() and int(files[-1].stem) == count
+    return files[:-1] if is_untimed and not read_text(times_file).endswith("\n") else files
 
 
 def read_index(file: Path, folder: Path) -> tuple[list[Path], list[float]]:

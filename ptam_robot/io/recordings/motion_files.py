@@ -69,14 +69,14 @@ def _on_steady_time(table: Array, clock: Clock[int], footage: Footage) -> Array:
     stamps = table[:, 0]
     if ((steps_s := np.diff(stamps)) > 0).all() and (steps_s <= SLACK_S).all():
         return table
-    first_s, last_s = footage.span()
+    (first_s, last_s), frames = footage.span(), footage.lazy_frames()  # They are read only as far as a long leap.
 
     def is_step(clock: Clock[int]) -> bool:
         if outlasts(clock.leap_s, stamps[-1] + clock.offset_s - last_s):
             return True
         # If the images leap too, the clock that stamps both was set. If they go on, a robot that stood fell silent.
         start, end = clock.stamp + SLACK_S, clock.held[0][0] - SLACK_S
-        later = (frame.timestamp for frame in footage.lazy_frames() if frame.timestamp > start)
+        later = (frame.timestamp for frame in frames if frame.timestamp > start)
         return clock.is_long_leap and first_s < start and next(later, start) > end
 
     times, rows = zip(*steadied(zip(stamps.tolist(), count()), clock, is_step), strict=True)
