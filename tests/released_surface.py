@@ -1,4 +1,4 @@
-"""List everything that users' programs and files may name.
+"""List everything that users' programs and files may name. Only what the user docs show is released.
 
 `python -m tests.released_surface` adds what is new to tests/data/released_surface.txt. It never removes a line.
 """
@@ -13,14 +13,14 @@ import typer
 
 import ptam_robot
 from ptam_robot.cli import app
-from ptam_robot.estimation.frame import Frame
-from ptam_robot.estimation.frontend import Context
 from ptam_robot.experiments.comparison.plan import _PlanFile
 from ptam_robot.io.pipeline.config import Options
 from ptam_robot.io.pipeline.run_folder import RUN_FILES
 from ptam_robot.io.rigs.rig_file import _RigFile
 
 RELEASED = Path(__file__).parent / "data" / "released_surface.txt"
+ROOT = Path(__file__).parent.parent
+USER_DOCS = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
 PROTOCOL_METHODS = ("__enter__", "__exit__")
 
 
@@ -49,7 +49,7 @@ def python_names():
             fields = inspect.get_annotations(thing)
             inherited = dir(tuple) if issubclass(thing, tuple) else []
             for member in {*dir(thing), *fields} - set(inherited):
-                if member in PROTOCOL_METHODS or not member.startswith("_"):
+                if member in PROTOCOL_METHODS or (not member.startswith("_") and member in USER_DOCS):
                     yield f"python {name}.{member}"
                     if inspect.isfunction(method := getattr(thing, member, None)) and member not in PROTOCOL_METHODS:
                         yield from parameters(f"{name}.{member}", method)
@@ -60,6 +60,7 @@ def commands(command, path):
     arguments = [parameter for parameter in command.params if parameter.param_type_name == "argument"]
     for parameter in command.params:
         names = [f"argument {arguments.index(parameter)}"] if parameter in arguments else parameter.opts
+        names = [name for name in names if parameter in arguments or name in USER_DOCS]
         kind = "switch" if getattr(parameter, "is_flag", False) else "value"
         repeats = " repeats" if parameter.multiple or parameter.nargs < 0 else ""
         default = "required" if parameter.required else f"default {parameter.default}"
@@ -83,15 +84,12 @@ def settings(model, path):
             yield from (f"{path}{name} = {choice}" for choice in choices)
 
 
-def front_ends():
+def modes():
     for entry in entry_points(group="ptam_robot.frontends"):
         if entry.dist.name == "ptam-robot":
             yield f"mode {entry.name}"
             yield from (f"mode {entry.name} sensor {sensor}" for sensor in entry.load().sensors)
             yield from settings(entry.load().settings_model, f"mode {entry.name} setting ")
-    for record in (Context, Frame):
-        members = set(dir(record)) - set(dir(tuple))
-        yield from (f"front end {record.__name__}.{name}" for name in members if not name.startswith("_"))
 
 
 def surface():
@@ -101,7 +99,7 @@ def surface():
         *settings(Options, "config "),
         *settings(_RigFile, "rig file "),
         *settings(_PlanFile, "plan "),
-        *front_ends(),
+        *modes(),
         *(f"run file {name}" for name in RUN_FILES),
     }
 

@@ -28,7 +28,6 @@ class Straight:
 
     def track(self, frame):
         assert frame.pyramid.level(0).shape == (480, 640) and frame.right is None
-        assert frame.reckoning.timestamp == frame.timestamp
         self.pose[0, 3] += self.step_m
         return Estimate(timestamp=frame.timestamp, state=State.TRACKING, T_world_camera=self.pose.copy())
 

@@ -69,10 +69,9 @@ def live(
     hardware: Hardware,
     record: RecordFolder = None,
     options: RecordingOptions,
-    realtime: Annotated[bool, Option("--realtime", hidden=True)] = True,  # It is accepted because `run` takes it.
 ) -> None:
     """Track a camera as it films. Poses go to standard output as JSON lines, unless that is a terminal."""
-    config = options.run_config(realtime)
+    config = options.run_config(realtime=True)
     hardware.check()
     check_record(record)
     emulated = EmulatedRobot(hardware.emulate) if hardware.emulate else None

@@ -37,11 +37,6 @@ class Frame(NamedTuple):
     def timestamp(self) -> float:
         return self.dead_reckoning.timestamp
 
-    @property
-    def reckoning(self) -> DeadReckoning:
-        """The same as `dead_reckoning`. Front ends from other packages may use either name."""
-        return self.dead_reckoning
-
     def with_lens(self, lens: Array) -> "Frame":
         """Return the same frame as seen through another lens."""
         return self._replace(pyramid=self.pyramid._replace(lens=lens))

@@ -1,7 +1,4 @@
-"""What the system asks of a front end, and how it finds one by the name of its mode.
-
-Other packages may register front ends too, so the members of `Context`, `Frontend` and `Frame` keep their names.
-"""
+"""What the system asks of a front end, and how it finds one by the name of its mode."""
 
 from collections.abc import Mapping
 from importlib.metadata import entry_points

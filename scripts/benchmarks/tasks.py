@@ -69,6 +69,4 @@ TIMED: dict[str, Task] = {
 }
 TASKS = REPLAYS | TIMED
 GROUPS = {"all": list(TASKS), "replays": list(REPLAYS), "performance": list(TIMED)}
-# Released commands name single rows of the table of scenes.
-GROUPS |= {name: ["scenes"] for name in ("demo", "filter-demo", "loop", "hazards", "office")}
 NEED_PEER = ("speed", "trouble")
