@@ -11,7 +11,7 @@ from ptam_robot import FloorPlan, InputError, Mount, Slam, load_map
 from ptam_robot.estimation.floor_plan.boundary import find_boundary
 from ptam_robot.estimation.floor_plan.level_view import LevelCamera
 from ptam_robot.estimation.floor_plan.occupancy import PlacedScan, classify
-from ptam_robot.estimation.floor_plan.plan import PICTURE_CELLS, draw_plan, resolution_within
+from ptam_robot.estimation.floor_plan.plan import PICTURE_SIZE, draw_plan, resolution_within
 from ptam_robot.experiments.simulation.drive import Leg, bend, spin, straight
 from ptam_robot.experiments.simulation.scenes import SCENES, Scene, box, shell
 from ptam_robot.experiments.simulation.simulator import Simulator
@@ -211,15 +211,17 @@ def test_any_resolution_keeps_the_obstacles(with_crate, resolution_m):
     assert free_m2[0] == pytest.approx(free_m2[1], rel=0.2)
 
 
-def test_a_path_of_many_kilometres_still_has_a_plan_to_show(with_crate):
+@pytest.mark.parametrize("north_m", [9000, 0])
+def test_a_path_of_many_kilometres_still_has_a_plan_to_show(with_crate, north_m):
     draft = Draft(with_crate.world)
-    draft.T_keyframe_world[-1] = draft.T_keyframe_world[-1] @ planar_pose(9000, 9000, 0)
+    draft.T_keyframe_world[-1] = draft.T_keyframe_world[-1] @ planar_pose(9000, north_m, 0)
     tracemalloc.start()
     world = draft.snapshot()
-    plan = draw_plan(world, with_crate.system.survey(), 0, resolution_within(world, 0, PICTURE_CELLS)).dense()
+    plan = draw_plan(world, with_crate.system.survey(), 0, resolution_within(world, 0, PICTURE_SIZE)).dense()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert plan.resolution_m > 4 and max(plan.cells.shape) < 2100 and peak < 400e6
+    assert max(plan.cells.shape) < (2100 if north_m else 4100) and plan.resolution_m > (4 if north_m else 2)
+    assert peak < 400e6
 
 
 def with_far_copy(result, x, y):

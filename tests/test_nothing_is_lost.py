@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -20,7 +21,7 @@ from ptam_robot.cli.tracking import claiming_named_out
 from ptam_robot.estimation import map_keeper
 from ptam_robot.io.pipeline.run_folder import RUN_FILES
 from ptam_robot.map.storage import read_map
-from ptam_robot.support.files import write_whole
+from ptam_robot.support.files import replacing, write_whole
 from tests.support import COMMAND, assert_refused, command, run_slam, started, summary_of, until
 
 
@@ -106,6 +107,19 @@ def test_a_file_is_on_the_disk_before_it_gets_its_name_and_then_its_name_is(tmp_
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append((os.fstat(descriptor).st_ino, file.exists())))
     write_whole(file, b"data")
     assert synced == [(file.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
+
+
+def test_writers_of_one_file_never_mix_their_contents(tmp_path):
+    def write(letter):
+        for _ in range(20):
+            with replacing(tmp_path / "file") as stream:
+                for _ in range(20):
+                    stream.write(letter * 10_000)
+            assert len(set(data := (tmp_path / "file").read_bytes())) == 1 and len(data) == 200_000
+
+    with ThreadPoolExecutor() as threads:
+        list(threads.map(write, (b"a", b"b", b"c")))
+    assert set(contents(tmp_path)) == {"file"}
 
 
 def fill(file):

@@ -3,7 +3,7 @@
 import time
 
 from ptam_robot.estimate import FloorPlan
-from ptam_robot.estimation.floor_plan.plan import resolution_within
+from ptam_robot.estimation.floor_plan.plan import PlanSize, resolution_within
 from ptam_robot.estimation.system import System
 
 _MIN_INTERVAL_S = 1.0
@@ -11,10 +11,10 @@ _MAX_CPU_SHARE = 0.05
 
 
 class LivePlan:
-    """Remembers what was drawn last, and when. A plan that would have more than `max_cells` gets coarser ones."""
+    """Remembers what was drawn last, and when. A plan that would pass the `limit` gets coarser cells."""
 
-    def __init__(self, max_cells: float) -> None:
-        self._max_cells = max_cells
+    def __init__(self, limit: PlanSize) -> None:
+        self._limit = limit
         self._drawn: tuple[object, object, int] = None, None, 0
         self._due_s = 0.0
 
@@ -25,7 +25,7 @@ class LivePlan:
         if unchanged or time.monotonic() < self._due_s:
             return None
         began_s = time.thread_time()
-        plan = system.floor_plan(resolution_within(world, segment, self._max_cells), segment=segment)
+        plan = system.floor_plan(resolution_within(world, segment, self._limit), segment=segment)
         self._drawn = survey, world, segment
         self._due_s = time.monotonic() + max((time.thread_time() - began_s) / _MAX_CPU_SHARE, _MIN_INTERVAL_S)
         return plan

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,18 +12,24 @@ from ptam_robot.support.errors import InputError
 
 @contextmanager
 def replacing(file: Path) -> Iterator[BinaryIO]:
-    """Yield a stream to a temporary file, which replaces `file` only if the block ends without an error."""
+    """Yield a stream to a temporary file, which replaces `file` only if the block ends without an error.
+
+    The temporary name is always the same, so that kills leave no litter. Two writers of one file take turns at it.
+    """
     partial = file.with_name(f".{file.name}.partial")
     try:
-        with partial.open("wb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(file)
-    except BaseException as error:
-        with suppress(OSError):
-            partial.unlink()
-        if isinstance(error, OSError) and error.errno:
+        with _in_turn(partial):
+            try:
+                with partial.open("wb") as stream:
+                    yield stream
+                    stream.flush()
+                    os.fsync(stream.fileno())
+                partial.replace(file)
+            except BaseException:
+                partial.unlink(missing_ok=True)
+                raise
+    except OSError as error:
+        if error.errno:
             error.filename = str(file)  # A failed write names no file, and a failed opening names the temporary one.
         raise
     # The new name is on the disk only once its folder is. Some file systems cannot sync a folder.
@@ -55,24 +61,47 @@ def claiming(path: Path, refusal: str) -> Iterator[None]:
 
     The system ends the claim with the process, so a crash leaves none behind.
     """
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    with _opened(path) as descriptor:
+    with ExitStack() as stack:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.enter_context(_locked(path, os.O_RDONLY, wait=False))
         except BlockingIOError:
             raise InputError(refusal) from None
-        except OSError:
-            pass  # Some network file systems have no locks, and a run can do without.
         yield
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDONLY)
+def _in_turn(partial: Path) -> Iterator[None]:
+    """Hold a temporary file during the block. The writer before may rename it meanwhile, and then it is made anew."""
+    while True:
+        with _locked(partial, os.O_WRONLY | os.O_CREAT, wait=True) as is_still_there:
+            if is_still_there:
+                yield
+                return
+
+
+@contextmanager
+def _locked(path: Path, flags: int, wait: bool) -> Iterator[bool]:
+    """Lock a file or a folder for the block, and yield whether it still has this name. Windows goes without."""
+    if sys.platform == "win32":
+        yield True
+        return
+    import fcntl
+
+    with _opened(path, flags) as descriptor:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if isinstance(error, BlockingIOError):  # Any other is from a network file system that has no locks.
+                raise
+        is_still_there = False
+        with suppress(FileNotFoundError):
+            is_still_there = os.path.samestat(os.fstat(descriptor), path.stat())
+        yield is_still_there
+
+
+@contextmanager
+def _opened(path: Path, flags: int = os.O_RDONLY) -> Iterator[int]:
+    descriptor = os.open(path, flags, 0o666)
     try:
         yield descriptor
     finally:

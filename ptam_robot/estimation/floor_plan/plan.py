@@ -1,6 +1,7 @@
 """Draw the floor plan of one segment of a map, as the map is now."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +25,17 @@ _CELL_HEIGHTS = 0.12
 _RESOLUTIONS_M = (1e-6, 1e6)
 # A plan is about this much wider than the path, which matters to its area if the path is straight.
 _SEEN_WIDTH_M = 10.0
-# A picture of a plan has about this many cells at most.
-PICTURE_CELLS = 4e6
+
+
+class PlanSize(NamedTuple):
+    """The most cells that something which shows or sends a plan can take."""
+
+    cells: float
+    side_cells: float = math.inf
+
+
+# Neither OpenCV nor a browser draws an image of any width.
+PICTURE_SIZE = PlanSize(4e6, 4000)
 
 
 def draw_plan(
@@ -53,11 +63,12 @@ def draw_plan(
     return SparsePlan(tiles, parts, repeats, resolution_m)
 
 
-def resolution_within(world: Snapshot, segment: int, max_cells: float) -> float:
-    """Return the usual resolution, or the first multiple of it at which about so many cells cover a segment's path."""
+def resolution_within(world: Snapshot, segment: int, limit: PlanSize) -> float:
+    """Return the usual resolution, or the first multiple of it at which a segment's plan is about within the limit."""
     cameras = invert(world.T_keyframe_world[world.segment == segment])[:, :2, 3]
-    area_m2 = np.prod(np.ptp(cameras, axis=0) + _SEEN_WIDTH_M) if len(cameras) else 0.0
-    return RESOLUTION_M * (1 + float(math.sqrt(area_m2 / max_cells) // RESOLUTION_M))
+    extent_m = (np.ptp(cameras, axis=0) if len(cameras) else np.zeros(2)) + _SEEN_WIDTH_M
+    needed_m = max(math.sqrt(extent_m.prod() / limit.cells), extent_m.max() / limit.side_cells)
+    return RESOLUTION_M * (1 + float(needed_m // RESOLUTION_M))
 
 
 def _placed(world: Snapshot, survey: Survey, segment: int) -> list[PlacedScan]:

@@ -13,7 +13,7 @@ import numpy as np
 from typing_extensions import Self
 
 from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
-from ptam_robot.estimation.floor_plan.plan import PICTURE_CELLS, resolution_within
+from ptam_robot.estimation.floor_plan.plan import PICTURE_SIZE, resolution_within
 from ptam_robot.estimation.system import System
 from ptam_robot.io.export.overview import draw_overview
 from ptam_robot.io.pipeline.statistics import peak_rss_mb
@@ -185,7 +185,7 @@ class RunFolder:
         system, cloud = self._system, results.cloud
         world = system.snapshot()
         title = f"{results.name}: {len(path)} poses, {len(world.keyframes)} keyframes, {len(cloud)} points"
-        plan = system.floor_plan(resolution_within(world, system.main_segment(), PICTURE_CELLS))
+        plan = system.floor_plan(resolution_within(world, system.main_segment(), PICTURE_SIZE))
         metric = system.scale_source is not None
         draw_overview(file, title, path, cloud, z_up=system.z_up, metric=metric, truth=results.truth, plan=plan)
 

@@ -10,6 +10,7 @@ import numpy as np
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate, Finding, FloorPlan
+from ptam_robot.estimation.floor_plan.plan import PlanSize
 from ptam_robot.estimation.mount import lever_arm_jacobian
 from ptam_robot.estimation.system import System
 from ptam_robot.geometry.poses import invert, planar_pose, tum_row
@@ -116,7 +117,7 @@ class RosOutputs:
     def _publish_maps(self) -> None:
         """Publish the path, points and plan of the camera's segment whenever they have changed, until closing."""
         published: tuple[Snapshot | None, int] = None, 0
-        live_plan = LivePlan(_MAX_GRID_CELLS)
+        live_plan = LivePlan(PlanSize(_MAX_GRID_CELLS))
         while not self._closing.wait(_MAP_REFRESH_S):
             if self._latest is None:
                 continue

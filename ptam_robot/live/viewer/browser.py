@@ -14,7 +14,7 @@ import numpy as np
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate, FloorPlan
-from ptam_robot.estimation.floor_plan.plan import PICTURE_CELLS
+from ptam_robot.estimation.floor_plan.plan import PICTURE_SIZE
 from ptam_robot.estimation.system import System
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.io.export.grid import grid_image
@@ -67,7 +67,7 @@ class BrowserView:
         self._drawn_world: Snapshot | None = None
         self._drawn_segment = 0
         self._map_drawn_s = 0.0
-        self._plan = LivePlan(PICTURE_CELLS)
+        self._plan = LivePlan(PICTURE_SIZE)
         self._free_m2: float | None = None
         self._scene_depth = 1.0
         self._point_count = 0
