@@ -218,3 +218,9 @@ def test_a_reader_that_has_gone_does_not_change_the_exit_code(recording, tmp_pat
     os.close(reader)
     assert subprocess.call([*COMMAND, "run", recording, "--out", tmp_path], stdout=writer, stderr=writer) == 0
     os.close(writer)
+
+
+def test_a_log_on_a_full_disk_does_not_end_the_run(recording, tmp_path):
+    with Path("/dev/full").open("w") as log:
+        assert subprocess.call([*COMMAND, "run", recording, "--out", tmp_path], stderr=log) == 0
+    assert summary_of(tmp_path)["complete"]

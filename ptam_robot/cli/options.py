@@ -12,6 +12,7 @@ from typer import Option
 
 from ptam_robot.estimation.registry import sensor_names
 from ptam_robot.io.pipeline.config import Options, RunConfig, parse_topics, resolve_config
+from ptam_robot.live.devices import without_password
 from ptam_robot.support.errors import InputError
 
 _ONE_INPUT_EACH = ("--map", "--rig", "--config", "--odometry", "--gyro", "--imu", "--plan", "--camera", "--pioneer")
@@ -111,7 +112,8 @@ def refuse_second_files(arguments: Sequence[str]) -> None:
     for option in _ONE_INPUT_EACH:
         if len(given := dict.fromkeys(value for word, value in pairwise(words) if word == option)) > 1:
             raise InputError(
-                f"{option} is given as {' and as '.join(given)}, but it takes only one; leave the rest out"
+                f"{option} is given as {' and as '.join(map(without_password, given))}, but it takes only one; "
+                "leave the rest out"
             )
 
 

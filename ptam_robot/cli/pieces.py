@@ -16,9 +16,9 @@ def chosen_segment(stored: StoredMap, piece: int) -> int:
     """Return the segment of a map's piece, and say what that leaves out. Piece 0 is the map's world."""
     segments = np.unique(stored.world.segment).tolist()
     if piece >= len(segments):
-        raise InputError(f"{stored.file}: it has {len(segments) - 1} pieces beside its world; give a lower --piece")
+        raise InputError(f"{stored.file}: it has no piece {piece}; give --piece up to {len(segments) - 1}")
     if piece:
         note("This piece is not joined to the map's world. Its coordinates are its own, so do not navigate by it.")
     elif len(segments) > 1:
-        note(f"The map has {len(segments) - 1} more pieces that are not joined to its world. --piece N gives one.")
+        note(f"The map is in {len(segments)} pieces. This is its world, and --piece N gives one that is not joined.")
     return int(segments[piece])

@@ -1,4 +1,4 @@
-"""Write and read `map.npz` and `map.ply`. docs/formats.md describes both."""
+"""Write and read `map.npz`, which docs/formats.md describes."""
 
 import json
 import zipfile
@@ -23,7 +23,7 @@ from ptam_robot.map.tables import Constraints, Keyframe, Links, Matches, Points,
 from ptam_robot.rig import Mount, Rig
 from ptam_robot.support import limits
 from ptam_robot.support.errors import InputError
-from ptam_robot.support.files import replacing, write_whole
+from ptam_robot.support.files import replacing
 from ptam_robot.support.streamed_npz import StreamedArray, whole, write_npz
 from ptam_robot.vision.floor_view import VIEW_PX, FloorView
 from ptam_robot.vision.pyramid import LEVELS
@@ -214,13 +214,6 @@ def holds_a_map(file: Path) -> bool:
         return file.exists()
 
 
-def save_ply(file: Path, cloud: Array) -> None:
-    """Write (N, 3) positions as a binary PLY file."""
-    properties = "".join(f"property float {axis}\n" for axis in "xyz")
-    header = f"ply\nformat binary_little_endian 1.0\nelement vertex {len(cloud)}\n{properties}end_header\n"
-    write_whole(file, header.encode() + cloud.astype("<f4").tobytes())
-
-
 def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig, Survey]:
     """Rebuild a map from its file's arrays. Kernels check no index and no shape, so all are checked here."""
 
@@ -315,8 +308,3 @@ def _are_rigid(T: Array) -> bool:
 def _check(holds: object) -> None:
     if not holds:
         raise ValueError("inconsistent arrays")
-
-
-def read_ply(file: Path) -> Array:
-    """Return the positions in a file that `save_ply` wrote."""
-    return np.frombuffer(file.read_bytes().partition(b"end_header\n")[2], "<f4").reshape(-1, 3).astype(float)

@@ -25,7 +25,7 @@ from ptam_robot.experiments.evaluation.metrics import (
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.io.export.overview import without_outliers
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.storage import read_ply
+from ptam_robot.map.ply import read_ply
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A name with dollar signs is not a formula.

@@ -20,7 +20,8 @@ from ptam_robot.io.pipeline.statistics import peak_rss_mb
 from ptam_robot.io.rigs.rig_file import save_rig
 from ptam_robot.io.trajectory_file import pose_line, write_trajectory
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.storage import holds_a_map, save_ply
+from ptam_robot.map.ply import save_ply
+from ptam_robot.map.storage import holds_a_map
 from ptam_robot.rig import Imu
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.files import append_whole, claiming, write_whole
