@@ -32,7 +32,7 @@ from ptam_robot.experiments.comparison.verdict import (
 )
 from ptam_robot.io.pipeline.config import parse_sensors, parse_topics
 from ptam_robot.io.pipeline.run_folder import claiming_folder
-from ptam_robot.support.files import replacing
+from ptam_robot.support.files import write_whole
 
 # This file marks a folder as a comparison's, which may be resumed without --overwrite.
 _MARKER_FILE = ".comparison"
@@ -76,8 +76,7 @@ def _compare(checked_plan: Plan, out: Path, jobs: int | None, scheduler: str | N
     if pending:
         _run_jobs(pending, out, jobs or max((os.cpu_count() or 1) // _CORES_PER_JOB, 1), scheduler)
     trials = score_all(checked_plan, all_jobs, out)
-    with replacing(out / "results.csv") as stream:
-        stream.write(csv_text(trials).encode(errors="replace"))
+    write_whole(out / "results.csv", csv_text(trials).encode(errors="replace"))
     medians = median_rows(trials)
     write_report(out, trials, medians)
     _print_table(medians)

@@ -35,12 +35,14 @@ def claiming_out(out: Path, inputs: Inputs | None, overwrite: bool) -> AbstractC
 @contextmanager
 def claiming_named_out(out: Path | None, name: str, overwrite: bool) -> Iterator[Path]:
     """Hold and yield the --out folder. Its default is runs/NAME, or without `overwrite` the next unused one."""
+    folders = run_folders(name)
     with ExitStack() as stack:
-        for folder in [out] if out else run_folders(name):
-            is_final = out or overwrite
-            if is_final or not folder.exists():
-                # Another run that starts at this moment may take a new folder first.
-                with suppress(*() if is_final else (InputError,)):
+        if out or overwrite:
+            folder = out or next(folders)
+            stack.enter_context(claiming_folder(folder, RUN_FILES, overwrite))
+        else:
+            for folder in (folder for folder in folders if not folder.exists()):
+                with suppress(InputError):  # Another run that starts at this moment may take a new folder first.
                     stack.enter_context(claiming_folder(folder, RUN_FILES, overwrite))
                     break
         yield folder

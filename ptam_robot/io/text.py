@@ -84,16 +84,11 @@ def is_number(field: str) -> bool:
 
 def read_rows(file: Path) -> Iterator[Row]:
     """Return the lines that are neither blank nor comments, each split at the separator that it uses."""
-    return (row for row, comment in read_lines(file) if not comment)
-
-
-def read_lines(file: Path) -> Iterator[tuple[Row, bool]]:
-    """Yield each line that is not blank, with whether it is a comment. A comment loses its `#`."""
-    return _lines(file, read_text(file))
+    return (row for row, comment in _lines(file, read_text(file)) if not comment)
 
 
 def read_log_lines(file: Path) -> list[tuple[Row, bool]]:
-    """Return what `read_lines` does, for a file that grows by rows. A last row that a power cut has torn is skipped."""
+    """Return the `_lines` of a file that grows by rows. A last row that a power cut has torn is skipped."""
     text = read_text(file)
     lines = list(_lines(file, text))
     if text.rpartition("\n")[2].strip() and lines and not lines[-1][1]:
@@ -116,6 +111,7 @@ def _is_torn(last: list[str], before: list[list[str]]) -> bool:
 
 
 def _lines(file: Path, text: str) -> Iterator[tuple[Row, bool]]:
+    """Yield each line that is not blank, with whether it is a comment. A comment loses its `#`."""
     for number, line in enumerate(text.split("\n"), 1):
         line = line.strip().rstrip(",;").strip()
         # #N/A, #DIV/0! and the like are a spreadsheet's damaged cells, and do not begin a comment.

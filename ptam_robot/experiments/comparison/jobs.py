@@ -16,7 +16,7 @@ from typing import NamedTuple
 from ptam_robot.experiments.comparison.plan import Plan, Source, slug
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.support.errors import InputError
-from ptam_robot.support.files import replacing
+from ptam_robot.support.files import write_whole
 
 _RECORD_FILE = "job.json"
 # A wait for a job checks this often whether to stop, so that Ctrl-C takes effect promptly.
@@ -121,8 +121,9 @@ def store(job: Job, outcome: Outcome, parallel: bool, out: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, data in outcome.files.items():
         (folder / Path(name).name).write_bytes(data)
-    with replacing(folder / _RECORD_FILE) as stream:
-        stream.write(json.dumps(Record(job.fingerprint(), outcome.error, parallel)._asdict()).encode())
+    write_whole(
+        folder / _RECORD_FILE, json.dumps(Record(job.fingerprint(), outcome.error, parallel)._asdict()).encode()
+    )
 
 
 def read_record(job: Job, out: Path) -> Record | None:

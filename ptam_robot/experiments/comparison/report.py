@@ -20,7 +20,7 @@ from ptam_robot.experiments.comparison.verdict import (
     leaders,
     verdict,
 )
-from ptam_robot.support.files import replacing
+from ptam_robot.support.files import write_whole
 
 # Only the point clouds in a figure are rasterised. Their resolution trades sharpness against the report's size.
 _RASTER_DPI = 130
@@ -70,8 +70,7 @@ def write_report(out: Path, trials: list[Trial], medians: MedianRows) -> None:
     for kind, (heading, note) in _SECTIONS.items():
         if pictures[kind]:
             parts += [f'<h2>{heading}</h2><p class="note">{note}</p>', *pictures[kind]]
-    with replacing(out / "report.html") as stream:
-        stream.write("\n".join([*parts, "</body></html>\n"]).encode(errors="replace"))
+    write_whole(out / "report.html", "\n".join([*parts, "</body></html>\n"]).encode(errors="replace"))
 
 
 def _table(medians: MedianRows) -> str:

@@ -74,12 +74,12 @@ def read_index(file: Path, folder: Path) -> tuple[list[Path], list[float]]:
             continue
         if name_column is None or len(row.fields) < 2:
             raise row.error("it lacks a timestamp or an image's name; complete or remove the line")
-        stamp_fields = 2 if split and len(row.fields) > max(2, *split[:2]) else 1
-        if split and stamp_fields == 2:
+        if split and len(row.fields) > max(2, split.whole, split.fraction):
             timestamps.append(row.number(split.whole) + round(row.number(split.fraction) * split.unit_s, 6))
-            unit_s = 1.0
+            unit_s, stamp_fields = 1.0, 2
         else:
             timestamps.append(row.number(0 if name_column else 1))
+            stamp_fields = 1
         # Spaces in a name may have split it.
         name = " ".join(row.fields[min(name_column, stamp_fields) : name_column + 1])
         files.append(folder / name.replace("\\", "/"))

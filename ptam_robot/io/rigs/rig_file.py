@@ -14,7 +14,7 @@ from ptam_robot.geometry.camera import Camera, lens_values
 from ptam_robot.io.images import read_grey, write_image
 from ptam_robot.rig import Depth, Imu, Mount, Rig, Stereo, Target
 from ptam_robot.support.errors import InputError
-from ptam_robot.support.files import replacing
+from ptam_robot.support.files import write_whole
 from ptam_robot.support.validation import Section, validated
 
 _Pair = tuple[float, float]
@@ -143,8 +143,7 @@ def save_rig(rig: Rig, file: Path) -> None:
     if rig.odometry_scale != 1:
         values["odometry"] = {"time_offset_s": rig.odometry_offset_s, "scale": rig.odometry_scale}
     plain = _RigFile.model_validate(values).model_dump(mode="json", exclude_none=True)
-    with replacing(file) as stream:
-        stream.write(yaml.safe_dump(plain, sort_keys=False, default_flow_style=None).encode())
+    write_whole(file, yaml.safe_dump(plain, sort_keys=False, default_flow_style=None).encode())
 
 
 def _camera(lens: _Lens, folder: Path) -> Camera:
