@@ -9,23 +9,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ptam_robot.estimation.bundle.joint import minimise
-from ptam_robot.estimation.frame import Frame
-from ptam_robot.estimation.initialization.initializer import InitialViews
-from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
-from ptam_robot.estimation.matching.matcher import Predictions, predict
-from ptam_robot.estimation.matching.pose_solver import solve_pose
-from ptam_robot.estimation.matching.slip import locate_estimated
-from ptam_robot.estimation.points.new_points import PointOptions, View, find_new_points, insert_points, with_parallax
-from ptam_robot.estimation.refinement.motions import hold_relative_pose
-from ptam_robot.estimation.refinement.refiner import Options, Refiner
-from ptam_robot.estimation.scale import BRIDGED_SIGMA, FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint
-from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, scaled
+from ptam_robot.graph.bundle.joint import minimise
+from ptam_robot.graph.pose_solver import solve_pose
+from ptam_robot.graph.scale import BRIDGED_SIGMA, FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose, anchors_of, neighbouring_keyframes
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot, joined, rows
+from ptam_robot.mapping.initialization.initializer import InitialViews
+from ptam_robot.mapping.points.new_points import PointOptions, View, find_new_points, insert_points, with_parallax
+from ptam_robot.mapping.refinement.motions import hold_relative_pose
+from ptam_robot.mapping.refinement.refiner import Options, Refiner
+from ptam_robot.measure.frame import Frame
+from ptam_robot.measure.matching.localiser import Localiser, near_inverse_depth
+from ptam_robot.measure.matching.matcher import Predictions, predict
+from ptam_robot.measure.matching.slip import locate_estimated
+from ptam_robot.settings import TrackingSettings
 from ptam_robot.vision.depth import DepthImage
 from ptam_robot.vision.pyramid import Pyramid
 

@@ -18,18 +18,18 @@ from filter_frontend.state.inertial_prediction import ImuEstimate, InertialPredi
 from filter_frontend.state.prediction import ProcessNoise, predict
 from filter_frontend.state.quaternions import rotated
 from filter_frontend.state.vector import PREVIOUS_VIEW, State
-from ptam_robot.estimation.constraints.base import MotionConstraint
-from ptam_robot.estimation.constraints.depth import DepthConstraint
-from ptam_robot.estimation.frame import Frame, has_recent_depth
-from ptam_robot.estimation.inertial.preintegration import MAX_COASTING_S
-from ptam_robot.estimation.scale import ScaleMeasurement
-from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.geometry.poses import log
 from ptam_robot.geometry.shutter import with_more_shake
+from ptam_robot.graph.inertial.preintegration import MAX_COASTING_S
+from ptam_robot.graph.scale import ScaleMeasurement
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.tables import Points
+from ptam_robot.measure.constraints.base import MotionConstraint
+from ptam_robot.measure.constraints.depth import DepthConstraint
+from ptam_robot.measure.frame import Frame, has_recent_depth
 from ptam_robot.rig import Imu
+from ptam_robot.sensors.dead_reckoning import Motion
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 
 # Fewer matches than this may agree by chance. A filter that has never had twice as many gets by with the second

@@ -16,22 +16,22 @@ from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.vector import PREVIOUS_VIEW
 from filter_frontend.supervisor import Supervisor
 from ptam_robot.estimate import Estimate, State
-from ptam_robot.estimation.frame import Frame
-from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.matching.localiser import Fix, Localiser
-from ptam_robot.estimation.mount import robot_motion
-from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
-from ptam_robot.estimation.places.place_search import PlaceSearch
-from ptam_robot.estimation.places.relocaliser import Relocaliser
-from ptam_robot.estimation.refinement.refiner import Options
-from ptam_robot.estimation.registry import sensor_names
-from ptam_robot.estimation.search_thread import SearchThread
-from ptam_robot.estimation.settings import TrackingSettings
-from ptam_robot.estimation.state_machine import StateMachine
 from ptam_robot.geometry.poses import invert, log
 from ptam_robot.geometry.shutter import with_motion
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
+from ptam_robot.mapping.refinement.refiner import Options
+from ptam_robot.measure.frame import Frame
+from ptam_robot.measure.matching.localiser import Fix, Localiser
+from ptam_robot.measure.registry import sensor_names
+from ptam_robot.places.carry_check import CarryCheck, Verdict
+from ptam_robot.places.place_search import PlaceSearch
+from ptam_robot.places.relocaliser import Relocaliser
+from ptam_robot.sensors.mount import robot_motion
+from ptam_robot.settings import TrackingSettings
+from ptam_robot.support.search_thread import SearchThread
+from ptam_robot.system.frontend import Context
+from ptam_robot.system.state_machine import StateMachine
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 _LOST = "too few landmarks match: go back to a mapped place, or drive on to start anew"

@@ -14,19 +14,19 @@ import numpy as np
 from filter_frontend.frontend import FilterFrontend, Revision
 from filter_frontend.settings import HybridSettings
 from ptam_robot.estimate import Estimate, State
-from ptam_robot.estimation.frame import Frame
-from ptam_robot.estimation.frame_log import FrameLog
-from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.initialization.reasons import BUILDING
-from ptam_robot.estimation.keyframe_distance import NEAR_SCENE_RATIO, keyframe_distance
-from ptam_robot.estimation.mapping_thread import MAX_PENDING_KEYFRAMES, MappingThread
-from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.mapper import EstimatedPose, Mapper
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.mapping.frame_log import FrameLog
+from ptam_robot.mapping.initialization.reasons import BUILDING
+from ptam_robot.mapping.keyframe_distance import NEAR_SCENE_RATIO, keyframe_distance
+from ptam_robot.mapping.uncertainty import pose_covariance
+from ptam_robot.measure.frame import Frame
+from ptam_robot.system.frontend import Context
+from ptam_robot.system.mapping_thread import MAX_PENDING_KEYFRAMES, MappingThread
 
 # A frame is compared with only this many keyframes, since the filter's drift hides whether an older one is near.
 _RECENT_KEYFRAMES = 10

@@ -5,8 +5,6 @@ import numpy as np
 from filter_frontend.association.appearance import slopes
 from filter_frontend.state.inverse_depth import from_camera
 from filter_frontend.state.vector import State
-from ptam_robot.estimation.keyframe_distance import NEAR_SCENE_RATIO, keyframe_distance
-from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.poses import invert
@@ -16,6 +14,8 @@ from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.point_creation import points_at
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Matches, Snapshot, rows
+from ptam_robot.mapping.keyframe_distance import NEAR_SCENE_RATIO, keyframe_distance
+from ptam_robot.settings import TrackingSettings
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail
 

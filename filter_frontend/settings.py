@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from ptam_robot.estimation.settings import CalibrationSettings, StartSettings
 from ptam_robot.keyframe.settings import KeyframeSettings
+from ptam_robot.settings import CalibrationSettings, StartSettings
 from ptam_robot.support.validation import Section
 
 

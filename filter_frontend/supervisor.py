@@ -8,23 +8,23 @@ import numpy as np
 from filter_frontend.adjusted_map import AdjustedMap
 from filter_frontend.map_writer import MapWriter
 from filter_frontend.state.inertial_prediction import ImuEstimate
-from ptam_robot.estimation.frame import Frame
-from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.initialization.initializer import InitialViews
-from ptam_robot.estimation.mapping_thread import MappingThread
-from ptam_robot.estimation.matching.localiser import Fix, Localiser
-from ptam_robot.estimation.refinement.building_headings import has_building_heading
-from ptam_robot.estimation.refinement.refiner import Options
-from ptam_robot.estimation.scale import BRIDGED_SIGMA, ScaleMeasurement
-from ptam_robot.estimation.sensors.imu import ImuSensor
-from ptam_robot.estimation.settings import TrackingSettings
-from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import exp, invert, log
+from ptam_robot.graph.scale import BRIDGED_SIGMA, ScaleMeasurement
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import READOUT_TIME, UNKNOWNS, WHEEL_SCALE, Calibration
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.mapping.initialization.initializer import InitialViews
+from ptam_robot.mapping.refinement.building_headings import has_building_heading
+from ptam_robot.mapping.refinement.refiner import Options
+from ptam_robot.mapping.uncertainty import pose_covariance
+from ptam_robot.measure.frame import Frame
+from ptam_robot.measure.matching.localiser import Fix, Localiser
+from ptam_robot.sensors.imu import ImuSensor
+from ptam_robot.settings import TrackingSettings
+from ptam_robot.system.frontend import Context
+from ptam_robot.system.mapping_thread import MappingThread
 from ptam_robot.vision.pyramid import Pyramid
 
 # In replay, the copy's result reaches the filter this many frames after its keyframe.

@@ -1,4 +1,4 @@
-"""The public facade, which takes images and gives poses. `estimation.system` does the work."""
+"""The public facade, which takes images and gives poses. `system.system` does the work."""
 
 import os
 from collections.abc import Mapping
@@ -9,13 +9,13 @@ from typing import Any
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate, Finding, FloorPlan, Trajectory
-from ptam_robot.estimation.autosave import autosaving
-from ptam_robot.estimation.floor_plan.plan import RESOLUTION_M
-from ptam_robot.estimation.system import System
+from ptam_robot.floor_plan.plan import RESOLUTION_M
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, read_map
 from ptam_robot.rig import Rig
 from ptam_robot.support.fixed_arguments import FixedArguments
+from ptam_robot.system.autosave import autosaving
+from ptam_robot.system.system import System
 
 
 class SavedMap:

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from ptam_robot import Slam
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.simulation.simulator import Simulator
 from scripts.tables import Table
 
 

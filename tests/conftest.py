@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from ptam_robot.experiments.simulation.emulator import Emulator
-from ptam_robot.experiments.simulation.recorder import write_recording
-from ptam_robot.experiments.simulation.simulator import Simulator
-from ptam_robot.experiments.simulation.wires import SocketWire
+from ptam_robot.simulation.emulator import Emulator
+from ptam_robot.simulation.recorder import write_recording
+from ptam_robot.simulation.simulator import Simulator
+from ptam_robot.simulation.wires import SocketWire
 from tests.late_searches import delay_searches
 from tests.support import SMALL, lacking, program, run_slam
 
@@ -15,7 +15,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # The live tests come first, and then the long files, so that the workers finish together.
-FIRST = ("tests/live/", "tests/test_", "tests/cli/", "tests/keyframe/", "tests/experiments/", "tests/filter_frontend/")
+FIRST = (
+    "tests/live/",
+    "tests/test_",
+    "tests/cli/",
+    "tests/keyframe/",
+    "tests/calibration/",
+    "tests/comparison/",
+    "tests/filter_frontend/",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -2,7 +2,7 @@
 
 from concurrent.futures import Future
 
-from ptam_robot.estimation.search_thread import SearchThread
+from ptam_robot.support.search_thread import SearchThread
 
 
 def delay_searches(monkeypatch, frames):

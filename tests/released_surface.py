@@ -13,7 +13,7 @@ import typer
 
 import ptam_robot
 from ptam_robot.cli import app
-from ptam_robot.experiments.comparison.plan import _PlanFile
+from ptam_robot.comparison.plan import _PlanFile
 from ptam_robot.io.pipeline.config import Options
 from ptam_robot.io.pipeline.run_folder import RUN_FILES
 from ptam_robot.io.rigs.rig_file import _RigFile

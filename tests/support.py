@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 
 from ptam_robot import Camera, Slam, State, Trajectory
-from ptam_robot.estimation.sensors.clock import ClockLog
-from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.evaluation.metrics import score
 from ptam_robot.geometry.poses import invert, log
 from ptam_robot.io.recordings.motion_files import read_motion
 from ptam_robot.io.trajectory_file import read_trajectory
+from ptam_robot.sensors.clock import ClockLog
 
 COMMAND = [sys.executable, "-m", "ptam_robot"]
 

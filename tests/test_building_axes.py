@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from filter_frontend.ekf import Ekf
-from ptam_robot.estimation.mount import camera_motion
-from ptam_robot.estimation.refinement.building_headings import BuildingHeadings
-from ptam_robot.estimation.refinement.focal_by_turns import FocalByTurns
-from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Step
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import invert, log, planar_pose
+from ptam_robot.mapping.refinement.building_headings import BuildingHeadings
+from ptam_robot.mapping.refinement.focal_by_turns import FocalByTurns
+from ptam_robot.sensors.dead_reckoning import DeadReckoning, Step
+from ptam_robot.sensors.mount import camera_motion
+from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.vision.edges import line_segments
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import frames_of, run_slam, scored

@@ -12,14 +12,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptam_robot import InputError, Slam, State
-from ptam_robot.estimation.sensors.clock import Clock, ClockLog
-from ptam_robot.estimation.sensors.timeline import Timeline
-from ptam_robot.experiments.simulation.recorder import write_recording
 from ptam_robot.io.pipeline.config import resolve_config
 from ptam_robot.io.pipeline.feed import InputFrame, Sample
 from ptam_robot.io.pipeline.session import Session
 from ptam_robot.io.recordings.steady_time import steadied
 from ptam_robot.live.frame_buffer import FrameBuffer
+from ptam_robot.sensors.clock import Clock, ClockLog
+from ptam_robot.sensors.timeline import Timeline
+from ptam_robot.simulation.recorder import write_recording
 from tests.support import command, frames_of, run_slam, summary_of
 
 DATE = 1.7e9

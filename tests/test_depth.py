@@ -9,9 +9,9 @@ import pytest
 
 from filter_frontend.landmarks.moving_corners import MovingCorners
 from ptam_robot import Camera, Depth, InputError, Mount, Slam, State, load_map
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import exp, invert
 from ptam_robot.map.storage import read_map
+from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.vision.depth import DepthImage
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import SMALL, frames_of, run_recording, run_slam, scored, true_path, wrong_seconds

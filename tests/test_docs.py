@@ -11,11 +11,12 @@ import yaml
 import ptam_robot
 from filter_frontend import stages as filter_stages
 from ptam_robot.cli import app
-from ptam_robot.estimation.frontend import settings_for
 from ptam_robot.keyframe import stages as keyframe_stages
 from ptam_robot.support.validation import nested
+from ptam_robot.system.frontend import settings_for
 
 ROOT = Path(__file__).parent.parent
+ESTIMATOR = ("keyframe", "system", "mapping", "places", "measure", "sensors")
 
 
 @pytest.mark.parametrize("mode", ["keyframe", "filter"])
@@ -38,9 +39,9 @@ def test_the_diagram_shows_every_transition_and_no_other(mode, stages):
 
 
 def test_every_kind_of_warning_is_listed_and_no_other():
-    folders = ("ptam_robot/estimation", "ptam_robot/keyframe", "filter_frontend")
+    folders = [*(f"ptam_robot/{name}" for name in ESTIMATOR), "filter_frontend"]
     source = "".join(file.read_text() for folder in folders for file in (ROOT / folder).rglob("*.py"))
-    raised = set(re.findall(r'(?:findings\.report\(|report_in_map\(\s*[\w.]+,|yield \(?)\s*"(\w+)"', source)) | {"gyro"}
+    raised = set(re.findall(r'(?:(?:findings|draft)\.report\(|yield \(?)\s*"(\w+)",', source)) | {"gyro"}
     assert set(re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/warnings.md").read_text())) == raised
 
 

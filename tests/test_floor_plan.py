@@ -8,13 +8,10 @@ import numpy as np
 import pytest
 
 from ptam_robot import FloorPlan, InputError, Mount, Slam, load_map
-from ptam_robot.estimation.floor_plan.boundary import find_boundary
-from ptam_robot.estimation.floor_plan.level_view import LevelCamera
-from ptam_robot.estimation.floor_plan.occupancy import PlacedScan, classify
-from ptam_robot.estimation.floor_plan.plan import PICTURE_SIZE, draw_plan, resolution_within
-from ptam_robot.experiments.simulation.drive import Leg, bend, spin, straight
-from ptam_robot.experiments.simulation.scenes import SCENES, Scene, box, shell
-from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.floor_plan.boundary import find_boundary
+from ptam_robot.floor_plan.level_view import LevelCamera
+from ptam_robot.floor_plan.occupancy import PlacedScan, classify
+from ptam_robot.floor_plan.plan import PICTURE_SIZE, draw_plan, resolution_within
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import planar_pose
 from ptam_robot.io.export.grid import grid_files
@@ -23,6 +20,9 @@ from ptam_robot.map.draft import Draft
 from ptam_robot.map.scans import COLUMNS, HEIGHT, NEAR, RAISED, Scan, column_tangents
 from ptam_robot.map.scans import FREE as SCAN_FREE
 from ptam_robot.map.storage import read_map
+from ptam_robot.simulation.drive import Leg, bend, spin, straight
+from ptam_robot.simulation.scenes import SCENES, Scene, box, shell
+from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.vision.pyramid import PyramidBuilder
 from scripts.benchmarks.plans import cells_at, score_plan
 from tests.support import SMALL, command, frames_of, run_slam

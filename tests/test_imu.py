@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from ptam_robot import State, load_map
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import invert
+from ptam_robot.simulation.simulator import Simulator
 from tests.support import SMALL, frames_of, run_recording, run_slam, scored, true_path, wrong_seconds
 
 MODES = ["keyframe", "filter", "hybrid"]

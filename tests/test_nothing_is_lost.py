@@ -18,10 +18,10 @@ import pytest
 
 from ptam_robot import InputError, Slam, load_map
 from ptam_robot.cli.tracking import claiming_named_out
-from ptam_robot.estimation import map_keeper
 from ptam_robot.io.pipeline.run_folder import RUN_FILES
 from ptam_robot.map.storage import read_map
 from ptam_robot.support.files import replacing, write_whole
+from ptam_robot.system import map_keeper
 from tests.support import COMMAND, assert_refused, command, run_slam, started, summary_of, until
 
 

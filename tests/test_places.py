@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 from ptam_robot import State, load_map
-from ptam_robot.estimation.places.floor_search import FloorSearch
-from ptam_robot.estimation.places.hint import PoseHint
-from ptam_robot.estimation.places.reach import reach_m
-from ptam_robot.estimation.system import System
-from ptam_robot.experiments.simulation.drive import straight
-from ptam_robot.experiments.simulation.scenes import Scene, box, shell
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import log, planar_pose
 from ptam_robot.io.images import read_grey
 from ptam_robot.io.recordings.recording import open_recording
+from ptam_robot.places.floor_search import FloorSearch
+from ptam_robot.places.reach import reach_m
+from ptam_robot.sensors.hint import PoseHint
+from ptam_robot.simulation.drive import straight
+from ptam_robot.simulation.scenes import Scene, box, shell
+from ptam_robot.simulation.simulator import Simulator
+from ptam_robot.system.system import System
 from ptam_robot.vision.floor_view import FloorViewer
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import SMALL, frames_of, run_slam

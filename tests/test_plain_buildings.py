@@ -7,22 +7,22 @@ import numpy as np
 import pytest
 
 from ptam_robot import State, Trajectory
-from ptam_robot.estimation.constraints.odometry import measure_keyframe_motion
-from ptam_robot.estimation.floor_odometry.lever_arm import LeverArm
-from ptam_robot.estimation.floor_odometry.plain_view import is_plain
-from ptam_robot.estimation.floor_odometry.reckoning import FloorReckoning
-from ptam_robot.estimation.floor_odometry.source import FloorSource
-from ptam_robot.estimation.initialization.from_dead_reckoning import motion_from_dead_reckoning
-from ptam_robot.estimation.mount import camera_motion, robot_motion
-from ptam_robot.estimation.sensors.dead_reckoning import Motion, Step
-from ptam_robot.experiments.evaluation.metrics import score
-from ptam_robot.experiments.simulation.drive import Leg, spin, straight
-from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.evaluation.metrics import score
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.io.images import read_grey
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.map.calibration import FOCAL, Calibration
+from ptam_robot.mapping.initialization.from_dead_reckoning import motion_from_dead_reckoning
+from ptam_robot.measure.constraints.odometry import measure_keyframe_motion
+from ptam_robot.measure.floor_odometry.lever_arm import LeverArm
+from ptam_robot.measure.floor_odometry.plain_view import is_plain
+from ptam_robot.measure.floor_odometry.reckoning import FloorReckoning
+from ptam_robot.measure.floor_odometry.source import FloorSource
+from ptam_robot.sensors.dead_reckoning import Motion, Step
+from ptam_robot.sensors.mount import camera_motion, robot_motion
+from ptam_robot.simulation.drive import Leg, spin, straight
+from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import SMALL, frames_of, run_slam, scored, true_path, wrong_seconds
 

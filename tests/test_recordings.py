@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ptam_robot import Trajectory, load_map
-from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.evaluation.metrics import score
 from ptam_robot.io.images import read_grey
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.io.trajectory_file import read_trajectory

@@ -9,11 +9,11 @@ import pytest
 import yaml
 
 from ptam_robot import Slam, State, load_map
-from ptam_robot.estimation.places.hint import PoseHint
-from ptam_robot.estimation.system import System
-from ptam_robot.experiments.simulation.recorder import write_recording
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.map.storage import read_map
+from ptam_robot.sensors.hint import PoseHint
+from ptam_robot.simulation.recorder import write_recording
+from ptam_robot.simulation.simulator import Simulator
+from ptam_robot.system.system import System
 from tests.support import SMALL, assert_refused, command, frames_of, run_slam, summary_of
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from ptam_robot import Camera, InputError, Slam, State
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.keyframe.mapping.mapper import Mapper
+from ptam_robot.simulation.simulator import Simulator
 from tests.support import run_slam, scored, true_path
 
 BLACK = np.zeros((480, 640), np.uint8)

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from ptam_robot import Camera, Mount, State, load_map
-from ptam_robot.experiments.evaluation.metrics import score
-from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.evaluation.metrics import score
 from ptam_robot.geometry.camera import lens_values
 from ptam_robot.geometry.poses import invert
 from ptam_robot.keyframe.mapping.mapper import Mapper
 from ptam_robot.map.tables import rows
+from ptam_robot.simulation.simulator import Simulator
 from tests.support import SMALL, frames_of, run_slam, scored, true_path, wrong_seconds
 
 every_mode = pytest.mark.parametrize("mode", ["keyframe", "filter", "hybrid"])

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 from ptam_robot import Slam
-from ptam_robot.estimation.matching.localiser import Fix
-from ptam_robot.estimation.matching.pose_solver import PoseFit
-from ptam_robot.estimation.matching.slip import judge
-from ptam_robot.estimation.sensors.dead_reckoning import Motion
-from ptam_robot.experiments.simulation.drive import Leg, straight
-from ptam_robot.experiments.simulation.scenes import Scene, box, shell
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import exp, invert
+from ptam_robot.graph.pose_solver import PoseFit
 from ptam_robot.keyframe.tracking.wheel_check import Sensed, WheelCheck
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Matches
+from ptam_robot.measure.matching.localiser import Fix
+from ptam_robot.measure.matching.slip import judge
+from ptam_robot.sensors.dead_reckoning import Motion
+from ptam_robot.simulation.drive import Leg, straight
+from ptam_robot.simulation.scenes import Scene, box, shell
+from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import SMALL, frames_of, run_slam, scored, true_path, wrong_seconds
 

@@ -15,13 +15,13 @@ from filter_frontend.association.validation import find_inliers
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.vector import Linearised, State, landmark_block
-from ptam_robot.estimation.matching.matcher import predict
-from ptam_robot.estimation.matching.shake import shake_jacobians
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import Matches, joined, rows
+from ptam_robot.measure.matching.matcher import predict
+from ptam_robot.measure.matching.shake import shake_jacobians
 
 # A search ellipse reaches this many standard deviations, so that it holds nearly every true match.
 _SEARCH_SIGMAS = 3.0

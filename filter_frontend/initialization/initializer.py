@@ -16,31 +16,31 @@ from filter_frontend.settings import FilterSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.prediction import ProcessNoise
 from filter_frontend.state.vector import State
-from ptam_robot.estimation.floor_scale import FloorScaleEstimator, rescale_by_floor
-from ptam_robot.estimation.frame import Frame, felt_gravity, seen_floor
-from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.initialization.from_depth import can_start_from_depth
-from ptam_robot.estimation.initialization.initial_map import add_initial_map, log_initial_frames
-from ptam_robot.estimation.initialization.initializer import Initializer, InitialViews
-from ptam_robot.estimation.initialization.reasons import MOVING_VIEW, MOVING_VIEW_WARNING
-from ptam_robot.estimation.matching.localiser import Localiser
-from ptam_robot.estimation.matching.matcher import choose, predict
-from ptam_robot.estimation.matching.pose_solver import PoseFit, solve_pose
-from ptam_robot.estimation.mount import first_camera_pose
-from ptam_robot.estimation.places.place_search import PlaceSearch
-from ptam_robot.estimation.places.relocaliser import Relocaliser
-from ptam_robot.estimation.points.measured_depths import give_depths
-from ptam_robot.estimation.registry import CONSTRAINTS
-from ptam_robot.estimation.scale import FIRST_SCALE_SIGMA
-from ptam_robot.estimation.search_thread import SearchThread
-from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import bearings
+from ptam_robot.graph.pose_solver import PoseFit, solve_pose
+from ptam_robot.graph.scale import FIRST_SCALE_SIGMA
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.point_creation import points_at
 from ptam_robot.map.tables import Points, rows
+from ptam_robot.mapping.floor_scale import FloorScaleEstimator, rescale_by_floor
+from ptam_robot.mapping.initialization.from_depth import can_start_from_depth
+from ptam_robot.mapping.initialization.initial_map import add_initial_map, log_initial_frames
+from ptam_robot.mapping.initialization.initializer import Initializer, InitialViews
+from ptam_robot.mapping.initialization.reasons import MOVING_VIEW, MOVING_VIEW_WARNING
+from ptam_robot.mapping.points.measured_depths import give_depths
+from ptam_robot.measure.frame import Frame, felt_gravity, seen_floor
+from ptam_robot.measure.matching.localiser import Localiser
+from ptam_robot.measure.matching.matcher import choose, predict
+from ptam_robot.measure.registry import CONSTRAINTS
+from ptam_robot.places.place_search import PlaceSearch
+from ptam_robot.places.relocaliser import Relocaliser
 from ptam_robot.rig import Target
+from ptam_robot.sensors.mount import first_camera_pose
+from ptam_robot.settings import TrackingSettings
+from ptam_robot.support.search_thread import SearchThread
+from ptam_robot.system.frontend import Context
 from ptam_robot.vision.depth import DepthImage
 from ptam_robot.vision.thumbnail import make_thumbnail
 

@@ -16,12 +16,12 @@ from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.inverse_depth import from_camera
 from filter_frontend.state.vector import State, landmark_block
-from ptam_robot.estimation.frame import Frame, awaits_depth
-from ptam_robot.estimation.points.measured_depths import give_depths
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import Matches, Points, rows
+from ptam_robot.mapping.points.measured_depths import give_depths
+from ptam_robot.measure.frame import Frame, awaits_depth
 from ptam_robot.vision.depth import DepthImage
 
 # Detecting corners costs as much for one as for many. So it waits until the share of the state that is wanted, times

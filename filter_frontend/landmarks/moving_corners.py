@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.frame import Frame
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.measure.frame import Frame
 from ptam_robot.vision.depth import DepthImage
 
 # Corners are compared with the depth of about this long ago, which is longer than a walker's leg stands.

@@ -12,11 +12,11 @@ import numpy as np
 from filter_frontend.state.prediction import ProcessNoise
 from filter_frontend.state.vector import PREVIOUS_VIEW, Linearised, State, view_block
 from filter_frontend.virtual_sensor import relative_motion
-from ptam_robot.estimation.constraints.base import FramePair, MotionConstraint
-from ptam_robot.estimation.frame import Frame
-from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
+from ptam_robot.measure.constraints.base import FramePair, MotionConstraint
+from ptam_robot.measure.frame import Frame
+from ptam_robot.sensors.dead_reckoning import Motion
 
 # Where sensors know the motion, constant velocity must not hold it back, since that would straighten every bend. So
 # the process noise is widened by these factors.

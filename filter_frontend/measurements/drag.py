@@ -10,8 +10,8 @@ import numpy as np
 
 from filter_frontend.measurements.constraints import FrameConstraints
 from filter_frontend.state.vector import State
-from ptam_robot.estimation.constraints.base import FramePair, LinearisedMotion
-from ptam_robot.estimation.constraints.odometry import OdometryConstraint
+from ptam_robot.measure.constraints.base import FramePair, LinearisedMotion
+from ptam_robot.measure.constraints.odometry import OdometryConstraint
 from ptam_robot.rig import Rig
 
 # The state is dragged if it is this many deviations from the travel, in one step or summed over about this long.

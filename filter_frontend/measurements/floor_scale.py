@@ -3,11 +3,11 @@
 import numpy as np
 
 from filter_frontend.state.vector import FLOOR_VIEW, Linearised, State, view_block
-from ptam_robot.estimation.floor_scale import FloorScaleEstimator
-from ptam_robot.estimation.scale import ScaleMeasurement, contradicts
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
+from ptam_robot.graph.scale import ScaleMeasurement, contradicts
 from ptam_robot.map.neighbourhood import view_changes
+from ptam_robot.mapping.floor_scale import FloorScaleEstimator
 from ptam_robot.vision.pyramid import Pyramid
 
 # The floor is measured after this much travel, which gives its patches parallax, or after this much of a turn, before

@@ -10,10 +10,10 @@ from filter_frontend.measurements.constraints import FrameConstraints
 from filter_frontend.measurements.drag import DragCheck
 from filter_frontend.state.inverse_depth import from_camera
 from filter_frontend.state.vector import PREVIOUS_VIEW, State
-from ptam_robot.estimation.matching.slip import judge
-from ptam_robot.estimation.mount import robot_motion
 from ptam_robot.geometry.poses import invert, log
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.measure.matching.slip import judge
+from ptam_robot.sensors.mount import robot_motion
 
 # The image is tried alone if the matches fall to this share of the last frame's, or if the update has left the state
 # this many of the wheels' deviations away from them.

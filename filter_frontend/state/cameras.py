@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from filter_frontend.state.inverse_depth import Landmarks, observe
-from ptam_robot.estimation.mount import lever_arm_jacobian
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.sensors.mount import lever_arm_jacobian
 from ptam_robot.vision.pyramid import Pyramid
 
 _IDENTITY = np.eye(4)

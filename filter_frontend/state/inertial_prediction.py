@@ -9,12 +9,12 @@ import numpy as np
 
 from filter_frontend.state.quaternions import rotated
 from filter_frontend.state.vector import INERTIAL, State
-from ptam_robot.estimation.frame import Frame, imu_samples
-from ptam_robot.estimation.inertial.alignment import KNOWN_BIAS_SIGMAS
-from ptam_robot.estimation.inertial.preintegration import Preintegrated, preintegrate, samples_between
 from ptam_robot.geometry.poses import log, make_pose, skew
+from ptam_robot.graph.inertial.alignment import KNOWN_BIAS_SIGMAS
+from ptam_robot.graph.inertial.preintegration import Preintegrated, preintegrate, samples_between
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.inertial import ImuErrors
+from ptam_robot.measure.frame import Frame, imu_samples
 from ptam_robot.rig import Imu
 
 # The copy's first estimates come from a few keyframes, so the filter takes them as this many times less sure.

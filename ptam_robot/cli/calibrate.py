@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from ptam_robot.calibration.boards import Board
+from ptam_robot.calibration.floor import fit_floor
+from ptam_robot.calibration.photographs import find_views
 from ptam_robot.cli import options
 from ptam_robot.cli.console import note, prepare_kernels, progress_bar
 from ptam_robot.cli.messages import FrameWarnings
-from ptam_robot.experiments.calibration.boards import Board
-from ptam_robot.experiments.calibration.floor import fit_floor
-from ptam_robot.experiments.calibration.photographs import find_views
 from ptam_robot.io.pipeline.config import parse_topics
 from ptam_robot.io.pipeline.feed import Feed, InputFrame
 from ptam_robot.io.pipeline.inputs import motion_sources
@@ -34,8 +34,8 @@ from ptam_robot.support.files import replacing
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ptam_robot.experiments.calibration.lens import LensFit
-    from ptam_robot.experiments.calibration.mount import MountFit
+    from ptam_robot.calibration.lens import LensFit
+    from ptam_robot.calibration.mount import MountFit
 
 # One lens does not depend on the size of the board, so any size serves when --square is not given.
 _DEFAULT_SQUARE_M = 0.025
@@ -78,8 +78,8 @@ def camera(
     overwrite: options.Overwrite = False,
 ) -> None:
     """The lens of one camera, or a stereo pair, from photographs or a video of a board."""
-    from ptam_robot.experiments.calibration.lens import INITIAL_DISTORTION, fit_lens, fit_stereo
-    from ptam_robot.experiments.calibration.pictures import lens_picture
+    from ptam_robot.calibration.lens import INITIAL_DISTORTION, fit_lens, fit_stereo
+    from ptam_robot.calibration.pictures import lens_picture
 
     if model not in INITIAL_DISTORTION:
         raise InputError(f"unknown camera model {model!r}; use one of {', '.join(INITIAL_DISTORTION)}")
@@ -121,7 +121,7 @@ def floor(
     overwrite: options.Overwrite = False,
 ) -> None:
     """The camera's height, pitch and roll, from a board lying on the floor."""
-    from ptam_robot.experiments.calibration.pictures import floor_picture
+    from ptam_robot.calibration.pictures import floor_picture
 
     out = _checked_out(out, overwrite)
     found = find_views(Board(layout, square, charuco, marker), sources, None, parse_topics(topics))
@@ -155,8 +155,8 @@ def mount(
     overwrite: options.Overwrite = False,
 ) -> None:
     """The mount, and the time offset between camera and wheels, from a short drive."""
-    from ptam_robot.experiments.calibration.mount import fit_mount
-    from ptam_robot.experiments.calibration.pictures import mount_picture
+    from ptam_robot.calibration.mount import fit_mount
+    from ptam_robot.calibration.pictures import mount_picture
 
     out = _checked_out(out, overwrite)
     recording = open_recording(source, RigRequest(rig, height), fps, parse_topics(topics))

@@ -17,11 +17,11 @@ from ptam_robot.cli.console import fail, note, prepare_kernels, progress_bar
 from ptam_robot.cli.options import Fps, Height, MaxFrames, Pitch, RigFile, Sensors, Topics
 from ptam_robot.cli.scenes import record_scene
 from ptam_robot.cli.signals import exit_code, stopping_on_signals
-from ptam_robot.experiments.comparison.executors import run_locally, run_on_dask
-from ptam_robot.experiments.comparison.jobs import Job, is_done, list_jobs, recording_path, store
-from ptam_robot.experiments.comparison.plan import Plan, make_plan
-from ptam_robot.experiments.comparison.results import csv_text, score_all, warning_notes
-from ptam_robot.experiments.comparison.verdict import (
+from ptam_robot.comparison.executors import run_locally, run_on_dask
+from ptam_robot.comparison.jobs import Job, is_done, list_jobs, recording_path, store
+from ptam_robot.comparison.plan import Plan, make_plan
+from ptam_robot.comparison.results import csv_text, score_all, warning_notes
+from ptam_robot.comparison.verdict import (
     PARALLEL_NOTE,
     MedianRows,
     columns_in,
@@ -65,7 +65,7 @@ def compare(
 
 
 def _compare(checked_plan: Plan, out: Path, jobs: int | None, scheduler: str | None, overwrite: bool) -> None:
-    from ptam_robot.experiments.comparison.report import write_report  # matplotlib is slow to import.
+    from ptam_robot.comparison.report import write_report  # matplotlib is slow to import.
 
     (out / _MARKER_FILE).touch()
     _render_scenes(checked_plan, out)

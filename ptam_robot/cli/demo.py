@@ -7,7 +7,7 @@ from ptam_robot.cli.options import NewRunOut, Overwrite, Seed, View, ViewAddress
 from ptam_robot.cli.runner import open_runner
 from ptam_robot.cli.scenes import record_scene
 from ptam_robot.cli.tracking import claiming_named_out, replay
-from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.evaluation.metrics import score
 from ptam_robot.io.pipeline.config import resolve_config
 from ptam_robot.io.pipeline.inputs import open_inputs
 from ptam_robot.io.trajectory_file import read_trajectory

@@ -8,8 +8,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ptam_robot.estimate import Trajectory
-from ptam_robot.experiments.evaluation.finished_run import FinishedRun
-from ptam_robot.experiments.evaluation.reference import find_reference
+from ptam_robot.evaluation.finished_run import FinishedRun
+from ptam_robot.evaluation.reference import find_reference
 from ptam_robot.io.recordings.recording import timestamps_of
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.support.errors import InputError

@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from ptam_robot.cli.console import note
 from ptam_robot.cli.pieces import Piece, chosen_segment
-from ptam_robot.estimation.floor_plan.plan import RESOLUTION_M, draw_plan
+from ptam_robot.floor_plan.plan import RESOLUTION_M, draw_plan
 from ptam_robot.geometry.poses import invert
 from ptam_robot.io.export.clouds import cleaned_cloud
 from ptam_robot.io.export.dense import dense_file

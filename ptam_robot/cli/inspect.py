@@ -23,8 +23,8 @@ from ptam_robot.cli.options import (
     Topics,
     run_folders,
 )
-from ptam_robot.experiments.inspection.survey import Survey, survey
-from ptam_robot.experiments.inspection.text import format_report
+from ptam_robot.inspection.survey import Survey, survey
+from ptam_robot.inspection.text import format_report
 from ptam_robot.io.images import is_image_name, list_images
 from ptam_robot.support.errors import InputError
 
@@ -68,7 +68,7 @@ def _save_picture(result: Survey, source: Path, out: Path | None, overwrite: boo
     """Save the picture if there is a frame and a lens, and return its path. A failure is only a warning."""
     if result.image is None or result.rig is None:
         return None
-    from ptam_robot.experiments.inspection.picture import is_our_picture, save_picture  # matplotlib is slow to import.
+    from ptam_robot.inspection.picture import is_our_picture, save_picture  # matplotlib is slow to import.
 
     name = f"{_name_of(source)}-inspect.png"
     file = out if out and is_image_name(out.name) else (out or Path("runs")) / name

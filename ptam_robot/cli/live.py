@@ -16,7 +16,6 @@ from ptam_robot.cli.options import RecordFolder, RecordingOptions, RunOut, sprea
 from ptam_robot.cli.runner import open_runner
 from ptam_robot.cli.scenes import EmulatedRobot
 from ptam_robot.cli.tracking import check_record, claiming_out, read_saved_map, start_recording, with_sensors
-from ptam_robot.estimation.unused_kernels import unused_modules
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.feed import Feed, InputFrame
 from ptam_robot.io.pipeline.inputs import Inputs, open_inputs
@@ -31,6 +30,7 @@ from ptam_robot.live.writers import json_lines
 from ptam_robot.map.storage import StoredMap
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
+from ptam_robot.system.unused_kernels import unused_modules
 
 
 @dataclass(frozen=True, kw_only=True)

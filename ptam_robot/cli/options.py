@@ -10,9 +10,9 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from ptam_robot.estimation.registry import sensor_names
 from ptam_robot.io.pipeline.config import Options, RunConfig, parse_topics, resolve_config
 from ptam_robot.live.devices import without_password
+from ptam_robot.measure.registry import sensor_names
 from ptam_robot.support.errors import InputError
 
 _ONE_INPUT_EACH = ("--map", "--rig", "--config", "--odometry", "--gyro", "--imu", "--plan", "--camera", "--pioneer")

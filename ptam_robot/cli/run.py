@@ -8,8 +8,8 @@ from typer import Argument, Option
 from ptam_robot.cli.options import RecordingOptions, RunOut, spread_options, viewer_address
 from ptam_robot.cli.runner import open_runner
 from ptam_robot.cli.tracking import claiming_out, replay
-from ptam_robot.estimation.unused_kernels import unused_modules
 from ptam_robot.io.pipeline.inputs import open_inputs
+from ptam_robot.system.unused_kernels import unused_modules
 
 
 @spread_options

@@ -12,9 +12,9 @@ from ptam_robot.cli.console import fail, note, prepare_kernels, progress_bar
 from ptam_robot.cli.messages import StatusMessages, format_summary
 from ptam_robot.cli.signals import exit_code, stopping_on_signals
 from ptam_robot.estimate import Estimate
-from ptam_robot.estimation.system import System
 from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.io.pipeline.session import FrameCounts, Session, Watcher
+from ptam_robot.system.system import System
 
 
 class Runner(NamedTuple):

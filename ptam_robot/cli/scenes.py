@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ptam_robot.cli.console import note, prepare_kernels, progress_bar
-from ptam_robot.experiments.evaluation.metrics import score
-from ptam_robot.experiments.evaluation.reference import resampled
+from ptam_robot.evaluation.metrics import score
+from ptam_robot.evaluation.reference import resampled
 from ptam_robot.io.pipeline.run_folder import check_folder
 from ptam_robot.io.pipeline.session import Watcher
 from ptam_robot.io.recordings.recording_writer import (
@@ -36,8 +36,8 @@ def record_scene(
 
     A recording that was not simulated is never replaced, even with `overwrite`.
     """
-    from ptam_robot.experiments.simulation.recorder import is_simulated, write_recording
-    from ptam_robot.experiments.simulation.simulator import Simulator, find_scene
+    from ptam_robot.simulation.recorder import is_simulated, write_recording
+    from ptam_robot.simulation.simulator import Simulator, find_scene
 
     find_scene(scene)  # This refuses an unknown name before anything is compiled or removed.
     if not is_simulated(out) and any((out / name).exists() for name in RECORDING_FILES):
@@ -64,7 +64,7 @@ class EmulatedRobot:
     """
 
     def __init__(self, scene: str, seed: int = 0) -> None:
-        from ptam_robot.experiments.simulation.simulator import Simulator
+        from ptam_robot.simulation.simulator import Simulator
 
         if scene not in LEVEL_SCENES:
             raise InputError(f"no Pioneer drives in the scene {scene!r}; use one of {', '.join(LEVEL_SCENES)}")
@@ -79,8 +79,8 @@ class EmulatedRobot:
         The robot listens on the loopback `port`, on a free one for 0, or on a pseudo-terminal for None. At the end the
         true poses are saved in `out`. If `scored`, the error of the run in that folder is shown too.
         """
-        from ptam_robot.experiments.simulation.emulator import Emulator
-        from ptam_robot.experiments.simulation.wires import SocketWire, TerminalWire
+        from ptam_robot.simulation.emulator import Emulator
+        from ptam_robot.simulation.wires import SocketWire, TerminalWire
 
         with Emulator(self._simulator, TerminalWire() if port is None else SocketWire(port)) as self.emulator:
             try:

@@ -8,7 +8,6 @@ from ptam_robot.cli.console import note
 from ptam_robot.cli.messages import FrameWarnings
 from ptam_robot.cli.options import run_folders
 from ptam_robot.cli.runner import Runner
-from ptam_robot.estimation.registry import sampled_sensors
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.feed import Feed
 from ptam_robot.io.pipeline.inputs import Inputs
@@ -20,6 +19,7 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.writers import recorder
 from ptam_robot.map.storage import StoredMap, read_map
+from ptam_robot.measure.registry import sampled_sensors
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 

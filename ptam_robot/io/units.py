@@ -2,7 +2,7 @@
 
 import math
 
-from ptam_robot.estimation.sensors.imu import GRAVITY_M_S2
+from ptam_robot.sensors.imu import GRAVITY_M_S2
 
 
 def _named(*units: tuple[float, str]) -> dict[str, float]:

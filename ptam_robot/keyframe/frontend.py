@@ -4,23 +4,6 @@ from contextlib import closing
 from functools import partial
 
 from ptam_robot.estimate import Estimate, State
-from ptam_robot.estimation.frame import Frame, awaits_depth
-from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.initialization.reasons import BUILDING
-from ptam_robot.estimation.mapping_thread import MappingThread
-from ptam_robot.estimation.matching.localiser import Localiser
-from ptam_robot.estimation.places.carry_check import CarryCheck, Verdict
-from ptam_robot.estimation.places.floor_localiser import FloorLocaliser
-from ptam_robot.estimation.places.hinted_search import HintedSearch
-from ptam_robot.estimation.places.look_alikes import may_have_look_alikes
-from ptam_robot.estimation.places.place_search import PlaceSearch
-from ptam_robot.estimation.places.reach import distance_m, reach_m
-from ptam_robot.estimation.places.relocaliser import Place, Relocaliser
-from ptam_robot.estimation.registry import sensor_names
-from ptam_robot.estimation.search_thread import SearchThread
-from ptam_robot.estimation.sensors.motion_prior import MotionPrior
-from ptam_robot.estimation.state_machine import StateMachine
-from ptam_robot.estimation.uncertainty import pose_covariance
 from ptam_robot.geometry.poses import invert
 from ptam_robot.keyframe.mapping.mapper import Mapper
 from ptam_robot.keyframe.settings import KeyframeSettings
@@ -30,6 +13,23 @@ from ptam_robot.keyframe.tracking.map_initializer import MapInitializer
 from ptam_robot.keyframe.tracking.tracker import TrackedPose, Tracker, TrackerStart
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.mapping.initialization.reasons import BUILDING
+from ptam_robot.mapping.uncertainty import pose_covariance
+from ptam_robot.measure.frame import Frame, awaits_depth
+from ptam_robot.measure.matching.localiser import Localiser
+from ptam_robot.measure.registry import sensor_names
+from ptam_robot.places.carry_check import CarryCheck, Verdict
+from ptam_robot.places.floor_localiser import FloorLocaliser
+from ptam_robot.places.hinted_search import HintedSearch
+from ptam_robot.places.look_alikes import may_have_look_alikes
+from ptam_robot.places.place_search import PlaceSearch
+from ptam_robot.places.reach import distance_m, reach_m
+from ptam_robot.places.relocaliser import Place, Relocaliser
+from ptam_robot.sensors.motion_prior import MotionPrior
+from ptam_robot.support.search_thread import SearchThread
+from ptam_robot.system.frontend import Context
+from ptam_robot.system.mapping_thread import MappingThread
+from ptam_robot.system.state_machine import StateMachine
 
 _LOST = "the view matches no part of the map"
 # A loss of no more frames than this is not worth following corners for.

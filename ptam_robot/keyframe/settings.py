@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from ptam_robot.estimation.settings import CalibrationSettings, StartSettings, TrackingSettings
+from ptam_robot.settings import CalibrationSettings, StartSettings, TrackingSettings
 from ptam_robot.support.validation import Section
 
 

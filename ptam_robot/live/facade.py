@@ -12,7 +12,6 @@ from typing import Any
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate
-from ptam_robot.estimation.sensors.base import StaleStampError
 from ptam_robot.io.pipeline.feed import Feed, InputFrame, naming_errors
 from ptam_robot.io.recordings.depth_check import depth_problem
 from ptam_robot.io.recordings.recording import open_recording
@@ -22,6 +21,7 @@ from ptam_robot.live.frame_buffer import FrameBuffer
 from ptam_robot.live.loop import Robot, live_frames
 from ptam_robot.live.pioneer.driver import PioneerDriver
 from ptam_robot.rig import Rig
+from ptam_robot.sensors.base import StaleStampError
 from ptam_robot.slam import Slam
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.fixed_arguments import FixedArguments

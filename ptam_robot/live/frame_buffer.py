@@ -7,8 +7,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from ptam_robot.estimation.sensors.clock import ClockLog
 from ptam_robot.io.pipeline.feed import InputFrame, Sample
+from ptam_robot.sensors.clock import ClockLog
 
 _log = logging.getLogger("ptam_robot")
 

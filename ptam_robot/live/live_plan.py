@@ -3,8 +3,8 @@
 import time
 
 from ptam_robot.estimate import FloorPlan
-from ptam_robot.estimation.floor_plan.plan import PlanSize, resolution_within
-from ptam_robot.estimation.system import System
+from ptam_robot.floor_plan.plan import PlanSize, resolution_within
+from ptam_robot.system.system import System
 
 _MIN_INTERVAL_S = 1.0
 _MAX_CPU_SHARE = 0.05

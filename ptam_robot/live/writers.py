@@ -17,11 +17,11 @@ from typing import Generic, TypeVar
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate
-from ptam_robot.estimation.map_keeper import room_needed
 from ptam_robot.geometry.poses import tum_row
 from ptam_robot.io.pipeline.feed import InputFrame, Sample
 from ptam_robot.io.recordings.recording_writer import RecordingWriter
 from ptam_robot.rig import Rig
+from ptam_robot.system.map_keeper import room_needed
 
 Item = TypeVar("Item")
 _log = logging.getLogger("ptam_robot")

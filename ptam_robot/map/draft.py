@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ptam_robot.estimate import Finding
+from ptam_robot.findings import with_finding
 from ptam_robot.geometry.lenses import convert_each, project_rays
 from ptam_robot.geometry.poses import invert, orthonormalised, scaled
 from ptam_robot.geometry.shutter import LENS_LENGTH, ROWS, with_calibration
@@ -85,6 +87,11 @@ class Draft:
             inertial=self.inertial,
             saved_keyframes=self.saved_keyframes,
         )
+
+    def report(self, kind: str, message: str) -> None:
+        """Add a finding at the time of the latest keyframe. It reaches the user when the map is committed."""
+        finding = Finding(kind=kind, timestamp=self.keyframes[-1].timestamp, message=message)
+        self.findings = with_finding(self.findings, finding)
 
     def relative_pose(self, a: int, b: int) -> Array:
         """Return `T_a_b` for two keyframes."""

@@ -215,7 +215,7 @@ class Snapshot:
     scale_sigma: Array = field(default_factory=lambda: np.zeros(0))
     """How far the scale around each keyframe may be from that of its segment's sources, as a share of it."""
     drift: Array = field(default_factory=lambda: np.zeros((0, 7, 7)))
-    """Each keyframe's covariance in its world, as `estimation.uncertainty` defines it."""
+    """Each keyframe's covariance in its world, as `mapping.uncertainty` defines it."""
     findings: tuple[Finding, ...] = ()
     """What the map's writer has noticed in this run."""
     inertial: InertialChain | None = None

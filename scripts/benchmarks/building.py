@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from ptam_robot.experiments.simulation.drive import Leg, bend, spin, straight
-from ptam_robot.experiments.simulation.scenes import TEXTURE_COUNT, Scene, box, furnished
+from ptam_robot.simulation.drive import Leg, bend, spin, straight
+from ptam_robot.simulation.scenes import TEXTURE_COUNT, Scene, box, furnished
 
 BLOCKS, BLOCK_M, HALF_WIDTH_M = (3, 2), (10.0, 8.0), 1.3
 _HEADINGS = ((1, 0), (0, 1), (-1, 0), (0, -1))

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from ptam_robot import Slam, load_map
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import planar_pose
 from ptam_robot.map.storage import StoredMap, read_map, save_map
 from ptam_robot.map.tables import joined
+from ptam_robot.simulation.simulator import Simulator
 from scripts.tables import Table
 
 COPIES = (1, 10, 60)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ptam_robot import Mount, Rig, Slam
-from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.evaluation.metrics import score
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.kernels.arrays import Array

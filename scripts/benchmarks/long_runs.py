@@ -11,16 +11,16 @@ from pathlib import Path
 import numpy as np
 
 from ptam_robot import Trajectory
-from ptam_robot.estimation.bundle.adjustment import adjust_keyframes
-from ptam_robot.estimation.bundle.joint import minimise
-from ptam_robot.experiments.evaluation.metrics import score
-from ptam_robot.experiments.simulation.recorder import is_simulated, write_recording
-from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.evaluation.metrics import score
+from ptam_robot.graph.bundle.adjustment import adjust_keyframes
+from ptam_robot.graph.bundle.joint import minimise
 from ptam_robot.io.recordings.recording_writer import remove_recording
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.kernels.loading import load_kernels
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.storage import read_map
+from ptam_robot.simulation.recorder import is_simulated, write_recording
+from ptam_robot.simulation.simulator import Simulator
 from scripts.benchmarks.building import building
 from scripts.benchmarks.runs import COMMAND, results
 from scripts.tables import Table

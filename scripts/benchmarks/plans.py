@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from ptam_robot import FloorPlan, Slam
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.io.export.grid import UNKNOWN, grid_image
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.simulation.simulator import Simulator
 from scripts.tables import Table
 
 _CELL_M = 0.05

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ptam_robot import Mount, Slam
-from ptam_robot.experiments.evaluation.metrics import Score, score
+from ptam_robot.evaluation.metrics import Score, score
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.io.timeline import nearest_times
 from ptam_robot.io.trajectory_file import read_trajectory

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.evaluation.metrics import score
 from ptam_robot.io.trajectory_file import read_trajectory
 
 COMMAND = [sys.executable, "-m", "ptam_robot"]

@@ -11,23 +11,23 @@ from pkgutil import resolve_name
 from typing import Any
 from unittest.mock import patch
 
-from ptam_robot.estimation.system import System
 from ptam_robot.io.pipeline.feed import Feed, track_frame
 from ptam_robot.io.recordings.recording import open_recording
+from ptam_robot.system.system import System
 from scripts.tables import Table
 
 STAGES = {  # a stage's time leaves out that of the stages inside it
     "Tracker: pyramid": ["vision.pyramid.PyramidBuilder.build"],
-    "Tracker: project and choose": ["estimation.matching.localiser.predict", "estimation.matching.localiser.choose"],
-    "Tracker: match patches": ["estimation.matching.localiser.find"],
-    "Tracker: solve the pose": ["estimation.matching.localiser.solve_pose"],
+    "Tracker: project and choose": ["measure.matching.localiser.predict", "measure.matching.localiser.choose"],
+    "Tracker: match patches": ["measure.matching.localiser.find"],
+    "Tracker: solve the pose": ["measure.matching.localiser.solve_pose"],
     "Tracker: the start": ["keyframe.tracking.map_initializer.MapInitializer.add_frame"],
-    "Tracker: the rest": ["estimation.system.System.track"],
+    "Tracker: the rest": ["system.system.System.track"],
     "Mapper: new points": ["keyframe.mapping.mapper.find_new_points"],
-    "Mapper: local adjustment": ["estimation.refinement.refiner.Refiner.adjust_locally"],
-    "Mapper: the floor and the checks": ["estimation.refinement.refiner.Refiner.check_keyframe"],
+    "Mapper: local adjustment": ["mapping.refinement.refiner.Refiner.adjust_locally"],
+    "Mapper: the floor and the checks": ["mapping.refinement.refiner.Refiner.check_keyframe"],
     "Mapper: loops": ["keyframe.mapping.mapper.Mapper._close_loop"],
-    "Mapper: the whole map and the rig": ["estimation.refinement.refiner.Refiner.adjust_globally"],
+    "Mapper: the whole map and the rig": ["mapping.refinement.refiner.Refiner.adjust_globally"],
     "Mapper: the rest": ["keyframe.mapping.mapper.Mapper.add_keyframe", "keyframe.mapping.mapper.Mapper.initialize"],
 }
 

@@ -10,13 +10,13 @@ from filter_frontend.landmarks.xyz import position_jacobian
 from filter_frontend.state.inverse_depth import from_camera
 from filter_frontend.state.vector import landmark_block
 from ptam_robot import Camera, Estimate, Stereo
-from ptam_robot.estimation.system import System
-from ptam_robot.experiments.evaluation.metrics import pair_up
-from ptam_robot.experiments.simulation.drive import bend, straight
-from ptam_robot.experiments.simulation.scenes import Scene, furnished
-from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.evaluation.metrics import pair_up
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.simulation.drive import bend, straight
+from ptam_robot.simulation.scenes import Scene, furnished
+from ptam_robot.simulation.simulator import Simulator
+from ptam_robot.system.system import System
 from scripts.papers.conditions import bergasas_rule, pixel_noise
 from scripts.papers.drives import LOOKS, RenderedDrive
 from scripts.tables import Table, figure, show

@@ -19,13 +19,13 @@ from filter_frontend.landmarks import manager, xyz
 from filter_frontend.landmarks.initializers import base, delayed, stereo
 from filter_frontend.state.inverse_depth import from_camera
 from filter_frontend.state.vector import State
-from ptam_robot.estimation.matching import epipolar, matcher
-from ptam_robot.estimation.matching.stereo import match_right
-from ptam_robot.estimation.points import new_points
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.kernels.arrays import Array, Matrix
 from ptam_robot.kernels.compiled import inner
 from ptam_robot.map.tables import Matches, Points
+from ptam_robot.mapping.points import new_points
+from ptam_robot.measure.matching import epipolar, matcher
+from ptam_robot.measure.matching.stereo import match_right
 from ptam_robot.vision.pyramid import Pyramid
 
 # Munguía and Grau 2012 take a match to be this good, and Bergasa et al. 2010 a disparity.

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ptam_robot import Estimate, Trajectory
-from ptam_robot.estimation.system import System
-from ptam_robot.experiments.simulation.scenes import Scene, office
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.io.pipeline.feed import InputFrame, SampleQueue, track_frame
+from ptam_robot.simulation.scenes import Scene, office
+from ptam_robot.simulation.simulator import Simulator
+from ptam_robot.system.system import System
 
 
 def plain(scene: Scene) -> Scene:

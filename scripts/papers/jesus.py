@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from ptam_robot import Camera, Estimate, Trajectory
-from ptam_robot.estimation.findings import Findings
-from ptam_robot.estimation.sensors.gyro import Gyro
-from ptam_robot.estimation.sensors.odometer import Odometer
-from ptam_robot.estimation.sensors.wheels import Wheels
-from ptam_robot.experiments.evaluation.metrics import score
-from ptam_robot.experiments.simulation.drive import Leg, spin, straight
-from ptam_robot.experiments.simulation.scenes import Scene, furnished
-from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.evaluation.metrics import score
+from ptam_robot.findings import Findings
+from ptam_robot.measure.odometer import Odometer
+from ptam_robot.sensors.gyro import Gyro
+from ptam_robot.sensors.wheels import Wheels
+from ptam_robot.simulation.drive import Leg, spin, straight
+from ptam_robot.simulation.scenes import Scene, furnished
+from ptam_robot.simulation.simulator import Simulator
 from scripts.papers.drives import RenderedDrive, plain
 from scripts.tables import Table, show
 

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ptam_robot import Trajectory
-from ptam_robot.estimation.system import System
-from ptam_robot.experiments.evaluation.metrics import Pairs, align, pair_up, score
-from ptam_robot.experiments.simulation.scenes import distance_to_boxes, room
-from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.evaluation.metrics import Pairs, align, pair_up, score
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import positions
+from ptam_robot.simulation.scenes import distance_to_boxes, room
+from ptam_robot.simulation.simulator import Simulator
+from ptam_robot.system.system import System
 from scripts.papers.conditions import ptams_search
 from scripts.papers.drives import RenderedDrive, plain
 from scripts.tables import Table, show

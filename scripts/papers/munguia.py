@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 
 from ptam_robot import Camera
-from ptam_robot.experiments.evaluation.metrics import Score, score
-from ptam_robot.experiments.simulation.scenes import room
-from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.evaluation.metrics import Score, score
+from ptam_robot.simulation.scenes import room
+from ptam_robot.simulation.simulator import Simulator
 from scripts.papers.conditions import pixel_noise
 from scripts.papers.drives import LOOKS, RenderedDrive
 from scripts.tables import Table

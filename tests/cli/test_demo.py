@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ptam_robot import load_rig
-from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.evaluation.metrics import score
 from ptam_robot.io.trajectory_file import read_trajectory
 from tests.support import assert_refused, command, run_recording
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import yaml
 
-from ptam_robot.experiments.simulation.scenes import distance_to_boxes
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import from_tum
 from ptam_robot.io.trajectory_file import write_trajectory
+from ptam_robot.simulation.scenes import distance_to_boxes
+from ptam_robot.simulation.simulator import Simulator
 from tests.support import SMALL, assert_refused, command, frames_of, run_slam
 
 needs_open3d = pytest.mark.skipif(

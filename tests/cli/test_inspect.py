@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from ptam_robot import Camera, Mount, Rig
-from ptam_robot.experiments.inspection import survey as surveying
-from ptam_robot.experiments.inspection.lens_view import LensView
-from ptam_robot.experiments.inspection.picture import save_picture
-from ptam_robot.experiments.inspection.streams import timing
-from ptam_robot.experiments.inspection.text import format_report
+from ptam_robot.inspection import survey as surveying
+from ptam_robot.inspection.lens_view import LensView
+from ptam_robot.inspection.picture import save_picture
+from ptam_robot.inspection.streams import timing
+from ptam_robot.inspection.text import format_report
 from ptam_robot.io.pipeline.config import resolve_config
 from tests.io.recordings.test_bags import robot_bag
 from tests.support import assert_refused, command, summary_of

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from ptam_robot import Slam, State, load_map
-from ptam_robot.experiments.simulation.scenes import distance_to_boxes
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import invert
 from ptam_robot.io.images import write_image
 from ptam_robot.io.rigs.rig_file import save_rig
+from ptam_robot.simulation.scenes import distance_to_boxes
+from ptam_robot.simulation.simulator import Simulator
 from tests.support import command, run_slam, scored, summary_of
 
 BLACK = np.zeros((480, 640), np.uint8)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from ptam_robot.experiments.simulation.drive import straight
-from ptam_robot.experiments.simulation.scenes import Scene, furnished
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.map.tables import Matches
+from ptam_robot.simulation.drive import straight
+from ptam_robot.simulation.scenes import Scene, furnished
+from ptam_robot.simulation.simulator import Simulator
 from scripts.papers import bergasa, conditions, jesus
 from scripts.papers.drives import RenderedDrive
 from tests.support import SMALL, run_slam, scored

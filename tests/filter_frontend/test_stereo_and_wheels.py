@@ -17,20 +17,20 @@ from filter_frontend.state.vector import PREVIOUS_VIEW, State, landmark_block
 from filter_frontend.virtual_sensor import relative_motion
 from ptam_robot import InputError, Mount, Rig, Slam, Stereo
 from ptam_robot import State as Status
-from ptam_robot.estimation.constraints.odometry import OdometryConstraint
-from ptam_robot.estimation.frame import Frame
-from ptam_robot.estimation.matching.matcher import predict as predict_points
-from ptam_robot.estimation.mount import robot_motion, robot_motion_jacobian
-from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
-from ptam_robot.experiments.simulation.drive import Leg, spin, straight
-from ptam_robot.experiments.simulation.scenes import SCENES
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, make_pose
 from ptam_robot.geometry.two_view import homogeneous, transfer
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.point_creation import points_at
+from ptam_robot.measure.constraints.odometry import OdometryConstraint
+from ptam_robot.measure.frame import Frame
+from ptam_robot.measure.matching.matcher import predict as predict_points
 from ptam_robot.rig import mount_at
+from ptam_robot.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.sensors.mount import robot_motion, robot_motion_jacobian
+from ptam_robot.simulation.drive import Leg, spin, straight
+from ptam_robot.simulation.scenes import SCENES
+from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.vision.corners import spread_corners
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.filter_frontend.state.test_equations import AXES, POSE, VIEW, Y, assert_jacobian, difference, moved

@@ -7,7 +7,7 @@ from ptam_robot.geometry.poses import exp
 from ptam_robot.geometry.shutter import with_motion
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.map.calibration import Calibration
-from tests.experiments.calibration.test_calibrate import LENSES
+from tests.calibration.test_calibrate import LENSES
 from tests.support import numeric_jacobian
 
 every_lens = pytest.mark.parametrize("camera", LENSES, ids=lambda camera: camera.model)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptam_robot import InputError, load_map, load_rig
-from ptam_robot.experiments.comparison.plan import make_plan
+from ptam_robot.comparison.plan import make_plan
 from ptam_robot.io.images import read_grey, write_image
 from ptam_robot.io.recordings.clock import in_seconds
 from ptam_robot.io.recordings.footage import ImageFiles

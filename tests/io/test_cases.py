@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ptam_robot import InputError, load_rig
-from ptam_robot.experiments.evaluation.reference import find_reference
+from ptam_robot.evaluation.reference import find_reference
 from ptam_robot.io.pipeline.config import resolve_config
 from ptam_robot.io.pipeline.inputs import open_inputs
 from ptam_robot.io.recordings.recording import open_contents, open_recording

@@ -35,7 +35,7 @@ def test_the_cache_is_used_and_nothing_that_a_kernel_imports_is_ever_stale(tmp_p
 RUN_ALL = """
 import sys
 from ptam_robot.kernels import compiled
-from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.simulation.simulator import Simulator
 from tests.support import SMALL, frames_of, run_slam
 simulator = Simulator("square", stereo=True, camera=SMALL)
 frames = frames_of(simulator, 2, 170)

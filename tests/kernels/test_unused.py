@@ -7,7 +7,7 @@ import pytest
 
 SCRIPT = """
 from ptam_robot.cli import main
-from ptam_robot.estimation import system
+from ptam_robot.system import system
 from ptam_robot.kernels.compiled import entry_points
 
 def unloaded():

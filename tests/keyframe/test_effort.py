@@ -4,15 +4,15 @@ import cv2
 import numpy as np
 import pytest
 
-from ptam_robot.estimation.initialization.feature_tracks import FeatureTracks
-from ptam_robot.estimation.matching.localiser import Fix, Localiser
-from ptam_robot.estimation.matching.pose_solver import PoseFit
-from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import exp, invert
+from ptam_robot.graph.pose_solver import PoseFit
 from ptam_robot.keyframe.tracking.keyframe_selector import KeyframeSelector
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Matches
+from ptam_robot.mapping.initialization.feature_tracks import FeatureTracks
+from ptam_robot.measure.matching.localiser import Fix, Localiser
+from ptam_robot.settings import TrackingSettings
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 

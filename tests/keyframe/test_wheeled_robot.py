@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from ptam_robot import Camera, State, Stereo
-from ptam_robot.experiments.simulation.drive import Leg, spin, straight
-from ptam_robot.experiments.simulation.scenes import SCENES
-from ptam_robot.experiments.simulation.simulator import Simulator
+from ptam_robot.simulation.drive import Leg, spin, straight
+from ptam_robot.simulation.scenes import SCENES
+from ptam_robot.simulation.simulator import Simulator
 from tests.support import SMALL, frames_of, run_slam, scored
 
 STOP = Leg(0.8, 0, 0)

@@ -15,8 +15,8 @@ import numpy as np
 import pytest
 
 from ptam_robot import InputError, Pioneer, Slam, track_live
-from ptam_robot.experiments.evaluation.metrics import score
-from ptam_robot.experiments.evaluation.reference import resampled
+from ptam_robot.evaluation.metrics import score
+from ptam_robot.evaluation.reference import resampled
 from ptam_robot.io.pipeline.feed import InputFrame, Sample
 from ptam_robot.io.recordings import recording_writer
 from ptam_robot.io.recordings.recording import open_recording

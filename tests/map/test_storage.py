@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from ptam_robot import InputError, Slam, State, load_map
-from ptam_robot.estimation.places.floor_search import FloorSearch
 from ptam_robot.geometry.poses import invert
 from ptam_robot.io.images import read_grey
 from ptam_robot.map import storage
 from ptam_robot.map.storage import read_map, save_map
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.places.floor_search import FloorSearch
 from ptam_robot.vision.floor_view import FloorViewer
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import SMALL, run_slam, scored

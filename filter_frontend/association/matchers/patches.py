@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from filter_frontend.association.matchers.request import SearchRequest
-from ptam_robot.estimation.matching.matcher import MIN_CORRELATION, Predictions
 from ptam_robot.kernels.arrays import Array, Matrices
 from ptam_robot.kernels.compiled import inner, kernel
 from ptam_robot.map.tables import Matches, Points
+from ptam_robot.measure.matching.matcher import MIN_CORRELATION, Predictions
 from ptam_robot.vision.patches import new_template, warp_template
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.subpixel import refine

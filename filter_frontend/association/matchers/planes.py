@@ -8,13 +8,13 @@ import math
 import numpy as np
 
 from filter_frontend.association.matchers.request import SearchRequest
-from ptam_robot.estimation.matching.matcher import MIN_CORRELATION, Predictions
 from ptam_robot.geometry.lenses import project_rays, unproject_pixels
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array, Image, Matrices, Matrix
 from ptam_robot.kernels.compiled import inner, kernel
 from ptam_robot.map.tables import Matches, Points, rows
+from ptam_robot.measure.matching.matcher import MIN_CORRELATION, Predictions
 from ptam_robot.vision.patches import PATCH_PX
 from ptam_robot.vision.pyramid import Pyramid
 

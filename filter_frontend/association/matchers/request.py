@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from ptam_robot.estimation.matching.matcher import Predictions
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.tables import Points
+from ptam_robot.measure.matching.matcher import Predictions
 from ptam_robot.vision.pyramid import Pyramid
 
 

@@ -10,7 +10,6 @@ from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.inverse_depth import Triangle, triangulate
 from filter_frontend.state.vector import FLOOR_VIEW, VIEW_COUNT, State, view_block
-from ptam_robot.estimation.matching.matcher import Predictions, find, predict
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.poses import invert, transform_point
 from ptam_robot.kernels.arrays import Array, Flags, Matrices
@@ -18,6 +17,7 @@ from ptam_robot.kernels.compiled import short_kernel
 from ptam_robot.map.neighbourhood import view_changes
 from ptam_robot.map.point_creation import ANCHOR_SIGMA_PX, points_at
 from ptam_robot.map.tables import Matches, Points, joined, rows
+from ptam_robot.measure.matching.matcher import Predictions, find, predict
 
 # A candidate may be missed in this many consecutive frames, so that a brief blur or occlusion does not drop it.
 _MAX_MISSED_FRAMES = 2

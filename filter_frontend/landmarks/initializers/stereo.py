@@ -3,12 +3,12 @@
 import numpy as np
 
 from filter_frontend.state.cameras import CameraView
-from ptam_robot.estimation.matching.stereo import match_right
 from ptam_robot.geometry.lenses import project_rays
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.point_creation import points_at
 from ptam_robot.map.tables import Points, rows
+from ptam_robot.measure.matching.stereo import match_right
 from ptam_robot.vision.pyramid import Pyramid
 
 # A corner's plane is fitted to four neighbours at these offsets, in pixels of its level. More distant ones would

@@ -7,7 +7,7 @@ import numpy as np
 import yaml
 
 from ptam_robot.estimate import FloorPlan
-from ptam_robot.estimation.floor_plan.sparse_plan import SparsePlan
+from ptam_robot.floor_plan.sparse_plan import SparsePlan
 from ptam_robot.kernels.arrays import Array
 
 # These are the cells' grey values. The map server takes (255 - value) / 255 as the probability of occupancy, and the

@@ -8,13 +8,13 @@ import yaml
 from pydantic import BaseModel, Field, NonNegativeInt, PositiveFloat, PositiveInt, create_model, field_validator
 from pydantic_core import PydanticCustomError
 
-from ptam_robot.estimation.frontend import find_frontend
-from ptam_robot.estimation.registry import sensor_names
 from ptam_robot.io.recordings.ros.topics import ROLES
 from ptam_robot.io.rigs.rig_request import RigRequest
 from ptam_robot.io.yaml_file import parse_yaml, read_yaml
+from ptam_robot.measure.registry import sensor_names
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.validation import Section, nested, overlaid, validated
+from ptam_robot.system.frontend import find_frontend
 
 # These options name files, so relative paths in them must be resolved.
 _FILE_OPTIONS = ("rig", "odometry", "gyro", "imu", "map")

@@ -11,18 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.estimate import Estimate
-from ptam_robot.estimation.images import Capture
-from ptam_robot.estimation.registry import sampled_sensors
-from ptam_robot.estimation.sensors.base import StaleStampError
-from ptam_robot.estimation.sensors.clock import SLACK_S, Clock
-from ptam_robot.estimation.sensors.depth_camera import DepthCamera
-from ptam_robot.estimation.system import System
 from ptam_robot.io.recordings.depth_check import read_depth
 from ptam_robot.io.recordings.footage import LazyFrame, LazyImage
 from ptam_robot.io.recordings.recording import Recording
 from ptam_robot.io.recordings.steady_time import outlasts, steadied, with_following
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.measure.registry import sampled_sensors
+from ptam_robot.sensors.base import StaleStampError
+from ptam_robot.sensors.clock import SLACK_S, Clock
+from ptam_robot.sensors.depth_camera import DepthCamera
 from ptam_robot.support.errors import InputError
+from ptam_robot.system.images import Capture
+from ptam_robot.system.system import System
 
 
 class Sample(NamedTuple):

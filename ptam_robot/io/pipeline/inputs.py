@@ -6,8 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ptam_robot.estimation.frontend import find_frontend
-from ptam_robot.estimation.registry import sampled_sensors
 from ptam_robot.io.pipeline.config import Options, RunConfig
 from ptam_robot.io.pipeline.imu_input import open_imu
 from ptam_robot.io.recordings.depth_check import depth_problem
@@ -17,8 +15,10 @@ from ptam_robot.io.recordings.recording import Recording, open_recording
 from ptam_robot.io.recordings.ros.bag import Bag
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, read_map
+from ptam_robot.measure.registry import sampled_sensors
 from ptam_robot.rig import Depth, Rig
 from ptam_robot.support.errors import InputError
+from ptam_robot.system.frontend import find_frontend
 
 _log = logging.getLogger("ptam_robot")
 _NO_MOUNT = "the rig has no mount; add one to the rig file, or give --height"

@@ -13,8 +13,7 @@ import numpy as np
 from typing_extensions import Self
 
 from ptam_robot.estimate import NO_POSES, Estimate, Trajectory
-from ptam_robot.estimation.floor_plan.plan import PICTURE_SIZE, resolution_within
-from ptam_robot.estimation.system import System
+from ptam_robot.floor_plan.plan import PICTURE_SIZE, resolution_within
 from ptam_robot.io.export.overview import draw_overview
 from ptam_robot.io.pipeline.statistics import peak_rss_mb
 from ptam_robot.io.rigs.rig_file import save_rig
@@ -25,6 +24,7 @@ from ptam_robot.map.storage import holds_a_map
 from ptam_robot.rig import Imu
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.files import append_whole, claiming, write_whole
+from ptam_robot.system.system import System
 
 RUN_FILES = (
     "trajectory.txt",

@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from ptam_robot.estimate import Estimate
-from ptam_robot.estimation.sensors.clock import ClockLog
-from ptam_robot.estimation.system import System
 from ptam_robot.io.pipeline.config import RunConfig
 from ptam_robot.io.pipeline.feed import InputFrame, track_frame
 from ptam_robot.io.pipeline.run_folder import Results, RunFolder
@@ -17,6 +15,8 @@ from ptam_robot.io.pipeline.statistics import RunStatistics
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.storage import StoredMap, refined_lens
 from ptam_robot.rig import Imu, Rig
+from ptam_robot.sensors.clock import ClockLog
+from ptam_robot.system.system import System
 
 Watcher = Callable[[System, InputFrame, Estimate], None]
 """A callback that sees every frame after it has been tracked, such as a viewer or a progress display."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ptam_robot.estimation.sensors.depth_camera import MAX_DEPTH_LAG_S, DepthCamera
 from ptam_robot.io.recordings.footage import LazyImage
 from ptam_robot.io.recordings.recording import Recording
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.sensors.depth_camera import MAX_DEPTH_LAG_S, DepthCamera
 from ptam_robot.support.errors import InputError
 
 # A depth camera's first images may be nearly empty, and show nothing of its unit. At most this many are tried.

@@ -7,11 +7,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ptam_robot.estimation.sensors.depth_camera import MAX_DEPTH_LAG_S
 from ptam_robot.io.images import BitDepth, read_grey, read_unchanged
 from ptam_robot.io.recordings.steady_time import steady_span
 from ptam_robot.io.timeline import nearest_times
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.sensors.depth_camera import MAX_DEPTH_LAG_S
 
 
 class LazyImage(NamedTuple):

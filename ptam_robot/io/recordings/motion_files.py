@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ptam_robot.estimation.registry import sampled_sensors
-from ptam_robot.estimation.sensors.clock import SLACK_S, Clock, ClockLog
 from ptam_robot.io.columns import Table, read_table
 from ptam_robot.io.recordings.clock import to_image_clock
 from ptam_robot.io.recordings.footage import Footage
 from ptam_robot.io.recordings.listing import MotionSource
 from ptam_robot.io.recordings.steady_time import outlasts, steadied
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.measure.registry import sampled_sensors
+from ptam_robot.sensors.clock import SLACK_S, Clock, ClockLog
 from ptam_robot.support.errors import InputError
 
 # Odometry may give its heading as a quaternion, as a table of ROS's messages does.

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from ptam_robot.estimation.sensors.clock import ClockLog
 from ptam_robot.io.images import check_file_size, is_image_name
 from ptam_robot.io.recordings.euroc import list_euroc
 from ptam_robot.io.recordings.folder import list_folder
@@ -22,6 +21,7 @@ from ptam_robot.io.rigs.calibration import Calibration
 from ptam_robot.io.rigs.resolved_rig import ResolvedRig
 from ptam_robot.io.rigs.rig_request import RigRequest
 from ptam_robot.rig import Depth, Imu, Rig
+from ptam_robot.sensors.clock import ClockLog
 from ptam_robot.support.errors import InputError
 
 _log = logging.getLogger("ptam_robot")

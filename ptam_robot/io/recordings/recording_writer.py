@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ptam_robot.estimation.registry import sampled_sensors
-from ptam_robot.estimation.sensors.depth_camera import units_per_metre
 from ptam_robot.io.images import write_image
 from ptam_robot.io.recordings import depth_list
 from ptam_robot.io.recordings.motion_files import sample_columns
 from ptam_robot.io.rigs.rig_file import save_rig
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.measure.registry import sampled_sensors
 from ptam_robot.rig import Rig
+from ptam_robot.sensors.depth_camera import units_per_metre
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.files import append_whole
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import TypeVar
 
-from ptam_robot.estimation.sensors.clock import MAX_PAUSE_S, MAX_PERIODS, Clock, ClockLog
+from ptam_robot.sensors.clock import MAX_PAUSE_S, MAX_PERIODS, Clock, ClockLog
 
 Item = TypeVar("Item")
 

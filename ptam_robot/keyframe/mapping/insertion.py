@@ -2,15 +2,8 @@
 
 import numpy as np
 
-from ptam_robot.estimation.frame import Frame
-from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
-from ptam_robot.estimation.matching.matcher import predict
-from ptam_robot.estimation.matching.pose_solver import solve_pose
-from ptam_robot.estimation.matching.slip import locate_estimated
-from ptam_robot.estimation.points.reobservation import find_all
-from ptam_robot.estimation.refinement.motions import hold_relative_pose
-from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert
+from ptam_robot.graph.pose_solver import solve_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import (
@@ -21,6 +14,13 @@ from ptam_robot.map.neighbourhood import (
     points_seen_by,
 )
 from ptam_robot.map.tables import Matches
+from ptam_robot.mapping.points.reobservation import find_all
+from ptam_robot.mapping.refinement.motions import hold_relative_pose
+from ptam_robot.measure.frame import Frame
+from ptam_robot.measure.matching.localiser import Localiser, near_inverse_depth
+from ptam_robot.measure.matching.matcher import predict
+from ptam_robot.measure.matching.slip import locate_estimated
+from ptam_robot.settings import TrackingSettings
 from ptam_robot.vision.thumbnail import make_thumbnail
 
 # A keyframe is linked to this many of its nearest neighbours, and its new points are matched in as many.

@@ -4,11 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.bundle.problem import Interrupt
-from ptam_robot.estimation.places.relocaliser import Relocaliser
-from ptam_robot.estimation.points.reobservation import observe_across_loop
-from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import invert, scaled
+from ptam_robot.graph.bundle.problem import Interrupt
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.keyframe_images import KeyframeImages, Neighbours
 from ptam_robot.keyframe.mapping.loops import Closure, find_loop
@@ -16,6 +13,9 @@ from ptam_robot.keyframe.mapping.pose_graph import Loop, distribute
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import rows
+from ptam_robot.mapping.points.reobservation import observe_across_loop
+from ptam_robot.places.relocaliser import Relocaliser
+from ptam_robot.settings import TrackingSettings
 
 # A false loop ruins the map, so a loop needs more inliers than relocalising does.
 _MIN_LOOP_INLIERS = 80

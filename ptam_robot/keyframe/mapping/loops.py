@@ -7,19 +7,19 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from ptam_robot.estimation.matching.localiser import Localiser, near_inverse_depth
-from ptam_robot.estimation.matching.matcher import Predictions, predict
-from ptam_robot.estimation.places.look_alikes import is_distinctive, may_have_look_alikes
-from ptam_robot.estimation.places.reach import distance_m, reach_m
-from ptam_robot.estimation.places.recognition import rank_by_similarity
-from ptam_robot.estimation.places.relocaliser import Place, Relocaliser, is_convincing
-from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import scaled
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.pose_graph import Loop, drift_bounds
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import anchors_of, nearest_keyframes, neighbouring_keyframes, view_changes
 from ptam_robot.map.tables import Matches, rows
+from ptam_robot.measure.matching.localiser import Localiser, near_inverse_depth
+from ptam_robot.measure.matching.matcher import Predictions, predict
+from ptam_robot.places.look_alikes import is_distinctive, may_have_look_alikes
+from ptam_robot.places.reach import distance_m, reach_m
+from ptam_robot.places.recognition import rank_by_similarity
+from ptam_robot.places.relocaliser import Place, Relocaliser, is_convincing
+from ptam_robot.settings import TrackingSettings
 from ptam_robot.vision.pyramid import Pyramid
 
 # Two views that are further apart than this, in scene depths or in angle, share too few patches to be matched.

@@ -5,22 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.bundle.adjustment import Solver, adjust_keyframes
-from ptam_robot.estimation.bundle.joint import minimise
-from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
-from ptam_robot.estimation.frame import Frame
-from ptam_robot.estimation.initialization.initial_map import add_initial_map
-from ptam_robot.estimation.initialization.initializer import InitialViews
-from ptam_robot.estimation.matching.localiser import near_inverse_depth
-from ptam_robot.estimation.matching.matcher import Predictions, predict
-from ptam_robot.estimation.points.new_points import PointOptions, View, find_new_points, insert_points, with_parallax
-from ptam_robot.estimation.points.rejection import off_the_floor
-from ptam_robot.estimation.points.reobservation import observe_right
-from ptam_robot.estimation.refinement.motions import hold_relative_pose
-from ptam_robot.estimation.refinement.refiner import Options, Refiner
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.shutter import SHAKE, TURN_RATE
+from ptam_robot.graph.bundle.adjustment import Solver, adjust_keyframes
+from ptam_robot.graph.bundle.joint import minimise
+from ptam_robot.graph.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping import insertion
 from ptam_robot.keyframe.mapping.keyframe_images import KeyframeImages, Neighbours
@@ -32,6 +22,16 @@ from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose, nearest_keyframes, neighbouring_keyframes, points_seen_by
 from ptam_robot.map.shared import Map
 from ptam_robot.map.tables import Matches, Snapshot
+from ptam_robot.mapping.initialization.initial_map import add_initial_map
+from ptam_robot.mapping.initialization.initializer import InitialViews
+from ptam_robot.mapping.points.new_points import PointOptions, View, find_new_points, insert_points, with_parallax
+from ptam_robot.mapping.points.rejection import off_the_floor
+from ptam_robot.mapping.points.reobservation import observe_right
+from ptam_robot.mapping.refinement.motions import hold_relative_pose
+from ptam_robot.mapping.refinement.refiner import Options, Refiner
+from ptam_robot.measure.frame import Frame
+from ptam_robot.measure.matching.localiser import near_inverse_depth
+from ptam_robot.measure.matching.matcher import Predictions, predict
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.extras import needing_extra
@@ -279,7 +279,7 @@ class Mapper:
 def _find_solver(name: str) -> Solver:
     if name == "g2o":
         with needing_extra("g2o", "mapping.solver=g2o"):
-            from ptam_robot.estimation.bundle import g2o_solver
+            from ptam_robot.graph.bundle import g2o_solver
 
         return g2o_solver.minimise
     return minimise

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.similarity_graph import Edges, optimise, scale_of
+from ptam_robot.graph.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Links, rows

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ptam_robot.estimation.bundle.problem import Interrupt
+from ptam_robot.graph.bundle.problem import Interrupt
 
 # The view may turn by this much without new points. That is two keyframes' worth, which may wait in any case.
 _MAX_TURN_RAD = np.radians(20)

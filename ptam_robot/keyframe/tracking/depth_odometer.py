@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.frame import Frame, awaits_depth
-from ptam_robot.estimation.matching.depth_alignment import align
-from ptam_robot.estimation.matching.localiser import Fix
-from ptam_robot.estimation.matching.pose_solver import PoseFit
-from ptam_robot.estimation.mount import lever_arm_jacobian
 from ptam_robot.geometry.poses import exp, invert, log, orthonormalised
+from ptam_robot.graph.pose_solver import PoseFit
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.measure.frame import Frame, awaits_depth
+from ptam_robot.measure.matching.depth_alignment import align
+from ptam_robot.measure.matching.localiser import Fix
+from ptam_robot.sensors.mount import lever_arm_jacobian
 
 # Frames are aligned with one reference, so that their errors do not add up, until the camera has moved this far.
 _REFERENCE_TRAVEL_M = 0.15

@@ -4,14 +4,14 @@ from collections import deque
 
 import numpy as np
 
-from ptam_robot.estimation.frame import Frame, imu_samples
-from ptam_robot.estimation.inertial.alignment import KNOWN_BIAS_SIGMAS
-from ptam_robot.estimation.inertial.preintegration import MAX_COASTING_S, Preintegrated, preintegrate, samples_between
 from ptam_robot.geometry.poses import invert, log
+from ptam_robot.graph.inertial.alignment import KNOWN_BIAS_SIGMAS
+from ptam_robot.graph.inertial.preintegration import MAX_COASTING_S, Preintegrated, preintegrate, samples_between
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.tracking.depth_odometer import AlignedPose
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.measure.frame import Frame, imu_samples
 from ptam_robot.rig import Imu
 
 # The velocity comes from the last fix and one that is about this much earlier, but no less than the second number.

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from ptam_robot.estimation.keyframe_distance import keyframe_distance
-from ptam_robot.estimation.mapping_thread import MAX_PENDING_KEYFRAMES
-from ptam_robot.estimation.matching.localiser import Fix
-from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.mapping.keyframe_distance import keyframe_distance
+from ptam_robot.measure.matching.localiser import Fix
+from ptam_robot.settings import TrackingSettings
+from ptam_robot.system.mapping_thread import MAX_PENDING_KEYFRAMES
 
 # A frame with fewer inliers has too poor a pose to build on.
 _MIN_INLIERS = 30

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.matching.localiser import Fix, Localiser
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.neighbourhood import view_changes
+from ptam_robot.measure.matching.localiser import Fix, Localiser
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
 

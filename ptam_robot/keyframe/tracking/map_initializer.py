@@ -4,16 +4,6 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from ptam_robot.estimation.frame import Frame, felt_gravity, seen_floor
-from ptam_robot.estimation.frontend import Context
-from ptam_robot.estimation.initialization.from_depth import can_start_from_depth
-from ptam_robot.estimation.initialization.initial_map import log_initial_frames
-from ptam_robot.estimation.initialization.initializer import Initializer
-from ptam_robot.estimation.initialization.reasons import MOVING_VIEW, MOVING_VIEW_WARNING, TOO_FEW_CORNERS
-from ptam_robot.estimation.mapping_thread import MappingThread
-from ptam_robot.estimation.mount import camera_motion, first_camera_pose, mounted_floor
-from ptam_robot.estimation.search_thread import SearchThread
-from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.geometry.poses import invert
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.mapper import Mapper, Origin
@@ -21,6 +11,16 @@ from ptam_robot.keyframe.settings import KeyframeSettings
 from ptam_robot.keyframe.tracking.tracker import TrackedPose, TrackerStart
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.mapping.initialization.from_depth import can_start_from_depth
+from ptam_robot.mapping.initialization.initial_map import log_initial_frames
+from ptam_robot.mapping.initialization.initializer import Initializer
+from ptam_robot.mapping.initialization.reasons import MOVING_VIEW, MOVING_VIEW_WARNING, TOO_FEW_CORNERS
+from ptam_robot.measure.frame import Frame, felt_gravity, seen_floor
+from ptam_robot.sensors.dead_reckoning import DeadReckoning
+from ptam_robot.sensors.mount import camera_motion, first_camera_pose, mounted_floor
+from ptam_robot.support.search_thread import SearchThread
+from ptam_robot.system.frontend import Context
+from ptam_robot.system.mapping_thread import MappingThread
 
 
 class _Candidate(NamedTuple):

@@ -5,19 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.frame import Frame, has_recent_depth
-from ptam_robot.estimation.frame_log import MIN_REFIT_INLIERS
-from ptam_robot.estimation.matching.localiser import Fix, Localiser
-from ptam_robot.estimation.matching.pose_solver import solve_pose
-from ptam_robot.estimation.matching.slip import judge_in_map
-from ptam_robot.estimation.mount import camera_motion, lever_arm_jacobian, robot_motion
-from ptam_robot.estimation.places.floor_localiser import FloorFix, FloorLocaliser
-from ptam_robot.estimation.search_thread import SearchThread
-from ptam_robot.estimation.sensors.dead_reckoning import DeadReckoning, Motion
-from ptam_robot.estimation.sensors.motion_prior import MotionPrior
-from ptam_robot.estimation.settings import TrackingSettings
 from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.geometry.shutter import NEGLIGIBLE_TURN_RAD, READOUT, ROLLING, SHAKE, TURN_RATE, with_motion
+from ptam_robot.graph.pose_solver import solve_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.tracking.depth_odometer import AlignedPose, DepthOdometer, fused
 from ptam_robot.keyframe.tracking.imu_odometer import ImuOdometer, turns_alike
@@ -30,6 +20,16 @@ from ptam_robot.map.neighbourhood import (
     neighbouring_keyframes,
 )
 from ptam_robot.map.tables import Matches, Snapshot
+from ptam_robot.mapping.frame_log import MIN_REFIT_INLIERS
+from ptam_robot.measure.frame import Frame, has_recent_depth
+from ptam_robot.measure.matching.localiser import Fix, Localiser
+from ptam_robot.measure.matching.slip import judge_in_map
+from ptam_robot.places.floor_localiser import FloorFix, FloorLocaliser
+from ptam_robot.sensors.dead_reckoning import DeadReckoning, Motion
+from ptam_robot.sensors.motion_prior import MotionPrior
+from ptam_robot.sensors.mount import camera_motion, lever_arm_jacobian, robot_motion
+from ptam_robot.settings import TrackingSettings
+from ptam_robot.support.search_thread import SearchThread
 from ptam_robot.vision.pyramid import Pyramid
 
 # For this many frames after a fix, every prediction is tried and a weak fix will do. Later the predictions are too

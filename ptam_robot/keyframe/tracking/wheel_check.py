@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.estimation.matching.localiser import Fix
-from ptam_robot.estimation.matching.pose_solver import PoseFit
-from ptam_robot.estimation.mount import robot_motion
-from ptam_robot.estimation.sensors.dead_reckoning import Motion
 from ptam_robot.geometry.poses import exp, invert, log
+from ptam_robot.graph.pose_solver import PoseFit
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.measure.matching.localiser import Fix
+from ptam_robot.sensors.dead_reckoning import Motion
+from ptam_robot.sensors.mount import robot_motion
 
 # The differences from the wheels are summed over about this long. Jitter cancels in that sum, while a pose that is
 # dragged along by a passer-by adds up.

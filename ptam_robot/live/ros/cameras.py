@@ -5,7 +5,6 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
-from ptam_robot.estimation.sensors.depth_camera import DepthCamera
 from ptam_robot.io.images import BitDepth
 from ptam_robot.io.pipeline.config import Options
 from ptam_robot.io.pipeline.inputs import accepts_depth
@@ -19,6 +18,7 @@ from ptam_robot.io.recordings.ros.topics import is_depth_name, right_names
 from ptam_robot.io.rigs.calibration import Calibration
 from ptam_robot.live.ros.inputs import RosInputs
 from ptam_robot.rig import Depth, Rig
+from ptam_robot.sensors.depth_camera import DepthCamera
 from ptam_robot.support.errors import InputError
 
 _log = logging.getLogger("ptam_robot")

@@ -6,11 +6,11 @@ from collections import deque
 import numpy as np
 
 from ptam_robot.estimate import Estimate
-from ptam_robot.estimation.places.hint import PoseHint
-from ptam_robot.estimation.system import System
 from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.io.recordings.ros.messages import Message, frame_of, pose_of
 from ptam_robot.live.ros.adapters import Adapter, Delivery
+from ptam_robot.sensors.hint import PoseHint
+from ptam_robot.system.system import System
 
 _log = logging.getLogger("ptam_robot")
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ptam_robot.estimation.sensors.imu import ImuSensor
 from ptam_robot.io.pipeline.config import Options
 from ptam_robot.io.pipeline.imu_input import check_axes, check_rate, completed_by_gyro
 from ptam_robot.io.recordings.ros.messages import NO_ACCELERATIONS, frame_of, imu_row, stamp_of
 from ptam_robot.io.recordings.ros.placement import place_imu
 from ptam_robot.live.ros.inputs import FIRST_IMU_MESSAGES, RosInputs
 from ptam_robot.rig import Imu, Rig
+from ptam_robot.sensors.imu import ImuSensor
 from ptam_robot.support.errors import InputError
 
 # Once the camera runs, the IMU's first messages get this long, which covers ROS's discovery.

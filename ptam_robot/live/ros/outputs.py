@@ -10,9 +10,7 @@ import numpy as np
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate, Finding, FloorPlan
-from ptam_robot.estimation.floor_plan.plan import PlanSize
-from ptam_robot.estimation.mount import lever_arm_jacobian
-from ptam_robot.estimation.system import System
+from ptam_robot.floor_plan.plan import PlanSize
 from ptam_robot.geometry.poses import invert, planar_pose, tum_row
 from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.io.recordings.ros.messages import Message
@@ -22,6 +20,8 @@ from ptam_robot.live.ros.adapters import Adapter, message_class
 from ptam_robot.live.ros.inputs import RosInputs
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.rig import Rig
+from ptam_robot.sensors.mount import lever_arm_jacobian
+from ptam_robot.system.system import System
 
 _log = logging.getLogger("ptam_robot")
 

@@ -10,10 +10,10 @@ from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
-from ptam_robot.estimation.sensors.depth_camera import MAX_DEPTH_LAG_S
 from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.io.recordings.listing import MAX_STEREO_GAP_S
 from ptam_robot.io.recordings.ros.messages import Message
+from ptam_robot.sensors.depth_camera import MAX_DEPTH_LAG_S
 
 _log = logging.getLogger("ptam_robot")
 

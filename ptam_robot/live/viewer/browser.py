@@ -14,8 +14,7 @@ import numpy as np
 from typing_extensions import Self
 
 from ptam_robot.estimate import Estimate, FloorPlan
-from ptam_robot.estimation.floor_plan.plan import PICTURE_SIZE
-from ptam_robot.estimation.system import System
+from ptam_robot.floor_plan.plan import PICTURE_SIZE
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.io.export.grid import grid_image
 from ptam_robot.io.pipeline.feed import InputFrame
@@ -27,6 +26,7 @@ from ptam_robot.map.tables import Snapshot
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 from ptam_robot.support.extras import needing_extra
+from ptam_robot.system.system import System
 
 # Drawing competes with the tracker, so the frame is drawn at most this often, and the costlier map more rarely.
 _FRAME_REFRESH_S = 0.15

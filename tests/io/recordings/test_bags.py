@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptam_robot import Camera, InputError, Mount
-from ptam_robot.experiments.evaluation.metrics import score
+from ptam_robot.evaluation.metrics import score
 from ptam_robot.geometry.poses import exp, invert, planar_pose
 from ptam_robot.io.images import BitDepth
 from ptam_robot.io.pipeline.config import resolve_config

@@ -8,13 +8,13 @@ import pytest
 
 from ptam_robot import Depth, InputError, Rig, Slam, load_rig, track_live
 from ptam_robot.cli.scenes import record_scene
-from ptam_robot.estimation.sensors.depth_camera import DepthCamera
 from ptam_robot.io.images import write_image
 from ptam_robot.io.pipeline.config import resolve_config
 from ptam_robot.io.pipeline.feed import Feed
 from ptam_robot.io.pipeline.inputs import open_inputs
 from ptam_robot.io.recordings.recording_writer import RecordingWriter, remove_recording
 from ptam_robot.io.rigs.rig_file import save_rig
+from ptam_robot.sensors.depth_camera import DepthCamera
 from tests.support import SMALL, assert_refused, command, summary_of
 
 RIG = Rig(SMALL, depth=Depth())

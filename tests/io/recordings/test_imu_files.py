@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from ptam_robot import Camera, Imu, InputError, Mount, Rig, load_rig
-from ptam_robot.experiments.evaluation.reference import find_reference
+from ptam_robot.evaluation.reference import find_reference
 from ptam_robot.geometry.poses import exp, invert
 from ptam_robot.io.pipeline.config import resolve_config
 from ptam_robot.io.pipeline.feed import Feed, Sample

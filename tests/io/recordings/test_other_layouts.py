@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ptam_robot import Camera, Rig
-from ptam_robot.experiments.evaluation.reference import find_reference
+from ptam_robot.evaluation.reference import find_reference
 from ptam_robot.io.images import write_image
 from ptam_robot.io.pipeline.config import resolve_config
 from ptam_robot.io.pipeline.inputs import open_inputs

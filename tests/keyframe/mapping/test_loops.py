@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from ptam_robot import State
-from ptam_robot.estimation.bundle.problem import never_interrupt
-from ptam_robot.experiments.simulation.drive import bend, straight
-from ptam_robot.experiments.simulation.scenes import SCENES, Scene, shell
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import invert, planar_pose
+from ptam_robot.graph.bundle.problem import never_interrupt
 from ptam_robot.keyframe.mapping.loop_closer import LoopCloser
 from ptam_robot.keyframe.mapping.pose_graph import Loop, distribute
 from ptam_robot.map.draft import Draft
+from ptam_robot.simulation.drive import bend, straight
+from ptam_robot.simulation.scenes import SCENES, Scene, shell
+from ptam_robot.simulation.simulator import Simulator
 from tests.support import SMALL, frames_of, run_slam, scored
 
 

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 from ptam_robot import InputError, Mount, Slam
-from ptam_robot.estimation.bundle import adjustment, joint
-from ptam_robot.estimation.floor_scale import FloorScaleEstimator
-from ptam_robot.estimation.points.rejection import on_dominant_plane, on_local_plane
-from ptam_robot.estimation.refinement.global_adjustment import GlobalAdjustment
-from ptam_robot.estimation.refinement.priors import CalibrationPriors
-from ptam_robot.experiments.simulation.scenes import distance_to_boxes
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import exp, invert, scaled
 from ptam_robot.geometry.two_view import transfer
+from ptam_robot.graph.bundle import adjustment, joint
 from ptam_robot.map.draft import Draft
+from ptam_robot.mapping.floor_scale import FloorScaleEstimator
+from ptam_robot.mapping.points.rejection import on_dominant_plane, on_local_plane
+from ptam_robot.mapping.refinement.global_adjustment import GlobalAdjustment
+from ptam_robot.mapping.refinement.priors import CalibrationPriors
+from ptam_robot.simulation.scenes import distance_to_boxes
 from ptam_robot.vision.pyramid import PyramidBuilder
 from tests.support import needs_g2o, run_slam, scored
 
@@ -61,8 +61,8 @@ def test_each_selectable_method_maps_the_room(room, drive, mapped, setting):
 
 def test_without_g2o_its_setting_is_refused_with_the_remedy(room, monkeypatch):
     monkeypatch.setitem(sys.modules, "g2opy", None)
-    monkeypatch.delitem(sys.modules, "ptam_robot.estimation.bundle.g2o_solver", raising=False)
-    monkeypatch.delattr("ptam_robot.estimation.bundle.g2o_solver", raising=False)
+    monkeypatch.delitem(sys.modules, "ptam_robot.graph.bundle.g2o_solver", raising=False)
+    monkeypatch.delattr("ptam_robot.graph.bundle.g2o_solver", raising=False)
     with pytest.raises(InputError, match=r"pip install '.\[g2o\]'"):
         Slam(room.rig, settings={"mapping.solver": "g2o"})
 
@@ -112,7 +112,7 @@ def test_a_waiting_keyframe_cuts_the_global_adjustment_short_and_it_is_taken_up_
 
 
 def test_the_floor_corrects_a_start_of_the_wrong_scale(room, drive, monkeypatch):
-    from ptam_robot.estimation.initialization import motion_solver
+    from ptam_robot.mapping.initialization import motion_solver
 
     right = motion_solver.motion_from_floor
 

@@ -1,11 +1,11 @@
 import numpy as np
 
-from ptam_robot.estimation.refinement.refiner import Refiner
-from ptam_robot.experiments.simulation.drive import spin, straight
-from ptam_robot.experiments.simulation.scenes import SCENES
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.keyframe.mapping.mapper import Mapper
 from ptam_robot.keyframe.mapping.turn_guard import TurnGuard
+from ptam_robot.mapping.refinement.refiner import Refiner
+from ptam_robot.simulation.drive import spin, straight
+from ptam_robot.simulation.scenes import SCENES
+from ptam_robot.simulation.simulator import Simulator
 from tests.support import SMALL, frames_of, run_slam, scored
 
 

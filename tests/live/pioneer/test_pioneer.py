@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from ptam_robot import InputError, Pioneer
-from ptam_robot.experiments.simulation.emulator import Emulator
-from ptam_robot.experiments.simulation.wires import SocketWire, TerminalWire
 from ptam_robot.live.pioneer.protocol import Command, Status, command_packet
 from ptam_robot.live.pioneer.reports import Reporter
+from ptam_robot.simulation.emulator import Emulator
+from ptam_robot.simulation.wires import SocketWire, TerminalWire
 from tests.support import free_port, until
 
 

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 import yaml
 
-from ptam_robot.experiments.simulation.drive import straight
-from ptam_robot.experiments.simulation.scenes import Scene, shell
-from ptam_robot.experiments.simulation.simulator import Simulator
 from ptam_robot.geometry.poses import planar_pose, to_tum
 from ptam_robot.live.ros.arguments import split_arguments
+from ptam_robot.simulation.drive import straight
+from ptam_robot.simulation.scenes import Scene, shell
+from ptam_robot.simulation.simulator import Simulator
 from tests.support import SMALL, assert_refused, command, frames_of, program, run_slam, started, summary_of, until
 
 PACKAGE = Path(__file__).parents[3] / "ros/ptam_robot_launch"

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from ptam_robot import FloorPlan
-from ptam_robot.experiments.simulation.scenes import distance_to_boxes
 from ptam_robot.geometry.poses import from_tum, planar_pose
+from ptam_robot.simulation.scenes import distance_to_boxes
 from scripts.benchmarks.plans import score_plan
 from tests.io.recordings.test_depth_files import metres, played
 from tests.io.recordings.test_imu_files import opened

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from ptam_robot import InputError, Reading
-from ptam_robot.estimation.system import System
 from ptam_robot.geometry.poses import exp
 from ptam_robot.io.pipeline.feed import InputFrame
 from ptam_robot.live.viewer import shapes
 from ptam_robot.live.viewer.browser import BrowserView
+from ptam_robot.system.system import System
 from tests.support import COMMAND, command, free_port, lacking, numeric_jacobian, program, until
 
 GREEN, ORANGE, PURPLE = (0, 255, 0), (240, 140, 0), (68, 1, 84)

@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 
-from ptam_robot.estimation.sensors.depth_camera import MAX_DEPTH_LAG_S
 from ptam_robot.io.recordings.footage import LazyFrame, pair_depth
+from ptam_robot.sensors.depth_camera import MAX_DEPTH_LAG_S
 
 # Depth is often recorded late, since it takes a while to compute. Up to this many frames wait for theirs, and twice as
 # many depth images wait for their frames. The bound limits the memory used when one of the two stops.

@@ -1,1 +1,0 @@
-"""What every mode shares: initialization, matching, place recognition, sensors, constraints and checks."""

@@ -1,1 +1,0 @@
-"""Tools around the estimator: comparison, evaluation, simulation and calibration."""

@@ -1,0 +1,1 @@
+"""The factor graph: its variables, its factors and its solvers."""

@@ -1,0 +1,1 @@
+"""The sources, which turn images and samples into factors."""
