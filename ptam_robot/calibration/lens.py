@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
@@ -41,8 +42,8 @@ _OUTLIER_VIEW_RATIO = 3
 _MIN_OUTLIER_VIEW_ERROR_PX = 0.5
 # The coefficient k3 extrapolates badly beyond the board, so it is kept only if it lowers the error below this ratio.
 _MAX_K3_ERROR_RATIO = 0.9
-# The Jacobian is taken by forward differences with this step, which suits unknowns of about one.
-_DIFFERENCE_STEP = 1e-7
+# scipy solves a sparse problem's steps iteratively. With its default accuracy, the fit stops short of the minimum.
+_STEP_ACCURACY = {"atol": 1e-12, "btol": 1e-12, "maxiter": 2000}
 # The solver stops after this many evaluations, or when a step lowers the cost by less than this share.
 _MAX_EVALUATIONS = 80
 _MIN_COST_DECREASE_SHARE = 1e-6
@@ -219,32 +220,24 @@ def _solve(errors: Callable[[Array, Array], list[Array]], shared: Array, poses: 
     Return the shared unknowns, the poses, and the standard deviations of the shared unknowns.
     """
     count = len(shared)
-    view_of_row = np.repeat(np.arange(len(poses)), [view_errors.size for view_errors in errors(shared, poses)])
+    # A pose affects only its own view, so one evaluation gives the differences for the same component of all the poses.
+    pose_columns = block_diag(*(np.ones((view_errors.size, 6)) for view_errors in errors(shared, poses)))
+    sparsity = np.hstack([np.ones((len(pose_columns), count)), pose_columns])
 
     def residuals(x: Array) -> Array:
         return np.vstack(errors(x[:count], x[count:].reshape(-1, 6))).ravel()
 
-    def jacobian(x: Array) -> Array:
-        J = np.zeros((len(view_of_row), len(x)))
-        base = residuals(x)
-        for k in range(count + 6):
-            nudged = x.copy()
-            # A pose affects only its own view, so one evaluation serves for the same component of all the poses.
-            nudged[slice(k, k + 1) if k < count else slice(k, None, 6)] += _DIFFERENCE_STEP
-            columns = k if k < count else k + 6 * view_of_row
-            J[np.arange(len(view_of_row)), columns] = (residuals(nudged) - base) / _DIFFERENCE_STEP
-        return J
-
     fit = least_squares(
         residuals,
         np.append(shared, poses),
-        jacobian,
+        jac_sparsity=sparsity,
+        tr_options=_STEP_ACCURACY,
         loss="soft_l1",
         x_scale="jac",
         max_nfev=_MAX_EVALUATIONS,
         ftol=_MIN_COST_DECREASE_SHARE,
     )
-    variances = np.linalg.pinv(fit.jac.T @ fit.jac, 1e-15, hermitian=True).diagonal() * np.mean(fit.fun**2)
+    variances = np.linalg.pinv((fit.jac.T @ fit.jac).toarray(), 1e-15, hermitian=True).diagonal() * np.mean(fit.fun**2)
     return fit.x[:count], fit.x[count:].reshape(-1, 6), np.sqrt(np.abs(variances[:count]))
 
 
