@@ -1,7 +1,7 @@
 """The one place where text files are decoded and split into fields, whatever their encoding and separator."""
 
-import codecs
 import csv
+import json
 import logging
 import math
 import re
@@ -16,13 +16,6 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.support import limits
 from ptam_robot.support.errors import InputError
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Of a line that cannot be split, only this much is kept, so that the error which quotes it stays readable.
 _MAX_QUOTED_CHARACTERS = 80
 # A last row is compared with up to this many before it. A few typed numbers may have equal decimals by chance.
@@ -46,11 +39,9 @@ def read_text(file: Path, max_mb: int = limits.MAX_TEXT_MB) -> str:
         raise InputError(f"{file}: {error.strerror}; check the path and its permissions") from None
     if too_large:
         raise InputError(f"{file}: it is larger than the limit of {max_mb} MB for such a file; check the path")
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:  # This is UTF-16 without a byte order mark.
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    # JSON's rule goes by the first bytes alone. Detectors such as charset-normalizer misread short or cut files.
     # A legacy code page matters only in comments and file names, and a wrong name is reported later.
-    text = data.decode(encoding, errors="replace").rstrip("\x1a\0")
+    text = data.decode(json.detect_encoding(data), errors="replace").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{file}: this is not a text file; check the path")
     return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ").replace("\u2212", "-")
@@ -152,7 +143,10 @@ def _is_damaged_data(fields: list[str]) -> bool:
 
 
 def _split(line: str) -> list[str]:
-    """Split a line at its semicolons, tabs, bars, commas or spaces, in that order of preference."""
+    """Split a line at its semicolons, tabs, bars, commas or spaces, in that order of preference.
+
+    `csv.Sniffer` takes decimal commas for separators, and gives up on a title or on columns aligned with spaces.
+    """
     separator = next((mark for mark in ";\t|" if mark in line), ",")
     # In "1,5 2,5" the commas are decimal marks; in "1,5, 2" they are not.
     if separator == "," and ("," not in line or re.search(r"(^|\s)[-+]?\d+,\d+([eE][-+]?\d+)?(\s|$)", line)):

@@ -74,7 +74,7 @@ def test_a_cut_image_is_unreadable(tmp_path, suffix):
     assert read_grey(make(tmp_path, {"cut": data[: len(data) // 2]}) / "cut") is None
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le"])
 @pytest.mark.parametrize(
     "text",
     [
