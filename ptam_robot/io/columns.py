@@ -17,6 +17,7 @@ from ptam_robot.support.errors import InputError
 _log = logging.getLogger("ptam_robot")
 
 # A column's name, in lower case and without punctuation, gives its quantity. `{}` stands for an axis.
+# No list of exact names would do, since ROS's exports put a field's whole path before its name.
 _VECTORS = {
     "{}": r"(t|p|prs[a-z]|pos(ition)?|trans(lation)?|odom(etry)?)?{}|{}pos(ition)?|.*(position|translation){}",
     "w{}": r"(w|wrs[a-z]|g|gyro?(scope)?|omega|rate|ang(ular)?(vel|rate)?){}|{}gyro|.*angular(velocity)?{}",
@@ -37,8 +38,8 @@ _QUANTITIES = {
 # These names have no axis in them. Where a quaternion's parts are numbered from zero, w comes first.
 _OTHER_NAMES = {"rollrate": "wx", "pitchrate": "wy", "yawrate": "wz", "w": "qw", "q0": "qw"}
 _NUMBERED_QUATERNION = {"q1": "qx", "q2": "qy", "q3": "qz"}
-# A line with one of these words is a remark. So is one that does not fit the rows, unless most of its words are known
-# names, and more than half of this many.
+# A line with one of these words is a remark, even if it has a word for each column, as "odometry with x y" may. So is
+# one that does not fit the rows, unless most of its words are known names, and more than half of this many.
 _WORDS_OF_REMARKS = {"the", "of", "by", "from", "with", "at", "and"}
 _MIN_NAMED_COLUMNS = 4
 # The header is looked for in this many lines above the numbers.

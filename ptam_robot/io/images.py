@@ -24,7 +24,8 @@ def is_image_name(name: str) -> bool:
 def list_images(folder: Path) -> list[Path]:
     """Return a folder's image files, without hidden ones, or an empty list if there is no such folder.
 
-    The order is natural, so that 2.png comes before 10.png and 1.25.png before 1.5.png.
+    The order is natural, so that 2.png comes before 10.png and 1.25.png before 1.5.png. natsort reads either
+    all numbers as integers, which breaks the latter, or all as floats, which cannot tell stamps in nanoseconds apart.
     """
 
     def natural_key(file: Path) -> list[str | float]:
@@ -115,6 +116,7 @@ def decode_unchanged(data: bytes, name: object) -> Array | None:
 
 
 def _decode(data: bytes, name: object, flags: int) -> Array | None:
+    """Decode with OpenCV, since Pillow cuts 16-bit colour to 8 bits and cannot open a TIFF of 64-bit floats."""
     # A JPEG with no end marker after its last scan is truncated. libjpeg would fill the rest with grey, and only warn.
     if not data or (data.startswith(b"\xff\xd8") and data.rfind(b"\xff\xd9") < data.rfind(b"\xff\xda")):
         return None

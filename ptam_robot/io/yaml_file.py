@@ -13,7 +13,10 @@ from ptam_robot.support.errors import InputError
 
 
 class _Loader(yaml.SafeLoader):
-    """A safe loader that also rejects duplicate keys, deep nesting, and aliases that expand to too many values."""
+    """A safe loader that also rejects duplicate keys, deep nesting, and aliases that expand to too many values.
+
+    ruamel.yaml would need the same count of values, and it lets a duplicate key pass in a mapping that merges another.
+    """
 
     def __init__(self, text: str) -> None:
         super().__init__(text)
@@ -71,7 +74,8 @@ def read_yaml(file: Path) -> dict[str, Any]:
 
 def yaml_mapping(text: str, file: Path) -> dict[str, Any]:
     """Parse the text of `file` as a YAML mapping, and accept tabs and OpenCV's dialect in it."""
-    # Neither OpenCV's header `%YAML:1.0` nor a `key:2` without a space is valid YAML.
+    # Neither OpenCV's header `%YAML:1.0` nor a `key:2` without a space is valid YAML. `cv2.FileStorage` reads both,
+    # but it refuses tabs and lets a duplicate key pass.
     text = re.sub(r"(?m)^%YAML[: ].*", "", text).expandtabs(2)
     values = parse_yaml(re.sub(r"(?m)^( *[A-Za-z][\w.]+):(?=[^\s/\\])", r"\1: ", text), str(file))
     if values is not None and not isinstance(values, dict):

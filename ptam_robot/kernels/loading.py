@@ -27,6 +27,7 @@ _MAX_WORKERS = 6
 # numba makes millions of objects and little garbage, so while it works, this many are made between two collections.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 # multiprocessing would run the user's main script again in each worker, unless that script guards against it.
+# loky's workers would stay for good if the program were killed, whereas these end with their standard input.
 _WORKER_SCRIPT = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 

@@ -48,7 +48,10 @@ def describe(patches: Images) -> IndexTable:
 
 @kernel
 def nearest_descriptors(queries: IndexTable, known: IndexTable) -> Indices:
-    """Return each query's nearest row of `known` by Hamming distance, or -1 if that is too far or ambiguous."""
+    """Return each query's nearest row of `known` by Hamming distance, or -1 if that is too far or ambiguous.
+
+    `cv2.BFMatcher` takes over ten times as long on one core, and refuses 2**18 known rows or more.
+    """
     nearest, words, keys = np.empty(len(queries), np.int64), known.T.copy(), np.empty(len(known), np.int64)
     for i in range(len(queries)):
         # A key holds a distance above its row's number, so the search is a plain minimum, which vectorises.

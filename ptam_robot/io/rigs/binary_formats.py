@@ -54,6 +54,7 @@ def _head(file: Path) -> bytes:
 
 
 def _read_npz(file: Path) -> Values:
+    """Read each small member by itself. `np.load` bounds no size, and raises alike for a pickle and for damage."""
     arrays, pickled = {}, []
     with zipfile.ZipFile(file) as archive:
         for member in archive.infolist()[:_MAX_ARRAYS]:

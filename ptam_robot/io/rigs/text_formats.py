@@ -16,7 +16,10 @@ from ptam_robot.support.errors import InputError
 
 
 def xml_mapping(text: str) -> Values:
-    """Return the nodes of an XML file by their tags. A node that holds no others gives its text."""
+    """Return the nodes of an XML file by their tags. A node that holds no others gives its text.
+
+    `cv2.FileStorage` would refuse a file whose root is not `opencv_storage`.
+    """
 
     def content(node: ElementTree.Element) -> Any:
         if len(node) == 0:
