@@ -12,7 +12,7 @@ import numpy as np
 from ptam_robot.geometry.poses import invert, scaled
 from ptam_robot.graph.bundle.joint import minimise
 from ptam_robot.graph.pose_solver import solve_pose
-from ptam_robot.graph.scale import BRIDGED_SIGMA, FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint
+from ptam_robot.graph.scale import BRIDGED_SIGMA, FIRST_SCALE_SIGMA, ScaleMeasurement, floor_baseline
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose, anchors_of, neighbouring_keyframes
 from ptam_robot.map.shared import Map
@@ -79,8 +79,7 @@ class AdjustedMap:
                 self._locate(k, parent, frame)
             self._refiner.add_motion(k, frame)
         if views and draft.is_metric(keyframe):
-            start = ScaleMeasurement(1.0, FIRST_SCALE_SIGMA)
-            draft.add_constraints(distance_constraint(keyframe, first, draft.relative_pose(keyframe, first), start))
+            draft.add_factors(floor_baseline(draft, keyframe, first, ScaleMeasurement(1.0, FIRST_SCALE_SIGMA)))
         if views is None and frames[-1].right is None:
             self._add_own_points(keyframe, frames[-1].depth)
         window = np.flatnonzero(draft.segment == draft.segment[keyframe])[-_WINDOW_KEYFRAMES:]

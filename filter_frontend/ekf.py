@@ -11,6 +11,7 @@ from filter_frontend.association.update import Association, estimate_shake, meas
 from filter_frontend.landmarks.manager import LandmarkManager, Release
 from filter_frontend.measurements.constraints import FrameConstraints, widened_noise
 from filter_frontend.measurements.floor_scale import FloorScaleUpdate
+from filter_frontend.measurements.motion_updates import DEPTH_UPDATE, MotionUpdate
 from filter_frontend.measurements.wheel_slip import SlipCheck
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
@@ -25,8 +26,6 @@ from ptam_robot.graph.scale import ScaleMeasurement
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.tables import Points
-from ptam_robot.measure.constraints.base import MotionConstraint
-from ptam_robot.measure.constraints.depth import DepthConstraint
 from ptam_robot.measure.frame import Frame, has_recent_depth
 from ptam_robot.rig import Imu
 from ptam_robot.sensors.dead_reckoning import Motion
@@ -55,7 +54,7 @@ class Setup(NamedTuple):
     settings: EkfSettings
     process_noise: ProcessNoise
     calibration: Calibration
-    constraints: Sequence[MotionConstraint]
+    constraints: Sequence[MotionUpdate]
     ids: Iterator[int]  # for new landmarks
 
 
@@ -223,7 +222,7 @@ class Ekf:
     def _follow_depth(self, frame: Frame) -> bool:
         """Update with the depth image's surfaces, and return whether they have given a pose that is of any use."""
         state, calibration = self.state, self.calibration
-        depth = [DepthConstraint(calibration.rig)]
+        depth = [DEPTH_UPDATE]
         if not FrameConstraints(depth, self._last_posed, frame, self.metric, calibration, blind=True).apply(state):
             return False
         return bool(state.P.diagonal()[6:9].sum() < _MAX_COASTING_SPEED_SIGMA_M_S**2)

@@ -237,7 +237,7 @@ class FilterFrontend:
         if measured and (T_robot_camera := self.calibration.T_sensors_camera) is not None:
             T_previous_camera = invert(ekf.state.views[PREVIOUS_VIEW]) @ ekf.state.T_world_camera
             twist = log(robot_motion(T_robot_camera, T_previous_camera))
-        odometer.learn(twist, ekf.metric)
+        odometer.learn(twist, ekf.metric, self.calibration)
 
     def _extend_map(self, ekf: Ekf, frame: Frame, cameras: list[CameraView], association: Association) -> bool:
         """Write proven landmarks to the map, then remove and add landmarks. Return whether a keyframe was made."""

@@ -219,7 +219,11 @@ class Supervisor:
     @property
     def _has_other_lever_arm(self) -> bool:
         used, estimated = self._writer.draft.calibrated.floor, self.adjusted.calibrated.floor
-        return bool(used and estimated and used.lever_arm_m != estimated.lever_arm_m)
+        return bool(
+            used
+            and estimated
+            and abs(used.lever_arm_m - estimated.lever_arm_m) > _MAX_MOUNT_STEP_HEIGHTS * used.height_m
+        )
 
     def _take(self, adjusted: Snapshot) -> None:
         if adjusted is not self.adjusted:

@@ -23,9 +23,7 @@ def with_finding(findings: tuple[Finding, ...], new: Finding) -> tuple[Finding, 
 
 def wheel_scale_message(ratio: float, rig: Rig) -> str:
     """Return the warning for wheels that report `ratio` times the travel that the camera measures on this rig."""
-    if ratio < 0:
-        causes = "their sign is wrong, or the camera faces backwards"
-    elif rig.stereo or rig.mount is None:
+    if rig.stereo or rig.mount is None:
         causes = "their radius or units are wrong, or the stereo baseline is"
     else:
         height_m = rig.mount.position[2]

@@ -177,17 +177,26 @@ class Rig:
     readout_s: float | None = None
     """The time from the image's top row to its bottom one: zero for a global shutter, and None to estimate it."""
     odometry_scale: float = 1.0
-    """The true length of one metre of the wheel odometry."""
+    """The true length of one metre of the wheel odometry. It is negative for wheels that count backwards."""
     depth: Depth | None = None
     """Without it, any depth images are taken as `Depth()` describes them."""
     imu: Imu | None = None
     """Without it, any IMU samples are taken as `Imu()` describes them."""
+    odometry_side_gain: float = 1.0
+    """A further factor on the wheels' travel sideways."""
+    odometry_turn_gain: float = 1.0
+    """The true angle of one radian of the wheel odometry. It is negative if the encoders are swapped."""
+    odometry_veer_rad_m: float = 0.0
+    """How far the robot turns left in one metre ahead, while the wheels report no turn."""
 
     def __post_init__(self) -> None:
         if self.readout_s is not None and not abs(self.readout_s) <= MAX_READOUT_S:
             raise InputError(f"the camera's readout_s is {self.readout_s}; give seconds, at most {MAX_READOUT_S}")
-        if not 0 < self.odometry_scale < np.inf:
-            raise InputError(f"the odometry's scale is {self.odometry_scale}; give a factor above zero")
+        for name in ("scale", "side_gain", "turn_gain"):
+            if not 0 < abs(gain := getattr(self, f"odometry_{name}")) < np.inf:
+                raise InputError(f"the odometry's {name} is {gain}; give a factor that is not zero")
+        if not np.isfinite(self.odometry_veer_rad_m):
+            raise InputError(f"the odometry's veer_rad_m is {self.odometry_veer_rad_m}; give radians for each metre")
 
 
 def mount_at(T_robot_camera: Array) -> Mount:

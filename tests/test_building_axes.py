@@ -7,7 +7,7 @@ import pytest
 
 from filter_frontend.ekf import Ekf
 from ptam_robot.geometry.poses import invert, log, planar_pose
-from ptam_robot.mapping.refinement.building_headings import BuildingHeadings
+from ptam_robot.mapping.refinement.building_headings import BuildingHeadings, has_building_heading
 from ptam_robot.mapping.refinement.focal_by_turns import FocalByTurns
 from ptam_robot.sensors.dead_reckoning import DeadReckoning, Step
 from ptam_robot.sensors.mount import camera_motion
@@ -74,8 +74,7 @@ def test_the_axes_still_hold_a_keyframe_whose_heading_has_jumped(office, frames,
         return add_keyframe(headings, keyframe, frame)
 
     monkeypatch.setattr(BuildingHeadings, "add_keyframe", with_jump)
-    constraints = run_slam(office.rig, frames[:130]).world.constraints
-    assert (~constraints.weight[constraints.b == jumped[0], :, :3].any(axis=(1, 2))).any()
+    assert has_building_heading(run_slam(office.rig, frames[:130]).world, jumped[0])
 
 
 @pytest.mark.parametrize(

@@ -9,18 +9,20 @@ import pytest
 from ptam_robot import State, Trajectory
 from ptam_robot.evaluation.metrics import score
 from ptam_robot.geometry.poses import exp, invert, log
+from ptam_robot.graph.variables import Values
 from ptam_robot.io.images import read_grey
 from ptam_robot.io.recordings.recording import open_recording
 from ptam_robot.io.trajectory_file import read_trajectory
-from ptam_robot.map.calibration import FOCAL, Calibration
+from ptam_robot.map.calibration import ASPECT, FOCAL, ROTATION, UNKNOWNS, Calibration
 from ptam_robot.mapping.initialization.from_dead_reckoning import motion_from_dead_reckoning
-from ptam_robot.measure.constraints.odometry import measure_keyframe_motion
+from ptam_robot.measure.floor_odometry.follower import FloorFollower
 from ptam_robot.measure.floor_odometry.lever_arm import LeverArm
 from ptam_robot.measure.floor_odometry.plain_view import is_plain
 from ptam_robot.measure.floor_odometry.reckoning import FloorReckoning
-from ptam_robot.measure.floor_odometry.source import FloorSource
-from ptam_robot.sensors.dead_reckoning import Motion, Step
-from ptam_robot.sensors.mount import camera_motion, robot_motion
+from ptam_robot.measure.frame import Frame
+from ptam_robot.measure.sources.base import FramePair
+from ptam_robot.measure.sources.floor import FloorSource, FloorSteps
+from ptam_robot.sensors.dead_reckoning import DeadReckoning, Motion
 from ptam_robot.simulation.drive import Leg, spin, straight
 from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.vision.pyramid import PyramidBuilder
@@ -41,7 +43,7 @@ def frames(office):
 
 
 def floor_steps(rig, frames):
-    source, calibration, pyramids = FloorSource(), Calibration.of(rig), PyramidBuilder(rig.camera)
+    source, calibration, pyramids = FloorFollower(), Calibration.of(rig), PyramidBuilder(rig.camera)
     elapsed = np.diff([time for _, time in frames], prepend=frames[0][1])
     return [
         source.step(pyramids.build(image), calibration, elapsed_s, None, None)
@@ -88,11 +90,11 @@ def test_a_camera_that_is_not_where_the_rig_says_is_found_by_its_swing(office, f
 def test_a_lever_arm_that_a_whole_turn_has_confirmed_is_measured_no_more(office, frames, stated_m):
     lever_arm = LeverArm(Calibration.of(office.rig).floor.with_lever_arm(stated_m))
     source, calibration, pyramids = (
-        FloorSource(lever_arm),
+        FloorFollower(lever_arm),
         Calibration.of(office.rig),
         PyramidBuilder(office.rig.camera),
     )
-    for error_m in np.random.default_rng(0).normal(0, 0.02, 30):
+    for error_m in np.random.default_rng(0).normal(0, 0.02, 25):
         assert not lever_arm.is_settled
         lever_arm.add(stated_m + error_m)
     lever_arm.add = None
@@ -190,24 +192,34 @@ def test_a_view_with_corners_all_over_is_not_plain(office, frames, room):
 
 def test_the_floor_is_followed_while_corners_fill_a_plain_view_for_a_moment(office, frames, room):
     reckoning, pyramids = FloorReckoning(), PyramidBuilder(office.rig.camera)
-    calibration, unsensed = Calibration.of(office.rig), Step(np.zeros(6), 0.0, False, False)
+    calibration = Calibration.of(office.rig)
 
     def is_followed(image):
-        reckoning.combined(pyramids.build(image), calibration, unsensed, 0.05, None, False)
-        return reckoning._source is not None
+        reckoning.step(pyramids.build(image), calibration, 0.05, None, None, False)
+        return reckoning._follower is not None
 
     assert all(is_followed(image) for image, _ in frames[:60])
     assert [is_followed(room.image(0)) for _ in range(12)][::11] == [True, False]
 
 
-def test_what_the_floor_has_measured_follows_a_new_focal_length(office):
-    old, twist = Calibration.of(office.rig), np.array([0.1, 0, 0, 0, 0, 0.2])
-    new, T_robot_camera = old.moved(0.05 * np.eye(12)[FOCAL]), old.floor.T_robot_camera
-    seen = Motion(exp(twist), 0.1, 0.001, True, True, False, by_floor=True, floor_seen=True)
-    for motion, factors in ((seen, [1.05, 0.96]), (seen._replace(by_floor=False, floor_seen=False), [1, 1])):
-        row = measure_keyframe_motion(camera_motion(T_robot_camera, exp(twist)), motion, T_robot_camera, False)
-        changed = log(robot_motion(T_robot_camera, row.between(0, 1).recalibrated(old, new).T_a_b[0]))
-        assert changed[[0, 5]] == pytest.approx(twist[[0, 5]] * factors, rel=0.003)
+@pytest.mark.parametrize(("unknown", "change"), [(FOCAL, 0.06), (ASPECT, -0.06), (ROTATION.start, 0.01)])
+def test_what_the_floor_has_measured_through_a_wrong_rig_fits_the_true_one(office, frames, unknown, change):
+    true = Calibration.of(office.rig)
+    wrong = Calibration.of(true.moved(change * np.eye(UNKNOWNS)[unknown]).rig)
+    corrected = replace(wrong, rig=true.rig)
+    for first, last in ((40, 100), (320, 350)):
+        poses = invert(np.array([office.T_world_camera(first), office.T_world_camera(last)]))
+        errors = []
+        for read_with, believed in ((true, true), (wrong, wrong), (wrong, corrected)):
+            totals = [DeadReckoning(0.0, np.eye(4), 0.0, 0.0, np.zeros(3, int))]
+            for step in floor_steps(read_with.rig, frames[first : last + 1]):
+                totals.append(step.added_to(totals[-1], 0.0, 0.0))
+            ends = (Frame(None, None, end._replace(floor=end)) for end in (totals[0], totals[-1]))
+            (factor,) = FloorSource().measure(FramePair(0, 1, *ends, np.eye(4), True, False, read_with))
+            errors.append(factor.linearise(Values(poses, believed)).residuals[0, [0, 5]])
+        before, after = (np.linalg.norm(error - errors[0]) for error in errors[1:])
+        # How much the pitch matters depends on which part of the floor has texture.
+        assert after < (0.8 * before if unknown == ROTATION.start else 0.4 * before + 0.5)
 
 
 @pytest.mark.parametrize("mode", ["keyframe", "hybrid"])
@@ -216,7 +228,7 @@ def test_a_wrong_lens_is_corrected_although_the_floor_was_measured_through_it(sm
     bare = Simulator(scene, 7, camera=SMALL)
     rig = replace(bare.rig, camera=replace(SMALL, intrinsics=(271, 271, 160, 119)))
     result = run_slam(rig, frames_of(bare, 2, 300), mode=mode)
-    assert result.world.constraints.by_focal.any() and "lens" in {finding.kind for finding in result.slam.warnings}
+    assert FloorSteps in result.world.factors and "lens" in {finding.kind for finding in result.slam.warnings}
     assert result.slam.refined_rig().camera.intrinsics[0] == pytest.approx(251, rel=0.015)
 
 

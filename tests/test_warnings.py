@@ -11,6 +11,7 @@ from ptam_robot import Camera, Mount, State, load_map
 from ptam_robot.evaluation.metrics import score
 from ptam_robot.geometry.camera import lens_values
 from ptam_robot.geometry.poses import invert
+from ptam_robot.graph.factors.distances import FloorBaselines
 from ptam_robot.keyframe.mapping.mapper import Mapper
 from ptam_robot.map.tables import rows
 from ptam_robot.simulation.simulator import Simulator
@@ -254,9 +255,8 @@ def test_a_scale_that_has_run_away_is_repaired(small_room, frames, truth, monkey
     def spoilt(mapper, *arguments):
         if len(mapper._draft.keyframes) == 8:
             mapper._draft.rescale(0, factor)
-            mapper._draft.constraints = mapper._draft.constraints.stretched(
-                np.full(len(mapper._draft.constraints.a), factor)
-            )
+            baselines = mapper._draft.factors[FloorBaselines]
+            mapper._draft.factors = {FloorBaselines: replace(baselines, length=factor * baselines.length)}
         return add_keyframe(mapper, *arguments)
 
     monkeypatch.setattr(Mapper, "add_keyframe", spoilt)

@@ -12,6 +12,7 @@ from filter_frontend.landmarks.initializers.base import stereo_inverse_ranges
 from filter_frontend.landmarks.initializers.stereo import triangulate_stereo
 from filter_frontend.landmarks.management import detect_corners
 from filter_frontend.map_writer import MapWriter
+from filter_frontend.measurements.motion_updates import registered_updates
 from filter_frontend.settings import FilterSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.prediction import ProcessNoise
@@ -33,7 +34,6 @@ from ptam_robot.mapping.points.measured_depths import give_depths
 from ptam_robot.measure.frame import Frame, felt_gravity, seen_floor
 from ptam_robot.measure.matching.localiser import Localiser
 from ptam_robot.measure.matching.matcher import choose, predict
-from ptam_robot.measure.registry import CONSTRAINTS
 from ptam_robot.places.place_search import PlaceSearch
 from ptam_robot.places.relocaliser import Relocaliser
 from ptam_robot.rig import Target
@@ -87,8 +87,7 @@ class FilterInitializer:
         noise = ProcessNoise(
             settings.filter.acceleration or usual.linear, settings.filter.angular_acceleration or usual.angular
         )
-        constraints = [constraint(rig) for constraint in CONSTRAINTS]
-        self._setup = Setup(settings.filter, noise, map_writer.draft.calibrated, constraints, count())
+        self._setup = Setup(settings.filter, noise, map_writer.draft.calibrated, registered_updates(), count())
 
     @property
     def reason(self) -> str:

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filter_frontend.measurements.motion_updates import MotionUpdate
 from filter_frontend.state.prediction import ProcessNoise
 from filter_frontend.state.vector import PREVIOUS_VIEW, Linearised, State, view_block
 from filter_frontend.virtual_sensor import relative_motion
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
-from ptam_robot.measure.constraints.base import FramePair, MotionConstraint
 from ptam_robot.measure.frame import Frame
+from ptam_robot.measure.sources.base import FramePair
 from ptam_robot.sensors.dead_reckoning import Motion
 
 # Where sensors know the motion, constant velocity must not hold it back, since that would straighten every bend. So
@@ -41,12 +42,12 @@ def widened_noise(noise: ProcessNoise, motion: Motion, metric: bool, blind: bool
 class FrameConstraints(NamedTuple):
     """The constraints on one step of the filter. `before` is the frame of the state's previous pose."""
 
-    constraints: Sequence[MotionConstraint]
+    constraints: Sequence[MotionUpdate]
     before: Frame
     after: Frame
     metric: bool
     calibration: Calibration
-    blind: bool = False  # as in `FramePair`
+    blind: bool = False  # whether that pose is from dead reckoning too
 
     @property
     def motion(self) -> Motion:
@@ -79,8 +80,8 @@ class FrameConstraints(NamedTuple):
         """Yield each constraint's whitened rows, at the state as it is by then."""
         for constraint in self.constraints:
             T_before_after, by_poses = relative_motion(state.views[PREVIOUS_VIEW], state.T_world_camera)
-            pair = FramePair(self.before, self.after, T_before_after, self.metric, False, self.calibration, self.blind)
-            if (measured := constraint.linearise(pair)) is None:
+            pair = FramePair(0, 1, self.before, self.after, T_before_after, self.metric, False, self.calibration)
+            if (measured := constraint.linearise(pair, self.blind)) is None:
                 continue
             known = np.isfinite(measured.sigma)
             H = (measured.jacobian @ by_poses / measured.sigma[:, None])[None, known]

@@ -9,10 +9,9 @@ import math
 import numpy as np
 
 from filter_frontend.measurements.constraints import FrameConstraints
+from filter_frontend.measurements.motion_updates import DeadReckoningUpdate, LinearisedMotion
 from filter_frontend.state.vector import State
-from ptam_robot.measure.constraints.base import FramePair, LinearisedMotion
-from ptam_robot.measure.constraints.odometry import OdometryConstraint
-from ptam_robot.rig import Rig
+from ptam_robot.measure.sources.base import FramePair
 
 # The state is dragged if it is this many deviations from the travel, in one step or summed over about this long.
 # Errors of timing cancel in the sum, while a steady pull adds up.
@@ -22,21 +21,20 @@ _MEMORY_S = 0.5
 _HELD_SIGMA_SHARE = 0.2
 
 
-class _Travel(OdometryConstraint):
+class _Travel(DeadReckoningUpdate):
     """The translation of the odometry alone, with a share of its deviation."""
 
-    def __init__(self, rig: Rig, sigma_share: float) -> None:
-        super().__init__(rig)
+    def __init__(self, sigma_share: float) -> None:
         self._sigma_share = sigma_share
 
-    def linearise(self, pair: FramePair) -> LinearisedMotion | None:
-        if (measured := super().linearise(pair)) is None:
+    def linearise(self, pair: FramePair, blind: bool) -> LinearisedMotion | None:
+        if (measured := super().linearise(pair, blind)) is None:
             return None
         return LinearisedMotion(measured.innovation[:3], measured.jacobian[:3], self._sigma_share * measured.sigma[:3])
 
 
 def _travel_of(constraints: FrameConstraints, sigma_share: float) -> FrameConstraints:
-    return constraints._replace(constraints=[_Travel(constraints.calibration.rig, sigma_share)])
+    return constraints._replace(constraints=[_Travel(sigma_share)])
 
 
 class DragCheck:

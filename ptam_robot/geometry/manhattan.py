@@ -3,7 +3,7 @@
 An edge and the camera span a plane, and the edge runs along an axis only if that axis lies in the plane.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -73,8 +73,8 @@ def find_axes(ends: Array, R_camera_robot: Array) -> Axes | None:
     return Axes(R, float(np.sqrt(np.linalg.inv(information)[2, 2])))
 
 
-def quarter_wrapped(angle: Array) -> Array:
-    """Return an angle less the whole quarter turns that are nearest to it."""
+def quarter_wrapped(angle: Any) -> Any:
+    """Return an angle, or each of an array, less the whole quarter turns that are nearest to it."""
     return (angle + np.pi / 4) % (np.pi / 2) - np.pi / 4
 
 

@@ -198,3 +198,14 @@ def skews(v: Array) -> Array:
     K = np.zeros((len(v), 3, 3))
     K[:, [2, 0, 1], [1, 2, 0]], K[:, [1, 2, 0], [2, 0, 1]] = v, -v
     return K
+
+
+@allocating
+def adjoint(T: Matrix) -> Matrix:
+    """Return the adjoint of T, which turns a twist on the right of T into the same motion on its left."""
+    A = np.zeros((6, 6))
+    for i in range(3):
+        for j in range(3):
+            A[i, j] = A[3 + i, 3 + j] = T[i, j]
+            A[i, 3 + j] = T[(i + 1) % 3, 3] * T[(i + 2) % 3, j] - T[(i + 2) % 3, 3] * T[(i + 1) % 3, j]
+    return A

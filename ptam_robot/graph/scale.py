@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.geometry.poses import scaled
-from ptam_robot.kernels.arrays import Array
+from ptam_robot.graph.factors.distances import Distances, FloorBaselines
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_HEIGHT, Constraints
 
 # The first measurement of a scale gives it to about this share.
 FIRST_SCALE_SIGMA = 0.05
@@ -38,13 +36,18 @@ def put_in_metres(draft: Draft, segment: int, metres_per_unit: float, source: st
     draft.scale_sigma[draft.segment == segment] = FIRST_SCALE_SIGMA
 
 
-def distance_constraint(a: int, b: int, T_a_b: Array, measurement: ScaleMeasurement) -> Constraints:
-    """Return a constraint that holds the distance between two keyframes as the floor measured it, and nothing else.
+def measured_distance(draft: Draft, a: int, b: int, measurement: ScaleMeasurement) -> Distances:
+    """Return the factor that holds two keyframes as far apart as a measurement of the map's scale puts them."""
+    length_m = measurement.metres_per_unit * np.linalg.norm(draft.relative_pose(a, b)[:3, 3])
+    return Distances.single(a, b, length_m, measurement.sigma)
 
-    With t the measured translation, the residual is t · (estimate - t) / (sigma |t|²).
-    """
-    measured = scaled(T_a_b, measurement.metres_per_unit)
-    travel = measured[:3, 3]
-    weight = np.zeros((6, 6))
-    weight[0, :3] = travel / (measurement.sigma * travel @ travel)
-    return Constraints.single(a, b, measured, weight, BY_HEIGHT)
+
+def floor_baseline(
+    draft: Draft, a: int, b: int, measurement: ScaleMeasurement, follows_lens: bool = False
+) -> Distances:
+    """Return the same for a measurement on the floor, which follows the camera's height."""
+    distance, floor = measured_distance(draft, a, b, measurement), draft.calibrated.floor
+    if floor is None:
+        return distance
+    focal_px = draft.calibrated.rig.camera.intrinsics[1] if follows_lens else np.nan
+    return FloorBaselines.single(a, b, distance.length[0] / floor.height_m, measurement.sigma, focal_px)

@@ -75,7 +75,7 @@ class KeyframeFrontend:
         if self._settings.mapping.floor_scale and frame.right is None:
             frame = self._context.odometer.with_floor(frame, world.calibrated, refine=self._settings.calibration.refine)
         pose = self._find_pose(world, frame)
-        self._calibrate_odometry(pose)
+        self._calibrate_odometry(world, pose)
         self._machine.handle(self._tracking_event(pose))
         is_keyframe = self._extend_map(world, frame, pose)
         return self._report_pose(world, frame, pose, is_keyframe) if pose else self._report_no_pose(frame, is_keyframe)
@@ -138,9 +138,9 @@ class KeyframeFrontend:
         # cannot be rejoined by a loop, so there the search goes on while the robot coasts.
         return (self._relocalise(world, frame) if self._context.localize_only else None) or pose
 
-    def _calibrate_odometry(self, pose: TrackedPose | None) -> None:
+    def _calibrate_odometry(self, world: Snapshot, pose: TrackedPose | None) -> None:
         metric = self._tracker is not None and self._tracker.metric
-        self._context.odometer.learn(pose.robot_twist if pose else None, metric)
+        self._context.odometer.learn(pose.robot_twist if pose else None, metric, world.calibrated)
 
     def _tracking_event(self, pose: TrackedPose | None) -> Event:
         if pose and pose.measured:

@@ -13,18 +13,21 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import MAX_READOUT_S, Rig, T_sensors_camera, mount_at
 from ptam_robot.vision.pyramid import Pyramid, PyramidBuilder
 
-# The unknowns are two blocks of six, so that the adjustment can treat each like a pose. The lens's block is first.
+# The unknowns are three blocks of six, so that the adjustment can treat each like a pose. The lens has the first two.
 FOCAL = 0  # the logarithm of a factor on both focal lengths
 CENTRE = slice(1, 3)  # the principal point's shift, in focal lengths
 RADIAL = slice(3, 5)  # the first two radial coefficients, in the units of `radial_unit`
 READOUT_TIME = 5  # in seconds
-ROTATION = slice(6, 9)  # the mount's rotation vector, in the camera's axes
+ASPECT = 6  # the logarithm of a further factor on the vertical focal length
+MOUNT_BLOCK = slice(12, 18)
+ROTATION = slice(12, 15)  # the mount's rotation vector, in the camera's axes
 # This is the logarithm of a factor on the wheels' travel. One camera sees only its ratio to the camera's height, and
 # either may be the wrong one. So the height changes the other way, unless stereo or depth gives the metres.
-WHEEL_SCALE = 9
+WHEEL_SCALE = 15
 # It changes by only this share as much, since a tape measures a height better than anyone knows a tyre's radius.
 _HEIGHT_SHARE = 1 / 3
-UNKNOWNS = 12
+LEVER_ARM = slice(16, 18)  # the camera's shift ahead and to the left, in metres
+UNKNOWNS = 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,16 @@ class Calibration:
         """The change in the logarithm of the camera's height for one unit of the unknown `WHEEL_SCALE`."""
         return 0.0 if self.given.stereo or self.given.depth else -_HEIGHT_SHARE
 
+    @cached_property
+    def camera_by_mount(self) -> Array:
+        """The derivative of the camera's twist on the robot, in its own axes, by the unknowns of `MOUNT_BLOCK`."""
+        assert self.floor is not None
+        ahead, left, up = self.floor.T_robot_camera[:3, :3]
+        J = np.zeros((6, UNKNOWNS))
+        J[3:, ROTATION], J[:3, LEVER_ARM] = np.eye(3), np.column_stack([ahead, left])
+        J[:3, WHEEL_SCALE] = self.height_share * self.floor.height_m * up
+        return J[:, MOUNT_BLOCK]
+
     def applied_to(self, pyramid: Pyramid) -> Pyramid:
         """Return the same image, with the same motion during its readout, as seen through this calibration."""
         usable = pyramid.usable if self._field is None else pyramid.usable & self._field
@@ -79,14 +92,15 @@ class Calibration:
     def moved(self, step: Array) -> "Calibration":
         """Return the calibration whose unknowns differ from these by `step`."""
         rig = self.rig
-        if step[:READOUT_TIME].any():
+        if step[:READOUT_TIME].any() or step[ASPECT]:
             rig = replace(rig, camera=_moved_camera(rig.camera, step))
         if step[READOUT_TIME]:
             readout_s = np.clip((rig.readout_s or 0.0) + step[READOUT_TIME], -MAX_READOUT_S, MAX_READOUT_S)
             rig = replace(rig, readout_s=float(readout_s))
-        if self.floor and step[ROTATION.start :].any():
+        if self.floor and step[MOUNT_BLOCK].any():
             T_robot_camera = self.floor.T_robot_camera @ exp(np.append(np.zeros(3), step[ROTATION]))
             T_robot_camera[2, 3] *= np.exp(self.height_share * step[WHEEL_SCALE])
+            T_robot_camera[:2, 3] += step[LEVER_ARM]
             odometry_scale = rig.odometry_scale * float(np.exp(step[WHEEL_SCALE]))
             rig = replace(rig, mount=mount_at(T_robot_camera), odometry_scale=odometry_scale)
         return replace(self, rig=rig, offsets=self.offsets + step)
@@ -98,10 +112,12 @@ class Calibration:
         return replace(self, rig=replace(self.rig, mount=mount_at(floor.T_robot_camera)), offsets=offsets)
 
     def with_lever_arm(self, lever_arm_m: float) -> "Calibration":
-        """Return the calibration whose camera is this far ahead of the axle."""
+        """Return the calibration whose camera is this far ahead of the axle, which becomes the centre of that prior."""
         assert self.rig.mount is not None
         mount = replace(self.rig.mount, position=(lever_arm_m, *self.rig.mount.position[1:]))
-        return replace(self, rig=replace(self.rig, mount=mount))
+        offsets = self.offsets.copy()
+        offsets[LEVER_ARM.start] = 0
+        return replace(self, rig=replace(self.rig, mount=mount), offsets=offsets)
 
     def masked(self, mask: Array | None) -> "Calibration":
         """Return the calibration with another mask."""
@@ -129,5 +145,5 @@ def _moved_camera(camera: Camera, step: Array) -> Camera:
         camera = replace(camera, model="radtan", distortion=(0.0,) * 4)
     focal, centre, distortion = np.array(camera.intrinsics[:2]), camera.intrinsics[2:], np.array(camera.distortion)
     distortion[:2] += (step[RADIAL] * [radial_unit(camera), 1])[: len(distortion)]
-    intrinsics = (*(focal * np.exp(step[FOCAL])), *(centre + focal * step[CENTRE]))
+    intrinsics = (*(focal * np.exp([step[FOCAL], step[FOCAL] + step[ASPECT]])), *(centre + focal * step[CENTRE]))
     return replace(camera, intrinsics=intrinsics, distortion=tuple(distortion))

@@ -14,11 +14,9 @@ from ptam_robot.geometry.shutter import LENS_LENGTH, ROWS, with_calibration
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.tables import (
-    BY_MAP,
     DEPTH,
     LEFT,
     SIDES,
-    Constraints,
     Keyframe,
     Links,
     Matches,
@@ -43,6 +41,8 @@ class Draft:
         # `points` is a view of the first rows of a larger table, so that adding points seldom copies the others.
         self.points = self._point_buffer = joined([world.points])
         self.constraints = world.constraints
+        self.factors = world.factors
+        self.vectors = world.vectors
         self.links = world.links
         self.T_right_left = world.T_right_left
         self.loops = world.loops
@@ -73,6 +73,8 @@ class Draft:
             segment=self.segment.copy(),
             points=self.points._replace(**{name: getattr(self.points, name).copy() for name in changing}),
             constraints=self.constraints,
+            factors=self.factors,
+            vectors=self.vectors,
             scale_sources=tuple(self.scale_sources),
             links=self.links,
             T_right_left=self.T_right_left,
@@ -106,9 +108,14 @@ class Draft:
         new = Links(others, *(np.full(len(others), value) for value in (keyframe, dead_reckoned, slide_m)))
         self.links = joined([self.links, new])
 
-    def add_constraints(self, constraints: Constraints) -> None:
-        """Add measured motions between keyframes, for bundle adjustment to use."""
-        self.constraints = joined([self.constraints, constraints])
+    def add_factors(self, table: Any) -> None:
+        """Add a table of factors, for the adjustment to use."""
+        known = self.factors.get(type(table))
+        self.factors = {**self.factors, type(table): known.joined(table) if known else table}
+
+    def remove_factors(self, *kinds: type) -> None:
+        """Take back all factors of these types."""
+        self.factors = {kind: table for kind, table in self.factors.items() if kind not in kinds}
 
     def add_segment(self, scale_source: str | None) -> int:
         """Begin a new segment and return its id. `scale_source` names what puts it in metres, if anything does."""
@@ -181,9 +188,7 @@ class Draft:
         growth = np.where(self.segment == segment, factor, 1.0)
         self.T_keyframe_world[own] = scaled(poses @ invert(poses[0]), factor) @ poses[0]
         self.scale_depths(growth)
-        self.constraints = self.constraints.stretched(
-            np.where(self.constraints.ruler == BY_MAP, growth[self.constraints.a], 1.0)
-        )
+        self.factors = {kind: table.rescaled(growth) for kind, table in self.factors.items()}
 
     def move_world(self, segment: int, T_old_new: Array) -> None:
         """Express a segment, with its floor, in another world frame."""
@@ -202,9 +207,7 @@ class Draft:
         self.local_scale *= growth
 
     def recalibrate(self, calibration: Calibration) -> None:
-        """Express the map's rays and constraints by another calibration. Poses and depths stay as they are."""
-        if self.calibration:
-            self.constraints = self.constraints.recalibrated(self.calibration, calibration)
+        """Express the map's rays by another calibration. Poses and depths stay as they are."""
         self.calibration = calibration
         open_ = np.flatnonzero(self.lenses[:, ROWS])
         self.change_lenses(open_, with_calibration(self.lenses[open_], calibration.lens))

@@ -40,8 +40,6 @@ _MAX_STEREO_DIFFERENCE = 1e-4
 _MAX_POSE_ROUNDING = 1e-3
 # The file format is a promise, so these columns keep the names that they were first stored under.
 _STORED_NAMES = {"point_xy_rho": "point_psi", "link_dead_reckoned": "link_blind"}
-# A stored constraint is final, so the columns by which it would follow the calibration are left out.
-_UNSTORED_COLUMNS = ("mounted", "ruler", "travel", "by_focal")
 # These are the type and the shape of each field of a floor's view.
 _FLOOR_FIELDS = {
     "T_camera_centre": (np.float64, (4, 4)),
@@ -120,6 +118,7 @@ def save_map(
 ) -> None:
     """Write a map with its camera, in whose pixels the patches are. Culled points are left out, so ids change.
 
+    Of its factors, only those that have been frozen into `constraints` are kept.
     `segment` is the one that is the map's world. `give_way` is called between the small pieces that are written.
     """
     refined = world.calibration.rig if world.calibration else rig
@@ -166,8 +165,7 @@ def _table_arrays(world: Snapshot) -> Iterator[StreamedArray]:
         yield StreamedArray(_array_name("point", name), column.dtype, shape, (column[p][alive[p]] for p in pieces))
     for prefix, table in (("constraint", world.constraints), ("link", world.links)):
         for name, column in zip(table._fields, table, strict=True):
-            if name not in _UNSTORED_COLUMNS:
-                yield whole(_array_name(prefix, name), column)
+            yield whole(_array_name(prefix, name), column)
     new_ids = np.cumsum(alive) - 1
     for prefix, side in (("match", "matches"), ("right", "right"), ("depth", "depth")):
         views = [getattr(keyframe, side) for keyframe in world.keyframes]
@@ -218,10 +216,7 @@ def _from_arrays(arrays: dict[str, Array]) -> tuple[Snapshot, Rig, Survey]:
     """Rebuild a map from its file's arrays. Kernels check no index and no shape, so all are checked here."""
 
     def table(kind: Any, prefix: str) -> Any:
-        names = [name for name in kind._fields if name not in _UNSTORED_COLUMNS]
-        columns = [np.ascontiguousarray(arrays[_array_name(prefix, name)]) for name in names]
-        if len(names) < len(kind._fields):
-            columns += kind.blank(len(columns[0]))[len(names) :]
+        columns = [np.ascontiguousarray(arrays[_array_name(prefix, name)]) for name in kind._fields]
         for column, blank in zip(columns, kind.blank(0), strict=True):
             _check(column.dtype == blank.dtype and column.shape == (len(columns[0]), *blank.shape[1:]))
         return kind(*columns)

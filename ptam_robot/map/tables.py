@@ -3,12 +3,11 @@
 A table is a named tuple of arrays, its columns, which all have one row for each item.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ptam_robot.estimate import Finding
 from ptam_robot.geometry.lenses import convert_rays
@@ -16,7 +15,7 @@ from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.shutter import LENS_LENGTH
 from ptam_robot.geometry.two_view import homogeneous
 from ptam_robot.kernels.arrays import Array, Flags, Images, Indices, Matrices, Matrix, Vector
-from ptam_robot.map.calibration import FOCAL, Calibration
+from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.inertial import InertialChain
 from ptam_robot.vision.floor_view import FloorView
 from ptam_robot.vision.patches import PATCH_PX
@@ -90,64 +89,19 @@ class Matches(NamedTuple):
         return Matches(self.point, *convert_rays(old, new, self.ray, self.weight))
 
 
-# These are the values of `Constraints.ruler`, which says what a constraint's lengths were measured against.
-BY_METRES = 0  # a sensor that needs no calibration
-BY_WHEELS = 1
-BY_HEIGHT = 2  # the camera's height above the floor
-BY_MAP = 3  # the map's own unit, so that they follow when the map is rescaled
-
-
 class Constraints(NamedTuple):
-    """Measured relative poses between keyframes `a` and `b`, which are further terms in bundle adjustment."""
+    """Relative poses between keyframes `a` and `b`, which is the form in which a saved map keeps its factors."""
 
     a: Indices
     b: Indices
     T_a_b: Matrices
     weight: Matrices  # the 6x6 weight on (translation, rotation) in frame a; a zero row leaves a direction free
-    # The other columns say how a constraint follows a change of the calibration.
-    mounted: Flags  # true if it was measured in the robot's frame, and so turns with the mount
-    ruler: Indices
-    travel: Matrix  # the part of the translation that is proportional to the ruler
-    by_focal: Matrix  # the derivatives of the translation and the rotation by the logarithm of the focal length
-
-    @staticmethod
-    def single(a: int, b: int, T_a_b: Array, weight: Array, ruler: int = BY_METRES) -> "Constraints":
-        """Return one constraint that was measured in the camera's frame."""
-        columns = (a, b, T_a_b, weight, False, ruler, T_a_b[:3, 3], np.zeros(6))
-        return Constraints(*(np.array([value]) for value in columns))
 
     @staticmethod
     def blank(count: int) -> "Constraints":
         """Return `count` constraints that are filled with zeros."""
-        a, b, ruler = np.zeros((3, count), np.int64)
-        T_a_b, weight = np.zeros((count, 4, 4)), np.zeros((count, 6, 6))
-        return Constraints(
-            a, b, T_a_b, weight, np.zeros(count, bool), ruler, np.zeros((count, 3)), np.zeros((count, 6))
-        )
-
-    def stretched(self, factors: Array) -> "Constraints":
-        """Return the constraints after the ruler of each has grown by its factor, and its deviations with it."""
-        T_a_b, weight = self.T_a_b.copy(), self.weight.copy()
-        T_a_b[:, :3, 3] += (factors[:, None] - 1) * self.travel
-        weight[:, :, :3] /= factors[:, None, None]
-        return self._replace(T_a_b=T_a_b, weight=weight, travel=factors[:, None] * self.travel)
-
-    def recalibrated(self, old: Calibration, new: Calibration) -> "Constraints":
-        """Return the same measurements, which were expressed by the calibration `old`, as `new` expresses them."""
-        if old.floor is None or new.floor is None or old.rig is new.rig:
-            return self
-        factors = np.ones(BY_MAP + 1)
-        factors[[BY_WHEELS, BY_HEIGHT]] = new.wheel_scale / old.wheel_scale, new.floor.height_m / old.floor.height_m
-        result, mounted, T_old_new = self.stretched(factors[self.ruler]), self.mounted, np.eye(4)
-        R = T_old_new[:3, :3] = old.floor.T_robot_camera[:3, :3].T @ new.floor.T_robot_camera[:3, :3]
-        result.T_a_b[mounted] = T_old_new.T @ result.T_a_b[mounted] @ T_old_new
-        result.weight[mounted] = (result.weight[mounted].reshape(-1, 3) @ R).reshape(-1, 6, 6)
-        result.travel[mounted] = result.travel[mounted] @ R
-        if (change := new.offsets[FOCAL] - old.offsets[FOCAL]) and (seen := self.by_focal.any(axis=1)).any():
-            step = change * self.by_focal[seen]
-            result.T_a_b[seen, :3, 3] += step[:, :3]
-            result.T_a_b[seen, :3, :3] = Rotation.from_rotvec(step[:, 3:]).as_matrix() @ result.T_a_b[seen, :3, :3]
-        return result
+        a, b = np.zeros((2, count), np.int64)
+        return Constraints(a, b, np.zeros((count, 4, 4)), np.zeros((count, 6, 6)))
 
 
 class Links(NamedTuple):
@@ -197,6 +151,11 @@ class Snapshot:
     """The segment of each keyframe. Segments are unconnected pieces of the map, each with its own world frame."""
     points: Points = field(default_factory=lambda: Points.blank(0))
     constraints: Constraints = field(default_factory=lambda: Constraints.blank(0))
+    """What earlier runs have measured between their keyframes."""
+    factors: Mapping[type, Any] = field(default_factory=dict)
+    """What this run has measured, as one table for each type in `graph.factors`."""
+    vectors: Mapping[str, Array] = field(default_factory=dict)
+    """The estimates of the variables that those factors bring with them, by name."""
     scale_sources: tuple[str | None, ...] = ()
     """The name of what puts each segment in metres, or None for a segment of arbitrary scale."""
     links: Links = field(default_factory=lambda: Links.blank(0))
@@ -205,7 +164,7 @@ class Snapshot:
     loops: int = 0
     """The number of loops that have been closed."""
     calibration: Calibration | None = None
-    """The estimate of the rig that the map's rays and constraints refer to, or None if that is the rig as given."""
+    """The estimate of the rig that the map's rays refer to, or None if that is the rig as given."""
     lenses: Array = field(default_factory=lambda: np.zeros((0, LENS_LENGTH)))
     """Each keyframe's lens vector, with the motion during its readout. It is zero if the keyframe's rays are final."""
     plane: Array = field(default_factory=lambda: np.zeros(0, np.int64))

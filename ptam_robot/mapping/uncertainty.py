@@ -11,12 +11,14 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from ptam_robot.geometry.poses import invert, skew
-from ptam_robot.graph.bundle.adjustment import established_planes
-from ptam_robot.graph.bundle.robot_terms import REST_SIGMA_M
+from ptam_robot.graph.bundle.selection import established_planes
+from ptam_robot.graph.factors.resting import REST_SIGMA_M
+from ptam_robot.graph.factors.steps import AHEAD, LEFT, YAW, RobotSteps
+from ptam_robot.graph.factors.walls import WallSightings
 from ptam_robot.kernels.arrays import Array, Indices, Matrices, Vector
 from ptam_robot.kernels.compiled import kernel
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Snapshot, rows
+from ptam_robot.map.tables import Constraints, Snapshot, joined, rows
 
 # The start defines the world, but its axes are known only as well as the camera's own and its mount's.
 _START_SIGMA_RAD = np.radians(0.35)
@@ -122,10 +124,11 @@ def _measured_sigmas(world: Snapshot | Draft, a: Array, b: Array) -> Array:
 
     They are infinite unless every step between the link's keyframes was measured.
     """
-    steps = rows(world.constraints, world.constraints.mounted & (world.constraints.b == world.constraints.a + 1))
     weights = np.zeros((3, len(world.keyframes)))
-    weights[:2, steps.b] = np.linalg.norm(steps.weight[:, :2, :3], axis=2).T
-    weights[2, steps.b] = np.linalg.norm(steps.weight[:, 5, 3:], axis=1)
+    for table in (table for table in world.factors.values() if isinstance(table, RobotSteps)):
+        steps, unit_m = table.rows(table.b == table.a + 1), table.unit(world.calibrated)[0]
+        own = np.linalg.norm(steps.weight[:, [AHEAD, LEFT, YAW]], axis=2).T / [[unit_m], [unit_m], [1]]
+        weights[:, steps.b] = np.maximum(weights[:, steps.b], own)
     unmeasured = np.cumsum(weights[[0, 0, 2]] == 0, axis=1)
     variances = np.cumsum(np.where(weights > 0, weights, np.inf) ** -2, axis=1)
     return np.where(unmeasured[:, a] == unmeasured[:, b], np.sqrt(np.abs(variances[:, a] - variances[:, b])), np.inf)
@@ -135,6 +138,8 @@ def _heading_bounds(world: Snapshot | Draft, chained: Array) -> Array:
     """Return the variance that the constraints on turns alone allow each heading, given the `chained` ones."""
     constraints = world.constraints
     turns = rows(constraints, np.count_nonzero(constraints.weight[:, :, :3], axis=(1, 2)) == 0)
+    if walls := world.factors.get(WallSightings):
+        turns = joined([turns, Constraints(walls.a, walls.b, walls.T_a_b, walls.weight)])
     up = world.T_keyframe_world[turns.a, :3, 2]
     information = (np.einsum("nij,nj->ni", turns.weight[:, :, 3:], up) ** 2).sum(axis=1)
     bounds = np.full(len(chained), np.inf)

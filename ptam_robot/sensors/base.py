@@ -16,6 +16,8 @@ from ptam_robot.support.errors import InputError
 MAX_GAP_S = 0.6
 # Live, an image may be newer than the newest sample, so the samples are extended this far past their ends.
 _MAX_EXTRAPOLATION_S = 0.15
+# A sensor that measures motion is compared with the camera under offsets of its clock up to this.
+MAX_CLOCK_ERROR_S = 5.0
 # At least this many samples stay in memory, which is 100 s of a sensor at 200 Hz.
 KEPT_SAMPLES = 20_000
 
@@ -38,10 +40,11 @@ class Sensor:
     columns: ClassVar[tuple[str, ...]]  # the values of a sample, which follow its timestamp
     rig_requirement: ClassVar[str] = ""  # what `is_placed` asks of the rig, in words for an error message
 
+    lead_s: ClassVar[float] = 0.0  # how far past a frame its samples may be of use, as its clock may be ahead
+
     def __init__(self, rig: Rig) -> None:
         self.offset_s = self.time_offset_s(rig)
-        self._times: list[float] = []
-        self._values: list[Array] = []
+        self._table, self._count = np.empty((0, 0)), 0  # The first rows are in use, each a time and what is stored.
 
     @staticmethod
     def is_placed(rig: Rig) -> bool:
@@ -59,7 +62,12 @@ class Sensor:
 
     @property
     def empty(self) -> bool:
-        return not self._times
+        return self._count == 0
+
+    @property
+    def samples(self) -> Array:
+        """The rows that are still kept."""
+        return self._table[: self._count]
 
     def check(self, timestamp: float, values: Sequence[float]) -> None:
         """Refuse a sample that is not all finite numbers."""
@@ -70,36 +78,40 @@ class Sensor:
         """Take a sample that is stamped on the sensor's own clock. A bad one is refused and changes nothing."""
         self.check(timestamp, values)
         timestamp = timestamp - self.offset_s
-        if self._times and timestamp <= self._times[-1]:
-            raise StaleStampError.of(self.name, timestamp, self._times[-1])
-        self._values.append(self._value_to_store(timestamp, np.array(values, float)))
-        self._times.append(float(timestamp))
-        if len(self._times) > 2 * KEPT_SAMPLES:
-            del self._times[:KEPT_SAMPLES], self._values[:KEPT_SAMPLES]
+        if self._count and timestamp <= self.samples[-1, 0]:
+            raise StaleStampError.of(self.name, timestamp, self.samples[-1, 0])
+        row = timestamp, *self._value_to_store(timestamp, np.array(values, float))
+        if self._count == len(self._table):
+            # Frames may keep views of the old table, so its rows stay where they are.
+            kept = self._table[-KEPT_SAMPLES:].reshape(-1, len(row))
+            self._table, self._count = np.concatenate([kept, np.empty((KEPT_SAMPLES, len(row)))]), len(kept)
+        self._table[self._count] = row
+        self._count += 1
 
     def reading(self, timestamp: float) -> Array | None:
         """Return what a frame of this time carries in `Frame.readings`, or None if no samples are near it."""
         if not self._covers(timestamp, timestamp):
             return None
         later = self._next_sample(timestamp)
-        return self._interpolate(timestamp) if self._times[later] - self._times[later - 1] <= MAX_GAP_S else None
+        return self._interpolate(timestamp) if self._table[later, 0] - self._table[later - 1, 0] <= MAX_GAP_S else None
 
     def _value_to_store(self, timestamp: float, sample: Array) -> Array:
         return sample
 
     def _covers(self, start: float, end: float) -> bool:
-        times = self._times
-        return len(times) >= 2 and start >= times[0] - _MAX_EXTRAPOLATION_S and end <= times[-1] + _MAX_EXTRAPOLATION_S
+        if self._count < 2:
+            return False
+        first, last = self._table[0, 0], self._table[self._count - 1, 0]
+        return bool(start >= first - _MAX_EXTRAPOLATION_S and end <= last + _MAX_EXTRAPOLATION_S)
 
     def _next_sample(self, time: float) -> int:
         """Return the index of the later of the two samples that a value at this time is interpolated from."""
-        return min(max(bisect_right(self._times, time), 1), len(self._times) - 1)
+        return min(max(bisect_right(self.samples[:, 0], time), 1), self._count - 1)
 
     def _interpolate(self, time: float) -> Array:
         later = self._next_sample(time)
-        t0, t1 = self._times[later - 1 : later + 1]
-        before, after = self._values[later - 1 : later + 1]
-        return before + (time - t0) / (t1 - t0) * (after - before)
+        before, after = self._table[later - 1], self._table[later]
+        return (before + (time - before[0]) / (after[0] - before[0]) * (after - before))[1:]
 
 
 class IntegratingSensor(Sensor, ABC):
@@ -108,35 +120,48 @@ class IntegratingSensor(Sensor, ABC):
     It stores running totals of the three increments, and a fourth total that counts the breaks in the data.
     """
 
+    lead_s = MAX_CLOCK_ERROR_S
     _last_sample: Array | None = None
     _reported: tuple[float, Array] | None = None  # the time up to which `advance` has read, and the totals then
 
     def reading(self, timestamp: float) -> None:
         """Return nothing, because frames carry this sensor as part of their dead reckoning."""
 
-    def over(self, start: float, end: float) -> Array | None:
-        """Return the change in the three totals, or None if the samples do not cover the interval without a break."""
-        if not self._covers(start, end):
-            return None
-        change = self._interpolate(end) - self._interpolate(start)
-        return None if change[3] > 1e-9 else change[:3]
+    def over_each(self, starts: Array, ends: Array) -> Array:
+        """Return a row for each total with its change over each of these rising intervals.
 
-    def advance(self, start: float, end: float) -> Array | None:
-        """Return the same as `over`, for one interval after another.
+        It is NaN where the samples do not cover the interval without a break.
+        """
+        times = self.samples[:, 0]
+        first, last = max(bisect_right(times, starts[0]) - 1, 0), bisect_right(times, ends[-1]) + 1
+        times, *totals = self.samples[first:last].T
+        # The newest sample may be a little older than the frame, and then its rate stands in.
+        if self._covers(times[-1], times[-1]) and ends[-1] > times[-1]:
+            beyond = times[-1] + _MAX_EXTRAPOLATION_S
+            times, *totals = np.column_stack([[times, *totals], [beyond, *self._interpolate(beyond)]])
+        both = np.array([starts, ends])
+        changes = np.diff([np.interp(both, times, total, np.nan, np.nan) for total in totals], axis=1)[:, 0]
+        return np.where(changes[3] < 1e-9, changes[:3], np.nan)
+
+    def advance(self, start: float, end: float, offset_s: float) -> Array | None:
+        """Return the change in the totals over one interval after another, or None if it has a break or no samples.
 
         Live, an interval's end is extrapolated. The next one makes up for that, so that such errors do not add up.
         """
-        change, reported = self.over(start, end), self._reported
-        if change is None:
+        start, end, reported = start + offset_s, end + offset_s, self._reported
+        if not self._covers(start, end):
             return None
-        self._reported = end, self._interpolate(end)[:3]
-        return self._reported[1] - reported[1] if reported and reported[0] == start else change
+        first, last = self._interpolate(start), self._interpolate(end)
+        if last[3] - first[3] > 1e-9:
+            return None
+        self._reported = end, last[:3]
+        return last[:3] - (reported[1] if reported and reported[0] == start else first[:3])
 
     def _value_to_store(self, timestamp: float, sample: Array) -> Array:
         totals = np.zeros(4)
         if self._last_sample is not None:
-            increment = self._increment(self._last_sample, sample, timestamp - self._times[-1])
-            totals = self._values[-1] + ([0, 0, 0, 1] if increment is None else [*increment, 0])
+            increment = self._increment(self._last_sample, sample, timestamp - self.samples[-1, 0])
+            totals = self.samples[-1, 1:] + ([0, 0, 0, 1] if increment is None else [*increment, 0])
         self._last_sample = sample
         return totals
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ptam_robot.geometry.poses import exp, invert, orthonormalised, scaled
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.calibration import Calibration
 
 # Until it has been measured, an image's timestamp is taken to scatter this much against the sensors' clock.
 UNKNOWN_JITTER_S = 0.015
@@ -30,21 +31,24 @@ class Motion(NamedTuple):
     by_floor: bool = False  # The floor's image stood in for the wheels at some frame on the way.
     floor_seen: bool = False  # That image has measured or confirmed every step.
     swing_sigma_m: float = 0.0  # how far the errors of the turns move the end, each by its distance from there
+    doubtful_m: float = 0.0  # how much of the distance the floor's image has shown only faintly
 
     @property
     def still(self) -> bool:
         """Whether the wheels say that the robot stood."""
         return self.has_travel and self.distance_m == 0 and self.turn_sigma == 0
 
-    def by_sensors(self) -> "Motion":
-        """Return the same without what the floor's image has measured, which is only as right as the rig is."""
-        if not self.by_floor:
-            return self
-        return self._replace(has_travel=False, has_turn=self.has_tilt, by_floor=False, floor_seen=False)
+    @property
+    def turn_rad(self) -> float:
+        """The turn to the left, of at most half a circle."""
+        return math.atan2(self.T_before_after[1, 0], self.T_before_after[0, 0])
 
     def scaled(self, factor: float) -> "Motion":
         """Return the same motion by wheels that are `factor` times as large."""
         return self._replace(T_before_after=scaled(self.T_before_after, factor), distance_m=factor * self.distance_m)
+
+
+UNKNOWN_MOTION = Motion(np.eye(4), 0.0, 0.0, False, False, False)
 
 
 class DeadReckoning(NamedTuple):
@@ -64,6 +68,19 @@ class DeadReckoning(NamedTuple):
     unseen_steps: int = 0  # the number of those at which that image has neither measured nor confirmed the step
     turn_moment: Array = np.zeros(3)  # the sum of the steps' turn deviations, each times its position
     lever_arm_m: float | None = None  # how far the camera is ahead of the axle, if the turns have overruled the rig
+    doubtful_m: float = 0.0
+    read_with: Calibration | None = None  # the one through which the floor's image was read at this frame
+    # These totals are each by one source alone: the wheels with the gyro, and the floor's image.
+    odometry: "DeadReckoning | None" = None
+    floor: "DeadReckoning | None" = None
+
+    def odometry_since(self, earlier: "DeadReckoning") -> Motion:
+        """Return the motion by the wheels and the gyro alone, which does not depend on the lens or the mount."""
+        return self.odometry.since(earlier.odometry) if self.odometry and earlier.odometry else UNKNOWN_MOTION
+
+    def floor_since(self, earlier: "DeadReckoning") -> Motion:
+        """Return the motion by the floor's image alone."""
+        return self.floor.since(earlier.floor) if self.floor and earlier.floor else UNKNOWN_MOTION
 
     def since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion from an earlier frame to this one."""
@@ -83,6 +100,7 @@ class DeadReckoning(NamedTuple):
             self.floor_frames != earlier.floor_frames,
             has_travel and self.unseen_steps == earlier.unseen_steps and self.floor_in_view,
             math.hypot(*(turn_sigma * self.T_start_robot[:3, 3] - moment)),
+            self.doubtful_m - earlier.doubtful_m,
         )
 
 
@@ -95,6 +113,7 @@ class Step(NamedTuple):
     has_tilt: bool
     by_floor: bool = False  # as in `Motion`
     floor_seen: bool = False
+    is_faint: bool = False
 
     def added_to(self, before: DeadReckoning, timestamp: float, jitter_s: float) -> DeadReckoning:
         """Return the totals at the frame of this time, given those at the frame before."""
@@ -117,4 +136,8 @@ class Step(NamedTuple):
             before.unseen_steps + (moved and not self.floor_seen),
             before.turn_moment + self.turn_sigma * before.T_start_robot[:3, 3],
             before.lever_arm_m,
+            before.doubtful_m + self.is_faint * math.hypot(*twist[:2]),
         )
+
+
+UNKNOWN_STEP = Step(np.zeros(6), 0.0, False, False)

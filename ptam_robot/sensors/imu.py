@@ -7,7 +7,7 @@ import numpy as np
 
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import R_camera_imu, Rig, T_sensors_camera
-from ptam_robot.sensors.base import KEPT_SAMPLES, Sensor
+from ptam_robot.sensors.base import Sensor
 from ptam_robot.sensors.gyro import Gyro
 from ptam_robot.support.errors import InputError
 
@@ -30,7 +30,6 @@ class ImuSensor(Sensor):
         self._R_sensors_camera = np.eye(3) if T is None else T[:3, :3]
         self.gyro = Gyro(replace(rig, gyro_rotation_deg=None, gyro_offset_s=0.0))
         """The turn rates alone, for dead reckoning."""
-        self._table, self._count = np.empty((0, 7)), 0
 
     @staticmethod
     def is_placed(rig: Rig) -> bool:
@@ -48,18 +47,15 @@ class ImuSensor(Sensor):
 
     def add(self, timestamp: float, values: Sequence[float]) -> None:
         super().add(timestamp, values)
-        if self._count == len(self._table):
-            # Frames keep views of the old table, so no row is ever written twice.
-            kept = self._table[-KEPT_SAMPLES:]
-            self._table, self._count = np.concatenate([kept, np.empty((KEPT_SAMPLES, 7))]), len(kept)
-        row = self._table[self._count]
-        row[0], row[1:] = self._times[-1], (self._values[-1].reshape(2, 3) @ self._R_camera_imu.T).ravel()
-        self._count += 1
-        self.gyro.add(self._times[-1], self._R_sensors_camera @ row[1:4])
+        row = self.samples[-1]
+        self.gyro.add(row[0], self._R_sensors_camera @ row[1:4])
 
     def reading(self, timestamp: float) -> Array | None:
         """Return all the samples that are still kept, even if the latest is long ago, or None if there are none."""
-        return self._table[: self._count] if self._count else None
+        return None if self.empty else self.samples
+
+    def _value_to_store(self, timestamp: float, sample: Array) -> Array:
+        return (sample.reshape(2, 3) @ self._R_camera_imu.T).ravel()
 
 
 def accelerometer_problem(table: Array) -> str:

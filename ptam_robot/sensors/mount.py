@@ -6,9 +6,12 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert, make_pose, skew
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.rig import Rig
+from ptam_robot.sensors.dead_reckoning import Motion
 
 # An optical axis that is steeper than this gives no heading.
 _MAX_FACING_SINE = 0.95
+# A shorter travel is too uncertain to set a map's scale.
+_MIN_SCALE_TRAVEL_HEIGHTS = 0.1
 
 
 def mounted_floor(rig: Rig) -> Floor | None:
@@ -41,6 +44,15 @@ def upright_pose(down: Array) -> Array:
 def camera_motion(T_robot_camera: Array, T_robot_motion: Array) -> Array:
     """Return the camera's relative pose for a relative pose of the robot."""
     return invert(T_robot_camera) @ T_robot_motion @ T_robot_camera
+
+
+def camera_travel_m(motion: Motion, T_robot_camera: Array | None) -> float | None:
+    """Return how far the camera has moved, if dead reckoning knows that well enough to put a map in metres."""
+    if T_robot_camera is None or not motion.has_travel:
+        return None
+    if not motion.distance_m > _MIN_SCALE_TRAVEL_HEIGHTS * T_robot_camera[2, 3]:
+        return None
+    return float(np.linalg.norm(camera_motion(T_robot_camera, motion.T_before_after)[:3, 3]))
 
 
 def robot_motion(T_robot_camera: Array, T_camera_motion: Array) -> Array:

@@ -1,6 +1,7 @@
 """Wheel odometry, which gives the robot's pose on the floor in a frame of its own."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,6 +18,11 @@ _JUMP_RATE_RATIO = 2
 _JUMP_PER_S2 = 5
 # Samples often arrive in bursts, so a rate is never taken over less than this.
 _MIN_RATE_SPAN_S = 0.05
+# A sample belongs to a burst if it follows the last within a share of the mean period, which is taken over so many. A
+# burst is spread over the time since the sample before it, but no wider than a multiple of that period.
+_BURST_SHARE = 0.25
+_PERIOD_SAMPLES = 200
+_MAX_SPREAD_RATIO = 1.5
 # A yaw that has been through a quaternion differs in its last bit, and a run amplifies that to millimetres. With the
 # increments rounded to nanometres and nanoradians, a bag and a table of the same drive give the same trajectory.
 _INCREMENT_DECIMALS = 9
@@ -48,8 +54,14 @@ class Wheels(IntegratingSensor):
 
     def __init__(self, rig: Rig) -> None:
         super().__init__(rig)
-        self._scale = rig.odometry_scale
+        scale, veer = rig.odometry_scale, rig.odometry_veer_rad_m
+        self._gains = np.array(
+            [[scale, 0, 0], [0, scale * rig.odometry_side_gain, 0], [scale * veer, 0, rig.odometry_turn_gain]]
+        )
         self._rate: Array | None = None
+        self._period_s = 0.0  # the mean of the latest intervals between samples
+        self._intervals = 0
+        self._burst = 1  # the number of samples in the latest burst
 
     @staticmethod
     def is_placed(rig: Rig) -> bool:
@@ -79,11 +91,25 @@ class Wheels(IntegratingSensor):
         if largest_yaw > _MAX_WRAPPED_YAW_RAD and (spins or slides):
             raise InputError(f"its yaw reaches {largest_yaw:.0f}; give it in radians, not degrees")
 
+    def add(self, timestamp: float, values: Sequence[float]) -> None:
+        """Wheels are read at a steady rate. So samples that are stamped in a burst get their times back from that."""
+        super().add(timestamp, values)
+        times = self.samples[:, 0]
+        if len(times) < 2 or (interval_s := times[-1] - times[-2]) > MAX_GAP_S:
+            self._burst = 1
+            return
+        self._intervals = min(self._intervals + 1, _PERIOD_SAMPLES)
+        self._period_s += (interval_s - self._period_s) / self._intervals
+        self._burst = min(self._burst + 1, len(times) - 1) if interval_s < _BURST_SHARE * self._period_s else 1
+        if (count := self._burst) > 1:
+            step_s = min((times[-1] - times[-count - 1]) / count, _MAX_SPREAD_RATIO * self._period_s)
+            times[-count:] = times[-1] - step_s * np.arange(count)[::-1]
+
     def _increment(self, before: Array, after: Array, elapsed_s: float) -> Array | None:
-        dx, dy = self._scale * (after - before)[:2]
+        dx, dy = (after - before)[:2]
         turn = (after[2] - before[2] + math.pi) % math.tau - math.pi
         c, s = math.cos(before[2] + turn / 2), math.sin(before[2] + turn / 2)
-        increment = np.array([c * dx + s * dy, c * dy - s * dx, turn]).round(_INCREMENT_DECIMALS)
+        increment = (self._gains @ [c * dx + s * dy, c * dy - s * dx, turn]).round(_INCREMENT_DECIMALS)
         rate, self._rate = self._rate, None
         if elapsed_s > MAX_GAP_S:
             # Some robots fall silent while they stand, and such a gap is no break.

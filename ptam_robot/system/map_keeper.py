@@ -14,6 +14,7 @@ import numpy as np
 
 from ptam_robot.findings import Findings
 from ptam_robot.floor_plan.ranges import recalibrated
+from ptam_robot.graph.freezing import frozen
 from ptam_robot.map.scans import Survey
 from ptam_robot.map.storage import save_map
 from ptam_robot.map.tables import Snapshot
@@ -124,7 +125,8 @@ class MapKeeper:
         for scan in survey.scans:
             scans.append(recalibrated(scan, world.calibrated))
             give_way()
-        save_map(file, world, self._rig, survey._replace(scans=tuple(filter(None, scans))), segment, give_way)
+        survey = survey._replace(scans=tuple(filter(None, scans)))
+        save_map(file, frozen(world), self._rig, survey, segment, give_way)
 
     def _check_room(self, file: Path) -> None:
         with suppress(OSError):

@@ -210,7 +210,7 @@ class System:
     def refined_rig(self) -> Rig:
         """Return the rig as the run has estimated it so far."""
         calibration = self.snapshot().calibration
-        rig = calibration.rig if calibration else self.rig
+        rig = self.odometer.applied_to(calibration.rig if calibration else self.rig)
         if chain := self.snapshot().inertial:
             rig = replace(rig, imu=chain.errors.applied_to(self.rig))
         # A rig that states a readout time holds it, so one that the motion has not shown is left unstated.
@@ -276,7 +276,8 @@ class System:
             for name, sensor in self._sensors.items()
             if (reading := sensor.reading(timestamp)) is not None
         }
-        self.odometer.use_gyro(self._best_gyro())
+        gyro = self._best_gyro()
+        self.odometer.use_gyro(gyro, is_imu=gyro is not self._sensors[Gyro.name])
         hint, self._hint = self._hint, None
         return Frame(images.pyramid, images.right, self.odometer.advance(timestamp), readings, images.depth, hint=hint)
 

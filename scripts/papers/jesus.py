@@ -48,7 +48,7 @@ def dead_reckoning(drive: RenderedDrive) -> Trajectory:
     odometer = Odometer(Wheels(simulator.rig), Gyro(simulator.rig), simulator.rig, Findings())
     for stream, samples in ((odometer.wheels, simulator.odometry()), (odometer.gyro, simulator.gyro())):
         for time, *values in samples:
-            stream.add(time, tuple(values))
+            stream.sensor.add(time, tuple(values))
     poses = np.array([odometer.advance(time).T_start_robot for time in simulator.timestamps])
     return Trajectory(simulator.timestamps, poses @ simulator.rig.mount.T_robot_camera)
 

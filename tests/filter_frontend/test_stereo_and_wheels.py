@@ -9,6 +9,7 @@ from filter_frontend.landmarks import management
 from filter_frontend.landmarks.initializers.stereo import triangulate_stereo
 from filter_frontend.landmarks.xyz import angular_nonlinearity, depth_threshold, position_jacobian, switch_forms
 from filter_frontend.measurements.constraints import FrameConstraints, widened_noise
+from filter_frontend.measurements.motion_updates import DeadReckoningUpdate
 from filter_frontend.settings import EkfSettings
 from filter_frontend.state.cameras import CameraView
 from filter_frontend.state.inverse_depth import Landmarks, direction, from_rays
@@ -22,7 +23,6 @@ from ptam_robot.geometry.poses import exp, make_pose
 from ptam_robot.geometry.two_view import homogeneous, transfer
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.point_creation import points_at
-from ptam_robot.measure.constraints.odometry import OdometryConstraint
 from ptam_robot.measure.frame import Frame
 from ptam_robot.measure.matching.matcher import predict as predict_points
 from ptam_robot.rig import mount_at
@@ -120,7 +120,7 @@ def test_removal_by_utility_by_half_by_depth_and_in_an_emergency():
 
 def test_wheels_and_gyro_alone_carry_the_camera_up_a_ramp():
     state, robot = State(MOUNT), np.eye(4)
-    constraints = [OdometryConstraint(Rig(SMALL, mount_at(MOUNT)))]
+    calibration = Calibration.of(Rig(SMALL, mount_at(MOUNT)))
     state.velocity, state.P[6:12, 6:12] = np.array([0.5, 0, 0]), 0.01 * np.eye(6)
     for step in range(100):
         motion = exp(np.array([0.025, 0, 0, 0, -0.01 * (20 <= step < 40), 0.004 * (step > 60)]))
@@ -129,7 +129,7 @@ def test_wheels_and_gyro_alone_carry_the_camera_up_a_ramp():
         after = DeadReckoning(0.05, motion, 0.025, 1e-4, np.zeros(3))
         predict(state, 0.05, widened_noise(ProcessNoise(2, 1.5), after.since(before), True))
         frames = Frame(None, None, before), Frame(None, None, after)
-        FrameConstraints(constraints, *frames, True, Calibration.of(constraints[0].rig)).apply(state)
+        FrameConstraints([DeadReckoningUpdate()], *frames, True, calibration).apply(state)
         robot = robot @ motion
     error = difference(robot @ MOUNT, state.T_world_camera)
     assert robot[2, 3] > 0.3 and np.abs(error).max() < 0.03 and error @ np.linalg.solve(state.P[:6, :6], error) < 6
@@ -244,7 +244,7 @@ def test_a_gyro_in_axes_of_its_own_needs_no_mount(corner, mode):
     for mount in (None, simulator.rig.mount):
         rig = replace(simulator.rig, mount=mount, gyro_rotation_deg=(10, 80, -30))
         result = run_slam(rig, frames[:47] + frames[50:70], gyro=gyro, mode=mode)
-        assert scored(simulator, result).coverage == 1 and np.abs(result.system.odometer.gyro_bias.x).max() < 0.012
+        assert scored(simulator, result).coverage == 1 and np.abs(result.system.odometer.gyro.errors.x).max() < 0.012
 
 
 @pytest.mark.parametrize("mode", ["keyframe", "filter"])

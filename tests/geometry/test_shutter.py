@@ -42,7 +42,7 @@ def test_a_shaken_lens_has_an_inverse_and_a_jacobian(camera):
 @every_lens
 def test_pixels_and_their_weights_stay_under_another_lens(camera):
     old = Calibration.of(Rig(camera))
-    new = old.moved(np.array([0.03, 0.004, -0.002, -0.04, 0.01, 0, *np.zeros(6)]))
+    new = old.moved(np.array([0.03, 0.004, -0.002, -0.04, 0.01, 0, *np.zeros(12)]))
     before, by_ray = project_rays(old.lens, RAYS)
     moved, weights = convert_rays(old.lens, new.lens, RAYS, by_ray)
     after, by_new_ray = project_rays(new.lens, moved)

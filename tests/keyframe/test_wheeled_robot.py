@@ -51,9 +51,9 @@ def test_the_turn_gain_and_the_gyros_bias_are_learnt(corner):
     odometry[:, 1:] = np.column_stack([np.cumsum(travel * np.cos(yaw)), np.cumsum(travel * np.sin(yaw)), yaw])
     true_bias = gyro[:20, 1:].mean(axis=0) + np.array([0.01, -0.01, 0.02])
     gyro[:, 1:] += [0.01, -0.01, 0.02]
-    odometer = run_slam(simulator.rig, frames, odometry, gyro).system.odometer
-    assert 1 + odometer.wheel_errors.x[0] == pytest.approx(1 / 1.1, abs=0.015)
-    np.testing.assert_allclose(odometer.gyro_bias.x, true_bias, atol=0.002)
+    result = run_slam(simulator.rig, frames, odometry, gyro)
+    assert result.slam.refined_rig().odometry_turn_gain == pytest.approx(1 / 1.1, abs=0.015)
+    np.testing.assert_allclose(result.system.odometer.gyro.errors.x, true_bias, atol=0.002)
 
 
 @pytest.mark.parametrize("fault", ["slip", "jump", "gap", "stuck", "feet"])

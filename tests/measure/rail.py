@@ -1,9 +1,9 @@
-"""A whole new sensor with its constraint, as CONTRIBUTING.md describes it. test_registry.py runs it in every mode."""
+"""A whole new sensor whose source uses a type of factor that exists. test_registry.py runs it in every mode."""
 
 import numpy as np
 
-from ptam_robot.geometry.poses import scaled
-from ptam_robot.measure.constraints.base import MotionConstraint, MotionMeasurement
+from ptam_robot.graph.factors.distances import Distances
+from ptam_robot.measure.sources.base import Source
 from ptam_robot.sensors.base import Sensor
 
 SIGMA_SHARE = 1e-4
@@ -17,7 +17,7 @@ class Rail(Sensor):
     columns = ("position_m",)
 
 
-class RailConstraint(MotionConstraint):
+class RailSource(Source):
     sensors = (Rail,)
     scale_source = "rail"
 
@@ -27,8 +27,5 @@ class RailConstraint(MotionConstraint):
 
     def measure(self, pair):
         metres, step = self.travel_m(pair), pair.T_before_after[:3, 3]
-        if not pair.metric or metres is None or min(metres, np.linalg.norm(step)) < MIN_TRAVEL_M:
-            return None
-        weight = np.zeros((6, 6))
-        weight[0, :3] = step / np.linalg.norm(step) / (SIGMA_SHARE * metres)
-        return MotionMeasurement(scaled(pair.T_before_after, metres / np.linalg.norm(step)), weight)
+        if pair.metric and metres is not None and min(metres, np.linalg.norm(step)) > MIN_TRAVEL_M:
+            yield Distances.single(pair.a, pair.b, metres, SIGMA_SHARE)

@@ -1,14 +1,11 @@
 import numpy as np
 import pytest
 
-from ptam_robot import InputError, Mount, Rig
+from ptam_robot import InputError, Rig
 from ptam_robot.findings import Findings
-from ptam_robot.geometry.poses import exp, invert, planar_pose
+from ptam_robot.geometry.poses import planar_pose
 from ptam_robot.io.recordings.motion_files import motion_file
-from ptam_robot.map.tables import BY_WHEELS
-from ptam_robot.measure.constraints.odometry import measure_keyframe_motion
 from ptam_robot.measure.odometer import Odometer
-from ptam_robot.sensors.dead_reckoning import Motion
 from ptam_robot.sensors.gyro import Gyro
 from ptam_robot.sensors.wheels import Wheels
 from tests.support import SMALL, read_motion_during
@@ -22,7 +19,7 @@ CIRCLE = np.column_stack(
 def motion_over(rows, start, end):
     odometer = Odometer(Wheels(Rig(SMALL)), Gyro(Rig(SMALL)), Rig(SMALL), Findings())
     for time, *values in rows:
-        odometer.wheels.add(time, values)
+        odometer.wheels.sensor.add(time, values)
     first = odometer.advance(start)
     return [odometer.advance(time) for time in np.linspace(start, end, 37)[1:]][-1].since(first)
 
@@ -47,19 +44,11 @@ def test_live_extrapolation_errors_do_not_add_up():
     totals = []
     for tick in range(200):  # Each frame is newer than the newest sample, and the robot accelerates at 0.5 m/s².
         if tick % 2 == 0:
-            odometer.wheels.add(tick / 20, (0.25 * (tick / 20) ** 2, 0, 0))
+            odometer.wheels.sensor.add(tick / 20, (0.25 * (tick / 20) ** 2, 0, 0))
         if tick >= 2:
             totals.append(odometer.advance(tick / 20 + 0.04))
     true_m = 0.25 * (totals[-1].timestamp ** 2 - totals[0].timestamp ** 2)
     assert totals[-1].since(totals[0]).distance_m == pytest.approx(true_m, abs=0.005)
-
-
-def test_a_wrong_estimate_of_the_wheels_scale_does_not_shut_the_wheels_out():
-    mount = Mount((0.1, 0, 0.4), (0, 10, 0)).T_robot_camera
-    motion = Motion(exp(np.array([0.32, 0, 0, 0, 0, 0])), 0.32, 0.001, True, True, False)
-    seen = invert(mount) @ planar_pose(0.2, 0, 0) @ mount
-    assert measure_keyframe_motion(seen, motion, mount, True).ruler != BY_WHEELS
-    assert measure_keyframe_motion(seen, motion, mount, True, correction=1.6).ruler == BY_WHEELS
 
 
 def test_a_bad_sample_is_refused_and_the_next_is_taken():
@@ -69,17 +58,7 @@ def test_a_bad_sample_is_refused_and_the_next_is_taken():
         with pytest.raises(InputError, match="gyro"):
             stream.add(time, rates)
     stream.add(1.1, (0, 0, 3))
-    np.testing.assert_allclose(stream.over(1, 1.1), [0, 0, 0.2])
-
-
-@pytest.mark.parametrize(("sure", "sensed_m", "held"), [(True, 0.21, True), (True, 0.6, False), (False, 0.6, True)])
-def test_wheels_that_slip_are_left_out_where_the_images_are_sure(sure, sensed_m, held):
-    mount = Mount((0.1, 0, 0.4), (0, 10, 0)).T_robot_camera
-    seen = invert(mount) @ planar_pose(0.2, 0, 0) @ mount
-    motion = Motion(exp(np.array([sensed_m, 0, 0, 0, 0, 0])), sensed_m, 0.001, True, True, False)
-    constraint = measure_keyframe_motion(seen, motion, mount, sure).between(0, 1)
-    assert (np.linalg.norm(constraint.weight[0, :, :3] @ seen[:3, 3]) > 1) == held
-    assert np.linalg.norm(constraint.T_a_b[0, :3, 3]) == pytest.approx(sensed_m if held else 0.2)
+    np.testing.assert_allclose(stream.advance(1, 1.1, 0), [0, 0, 0.2])
 
 
 def saved(folder, rows, header="timestamp,x,y,yaw"):

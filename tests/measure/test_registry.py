@@ -1,25 +1,31 @@
-"""One file and one registration add a sensor, a constraint or a check to every mode."""
+"""One file and one registration add a sensor, a kind of factor or a check to every mode."""
 
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from ptam_robot import InputError, Slam
+from ptam_robot.evaluation.metrics import score
+from ptam_robot.geometry.poses import planar_pose
 from ptam_robot.io.trajectory_file import read_trajectory
+from ptam_robot.measure.registry import SOURCES, sensor_names
 from ptam_robot.system.checks.base import FrameCheck
 from ptam_robot.system.checks.registry import CHECKS
+from ptam_robot.system.system import System
+from tests.measure.gnss import ORIGIN, GnssSource
 from tests.measure.rail import Rail
-from tests.support import summary_of
+from tests.support import frames_of, run_slam, summary_of, true_path
 
 MODES = ["keyframe", "filter", "hybrid"]
 WITH_RAIL = """
-from ptam_robot.measure.registry import CONSTRAINTS
-from tests.measure.rail import RailConstraint
-CONSTRAINTS.append(RailConstraint)
+from ptam_robot.measure.registry import SOURCES
+from tests.measure.rail import RailSource
+SOURCES.append(RailSource)
 from ptam_robot.cli import main
 main()
 """
@@ -55,10 +61,30 @@ def test_a_registered_sensor_is_read_from_the_recording_and_moves_the_estimate(o
     assert summary["sensors"] == ["camera"] and scale == pytest.approx(1, abs=0.02)
 
 
-def test_a_registered_constraint_puts_a_map_in_metres(on_rail, tmp_path):
+def test_a_registered_source_puts_a_map_in_metres(on_rail, tmp_path):
     options = ["--set=start.method=two_view", "--set=mapping.floor_scale=false"]
     summary, scale = run_with_rail(on_rail, tmp_path, *options)
     assert summary["scale_source"] == "rail" and scale == pytest.approx(RAIL_GAIN, abs=0.005)
+
+
+@pytest.mark.parametrize("mode", ["keyframe", "hybrid"])
+def test_a_registered_kind_of_factor_ties_the_map_to_fixes_in_a_frame_of_their_own(small_room, monkeypatch, mode):
+    """The camera's height is given a tenth too large, and so is the path without the fixes."""
+    frames, truth = frames_of(small_room, 2, 400), true_path(small_room, 400)
+    rig = replace(small_room.rig, mount=replace(small_room.rig.mount, position=(0.12, 0, 0.495)))
+    fixes = (planar_pose(30, -20, 0.7) @ truth.T_world_camera)[:, :3, 3]
+    fixes += np.random.default_rng(0).normal(0, 0.01, fixes.shape)
+    alone = run_slam(rig, frames, mode=mode)
+    monkeypatch.setattr("ptam_robot.mapping.refinement.motions.SOURCES", [*SOURCES, GnssSource])
+    monkeypatch.setattr("ptam_robot.measure.registry.SOURCES", [*SOURCES, GnssSource])
+    with System(rig, mode) as system:
+        monkeypatch.setattr(system.frontend, "sensors", sensor_names())
+        for time, position in zip(truth.timestamps, fixes, strict=True):
+            system.add_sample("gnss", time, *position)
+        for frame in frames:
+            system.track(*frame)
+    assert score(truth, system.trajectory()).ate_se3 < min(0.02, 0.3 * score(truth, alone.trajectory).ate_se3)
+    assert system.snapshot().vectors[ORIGIN.name][0, :2] == pytest.approx([30, -20], abs=0.05)
 
 
 def test_a_sensor_is_read_between_its_samples_but_not_in_a_gap_or_far_past_its_end(room):

@@ -1,7 +1,6 @@
 """Solve the bundle adjustment with g2o, which is slower than the compiled solver and is an independent check on it."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -11,13 +10,15 @@ import numpy as np
 from ptam_robot.geometry.poses import skew
 from ptam_robot.graph.bundle import joint
 from ptam_robot.graph.bundle.problem import (
-    HUBER_SIGMAS,
     Interrupt,
     Problem,
     never_interrupt,
     reprojection_errors,
 )
+from ptam_robot.graph.freezing import as_constraints
+from ptam_robot.graph.losses import HUBER_SIGMAS
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.map.tables import Constraints
 
 # g2opy's `add_edge` takes time in proportion to the edges already added, so the graph is merged from small parts.
 _CHUNK_EDGES = 1000
@@ -32,19 +33,19 @@ _MIN_RHO = 1e-7
 _WEAK_DEPTH_SHARE = 0.3
 
 
-def minimise(
-    whole: joint.JointProblem, iterations: int, interrupted: Interrupt = never_interrupt
-) -> joint.JointProblem:
+def minimise(graph: joint.Graph, iterations: int, interrupted: Interrupt = never_interrupt) -> joint.Graph:
     """Adjust by g2o if only poses and points are free. It has no other vertices, and no edge for floor or depth."""
-    if whole.layout.free[len(whole.problem.free) :].any() or whole.problem.depth.any():
-        return joint.minimise(whole, iterations, interrupted)
-    return replace(whole, problem=adjust(whole.problem, iterations))
+    if graph.blocks.free or graph.problem.depth.any():
+        return joint.minimise(graph, iterations, interrupted)
+    constraints, keyframes = as_constraints(graph.factors, graph.values), graph.blocks.keyframes
+    constraints = constraints._replace(a=keyframes.searchsorted(constraints.a), b=keyframes.searchsorted(constraints.b))
+    return graph.with_problem(_adjust(graph.problem, constraints, iterations))
 
 
-def adjust(problem: Problem, iterations: int, interrupted: Interrupt = never_interrupt) -> Problem:
+def _adjust(problem: Problem, constraints: Constraints, iterations: int) -> Problem:
     """Return the problem with adjusted poses and points.
 
-    `interrupted` is ignored, because g2o cannot be interrupted without spoiling later solves.
+    It runs to its end, because g2o cannot be interrupted without spoiling later solves.
     """
     optimizer = _graph()
     algorithm = g2o.OptimizationAlgorithmLevenberg(g2o.BlockSolverSE3(g2o.LinearSolverEigenSE3()))
@@ -54,7 +55,7 @@ def adjust(problem: Problem, iterations: int, interrupted: Interrupt = never_int
     # g2opy 2.1 has no prior on a point, so a prior is the point's offset from this fixed origin.
     origin = _vertex(g2o.VertexPointXYZ(), len(poses) + len(points), np.zeros(3), optimizer)
     origin.set_fixed(True)
-    edges = _edges(problem, poses, points, origin)
+    edges = _edges(problem, constraints, poses, points, origin)
     parts = []  # Each part must outlive the solve, because its edges point at its camera parameters.
     while chunk := list(islice(edges, _CHUNK_EDGES)):
         parts.append(_graph())
@@ -112,7 +113,9 @@ def _graph() -> Any:
     return graph
 
 
-def _edges(problem: Problem, poses: list[Any], points: list[Any], origin: Any) -> Iterator[Any]:
+def _edges(
+    problem: Problem, constraints: Constraints, poses: list[Any], points: list[Any], origin: Any
+) -> Iterator[Any]:
     """Yield the edges of the observations, of the priors on weak inverse depths, and of the constraints."""
     information = problem.weight.transpose(0, 2, 1) @ problem.weight
     for o, (p, k) in enumerate(zip(problem.observed_points(), problem.keyframe, strict=True)):
@@ -126,7 +129,7 @@ def _edges(problem: Problem, poses: list[Any], points: list[Any], origin: Any) -
     for p in np.flatnonzero(reprojection_errors(problem)[1] > _WEAK_DEPTH_SHARE * problem.rho_sigma):
         prior, importance = np.diag([0, 0, problem.rho_sigma**-2]), problem.importance[problem.anchor[p]]
         yield _edge(g2o.EdgePointXYZ(), (origin, points[p]), problem.xy_rho[p], prior, importance)
-    for a, b, T_a_b, weight in zip(*problem.constraints[:4], strict=True):
+    for a, b, T_a_b, weight in zip(*constraints, strict=True):
         root = weight @ _from_g2o_error(problem.T_keyframe_world[a], T_a_b)
         yield _edge(g2o.EdgeSE3Expmap(), (poses[b], poses[a]), _se3(T_a_b), root.T @ root)
 

@@ -10,10 +10,14 @@ from ptam_robot.geometry.shutter import ROLLING, ROWS, TURN_RATE, rotational_flo
 from ptam_robot.graph.bundle.problem import Problem, camera_poses, seen_from, world_point
 from ptam_robot.kernels.arrays import Matrices, Matrix, Vector
 from ptam_robot.kernels.compiled import inner, kernel
+from ptam_robot.map.calibration import ASPECT
 
 # Forward differences over this step serve all five lens models alike.
 _DIFFERENCE_STEP = 1e-6
 _RADTAN = MODELS.index("radtan")
+# The columns are those of the calibration's first two blocks, and then the shake's.
+LENS_COLUMNS = 18
+_SHAKE_COLUMN = 12
 
 
 def nearby_lenses(lens: Vector, radial_unit: float) -> Matrix:
@@ -28,7 +32,7 @@ def nearby_lenses(lens: Vector, radial_unit: float) -> Matrix:
 
 @inner
 def _fill(nearby: Matrix, own: Vector, x: float, y: float, J: Matrix) -> None:
-    """Fill the 2x12 `J` for the ray (x, y) of a keyframe whose lens is `own`."""
+    """Fill the two rows of `J` for the ray (x, y) of a keyframe whose lens is `own`."""
     u, v, a, b, c, d = to_pixel(nearby[0], x, y)
     if math.isnan(u):
         return
@@ -39,22 +43,25 @@ def _fill(nearby: Matrix, own: Vector, x: float, y: float, J: Matrix) -> None:
         J[0, column], J[1, column] = scale * (d * du - b * dv), scale * (a * dv - c * du)
     fx, fy = scale * nearby[0, 1], scale * nearby[0, 2]
     J[0, 1], J[1, 1], J[0, 2], J[1, 2] = d * fx, -c * fx, -b * fy, a * fy
+    below = scale * (v - nearby[0, 4])
+    J[0, ASPECT], J[1, ASPECT] = -b * below, a * below
     rows = row_polynomials(own, v)
     dx, dy = rotational_flow(x, y, own[TURN_RATE], own[TURN_RATE + 1], own[TURN_RATE + 2])
     J[0, 5], J[1, 5] = dx * rows[0] / 2, dy * rows[0] / 2
     for n in range(3):
-        J[0, 6 + 2 * n], J[1, 6 + 2 * n] = rotational_flow(x, y, rows[n], 0.0, 0.0)
-        J[0, 7 + 2 * n], J[1, 7 + 2 * n] = rotational_flow(x, y, 0.0, rows[n], 0.0)
+        at = _SHAKE_COLUMN + 2 * n
+        J[0, at], J[1, at] = rotational_flow(x, y, rows[n], 0.0, 0.0)
+        J[0, at + 1], J[1, at + 1] = rotational_flow(x, y, 0.0, rows[n], 0.0)
 
 
 @kernel
 def lens_jacobians(problem: Problem, lenses: Matrix, nearby: Matrix) -> Matrices:
-    """Return (observations, 2, 12): how each predicted pixel moves with each unknown, expressed as a shift of its ray.
+    """Return two rows for each observation: how its predicted pixel moves with each unknown, as a shift of its ray.
 
     `lenses` are the keyframes' own. The derivatives are taken at the predicted ray. At the measured one, the noise
     would enter both the residual and its derivative, and bias the focal length.
     """
-    J = np.zeros((len(problem.ray), 2, 12))
+    J = np.zeros((len(problem.ray), 2, LENS_COLUMNS))
     cameras, anchors = camera_poses(problem), inverses(problem.T_keyframe_world)
     for p in range(len(problem.xy_rho)):
         P = world_point(anchors[problem.anchor[p]], problem.xy_rho, p)

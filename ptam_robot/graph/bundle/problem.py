@@ -1,4 +1,4 @@
-"""Define the bundle adjustment problem that both solvers take, with its residuals and its cost."""
+"""The images' part of an adjustment, with its residuals and its cost."""
 
 import math
 from collections.abc import Callable
@@ -6,13 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.geometry.poses import between, inverses, rotation_vector, transform_point
+from ptam_robot.geometry.poses import inverses, transform_point
+from ptam_robot.graph.losses import HUBER
 from ptam_robot.kernels.arrays import Array, Flags, IndexTable, Indices, Matrices, Matrix, Vector
 from ptam_robot.kernels.compiled import allocating, inner, kernel
-from ptam_robot.map.tables import Constraints
 
-# The cost of a residual grows only linearly beyond this, which limits the pull of an outlier.
-HUBER_SIGMAS = 1.5
 # A point behind a camera has no projection. It is given this error, which makes the observation an outlier.
 _BEHIND_CAMERA_SIGMAS = 1e3
 
@@ -26,7 +24,7 @@ def never_interrupt() -> bool:
 
 
 class Problem(NamedTuple):
-    """The keyframes, points, observations and constraints of one adjustment.
+    """The keyframes, points and observations of one adjustment.
 
     Keyframes and points are numbered from zero within the problem, and the observations are sorted by point.
     """
@@ -41,7 +39,6 @@ class Problem(NamedTuple):
     depth: Flags  # the observations of an inverse depth, as `Keyframe.depth` holds them
     ray: Matrix  # each observation's (x, y) on the plane z = 1
     weight: Matrices  # each observation's 2x2 map from a ray's error to standard deviations
-    constraints: Constraints
     T_right_left: Matrix
     rho_sigma: float  # the standard deviation of a weak prior that holds inverse depths without parallax in place
     importance: (
@@ -54,21 +51,18 @@ class Problem(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The blocks of six unknowns in an adjustment. The keyframes come first, and the lens and the mount are last."""
+    """The blocks of six unknowns in an adjustment. The keyframes come first, and the rig's are last."""
 
     free: Flags  # the blocks that may move
     shake: Indices  # the block of each keyframe's shake, or -1 if it is held
 
 
 class Terms(NamedTuple):
-    """Linearised residuals other than those of the images, with any robust weight applied.
+    """Linearised residuals other than those of the images, with any robust weight applied."""
 
-    With an IMU, all terms have six blocks and nine residuals.
-    """
-
-    blocks: IndexTable  # the three blocks that each term depends on, with -1 for none
-    residuals: Matrix  # (N, 6), in standard deviations
-    jacobians: Matrices  # (N, 6, 18), by those blocks, where a keyframe's is a twist on the left of its pose
+    blocks: IndexTable  # the blocks that each term depends on, with -1 for none
+    residuals: Matrix  # in standard deviations
+    jacobians: Matrices  # six columns for each of those blocks, where a keyframe's is a twist on the left of its pose
 
 
 @allocating
@@ -144,42 +138,6 @@ def reprojection_errors(problem: Problem) -> tuple[Array, Array]:
     return _errors(problem, len(problem.xy_rho))
 
 
-@kernel
-def constraint_terms(problem: Problem) -> tuple[Matrix, Matrices]:
-    """Return the constraints' (N, 6) weighted residuals and their (N, 6, 12) Jacobians.
-
-    The columns are the twists on the left of `T_keyframe_world`, first of keyframe a and then of keyframe b.
-    """
-    a, b, measured, weight = problem.constraints[:4]
-    residuals, J, T, T_error = np.zeros((len(a), 6)), np.zeros((len(a), 6, 12)), np.empty((3, 4)), np.empty((3, 4))
-    for c in range(len(a)):
-        between(problem.T_keyframe_world[a[c]], problem.T_keyframe_world[b[c]], T)
-        between(T, measured[c], T_error)
-        angles, W = rotation_vector(T_error), weight[c]
-        for r in range(6):
-            for i in range(3):
-                after, last = (i + 1) % 3, (i + 2) % 3
-                residuals[c, r] += W[r, i] * (T[i, 3] - measured[c, i, 3]) + W[r, 3 + i] * angles[i]
-                J[c, r, i], J[c, r, 3 + i] = W[r, i], W[r, 3 + i] + T[after, 3] * W[r, last] - T[last, 3] * W[r, after]
-                for j in range(3):
-                    J[c, r, 6 + j] -= W[r, i] * T[i, j]
-                    J[c, r, 9 + j] -= W[r, 3 + i] * T[i, j]
-    return residuals, J
-
-
-def cost(problem: Problem) -> float:
-    """Return twice the Huber cost, summed over all observations and constraints."""
-    images = huber_cost(_errors(problem, 0)[0], problem.importance[problem.keyframe])
-    return images + huber_cost(np.linalg.norm(constraint_terms(problem)[0], axis=1))
-
-
-def huber_cost(errors: Array, factors: Array | float = 1.0) -> float:
-    """Return twice the Huber cost of residuals of these lengths."""
-    inside = np.minimum(errors, HUBER_SIGMAS)
-    return float((factors * inside) @ (2 * errors - inside))
-
-
-def huber_weighted(terms: Terms) -> Terms:
-    """Return the terms with the weights that make a least-squares step follow the Huber cost."""
-    root = np.sqrt(HUBER_SIGMAS / np.maximum(np.linalg.norm(terms.residuals, axis=1), HUBER_SIGMAS))
-    return Terms(terms.blocks, root[:, None] * terms.residuals, root[:, None, None] * terms.jacobians)
+def image_cost(problem: Problem) -> float:
+    """Return twice the Huber cost of all observations."""
+    return float(problem.importance[problem.keyframe] @ HUBER.costs(_errors(problem, 0)[0]))

@@ -7,8 +7,9 @@ The lens and each observer's shake, where they are free, have further slots, whi
 
 The kernels use these arrays, whose rows are padded to whole SIMD vectors where they are loaded as such:
 
-- `J` (3, 2, 12) holds an observation's Jacobians and residuals: by its pose and point, by the lens, and by the shake.
-- `by_lens` (observations, 2, 12) holds each ray's derivatives by the lens and by the shake. It is empty if held.
+- `J` (4, 2, 12) holds an observation's Jacobians and residuals: by its pose and point, by the lens's two blocks, and by
+  the shake.
+- `by_lens` (observations, 2, 18) holds each ray's derivatives by the lens and by the shake. It is empty if held.
 - `L` (3, 4) holds a point's 3x3 block of the normal equations, and its gradient in the last column.
 - `E` (slots, 3, 8) holds the blocks that couple that point to each slot.
 - `G` (slots², 6, 8) holds a group's system. Its diagonal blocks carry the gradient in their seventh column.
@@ -20,9 +21,8 @@ from typing import Any
 
 import numpy as np
 
-from ptam_robot.geometry.poses import compose, exp, inverses
+from ptam_robot.geometry.poses import adjoint, compose, exp, inverses
 from ptam_robot.graph.bundle.problem import (
-    HUBER_SIGMAS,
     Layout,
     Problem,
     Terms,
@@ -31,19 +31,24 @@ from ptam_robot.graph.bundle.problem import (
     world_point,
 )
 from ptam_robot.graph.bundle.sparse_blocks import Sparsity, add_block, connect, solve_blocks, sparsity_of
+from ptam_robot.graph.losses import HUBER_SIGMAS
 from ptam_robot.kernels.arrays import Indices, Matrices, Matrix
 from ptam_robot.kernels.compiled import allocating, inner, kernel
 from ptam_robot.kernels.simd import load, store
 
 # numba would take a plain zero for a type of its own, and compile what it is passed to twice.
 _FIRST_POINT: Any = np.int64(0)
+# An observation depends on this many blocks. The rig has the second number, of which the lens's two are the first.
+_KINDS = 4
+_RIG_BLOCKS = 3
 
 
 @inner
-def _blocks_of(layout: Layout, keyframe: int) -> tuple[int, int, int]:
+def _blocks_of(layout: Layout, keyframe: int) -> tuple[int, int, int, int]:
     """Return the blocks that a keyframe's observations depend on, in the order of `J`, with -1 for one that is held."""
-    lens = len(layout.free) - 2
-    return keyframe, lens if layout.free[lens] else -1, layout.shake[keyframe]
+    lens = len(layout.free) - _RIG_BLOCKS
+    pixels = lens + 1 if layout.free[lens + 1] else -1
+    return keyframe, lens if layout.free[lens] else -1, pixels, layout.shake[keyframe]
 
 
 @inner
@@ -84,7 +89,7 @@ def sparsity_for(problem: Problem, layout: Layout, terms: Terms) -> Sparsity:
             for b in terms.blocks[t]:
                 if min(a, b) >= 0 and free[a] and free[b]:
                     connect(graph, a, b)
-    return sparsity_of(graph, 2)
+    return sparsity_of(graph, _RIG_BLOCKS)
 
 
 @inner
@@ -118,11 +123,10 @@ def _linearise(
         J[0, r, 8], J[0, r, 9] = hx * A[0, 0] + hy * A[1, 0] + hz * A[2, 0], hx * A[0, 1] + hy * A[1, 1] + hz * A[2, 1]
         J[0, r, 10] = hx * A[0, 3] + hy * A[1, 3] + hz * A[2, 3] + gx * T[0, 3] + gy * T[1, 3] + gz * T[2, 3]
         J[0, r, 10] += by_rho
-        if len(by_lens):
-            J[1, r, 6] = J[2, r, 6] = J[0, r, 6]
+        for kind in range(1, _KINDS if len(by_lens) else 0):
+            J[kind, r, 6] = J[0, r, 6]
             for i in range(6):
-                J[1, r, i] = wx * by_lens[o, 0, i] + wy * by_lens[o, 1, i]
-                J[2, r, i] = wx * by_lens[o, 0, 6 + i] + wy * by_lens[o, 1, 6 + i]
+                J[kind, r, i] = wx * by_lens[o, 0, 6 * kind - 6 + i] + wy * by_lens[o, 1, 6 * kind - 6 + i]
     return True
 
 
@@ -216,8 +220,9 @@ def _reduced_system(
     blocks, cameras, anchors = len(layout.free), camera_poses(problem), inverses(problem.T_keyframe_world)
     S, g = np.zeros((len(sparsity.column), 6, 8)), np.zeros((len(sparsity.start) - 1, 6))
     slot, members, used = np.zeros(blocks, np.int64), np.empty(blocks, np.int64), np.empty(blocks, np.int64)
-    J, L, E, sums = np.zeros((3, 2, 12)), np.empty((3, 4)), np.zeros((blocks, 3, 8)), np.empty((blocks + 1, 6, 6))
-    last_use, own, end = np.full(blocks, -1, np.int64), np.empty(3, np.int64), _FIRST_POINT
+    J, L, E = np.zeros((_KINDS, 2, 12)), np.empty((3, 4)), np.zeros((blocks, 3, 8))
+    sums = np.empty((blocks + 1, 6, 6))
+    last_use, own, end = np.full(blocks, -1, np.int64), np.empty(_KINDS, np.int64), _FIRST_POINT
     while end < len(problem.xy_rho):
         first, (end, count) = end, _group(problem, layout, end, slot, members)
         G, work = np.zeros((count * count, 6, 8)), (J, L, E, used, last_use, own)
@@ -264,16 +269,18 @@ def _add_points(
             if not _linearise(problem, by_lens, cameras, A, P, o, J):
                 continue
             _add_to_point(L, J[0])
-            k, lens, shake = _blocks_of(layout, problem.keyframe[o])
+            blocks = _blocks_of(layout, problem.keyframe[o])
+            for kind in range(1, _KINDS):
+                own[kind] = slot[blocks[kind]] if blocks[kind] >= 0 else -1
+            k = blocks[0]
             own[0] = slot[k] if k != anchor and (slot[k] > 0 or layout.free[anchor]) else -1
-            own[1], own[2] = slot[lens] if lens >= 0 else -1, slot[shake] if shake >= 0 else -1
-            for kind in range(3):
+            for kind in range(_KINDS):
                 m = own[kind]
                 if m < 0:
                     continue
                 if last_use[m] != p:
                     last_use[m], used[size], size = p, m, size + 1
-                for other in range(3):
+                for other in range(_KINDS):
                     if own[other] >= m:
                         _add_product(G, 48 * (m * count + own[other]), J, kind, other)
                 upper, lower = load(J, 24 * kind), load(J, 24 * kind + 12)
@@ -284,24 +291,13 @@ def _add_points(
 
 
 @allocating
-def _adjoint(T: Matrix) -> Matrix:
-    """Return the adjoint of T, which turns a twist on the right of T into the same motion on its left."""
-    A = np.zeros((6, 6))
-    for i in range(3):
-        for j in range(3):
-            A[i, j] = A[3 + i, 3 + j] = T[i, j]
-            A[i, 3 + j] = T[(i + 1) % 3, 3] * T[(i + 2) % 3, j] - T[(i + 2) % 3, 3] * T[(i + 1) % 3, j]
-    return A
-
-
-@allocating
 def _add_terms(poses: Matrices, terms: Terms, sparsity: Sparsity, S: Matrices, g: Matrix) -> None:
     """Add the terms to `S` and `g`, with their Jacobians by the keyframes turned into the world's axes."""
     for t in range(len(terms.blocks)):
         blocks, J = terms.blocks[t], terms.jacobians[t].copy()
         for m in range(len(blocks)):
             if 0 <= blocks[m] < len(poses):
-                in_world = compose(terms.jacobians[t, :, 6 * m : 6 * m + 6], _adjoint(poses[blocks[m]]))
+                in_world = compose(terms.jacobians[t, :, 6 * m : 6 * m + 6], adjoint(poses[blocks[m]]))
                 for r in range(len(J)):
                     for i in range(6):
                         J[r, 6 * m + i] = in_world[r, i]
@@ -328,8 +324,8 @@ def _damp(poses: Matrices, sparsity: Sparsity, S: Matrices, damping: float) -> N
         if sparsity.row[k] >= 0:
             own, to_local, to_world = (
                 S[sparsity.start[sparsity.row[k]]],
-                _adjoint(poses[k]),
-                _adjoint(T_world_keyframe[k]),
+                adjoint(poses[k]),
+                adjoint(T_world_keyframe[k]),
             )
             local = compose(to_world.T, compose(own[:, :6], to_world))
             for r in range(6):
@@ -377,11 +373,13 @@ def _update_points(
 
 @allocating
 def _calibration_root(sparsity: Sparsity, S: Matrices) -> Matrix:
-    """Return the last two blocks' part of the Cholesky factor `S`, with zeros for a block that is held."""
-    root, rows = np.zeros((12, 12)), sparsity.row[len(sparsity.row) - 2 :]
-    for m in range(2):
+    """Return the rig's part of the Cholesky factor `S`, with zeros for a block that is held."""
+    root, rows = np.zeros((6 * _RIG_BLOCKS, 6 * _RIG_BLOCKS)), sparsity.row[len(sparsity.row) - _RIG_BLOCKS :]
+    for m in range(_RIG_BLOCKS):
         for block in range(sparsity.start[rows[m]], sparsity.start[rows[m] + 1] if rows[m] >= 0 else 0):
-            n = 0 if sparsity.column[block] == rows[0] else 1
+            n = m
+            while rows[n] != sparsity.column[block]:
+                n += 1
             for i in range(6):
                 for j in range(i if m == n else 0, 6):
                     root[6 * m + i, 6 * n + j] = S[block, i, j]
@@ -394,7 +392,7 @@ def step(
 ) -> tuple[Matrices, Matrix, Matrix, Matrix]:
     """Return the poses and points after one damped step, every block's step, and the calibration's weight.
 
-    That weight is the square root of the 12x12 information on the lens and the mount, with all else marginalised.
+    That weight is the square root of the information on the rig's blocks, with all else marginalised.
     """
     poses, xy_rho = problem.T_keyframe_world.copy(), problem.xy_rho.copy()
     S, g = _reduced_system(problem, layout, by_lens, sparsity, damping)
@@ -410,6 +408,6 @@ def step(
             for i in range(3):
                 for j in range(4):
                     poses[k, i, j] = moved[i, j]
-    J, L = np.zeros((3, 2, 12)), np.empty((3, 4))
+    J, L = np.zeros((_KINDS, 2, 12)), np.empty((3, 4))
     _update_points(problem, layout, by_lens, camera_poses(problem), anchors, steps, damping, xy_rho, J, L)
     return poses, xy_rho, steps, _calibration_root(sparsity, S)

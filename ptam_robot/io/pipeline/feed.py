@@ -70,7 +70,8 @@ def naming_errors(frame: InputFrame) -> Iterator[None]:
 class SampleQueue:
     """Releases the rows of each sensor's table as the images' time passes.
 
-    With `ahead`, it releases one row early, so that a replay can interpolate at the frame's time.
+    With `ahead`, it releases one row early, so that a replay can interpolate at the frame's time. It then also
+    releases the rows that a clock which is ahead would have delivered by that time.
     """
 
     def __init__(self, tables: Mapping[str, Array], ahead: bool) -> None:
@@ -82,7 +83,8 @@ class SampleQueue:
         """Return the samples up to `timestamp` that no earlier call has returned."""
         samples = []
         for sensor, table in self._tables.items():
-            end = int(table[:, 0].searchsorted(timestamp, "right")) + self._rows_ahead
+            lead_s = self._rows_ahead * sampled_sensors()[sensor].lead_s
+            end = int(table[:, 0].searchsorted(timestamp + lead_s, "right")) + self._rows_ahead
             samples += [Sample(sensor, tuple(row)) for row in table[self._next_row[sensor] : end].tolist()]
             self._next_row[sensor] = max(self._next_row[sensor], end)
         return samples

@@ -22,6 +22,11 @@ _Triple = tuple[float, float, float]
 
 # A sensor's latency is far below this, so a larger time offset is taken for a mistake, such as milliseconds.
 _MAX_TIME_OFFSET_S = 5
+# These are the keys of the odometry's section, with the fields of `Rig` that they fill.
+_ODOMETRY_FIELDS = {
+    "time_offset_s": "odometry_offset_s",
+    **{key: f"odometry_{key}" for key in ("scale", "side_gain", "turn_gain", "veer_rad_m")},
+}
 
 
 class _Lens(Section):
@@ -58,7 +63,10 @@ class _Sampled(Section):
 
 
 class _Odometry(_Sampled):
-    scale: PositiveFloat | None = None
+    scale: float | None = None
+    side_gain: float | None = None
+    turn_gain: float | None = None
+    veer_rad_m: float | None = None
 
 
 class _Gyro(_Sampled):
@@ -103,6 +111,7 @@ def rig_from(values: Mapping[str, Any], file: Path) -> Rig:
     try:
         camera = _camera(parsed.camera, file.parent)
         right = _camera(stereo.camera, file.parent) if stereo and stereo.camera else camera
+        odometry = parsed.odometry.model_dump(exclude_none=True) if parsed.odometry else {}
         return Rig(
             camera,
             Mount(mount.position, mount.rpy_deg) if mount else None,
@@ -110,12 +119,11 @@ def rig_from(values: Mapping[str, Any], file: Path) -> Rig:
             stereo=Stereo(right, stereo.position, stereo.rotation_deg) if stereo else None,
             fps=parsed.camera.fps,
             gyro_rotation_deg=parsed.gyro.rotation_deg if parsed.gyro else None,
-            odometry_offset_s=parsed.odometry.time_offset_s if parsed.odometry else 0.0,
             gyro_offset_s=parsed.gyro.time_offset_s if parsed.gyro else 0.0,
             readout_s=parsed.camera.readout_s,
-            odometry_scale=(parsed.odometry and parsed.odometry.scale) or 1.0,
             depth=_depth(parsed.depth, file.parent) if parsed.depth else None,
             imu=Imu(**parsed.imu.model_dump(exclude_none=True)) if parsed.imu else None,
+            **{_ODOMETRY_FIELDS[key]: value for key, value in odometry.items()},
         )
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
@@ -138,10 +146,8 @@ def save_rig(rig: Rig, file: Path) -> None:
         values["depth"] = vars(depth) | {"camera": lens}
     if rig.gyro_rotation_deg is not None or rig.gyro_offset_s:
         values["gyro"] = {"rotation_deg": rig.gyro_rotation_deg, "time_offset_s": rig.gyro_offset_s}
-    if rig.odometry_offset_s:
-        values["odometry"] = {"time_offset_s": rig.odometry_offset_s}
-    if rig.odometry_scale != 1:
-        values["odometry"] = {"time_offset_s": rig.odometry_offset_s, "scale": rig.odometry_scale}
+    stated = {key: name for key, name in _ODOMETRY_FIELDS.items() if getattr(rig, name) != getattr(Rig, name)}
+    values["odometry"] = {key: getattr(rig, name) for key, name in stated.items()} or None
     plain = _RigFile.model_validate(values).model_dump(mode="json", exclude_none=True)
     write_whole(file, yaml.safe_dump(plain, sort_keys=False, default_flow_style=None).encode())
 

@@ -23,6 +23,8 @@ _TOLERANCE_SIGMAS = 4
 # The rotations may differ by a constant, and by a share of the travel in scene depths.
 _TOLERANCE_RAD = 0.02
 _TOLERANCE_RAD_PER_DEPTH = 0.2
+# Without a gyro the pitch counts only by this share, since a bump or a knock may change it while the robot drives.
+_UNSENSED_PITCH_SHARE = 0.2
 # The floor's image gives the heading far better than that.
 _FLOOR_TOLERANCE_RAD = 0.006
 _FLOOR_TOLERANCE_TURN_SHARE = 0.2
@@ -117,11 +119,14 @@ class WheelCheck:
             radians = _TOLERANCE_RAD + _TOLERANCE_RAD_PER_DEPTH * sensed.motion.distance_m * fix.inverse_depth
         if np.linalg.norm(shift) > metres:
             return shift
-        if sensed.motion.floor_seen:
-            yaw, turn = sensed.T_robot_camera[2, :3] @ offset[3:], abs(log(sensed.motion.T_before_after)[5])
-            if abs(yaw) > _FLOOR_TOLERANCE_RAD + _FLOOR_TOLERANCE_TURN_SHARE * turn:
-                return np.zeros(3)
-        return np.zeros(3) if np.linalg.norm(offset[3:]) > radians else None
+        yaw = abs(sensed.T_robot_camera[2, :3] @ offset[3:])
+        if sensed.motion.floor_seen and yaw > _FLOOR_TOLERANCE_RAD + _FLOOR_TOLERANCE_TURN_SHARE * abs(
+            sensed.motion.turn_rad
+        ):
+            return np.zeros(3)
+        pitch_share = 1.0 if sensed.motion.has_tilt or sensed.motion.still else _UNSENSED_PITCH_SHARE
+        turn = np.linalg.norm(sensed.T_robot_camera[:3, :3] @ offset[3:] * [1, pitch_share, 1])
+        return np.zeros(3) if turn > radians else None
 
     def fused(self, fix: Fix, sensed: Sensed) -> Fix:
         """Take a fix that agrees with the wheels. If it is weak, return it with the wheels' translation weighed in."""

@@ -8,7 +8,7 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import scaled
 from ptam_robot.geometry.shutter import with_more_shake
 from ptam_robot.graph.pose_solver import solve_pose
-from ptam_robot.graph.scale import FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint
+from ptam_robot.graph.scale import FIRST_SCALE_SIGMA, ScaleMeasurement, floor_baseline
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose
@@ -76,8 +76,7 @@ def add_initial_map(
     draft.observe(second, matches._replace(point=ids))
     draft.link(second, np.array([first]))
     if scale_source == "floor":
-        measurement = ScaleMeasurement(1.0, FIRST_SCALE_SIGMA)
-        draft.add_constraints(distance_constraint(second, first, motion.T_second_first, measurement))
+        draft.add_factors(floor_baseline(draft, second, first, ScaleMeasurement(1.0, FIRST_SCALE_SIGMA)))
     return True
 
 

@@ -12,20 +12,29 @@ import numpy as np
 
 from ptam_robot.geometry.manhattan import Axes, find_axes, quarter_wrapped
 from ptam_robot.geometry.poses import log, make_pose, planar_pose
+from ptam_robot.graph.factors.walls import WALL, SquareWalls, WallSightings
+from ptam_robot.graph.variables import Key, Values
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_MAP, Snapshot
+from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.refinement.focal_by_turns import FocalByTurns
 from ptam_robot.mapping.refinement.priors import CalibrationPriors
-from ptam_robot.measure.constraints.base import MotionMeasurement
 from ptam_robot.measure.floor_odometry.lever_arm import LEVER_ARM_TURN_SHARE
 from ptam_robot.measure.floor_odometry.plain_view import is_plain, resolves_floor
 from ptam_robot.measure.frame import Frame
+from ptam_robot.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.vision.edges import end_directions, line_segments
 
-# Walls are square to about this angle.
+# A wall is straight to about this angle.
 _BUILDING_SIGMA_RAD = np.radians(0.2)
+# The robot measures a corner to within an angle, or some deviations of its turns if that is more. A wall that is no
+# further than that from a known one is the same.
+_MAX_CORNER_ERROR_RAD = np.radians(2)
+_CORNER_SIGMAS = 1.5
+# Square walls hold the heading. Any other keeps its angle, unless a loop or a better lens shows it to be square.
+_SQUARE_SIGMA_RAD = np.radians(0.005)
+_SKEW_SIGMA_RAD = np.radians(1)
 # A heading errs by the turn during this time, as the shutter and the blur skew the edges, and off the optical axis by
 # this share of the focal length.
 _TURN_SIGMA_S = 0.025
@@ -53,18 +62,23 @@ _RESTING_KEYFRAMES = 15
 
 
 def has_building_heading(world: Snapshot, keyframe: int) -> bool:
-    """Return whether the building's axes hold a keyframe's heading. Their constraints alone leave all travel free."""
-    constraints = world.constraints
-    weights = constraints.weight[(constraints.b == keyframe) & (constraints.ruler == BY_MAP)]
-    return bool((~weights[:, :, :3].any(axis=(1, 2))).any())
+    """Return whether the building's axes hold a keyframe's heading."""
+    return WallSightings in world.factors and keyframe in world.factors[WallSightings].b
 
 
 class _Sighting(NamedTuple):
     keyframe: int
     segments: Array  # in pixels, so that they can be measured again through a better lens
-    turn_rate: float
+    dead_reckoning: DeadReckoning
     calibration: Calibration
     axes: Axes
+
+    @property
+    def heading(self) -> float:
+        """The robot's heading from the nearest of the axes."""
+        assert self.calibration.floor is not None
+        ahead = self.calibration.floor.T_robot_camera[0, :3] @ self.axes.R_camera_building
+        return math.atan2(ahead[1], ahead[0])
 
 
 @dataclass
@@ -76,10 +90,16 @@ class _Direction:
     waiting: list[_Sighting] = field(default_factory=list)  # until it is confirmed
     confirmed: bool = False
     drift_rad: float = 0.0
+    walls: dict[int, int | None] = field(default_factory=dict)
+    """The walls by their numbers, each with the axis that it is near. The first stands for all square ones."""
+    # The latest sighting was of this wall, along the axis that is so many quarter turns from the reference's.
+    latest: _Sighting | None = None
+    wall: int = 0
+    quarters: int = 0
 
 
 class BuildingHeadings:
-    """Adds a constraint on the heading of each plain keyframe that sees axes which an earlier one has seen."""
+    """Adds a factor on the heading of each plain keyframe that sees axes which an earlier one has seen."""
 
     def __init__(self, draft: Draft, priors: CalibrationPriors) -> None:
         self._draft = draft
@@ -98,13 +118,16 @@ class BuildingHeadings:
         self._add_drift(keyframe, estimated_lever_arm)
         if not is_plain(frame.pyramid, was_plain=True):
             return False
-        if sighting := self._sight(keyframe, line_segments(frame.pyramid), frame.dead_reckoning.turn_rate):
+        if sighting := self._sight(keyframe, line_segments(frame.pyramid), frame.dead_reckoning):
             self._associate(sighting)
             # A turn that the floor measures too large may then be the lever arm's fault, and says nothing of the lens.
             if estimated_lever_arm:
-                self._priors.measured_focal, self._priors.focal_significance = None, 0.0
-            elif self._priors.frees_lens and self._focal.add(frame.dead_reckoning, sighting.axes, calibration):
-                self._priors.measured_focal = self._focal.estimate()
+                self._priors.measure_focal(self._draft, None)
+                self._priors.focal_significance = 0.0
+            elif self._priors.frees_lens and self._focal.add(
+                frame.dead_reckoning, sighting.heading, sighting.axes.heading_sigma, calibration
+            ):
+                self._priors.measure_focal(self._draft, self._focal.estimate())
                 self._priors.focal_significance = self._focal.significance()
                 return True
         latest = np.array(self._errors[-_LASTING_KEYFRAMES:])
@@ -125,7 +148,7 @@ class BuildingHeadings:
         for direction in self._directions:
             direction.drift_rad = min(direction.drift_rad + drift_rad, limit_rad)
 
-    def _sight(self, keyframe: int, segments: Array, turn_rate: float) -> _Sighting | None:
+    def _sight(self, keyframe: int, segments: Array, dead_reckoning: DeadReckoning) -> _Sighting | None:
         calibration = self._draft.calibrated
         assert calibration.floor is not None
         ends = end_directions(self._draft.lenses[keyframe], segments)
@@ -133,9 +156,12 @@ class BuildingHeadings:
             return None
         off_axis = abs(axes.R_camera_building[2, 0] * axes.R_camera_building[2, 1])
         sigma = math.hypot(
-            axes.heading_sigma, _BUILDING_SIGMA_RAD, _TURN_SIGMA_S * turn_rate, _FOCAL_SIGMA_SHARE * off_axis
+            axes.heading_sigma,
+            _BUILDING_SIGMA_RAD,
+            _TURN_SIGMA_S * dead_reckoning.turn_rate,
+            _FOCAL_SIGMA_SHARE * off_axis,
         )
-        sighting = _Sighting(keyframe, segments, turn_rate, calibration, axes._replace(heading_sigma=sigma))
+        sighting = _Sighting(keyframe, segments, dead_reckoning, calibration, axes._replace(heading_sigma=sigma))
         return sighting if sigma < _MAX_SIGMA_RAD else None
 
     def _current(self, sighting: _Sighting) -> _Sighting | None:
@@ -176,19 +202,49 @@ class BuildingHeadings:
         if not direction.confirmed:
             return
         for seen in filter(None, map(self._current, direction.waiting)):
-            error, measurement = self._compare(reference, seen)
-            draft.add_constraints(measurement.between(reference.keyframe, seen.keyframe))
+            error, quarters, T_reference_seen = self._compare(reference, seen)
+            if not direction.walls or quarters != direction.quarters:
+                direction.wall = self._choose_wall(direction, seen, error, quarters)
+            direction.quarters, direction.latest = quarters, seen
+            weight = np.zeros((6, 6))
+            weight[5, 3:] = reference.axes.R_camera_building[:, 2] / seen.axes.heading_sigma
+            ends = reference.keyframe, seen.keyframe
+            draft.add_factors(WallSightings.single(*ends, T_reference_seen, weight, direction.wall))
+            error -= self._angle_of(direction.wall)
             self._errors = [*self._errors[-_LASTING_KEYFRAMES:], error / seen.axes.heading_sigma]
         direction.waiting = []
 
-    def _compare(self, reference: _Sighting, seen: _Sighting) -> tuple[float, MotionMeasurement]:
-        """Return the error of the map's turn between two sightings, and the turn that their axes give."""
+    def _choose_wall(self, direction: _Direction, seen: _Sighting, error: float, quarters: int) -> int:
+        """Return the wall that a sighting is of, after a turn. The map's heading against its axes has this `error`."""
+        draft, last, angle = self._draft, direction.latest or direction.reference, error
+        motion = seen.dead_reckoning.floor_since(last.dead_reckoning)
+        allowed = max(_MAX_CORNER_ERROR_RAD, _CORNER_SIGMAS * motion.turn_sigma)
+        known = {
+            wall: self._angle_of(wall) for wall, parity in direction.walls.items() if parity in (None, quarters % 2)
+        }
+        if motion.has_travel and direction.walls:
+            # The corners of a plain view can misjudge a turn by degrees, so the floor must find the same.
+            by_floor = self._angle_of(direction.wall) + quarter_wrapped(motion.turn_rad - seen.heading + last.heading)
+            angle = float(np.median([0, error, by_floor]))
+        if known and abs(known[nearest := min(known, key=lambda wall: abs(known[wall] - angle))] - angle) < allowed:
+            return nearest
+        wall, is_first = seen.keyframe, not direction.walls
+        direction.walls[wall] = None if is_first else quarters % 2
+        draft.add_factors(SquareWalls.single(wall, _SQUARE_SIGMA_RAD if is_first else _SKEW_SIGMA_RAD))
+        start = np.array([wall]), angle * (not is_first) * np.eye(1, 6)
+        draft.vectors = Values.of(draft).moved({WALL: start}).vectors
+        return wall
+
+    def _angle_of(self, wall: int) -> float:
+        """Return the estimate of a wall's angle to the building's axes."""
+        return float(Values.of(self._draft).vector(Key(WALL, np.array([wall])))[0, 0])
+
+    def _compare(self, reference: _Sighting, seen: _Sighting) -> tuple[float, int, Array]:
+        """Return the error of the map's turn between two sightings, and the quarter turns and pose of their axes."""
         T = self._draft.relative_pose(reference.keyframe, seen.keyframe)
         R_reference_building, R_seen_building = reference.axes.R_camera_building, seen.axes.R_camera_building
         between = R_reference_building.T @ T[:3, :3] @ R_seen_building
         turn = np.arctan2(between[1, 0], between[0, 0])
         error = float(quarter_wrapped(turn))
         R = R_reference_building @ planar_pose(0, 0, turn - error)[:3, :3] @ R_seen_building.T
-        weight = np.zeros((6, 6))
-        weight[5, 3:] = R_reference_building[:, 2] / seen.axes.heading_sigma
-        return error, MotionMeasurement(make_pose(R, T[:3, 3]), weight, BY_MAP)
+        return error, round((turn - error) / (np.pi / 2)) % 4, make_pose(R, T[:3, 3])

@@ -31,13 +31,6 @@ _REPORTED_HEIGHT_ERROR_SHARE = 0.06
 # and if its world was begun on that floor to within this angle.
 _MAX_SLIDE_SHARE = 0.15
 _MAX_WORLD_TILT_RAD = np.radians(5)
-# A step that turns this far, over no more than this travel, is an arc. Its slide then shows how far the camera is ahead
-# of the axle. It takes so many such steps to move the mount, and a smaller error is left.
-_ARC_TURNS_RAD = (0.07, 0.5)
-_MAX_ARC_HEIGHTS = 0.5
-_MIN_ARCS = 3
-_KEPT_ARCS = 30
-_MAX_LEVER_ARM_ERROR_HEIGHTS = 0.05
 
 
 class DepthMount:
@@ -46,7 +39,6 @@ class DepthMount:
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
         self._planes: deque[tuple[int, Array]] = deque(maxlen=_WINDOW_KEYFRAMES)
-        self._lever_arms_m: deque[float] = deque(maxlen=_KEPT_ARCS)
         self.has_seen_floor = False
         """Whether the mount's tilt is the depth's, so that the motion can no longer overrule it."""
 
@@ -75,24 +67,6 @@ class DepthMount:
         if floor is None:
             return steady if self._is_on_a_robot(steady) else None
         return steady if _differ(steady, floor) else None
-
-    def better_lever_arm(self, keyframe: int, frame: Frame) -> float | None:
-        """Take the step to a keyframe. If the depth's own mount slides in turns, return the lever arm that does not.
-
-        In a plain view the floor's odometry has found that already.
-        """
-        draft, floor = self._draft, self._draft.calibrated.floor
-        if floor is None or draft.calibrated.given.mount or frame.dead_reckoning.lever_arm_m is not None:
-            return None
-        step = robot_motion(floor.T_robot_camera, draft.relative_pose(keyframe - 1, keyframe))
-        ahead, left, turn = log(step)[[0, 1, 5]]
-        is_arc = _ARC_TURNS_RAD[0] < abs(turn) < _ARC_TURNS_RAD[1] and abs(ahead) < _MAX_ARC_HEIGHTS * floor.height_m
-        if is_arc and draft.segment[keyframe - 1] == draft.segment[keyframe]:
-            self._lever_arms_m.append(floor.lever_arm_m + left / turn)
-        if len(self._lever_arms_m) < _MIN_ARCS:
-            return None
-        median = float(np.median(self._lever_arms_m))
-        return median if abs(median - floor.lever_arm_m) > _MAX_LEVER_ARM_ERROR_HEIGHTS * floor.height_m else None
 
     def _steady_floor(self, like: Floor | None) -> Floor | None:
         if len(self._planes) < _MIN_KEYFRAMES:

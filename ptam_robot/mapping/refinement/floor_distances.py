@@ -1,6 +1,7 @@
 """The distances between keyframes as the floor measures them, kept up to date as the calibration changes."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +10,16 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.lenses import convert_rays
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.two_view import triangulate
-from ptam_robot.graph.scale import ScaleMeasurement, contradicts, distance_constraint
+from ptam_robot.graph.factors.distances import FloorBaselines
+from ptam_robot.graph.factors.habits import FlatSteps, NoSideSlip
+from ptam_robot.graph.scale import ScaleMeasurement, contradicts, floor_baseline
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import FOCAL
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import known_points_in
-from ptam_robot.map.tables import BY_HEIGHT, joined
 from ptam_robot.mapping.floor_scale import FloorScaleEstimator, fit_floor, rescale_by_floor
 from ptam_robot.mapping.refinement.priors import CalibrationPriors
+from ptam_robot.measure.sources.floor import FloorSteps
 from ptam_robot.vision.pyramid import Pyramid
 
 # The grid of patches is laid anew once the floor's normal has moved this far, since the lane moves with it.
@@ -42,11 +45,11 @@ class _Pair(NamedTuple):
     lenses: Array  # those that the rays refer to
     rays: tuple[Array, Array]
     sigma_share: Array  # of each match's inverse depth
-    row: int  # in the map's constraints
+    row: int  # in the map's `FloorBaselines`
 
 
 class FloorDistances:
-    """Adds a constraint for each keyframe that sees the floor, and keeps its matches."""
+    """Adds a factor for each keyframe that sees the floor, and keeps its matches."""
 
     def __init__(self, draft: Draft, priors: CalibrationPriors) -> None:
         self._priors = priors
@@ -72,13 +75,19 @@ class FloorDistances:
                 continue
             ends, found = (other, keyframe) if matches.reversed else (keyframe, other), matches.found
             rays = (matches.ray, found.ray)
-            pair = _Pair(ends, draft.lenses[list(ends)], rays, found.sigma / found.rho, len(draft.constraints.a))
+            pair = _Pair(
+                ends,
+                draft.lenses[list(ends)],
+                rays,
+                found.sigma / found.rho,
+                len(draft.factors.get(FloorBaselines, ())),
+            )
             if measurement := self._fit(pair, found.rho):
                 if self._is_confirmed(keyframe) and contradicts(measurement, draft.scale_sigma[keyframe]):
                     # It may be a step or a reflection, and alone it must not pull the map.
                     return None if self._is_at_obstacle(keyframe) else measurement
                 self._pairs.append(pair)
-                draft.add_constraints(distance_constraint(*ends, draft.relative_pose(*ends), measurement))
+                draft.add_factors(floor_baseline(draft, *ends, measurement, follows_lens=FloorSteps in draft.factors))
                 if draft.is_metric(keyframe):
                     return measurement
                 rescale_by_floor(draft, draft.segment[keyframe], measurement)
@@ -87,8 +96,10 @@ class FloorDistances:
 
     def refit(self) -> bool:
         """Fit again the measurements whose lens has changed since, and return whether there were any."""
-        draft, constraints = self._draft, joined([self._draft.constraints])
-        changed = False
+        draft, changed = self._draft, False
+        if not self._pairs:
+            return False
+        baselines = deepcopy(draft.factors[FloorBaselines])  # Snapshots share the table.
         for index, pair in enumerate(self._pairs):
             lenses = draft.lenses[list(pair.keyframes)]
             first, second = (convert_rays(pair.lenses[n], lenses[n], pair.rays[n], _NO_WEIGHTS)[0] for n in (0, 1))
@@ -96,22 +107,25 @@ class FloorDistances:
                 continue
             pair = self._pairs[index] = pair._replace(lenses=lenses, rays=(first, second))
             T = draft.relative_pose(*pair.keyframes)
-            changed, constraints.weight[pair.row] = True, 0
+            changed, baselines.sigma_share[pair.row] = True, np.inf
             if measurement := self._fit(pair, triangulate(first, second, invert(T))):
-                for column, value in zip(
-                    constraints, distance_constraint(*pair.keyframes, T, measurement), strict=True
-                ):
-                    column[pair.row] = value[0]
-        draft.constraints = constraints
+                baselines.length[pair.row] = floor_baseline(draft, *pair.keyframes, measurement).length[0]
+                baselines.sigma_share[pair.row] = measurement.sigma
+                if np.isfinite(baselines.focal_px[pair.row]):
+                    baselines.focal_px[pair.row] = draft.calibrated.rig.camera.intrinsics[1]
+        draft.remove_factors(FloorBaselines)
+        draft.add_factors(baselines)
         return changed
 
     def revoke(self) -> None:
         """Take back all that the floor has measured, and the metres that it gave, because it was not the floor."""
-        draft, constraints = self._draft, self._draft.constraints
-        draft.constraints = constraints._replace(
-            weight=constraints.weight * (constraints.ruler != BY_HEIGHT)[:, None, None]
-        )
+        draft = self._draft
+        draft.remove_factors(FloorBaselines, FloorSteps, FlatSteps, NoSideSlip)
         draft.scale_sources = [None if source == "floor" else source for source in draft.scale_sources]
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the matches, after their factors have been taken out of the map."""
         self._pairs, self._obstacle_seen_from = [], None
 
     @property

@@ -4,8 +4,10 @@ import numpy as np
 
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.geometry.poses import invert, planar_pose
-from ptam_robot.graph.bundle.adjustment import Solver, adjust_keyframes, established_planes
-from ptam_robot.graph.bundle.robot_terms import REST_SIGMA_M, REST_SIGMA_RAD, rest_residuals
+from ptam_robot.graph.bundle.adjustment import Solver, adjust_keyframes
+from ptam_robot.graph.bundle.selection import established_planes
+from ptam_robot.graph.factors.resting import REST_SIGMA_M, REST_SIGMA_RAD, Rests
+from ptam_robot.graph.variables import Values
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import CENTRE
 from ptam_robot.map.draft import Draft
@@ -72,7 +74,7 @@ class FloorPlanes:
             if floor is None or np.argmax(draft.segment == draft.segment[first]) != first:
                 continue  # The segment has been joined to an older one.
             if (plane := draft.plane[first]) >= 0:
-                draft.plane[own[np.abs(_residuals(draft, own, plane, floor)).max(axis=1) < _ON_PLANE_SIGMAS]] = plane
+                draft.plane[own[np.abs(_residuals(draft, own, plane)).max(axis=1) < _ON_PLANE_SIGMAS]] = plane
             if final or draft.plane[own[-1]] == plane:
                 T_robot_world = floor.T_robot_camera @ draft.T_keyframe_world[first]
                 T_plane_world = draft.T_plane_world[plane] if established_planes(draft)[first] >= 0 else T_robot_world
@@ -82,6 +84,11 @@ class FloorPlanes:
     def move_axle(self, change_m: float) -> None:
         """Keep the worlds where they are when the camera has turned out to be this much further ahead of the axle."""
         self._starts = {first: start @ planar_pose(-change_m, 0, 0) for first, start in self._starts.items()}
+
+    def begin_at(self, keyframe: int, plane: int) -> None:
+        """Put the keyframes since this one on a plane, and leave the earlier ones, which had another mount, alone."""
+        self._draft.plane[:keyframe], self._draft.plane[keyframe:] = -1, plane
+        self._first_own, self._starts = keyframe, {}
 
     def reset(self) -> None:
         """Drop the planes, as after the mount has been replaced, and level the world by that mount."""
@@ -100,16 +107,16 @@ class FloorPlanes:
         # The first plane is tried first, so that the robot comes back to it after a bump.
         for plane in dict.fromkeys(draft.plane[earlier[[0, -1]]].tolist() if len(earlier) else ()):
             draft.plane[keyframe] = plane
-            if self._rests(keyframe, earlier[-_DRIFT_KEYFRAMES:], floor):
+            if self._rests(keyframe, earlier[-_DRIFT_KEYFRAMES:]):
                 return
         draft.plane[keyframe] = len(draft.T_plane_world)
         T_robot_world = floor.T_robot_camera @ draft.T_keyframe_world[keyframe]
         draft.T_plane_world = np.concatenate([draft.T_plane_world, T_robot_world[None]])
 
-    def _rests(self, keyframe: int, recent: Array, floor: Floor) -> bool:
+    def _rests(self, keyframe: int, recent: Array) -> bool:
         """Return whether a keyframe is as near its plane as the map's errors explain, and if so pull it back."""
         draft, plane = self._draft, self._draft.plane[keyframe]
-        residuals = np.abs(_residuals(draft, np.array([keyframe]), plane, floor)[0]) - _ON_PLANE_SIGMAS
+        residuals = np.abs(_residuals(draft, np.array([keyframe]), plane)[0]) - _ON_PLANE_SIGMAS
         if (residuals < 0).all():
             return True
         if not (residuals < self._drift(np.append(recent[draft.plane[recent] == plane], keyframe))).all():
@@ -148,5 +155,5 @@ def _planar_part(T: Array) -> Array:
     return planar_pose(T[0, 3], T[1, 3], np.arctan2(T[1, 0], T[0, 0]))
 
 
-def _residuals(draft: Draft, keyframes: Array, plane: int, floor: Floor) -> Array:
-    return rest_residuals(draft.T_keyframe_world[keyframes], draft.T_plane_world[plane], floor)
+def _residuals(draft: Draft, keyframes: Array, plane: int) -> Array:
+    return Rests(keyframes, np.full(len(keyframes), plane)).linearise(Values.of(draft)).residuals

@@ -9,20 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.geometry.manhattan import Axes, quarter_wrapped
+from ptam_robot.geometry.manhattan import quarter_wrapped
 from ptam_robot.geometry.poses import log
 from ptam_robot.map.calibration import FOCAL, Calibration
-from ptam_robot.measure.constraints.odometry import TURN_BY_FOCAL
 from ptam_robot.sensors.dead_reckoning import DeadReckoning
 
+# The floor's turn falls with about this power of the focal length.
+_TURN_BY_FOCAL = 0.8
 # The camera looks along an axis if it is within this angle of it.
 _MAX_OFF_AXIS_RAD = np.radians(10)
 # Only about a quarter turn is used. A smaller one shows little, and a half turn does not tell its direction.
 _TURNS_RAD = np.radians([60, 120])
 # All of the floor's turns share an error of about this share.
 _SHARED_SIGMA = 0.007
-# Through a focal length that is much too short, the floor's turns err by more than `TURN_BY_FOCAL` says. So the step up
-# from such a one is doubtful, by the first figure's share of what exceeds the second.
+# Through a focal length that is much too short, the floor's turns err by more than `_TURN_BY_FOCAL` says. So the step
+# up from such a one is doubtful, by the first figure's share of what exceeds the second.
 _STEP_SIGMA_SHARE = 0.4
 _EXACT_STEP = 0.04
 # A corner may be out of square. So one turn counts only if it confirms the focal length, to this many deviations.
@@ -45,27 +46,25 @@ class FocalByTurns:
         self._sigmas: list[float] = []
         self._used: list[float] = []
 
-    def add(self, dead_reckoning: DeadReckoning, axes: Axes, calibration: Calibration) -> bool:
-        """Take a keyframe's axes, and return whether they end a turn that was measured."""
-        assert calibration.floor is not None
-        ahead = calibration.floor.T_robot_camera[0, :3] @ axes.R_camera_building
-        look = _Look(dead_reckoning, math.atan2(ahead[1], ahead[0]), axes.heading_sigma, calibration.offsets[FOCAL])
+    def add(self, dead_reckoning: DeadReckoning, heading: float, sigma: float, calibration: Calibration) -> bool:
+        """Take a keyframe's heading from the nearest axis, and return whether it ends a turn that was measured."""
+        look = _Look(dead_reckoning, heading, sigma, calibration.offsets[FOCAL])
         if abs(look.heading) > _MAX_OFF_AXIS_RAD:
             return False
         last, self._last = self._last, look
         if last is None:
             return False
-        motion = dead_reckoning.since(last.dead_reckoning)
+        motion = dead_reckoning.floor_since(last.dead_reckoning)
         seen = log(motion.T_before_after)[5]
-        if motion.has_tilt or not (motion.floor_seen and _TURNS_RAD[0] < abs(seen) < _TURNS_RAD[1]):
+        if not (motion.has_travel and _TURNS_RAD[0] < abs(seen) < _TURNS_RAD[1]):
             return False
         true = seen - quarter_wrapped(seen - (look.heading - last.heading))
         # The focal length may have changed at any time in the turn.
         used, change = (look.focal_offset + last.focal_offset) / 2, (look.focal_offset - last.focal_offset) / 2
         turn_sigma = math.hypot(motion.turn_sigma, look.sigma, last.sigma)
-        self._offsets.append(used + math.log(seen / true) / TURN_BY_FOCAL)
+        self._offsets.append(used + math.log(seen / true) / _TURN_BY_FOCAL)
         self._used.append(used)
-        self._sigmas.append(math.hypot(turn_sigma / abs(seen) / TURN_BY_FOCAL, change))
+        self._sigmas.append(math.hypot(turn_sigma / abs(seen) / _TURN_BY_FOCAL, change))
         return True
 
     def estimate(self) -> tuple[float, float] | None:

@@ -1,7 +1,5 @@
 """When the whole map is adjusted, and how that adjustment gives way to a waiting keyframe."""
 
-from functools import partial
-
 import numpy as np
 
 from ptam_robot.geometry.poses import log
@@ -57,12 +55,11 @@ class GlobalAdjustment:
             return cut_short
 
         remaining = max(iterations - self._steps_taken, 1)
-        priors, focal = self._priors.for_map(self._draft, final), self._priors.focal_for_map(self._draft)
-        adjust = partial(adjust_keyframes, self._draft, np.arange(count), self._solver, quick=not final)
-        adjusted = adjust(remaining, after_step, priors, focal)
+        sigmas = self._priors.for_map(self._draft, final)
+        adjusted = adjust_keyframes(
+            self._draft, np.arange(count), self._solver, remaining, after_step, sigmas, not final
+        )
         if not cut_short:
-            if self._draft.constraints.by_focal.any():  # These get their whole weight only with the calibration held.
-                adjust(iterations, interrupted)
             self._due_at_keyframes = _GROWTH_RATIO * count
             if self._priors.frees_lens:
                 self._due_at_turn_rad = _TURN_GROWTH_RATIO * self._turn_rad + _TURN_MARGIN_RAD

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ptam_robot.geometry.poses import invert
+from ptam_robot.graph.factors.distances import Distances
 from ptam_robot.graph.inertial.alignment import Alignment, align, measure_scale
 from ptam_robot.graph.inertial.preintegration import NO_SAMPLES, Preintegrated, samples_between
 from ptam_robot.graph.inertial.steps import InertialSteps
-from ptam_robot.graph.scale import FIRST_SCALE_SIGMA, ScaleMeasurement, distance_constraint, put_in_metres
+from ptam_robot.graph.scale import FIRST_SCALE_SIGMA, ScaleMeasurement, measured_distance, put_in_metres
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.inertial import InertialChain
-from ptam_robot.map.tables import BY_METRES, joined, rows
 from ptam_robot.mapping.uncertainty import RULER_SIGMA_SHARE
 from ptam_robot.measure.frame import Frame, imu_is_rejected, imu_samples
 from ptam_robot.sensors.imu import ImuSensor
@@ -162,11 +162,11 @@ class ImuFusion:
     def _hold_lengths(self, keyframes: Array) -> None:
         """Keep the metres of successive keyframes whose inertial states are gone, unless something does already."""
         draft = self._draft
-        held = set(rows(draft.constraints, draft.constraints.ruler == BY_METRES).b.tolist())
+        held = set(draft.factors[Distances].b.tolist()) if Distances in draft.factors else set()
         length = ScaleMeasurement(1.0, RULER_SIGMA_SHARE * len(keyframes) ** 0.5)
-        steps = [(a, b, draft.relative_pose(a, b)) for a, b in pairwise(keyframes.tolist()) if b not in held]
-        if lengths := [distance_constraint(a, b, T, length) for a, b, T in steps if np.linalg.norm(T[:3, 3]) > 1e-2]:
-            draft.add_constraints(joined(lengths)._replace(ruler=np.full(len(lengths), BY_METRES)))
+        for a, b in pairwise(keyframes.tolist()):
+            if b not in held and (distance := measured_distance(draft, a, b, length)).length[0] > 1e-2:
+                draft.add_factors(distance)
 
     def _set_upright(self, chain: InertialChain) -> None:
         """Turn the chain's segment about its first camera so that z is up, unless a floor defines its world."""

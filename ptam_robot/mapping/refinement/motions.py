@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.geometry.poses import invert
+from ptam_robot.graph.factors.relative import HeldPoses
+from ptam_robot.graph.gate import contradicts_map
 from ptam_robot.graph.scale import BRIDGED_SIGMA, ScaleMeasurement, put_in_metres
+from ptam_robot.graph.variables import Values
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_MAP
-from ptam_robot.measure.constraints.base import FramePair, MotionConstraint, MotionMeasurement
 from ptam_robot.measure.frame import Frame
 from ptam_robot.measure.matching.matcher import predict
 from ptam_robot.measure.matching.slip import Judgement, judge_in_map
-from ptam_robot.measure.registry import CONSTRAINTS
+from ptam_robot.measure.registry import SOURCES
+from ptam_robot.measure.sources.base import FramePair, Source
 from ptam_robot.sensors.mount import camera_motion
 
 # With this many matches a keyframe's pose is sure enough to show that a sensor has slipped, unless its scale is vague.
@@ -40,27 +42,28 @@ class KeyframeInput(NamedTuple):
 
 
 class MeasuredMotions:
-    """Applies the registered constraints between the successive keyframes of one segment."""
+    """Applies the registered sources between the successive keyframes of one segment."""
 
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
-        self._constraints = [constraint(draft.calibrated.given) for constraint in CONSTRAINTS]
+        self._sources = [source() for source in SOURCES]
         self._before_metres: deque[tuple[KeyframeInput, KeyframeInput]] = deque(maxlen=_MAX_WAITING_STEPS)
 
     def add(self, before: KeyframeInput, after: KeyframeInput, dead_reckoned: bool) -> None:
-        """Add what each constraint measures between two keyframes. The first that knows a distance may set the scale.
+        """Add what each source measures between two keyframes. The first that knows a distance may set the scale.
 
         Keyframes that only `dead_reckoned` travel connects share no view, so there the images cannot overrule a sensor.
         """
         draft = self._draft
         pair = self._pair(before, after, well_tracked=not dead_reckoned and self._is_well_tracked(before, after))
-        for constraint in self._constraints:
+        for source in self._sources:
             if not pair.metric:
-                pair = _scale_by_travel(draft, draft.segment[after.keyframe], constraint, pair)
-        measurements = [measurement for constraint in self._constraints if (measurement := constraint.measure(pair))]
-        for measurement in measurements:
-            draft.add_constraints(measurement.between(before.keyframe, after.keyframe))
-        if draft.calibrated.floor and not (pair.metric or measurements or dead_reckoned):
+                pair = _scale_by_travel(draft, draft.segment[after.keyframe], source, pair)
+        tables = [table for source in self._sources for table in source.measure(pair)]
+        for table in tables:
+            if not (pair.well_tracked and contradicts_map(table, Values.of(draft))):
+                draft.add_factors(table)
+        if draft.calibrated.floor and not (pair.metric or tables or dead_reckoned):
             self._before_metres.append((before, after))
 
     def catch_up(self) -> None:
@@ -71,20 +74,22 @@ class MeasuredMotions:
             self.add(*step, dead_reckoned=False)
 
     def scale_of(self, before: KeyframeInput, after: KeyframeInput) -> list[ScaleMeasurement]:
-        """Return the scale of the step between two keyframes, by each constraint that knows its length."""
+        """Return the scale of the step between two keyframes, by each source that knows its length."""
         pair = self._pair(before, after, well_tracked=False)  # A length does not depend on that.
         units = float(np.linalg.norm(pair.T_before_after[:3, 3]))
         sigma, floor = _TRAVEL_SIGMA_SHARE, pair.calibration.floor
         if floor and units:  # Tipping onto a ramp swings the camera, which wheels do not measure.
             tilt = np.linalg.norm(pair.T_before_after[:3, :3] @ floor.down - floor.down)
             sigma = max(sigma, float(tilt) * floor.height_m / units)
-        lengths = (constraint.travel_m(pair) for constraint in self._constraints)
+        lengths = (source.travel_m(pair) for source in self._sources)
         return [ScaleMeasurement(metres / units, sigma) for metres in lengths if metres and units]
 
     def _pair(self, before: KeyframeInput, after: KeyframeInput, well_tracked: bool) -> FramePair:
         draft = self._draft
         T_before_after = draft.relative_pose(before.keyframe, after.keyframe)
         return FramePair(
+            before.keyframe,
+            after.keyframe,
             before.frame,
             after.frame,
             T_before_after,
@@ -154,16 +159,16 @@ def hold_relative_pose(draft: Draft, a: int, b: int, rho: float, slide_m: float 
     T_a_b = draft.relative_pose(a, b)
     travel_sigma = _ESTIMATED_TRAVEL_SIGMA_SHARE * np.linalg.norm(T_a_b[:3, 3]) + _ESTIMATED_TRAVEL_SIGMA_DEPTHS / rho
     weight = np.diag(1 / np.repeat([travel_sigma + slide_m, _ESTIMATED_TURN_SIGMA_RAD], 3))
-    draft.add_constraints(MotionMeasurement(T_a_b, weight, BY_MAP).between(a, b))
+    draft.add_factors(HeldPoses.single(a, b, T_a_b, weight))
 
 
-def _scale_by_travel(draft: Draft, segment: int, constraint: MotionConstraint, pair: FramePair) -> FramePair:
-    """Put the segment in metres if the constraint knows the pair's distance, and return the pair as it then is."""
-    metres = constraint.travel_m(pair)
+def _scale_by_travel(draft: Draft, segment: int, source: Source, pair: FramePair) -> FramePair:
+    """Put the segment in metres if the source knows the pair's distance, and return the pair as it then is."""
+    metres = source.travel_m(pair)
     units = float(np.linalg.norm(pair.T_before_after[:3, 3]))
     if metres is None or not min(metres, units) > 1e-6:
         return pair
-    put_in_metres(draft, segment, metres / units, constraint.scale_source)
+    put_in_metres(draft, segment, metres / units, source.scale_source)
     T = pair.T_before_after.copy()
     T[:3, 3] = T[:3, 3] * metres / units
     return pair._replace(T_before_after=T, metric=True)

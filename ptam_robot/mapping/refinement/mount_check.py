@@ -71,19 +71,18 @@ class MountCheck:
         sensed = log(motion.T_before_after) * np.repeat([motion.has_travel, motion.has_turn], 3)
         self._steps.append(_Step(twist[3:], twist[:3] / length if straight else None, sensed))
 
-    def better_floor(self, floor: Floor, floor_is_seen: bool) -> Floor | None:
-        """Return the mount that the steps show, if it is far from this one.
-
-        If the `floor_is_seen` where this mount puts it, then a sensor that turns the other way has the wrong sign.
-        """
+    def better_floor(self, floor: Floor) -> Floor | None:
+        """Return the mount that the steps show, if it is far from this one."""
         R = floor.T_robot_camera[:3, :3]
-        if self._confirmed_turn < _WINDOW_KEYFRAMES and (up := self._turn_axis(R, floor_is_seen)) is not None:
+        if self._confirmed_turn < _WINDOW_KEYFRAMES and (up := self._turn_axis(R)) is not None:
             if up @ R[2] < np.cos(_MAX_ROLL_ERROR_RAD):
                 return self._turned(floor, R[0] - (R[0] @ up) * up, up)
             self._confirmed_turn += 1
         if self._confirmed_travel < _WINDOW_KEYFRAMES and (ahead := self._travel_axis(R)) is not None:
             x, y, z = R @ ahead
             yawed = abs(np.arctan2(y, x)) > _MAX_YAW_ERROR_RAD
+            if yawed and self._confirmed_travel:
+                return None  # A robot that has driven along its axis and now does not is one that can slide.
             if yawed or abs(z) > np.sin(_MAX_TILT_ERROR_RAD):
                 up = R[2] - z * ahead
                 return self._turned(floor, ahead if yawed else np.cross(R[1], up), up)
@@ -129,12 +128,13 @@ class MountCheck:
             # Without wheels, a camera that faces backwards cannot be told from a robot that reverses. So a robot is
             # taken to drive forwards, unless its mount says clearly that it reverses.
             along = step.direction @ directions[0] if directions else step.direction @ R_robot_camera[0] + _FORWARD_BIAS
-            sign = ahead or along
+            # Wheels may have the wrong sign, so they decide only where the mount does not.
+            sign = ahead if ahead and abs(step.direction @ R_robot_camera[0]) < _FORWARD_BIAS else along
             directions.append(np.copysign(1, sign) * step.direction)
         mean = np.mean(directions, axis=0) if directions else np.zeros(3)
         return mean / np.linalg.norm(mean) if np.linalg.norm(mean) > _MIN_AGREEMENT else None
 
-    def _turn_axis(self, R_robot_camera: Array, floor_is_seen: bool) -> Array | None:
+    def _turn_axis(self, R_robot_camera: Array) -> Array | None:
         """Return the robot's z axis in the camera's frame, or None if it has not turned far about one axis."""
         turns = np.array([step.turn for step in self._steps]).reshape(-1, 3)
         total = turns.sum(axis=0)
@@ -145,10 +145,10 @@ class MountCheck:
             return None
         sensed = sum(step.sensed[5] for step in self._steps)
         cosine = axis @ R_robot_camera[2]
-        if abs(sensed) > angle / 2 and not floor_is_seen:
-            return np.copysign(1, sensed) * axis
         if abs(cosine) > np.cos(np.pi / 4):
             return np.copysign(1, cosine) * axis
+        if abs(sensed) > angle / 2:
+            return np.copysign(1, sensed) * axis
         # The scene reaches further above a robot's camera than below it.
         heights = self._heights(len(self._draft.keyframes) - 1, axis)
         return np.copysign(1, np.percentile(heights, [10, 90]).sum()) * axis if len(heights) else None

@@ -9,7 +9,9 @@ import numpy as np
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.graph.bundle.adjustment import Solver, adjust_keyframes
 from ptam_robot.graph.bundle.problem import Interrupt, never_interrupt
+from ptam_robot.graph.freezing import freeze_before
 from ptam_robot.graph.scale import BRIDGED_SIGMA, ScaleMeasurement
+from ptam_robot.graph.variables import MOUNT
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import FOCAL, READOUT_TIME, WHEEL_SCALE
 from ptam_robot.map.draft import Draft
@@ -23,10 +25,11 @@ from ptam_robot.mapping.refinement.floor_distances import FloorDistances
 from ptam_robot.mapping.refinement.floor_planes import FloorPlanes
 from ptam_robot.mapping.refinement.global_adjustment import GlobalAdjustment
 from ptam_robot.mapping.refinement.imu_fusion import ImuFusion
+from ptam_robot.mapping.refinement.knocks import Knock, find_knock
 from ptam_robot.mapping.refinement.motions import KeyframeInput, MeasuredMotions
 from ptam_robot.mapping.refinement.mount_check import MountCheck, with_heading
 from ptam_robot.mapping.refinement.priors import CalibrationPriors
-from ptam_robot.mapping.refinement.rig_findings import report_rig
+from ptam_robot.mapping.refinement.rig_findings import knock_message, report_rig
 from ptam_robot.mapping.refinement.ruler_check import RulerCheck
 from ptam_robot.mapping.refinement.scale_check import ScaleCheck
 from ptam_robot.mapping.refinement.shake_check import ShakeCheck
@@ -83,6 +86,7 @@ class Refiner:
         self._rulers = RulerCheck(draft)
         self._headings = BuildingHeadings(draft, self._priors) if options.headings else None
         self._depth_scale: ScaleMeasurement | None = None  # at the latest keyframe
+        self._lever_arm_m: float | None = None  # as the floor's image last had it
         self._previous: KeyframeInput | None = None
         self._latest: KeyframeInput | None = None
 
@@ -91,7 +95,7 @@ class Refiner:
         return self._latest is not None
 
     def add_motion(self, keyframe: int, frame: Frame, dead_reckoned: bool = False) -> None:
-        """Take a new keyframe, and add what the registered constraints have measured since the previous one."""
+        """Take a new keyframe, and add what the registered sources have measured since the previous one."""
         draft = self._draft
         self._previous, self._latest = self._latest, KeyframeInput(keyframe, frame)
         self._set_lever_arm(frame.dead_reckoning.lever_arm_m)
@@ -118,10 +122,8 @@ class Refiner:
         assert self._latest is not None
         draft, (keyframe, frame) = self._draft, self._latest
         self._depth_scale, was_metric = None, draft.is_metric(keyframe)
-        if self._depth_mount:
-            self._set_lever_arm(self._depth_mount.better_lever_arm(keyframe, frame))
-            if floor := self._depth_mount.better_floor(keyframe, frame):
-                self._remount(floor)
+        if self._depth_mount and (floor := self._depth_mount.better_floor(keyframe, frame)):
+            self._remount(floor)
         if frame.depth:
             self._depth_scale = observe_depths(draft, keyframe, frame.depth, draft.lenses[keyframe])
         if self._depth_scale and not was_metric:
@@ -164,6 +166,8 @@ class Refiner:
         elif was_metric and self._previous:
             self._check_scale(self._previous, self._latest, measurements)
         self._planes.rest(keyframe)
+        if self._options.mount and (knock := find_knock(draft)):
+            self._follow_knock(knock)
 
     def adjust_globally(self, interrupted: Interrupt = never_interrupt, final: bool = False) -> None:
         """Adjust the whole map with the calibration, until that has settled."""
@@ -234,9 +238,9 @@ class Refiner:
         draft = self._draft
         if self._mount is None or (floor := draft.calibrated.floor) is None:
             return
-        motion = latest.frame.dead_reckoning.since(previous.frame.dead_reckoning).by_sensors()
+        motion = latest.frame.dead_reckoning.odometry_since(previous.frame.dead_reckoning)
         self._mount.add_step(previous.keyframe, latest.keyframe, motion, rho)
-        better, (own, nearest) = self._mount.better_floor(floor, self._rulers.have_agreed), images()[:2]
+        better, (own, nearest) = self._mount.better_floor(floor), images()[:2]
         if self._depth_mount and self._depth_mount.has_seen_floor:
             better = with_heading(floor, better) if better else None
         else:
@@ -244,9 +248,22 @@ class Refiner:
         if better:
             self._remount(better, revoke=self._options.floor_scale)
 
+    def _follow_knock(self, knock: Knock) -> None:
+        """Begin a new mount. What was measured through the old one no longer follows the rig, or is void."""
+        draft = self._draft
+        freeze_before(draft, MOUNT, knock.keyframe)
+        self._distances.forget()
+        draft.recalibrate(draft.calibrated.remounted(knock.floor))
+        self._planes.begin_at(knock.settled, knock.plane)
+        self._priors.widen_mount()
+        self.global_adjustment.request()
+        draft.report("mount", knock_message(draft.calibrated))
+
     def _set_lever_arm(self, lever_arm_m: float | None) -> None:
         draft, floor = self._draft, self._draft.calibrated.floor
-        if floor and lever_arm_m is not None and lever_arm_m != floor.lever_arm_m:
+        if floor and lever_arm_m is not None and lever_arm_m != self._lever_arm_m:
+            self._lever_arm_m = lever_arm_m
+            self._priors.hold_lever_arm()
             self._planes.move_axle(lever_arm_m - floor.lever_arm_m)
             draft.recalibrate(draft.calibrated.with_lever_arm(lever_arm_m))
 

@@ -6,15 +6,17 @@ import numpy as np
 
 from ptam_robot.findings import wheel_scale_message
 from ptam_robot.geometry.poses import invert, log
-from ptam_robot.map.calibration import CENTRE, FOCAL, RADIAL, ROTATION, WHEEL_SCALE, Calibration
+from ptam_robot.map.calibration import ASPECT, CENTRE, FOCAL, LEVER_ARM, RADIAL, ROTATION, WHEEL_SCALE, Calibration
 from ptam_robot.map.draft import Draft
 from ptam_robot.mapping.refinement.priors import CalibrationPriors
+from ptam_robot.rig import Mount
 
 # Good calibrations and mounts are off by less than these, and the adjustment corrects that without a word.
 _FOCAL_TOLERANCE_SHARE = 0.025
 _CENTRE_TOLERANCE = 0.04
 _BEND_TOLERANCE_SHARE = 0.03
 _MOUNT_TOLERANCE_RAD = np.radians(3)
+_LEVER_ARM_TOLERANCE_HEIGHTS = 0.18
 _WHEEL_TOLERANCE_SHARE = 0.08
 # An error must also be this many of its own deviations.
 _SURE_SIGMAS = 2.5
@@ -29,6 +31,19 @@ def report_rig(draft: Draft, priors: CalibrationPriors) -> None:
         draft.report(kind, message)
 
 
+def knock_message(calibration: Calibration) -> str:
+    """Return the warning for a mount that has changed in mid-run."""
+    assert calibration.rig.mount is not None
+    return (
+        f"the camera has tilted on the robot: the motion now gives rpy_deg [{_angles(calibration.rig.mount)}], so "
+        "either it was knocked, or the robot leans; the run follows it, but fix the camera and calibrate its mount"
+    )
+
+
+def _angles(mount: Mount) -> str:
+    return ", ".join(f"{round(angle, 1) + 0:.1f}" for angle in mount.rpy_deg)
+
+
 def _rig_faults(calibration: Calibration, priors: CalibrationPriors) -> Iterator[tuple[str, str]]:
     evidence = priors.evidence
     if faults := list(_lens_faults(calibration, priors)):
@@ -38,17 +53,28 @@ def _rig_faults(calibration: Calibration, priors: CalibrationPriors) -> Iterator
         return
     error = np.abs(log(invert(given.T_robot_camera) @ refined.T_robot_camera)[3:])
     if (error > np.maximum(_MOUNT_TOLERANCE_RAD, _SURE_SIGMAS * evidence.sigmas[ROTATION])).any():
-        angles = [", ".join(f"{round(angle, 1) + 0:.1f}" for angle in mount.rpy_deg) for mount in (refined, given)]
         yield (
             "mount",
-            f"the camera is not mounted as the rig says: the motion gives rpy_deg [{angles[0]}], and the rig has "
-            f"[{angles[1]}]; {_REMEDY}",
+            f"the camera is not mounted as the rig says: the motion gives rpy_deg [{_angles(refined)}], and the rig "
+            f"has [{_angles(given)}]; {_REMEDY}",
+        )
+    tolerance_m = np.maximum(
+        _LEVER_ARM_TOLERANCE_HEIGHTS * given.position[2], _SURE_SIGMAS * evidence.sigmas[LEVER_ARM]
+    )
+    if (np.abs(calibration.offsets[LEVER_ARM]) > tolerance_m).any():
+        (ahead, left, _), stated = refined.position, given.position
+        yield (
+            "mount",
+            f"the camera is not where the rig says: its turns put it about {ahead:.2f} m ahead of the axle and "
+            f"{left:.2f} m to the left, and the rig has {stated[0]:.2f} and {stated[1]:.2f}; {_REMEDY}",
         )
     # On a straight, a wrong focal length looks just like this, so its doubt counts too.
     share = 1 - calibration.height_share
     ratio, sigma = -share * calibration.offsets[WHEEL_SCALE], share * evidence.sigmas[WHEEL_SCALE]
     focal_doubt = _SURE_SIGMAS * evidence.sigmas[FOCAL] + abs(evidence.offsets[FOCAL])
-    if abs(ratio) > max(_WHEEL_TOLERANCE_SHARE, np.hypot(_SURE_SIGMAS * sigma, focal_doubt)):
+    # So does an image of the wrong height, if there is any sign of that.
+    aspect_doubt = abs(evidence.offsets[ASPECT]) * (abs(evidence.offsets[ASPECT]) > evidence.sigmas[ASPECT])
+    if abs(ratio) > max(_WHEEL_TOLERANCE_SHARE, np.hypot(_SURE_SIGMAS * sigma, focal_doubt + aspect_doubt)):
         yield "wheels", wheel_scale_message(float(np.exp(ratio)), calibration.given)
 
 
@@ -60,6 +86,10 @@ def _lens_faults(calibration: Calibration, priors: CalibrationPriors) -> Iterato
     is_sure = abs(offsets[FOCAL]) > _SURE_SIGMAS * sigmas[FOCAL] or priors.focal_significance > _SURE_SIGMAS
     if is_sure and abs(offsets[FOCAL]) > _FOCAL_TOLERANCE_SHARE:
         yield f"its focal length is {refined.intrinsics[0]:.0f} pixels, not {given.intrinsics[0]:.0f}"
+    # On a straight, wheels of the wrong size look like an image of the wrong height.
+    alone = priors.evidence_without_wheels
+    if min(abs(offsets[ASPECT]), abs(alone.offsets[ASPECT])) > _SURE_SIGMAS * alone.sigmas[ASPECT] > 0:
+        yield f"its image is {np.exp(offsets[ASPECT]):.2f} times as high, as if it had been resized and not cropped"
     if (np.abs(offsets[CENTRE]) > np.maximum(_CENTRE_TOLERANCE, _SURE_SIGMAS * sigmas[CENTRE])).any():
         yield "its centre is at ({:.0f}, {:.0f}), not ({:.0f}, {:.0f})".format(
             *refined.intrinsics[2:], *given.intrinsics[2:]

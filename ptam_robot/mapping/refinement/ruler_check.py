@@ -23,7 +23,6 @@ class RulerCheck:
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
         self._ratios: deque[float] = deque(maxlen=_COMPARED_STEPS)
-        self.have_agreed = False
 
     @property
     def error(self) -> float:
@@ -35,7 +34,6 @@ class RulerCheck:
     def compare(self, wheels: ScaleMeasurement, camera: ScaleMeasurement) -> None:
         """Take what both say of one step, and warn if they keep disagreeing."""
         self._ratios.append(float(np.log(wheels.metres_per_unit / camera.metres_per_unit)))
-        self.have_agreed |= abs(self._ratios[-1]) < _MAX_ERROR_SHARE
         if self.error:
             calibration = self._draft.calibrated
             as_given = self.error - (1 - calibration.height_share) * calibration.offsets[WHEEL_SCALE]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.geometry.poses import invert, log, scaled
-from ptam_robot.graph.scale import BRIDGED_SIGMA, ScaleMeasurement, contradicts, distance_constraint
+from ptam_robot.graph.scale import BRIDGED_SIGMA, ScaleMeasurement, contradicts, measured_distance
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import BY_METRES, MAX_METRIC_SIGMA
+from ptam_robot.map.tables import MAX_METRIC_SIGMA
 
 # Without a measurement, the scale's deviation grows by these shares: with each keyframe, with each radian of a turn,
 # and as the keyframe's matches get few. The errors repeat from step to step, so it is the deviations that add.
@@ -116,10 +116,7 @@ class ScaleCheck:
         """Scale the keyframes from the first disagreement on, and hold the measured steps at their lengths."""
         draft, (pivot, first) = self._draft, self._disagreements[0].keyframes
         for ends, measurement in self._disagreements:
-            distance = distance_constraint(
-                *ends, draft.relative_pose(*ends), measurement._replace(metres_per_unit=factor)
-            )
-            draft.add_constraints(distance._replace(ruler=np.array([BY_METRES])))
+            draft.add_factors(measured_distance(draft, *ends, measurement._replace(metres_per_unit=factor)))
         moved = (np.arange(len(draft.keyframes)) >= first) & (draft.segment == draft.segment[first])
         T_pivot_world = draft.T_keyframe_world[pivot]
         draft.T_keyframe_world[moved] = (

@@ -7,9 +7,9 @@ show the turn, and from the camera's swing to the side they show the lever arm.
 import numpy as np
 
 from ptam_robot.geometry.poses import exp, invert, log
+from ptam_robot.graph.factors.relative import pose_error
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
-from ptam_robot.measure.constraints.base import pose_error
 from ptam_robot.measure.floor_odometry.lever_arm import LeverArm
 from ptam_robot.measure.frame import Frame, has_recent_depth
 from ptam_robot.measure.matching.depth_alignment import align
@@ -52,13 +52,12 @@ class DepthTurns:
         is_lone, self._had_step = not self._had_step, step is not None
         if is_lone and frame.depth:
             step = None
-        if step is None or step.has_tilt or not has_recent_depth(frame):
+        if step is None or not has_recent_depth(frame):
             self._reference = None
         elif reference:
-            to_metres = np.repeat([calibration.wheel_scale, 1], 3)
-            T = self._T_reference_robot = before @ exp(step.twist * to_metres)
+            T = self._T_reference_robot = before @ exp(step.twist)
             if (twist := self._aligned(reference, frame, calibration, log(T))) is not None:
-                step = step._replace(twist=log(invert(before) @ exp(twist)) / to_metres)
+                step = step._replace(twist=log(invert(before) @ exp(twist)))
                 if lever_arm and self._estimate and self._estimate[1] < _SURE_SIGMA_HEIGHTS * lever_arm.height_m:
                     lever_arm.fix(self._estimate[0])
         if frame.depth:

@@ -15,7 +15,7 @@ _KEPT_MEASUREMENTS = 600
 # A lever arm of zero was probably never measured, so a few measurements and a small difference overrule it. A stated
 # one needs a whole turn, and a difference that reflections and the shutter do not make.
 _UNSTATED_LIMITS = (3, 0.08)
-_STATED_LIMITS = (30, 0.18)
+_STATED_LIMITS = (25, 0.18)
 # The floor is followed with a new value once that differs by this much.
 _STEP_HEIGHTS = 0.02
 # With an estimated lever arm, the floor's turns err by this further share.

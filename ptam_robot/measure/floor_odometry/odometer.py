@@ -1,6 +1,7 @@
 """Follow the floor from frame to frame, and report the robot's steps as wheels would."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,14 @@ _REFERENCE_TURN_RAD = 0.15
 _SLIDE_SIGMA_HEIGHTS = 0.0005
 _SLIDE_SIGMA_SHARE = 0.005
 _ROCKING_SIGMA_RAD = 0.01
+# A slide looks much like a turn, and reflections make each pass for the other. So the habit holds unless the image
+# shows a slide of more than a constant plus some camera heights for each radian turned. Beyond the second of those
+# figures, the next frames are aligned without the habit. An image that has turned by less than the last is not tested.
+_MAX_SLIDE_HEIGHTS = 0.015
+_MAX_SLIDE_HEIGHTS_PER_RAD = (0.12, 0.3)
+_MIN_SLIDING_TURN_SPACINGS = 1.0
+# In a turn on the spot, a reflection or a wrong lever arm passes for a slide of up to this much more for each radian.
+_SWING_HEIGHTS = 0.7
 # The travel and the turn are held only loosely at what the search has found.
 _TRAVEL_SIGMA_HEIGHTS = 0.05
 _TURN_SIGMA_RAD = 0.03
@@ -65,6 +74,7 @@ class Measured(NamedTuple):
 
     twist: Array
     score_share: float
+    peak: float  # by how many cells' worth the best step has stood out in the search
     lever_arm_m: float | None = None  # what a turn has shown of it
 
 
@@ -82,7 +92,9 @@ class _Grid(NamedTuple):
 class FloorOdometer:
     """Measures the steps of one camera over one floor."""
 
-    def __init__(self, floor: Floor, pyramid: Pyramid) -> None:
+    def __init__(self, floor: Floor, pyramid: Pyramid, slides: bool = False) -> None:
+        self.slides = slides
+        """The switch on the habit of driving along an arc. While it is open, the travel sideways is measured."""
         self.floor, self.lens = floor, pyramid.lens
         level = pyramid.level_near(_FOCAL_PX)
         self._cells = floor_cells(pyramid, floor, level, _CELLS)
@@ -106,38 +118,61 @@ class FloorOdometer:
         self._T_reference_last = np.eye(4)  # between the two cameras
         self._T_reference_reported = np.eye(4)  # between the robot's poses, as the steps so far add up
 
-    def measure(self, pyramid: Pyramid, expected: Array, with_lever_arm: bool = False) -> Measured | None:
-        """Return the robot's step from the last image to this one, which is about `expected`, or None if unknown."""
-        in_reach = abs(expected[0]) < _REFERENCE_TRAVEL_HEIGHTS * self.floor.height_m
+    def measure(self, pyramid: Pyramid, guesses: Sequence[Array], with_lever_arm: bool = False) -> Measured | None:
+        """Return the robot's step from the last image to this one, which is near one of the `guesses`, if it shows."""
+        in_reach = math.hypot(*guesses[0][:2]) < _REFERENCE_TRAVEL_HEIGHTS * self.floor.height_m
         view = self._view(pyramid) if in_reach and len(self._cells.corner) >= _MIN_CELLS else None
-        if view is None or (fit := self._locate(view, expected)) is None:
+        if view is None or (fit := self._locate(view, guesses)) is None:
             self.restart(pyramid)
             return None
-        self._last, self._T_reference_last = pyramid, fit.T_other_own
         twist = self._robot_twist(fit.T_other_own) * _PLANAR
+        self._last, self._T_reference_last = pyramid, fit.T_other_own
         step = log(invert(self._T_reference_reported) @ exp(twist))
         if max(math.hypot(*step[:2]) / self._spacing_m, abs(step[5]) / self._spacing_rad) < _STANDING_SPACINGS:
-            return Measured(np.zeros(6), fit.score_share)
+            return Measured(np.zeros(6), fit.score_share, self._peak)
         self._T_reference_reported = exp(twist)
-        lever_arm_m = self._measure_lever_arm(view, fit.T_other_own) if with_lever_arm else None
-        if abs(twist[0]) / self.floor.height_m / _REFERENCE_TRAVEL_HEIGHTS + abs(twist[5]) / _REFERENCE_TURN_RAD > 1:
+        travel = math.hypot(*twist[:2]) / self.floor.height_m
+        # Where the robot may slide, only a turn on the spot shows the lever arm.
+        swings = with_lever_arm and (not self.slides or travel < abs(twist[5]))
+        lever_arm_m = self._measure_lever_arm(view, fit.T_other_own) if swings else None
+        if travel / _REFERENCE_TRAVEL_HEIGHTS + abs(twist[5]) / _REFERENCE_TURN_RAD > 1:
+            self.slides = self._has_slid(twist, _MAX_SLIDE_HEIGHTS_PER_RAD[1])
             self._passing_turns = 0
             self.restart(pyramid)
-        return Measured(step, fit.score_share, lever_arm_m)
+        return Measured(step, fit.score_share, self._peak, lever_arm_m)
+
+    @property
+    def _freedoms(self) -> Array:
+        return _PLANAR if self.slides else _ARC
+
+    def _unless_sliding(self, view: _View, on_arc: Alignment) -> Alignment:
+        """Return the alignment along an arc, or the one without that habit if it shows that the robot has slid."""
+        if abs(self._robot_twist(on_arc.T_other_own)[5]) < _MIN_SLIDING_TURN_SPACINGS * self._spacing_rad:
+            return on_arc
+        free = self._align(view, on_arc.T_other_own, _TRAVEL_SIGMA_HEIGHTS * self.floor.height_m)
+        twist = self._robot_twist(free.T_other_own)
+        has_slid, self.slides = (self._has_slid(twist, heights) for heights in _MAX_SLIDE_HEIGHTS_PER_RAD)
+        return free if has_slid else on_arc
+
+    def _has_slid(self, twist: Array, heights_per_rad: float) -> bool:
+        (ahead, left), turn = np.abs(twist[:2]) / self.floor.height_m, abs(twist[5])
+        return bool(left > _MAX_SLIDE_HEIGHTS + heights_per_rad * turn + _SWING_HEIGHTS * max(turn - ahead, 0))
 
     def _view(self, pyramid: Pyramid) -> _View:
         texture = cut_cells(pyramid, self._cells)
         likelihoods = floor_likelihoods(self._cells, texture)
         return _View(texture, grainiest(self._cells, texture, likelihoods, _SEARCH_CELLS), likelihoods)
 
-    def _locate(self, view: _View, expected: Array) -> Alignment | None:
+    def _locate(self, view: _View, guesses: Sequence[Array]) -> Alignment | None:
         """Return the camera's pose relative to the reference frame, or None if the floor is not found."""
-        step = guess = self._camera_motion(expected * _ARC)
-        for grid in self._narrow:
-            step, scores = self._search(view, step, expected[0], grid)
+        # A guess that is within one spacing of the first would lead to the same step.
+        spacings = self._spacing_m, self._spacing_m, 1, 1, 1, self._spacing_rad
+        guesses = [guesses[0], *(other for other in guesses[1:] if (np.abs(other - guesses[0]) > spacings).any())]
+        step, scores = max((self._search_near(view, guess) for guess in guesses), key=lambda found: found[1].max())
         peak = float(np.ptp(scores))
         if peak < max(_SUSPICIOUS_PEAK_RATIO * self._peak, _MIN_PEAK):
-            step, scores = self._search(view, guess, expected[0], self._wide)
+            expected = guesses[0]
+            step, scores = self._search(view, self._camera_motion(expected * self._freedoms), expected[0], self._wide)
             peak = scores.max() - np.median(scores)
         self._peak = peak
         if peak < _MIN_PEAK:
@@ -146,7 +181,12 @@ class FloorOdometer:
         if fit.score_share < _MIN_SCORE_SHARE and self._reference is not self._last:
             self.restart(self._last)
             fit = self._align(view, step)
-        if np.linalg.norm(log(fit.T_other_own)[3:]) >= _MIN_TESTED_TURN_SPACINGS * self._spacing_rad:
+        if not self.slides:
+            fit = self._unless_sliding(view, fit)
+        if (
+            not self.slides
+            and np.linalg.norm(log(fit.T_other_own)[3:]) >= _MIN_TESTED_TURN_SPACINGS * self._spacing_rad
+        ):
             if self._is_flat_and_passing(view, fit.T_other_own):
                 self._passing_turns += 1
             elif self.is_covered:
@@ -181,6 +221,13 @@ class FloorOdometer:
         as_shift = scan(self._reference, upright, view.texture, view.chosen, np.eye(4), shifts).max()
         return bool(as_shift > _PASSING_SCORE_RATIO * as_turn)
 
+    def _search_near(self, view: _View, expected: Array) -> tuple[Array, Array]:
+        """Search along the turn and then along the travel, and return the same as `_search`."""
+        step = self._camera_motion(expected * self._freedoms)
+        for grid in self._narrow:
+            step, scores = self._search(view, step, expected[0], grid)
+        return step, scores
+
     def _search(self, view: _View, guess: Array, expected_m: float, grid: _Grid) -> tuple[Array, Array]:
         """Return the camera's best motion from the last frame on a grid about the guess, and all the scores."""
         scores = scan(self._last, self._cells, view.texture, view.chosen, guess, grid.twists)
@@ -190,13 +237,14 @@ class FloorOdometer:
         return guess @ exp(grid.twists[best]), scores
 
     def _align(self, view: _View, guess: Array, swing_sigma_m: float = 0.0) -> Alignment:
-        """Refine a pose relative to the reference frame, with the prior that the robot drives along an arc."""
+        """Refine a pose relative to the reference frame, under the habit of driving along an arc, if that holds."""
         twist, height = self._robot_twist(guess), self.floor.height_m
         slide = _SLIDE_SIGMA_HEIGHTS * height + _SLIDE_SIGMA_SHARE * abs(twist[0])
         travel, rocking = _TRAVEL_SIGMA_HEIGHTS * height, _ROCKING_SIGMA_RAD
-        sigmas = [travel, slide + swing_sigma_m, slide, rocking, rocking, _TURN_SIGMA_RAD]
+        sideways = max(slide + swing_sigma_m, travel * self.slides)
+        sigmas = [travel, sideways, slide, rocking, rocking, _TURN_SIGMA_RAD]
         weight = self._to_robot / np.array(sigmas)[:, None]
-        prior = Prior(log(self._camera_motion(twist * _ARC)), weight.T @ weight)
+        prior = Prior(log(self._camera_motion(twist * self._freedoms)), weight.T @ weight)
         return align(self._reference, self._cells, *view, guess, prior)
 
     def _grid(self, travel_steps: int, turn_steps: int) -> _Grid:

@@ -1,4 +1,4 @@
-"""Combine the floor's steps with those of the wheels and the gyro."""
+"""Decide when the floor is followed."""
 
 import math
 
@@ -7,9 +7,9 @@ import numpy as np
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
+from ptam_robot.measure.floor_odometry.follower import FloorFollower
 from ptam_robot.measure.floor_odometry.lever_arm import LeverArm
 from ptam_robot.measure.floor_odometry.plain_view import is_plain, resolves_floor
-from ptam_robot.measure.floor_odometry.source import FloorSource
 from ptam_robot.sensors.dead_reckoning import Step
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -30,49 +30,39 @@ class FloorReckoning:
         self._plain = False
         self._lingering_s = 0.0
         self._travel_since_turn_m = math.inf
-        self._source: FloorSource | None = None
+        self._follower: FloorFollower | None = None
 
-    def combined(
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether the latest step may have been measured on something else than the floor."""
+        return self._follower is not None and self._follower.is_in_doubt
+
+    def step(
         self,
         pyramid: Pyramid,
         calibration: Calibration,
-        sensed: Step,
         elapsed_s: float,
+        wheels: Array | None,
         tracked: Array | None,
         through_spot_turns: bool,
         lever_arm: LeverArm | None = None,
     ) -> Step | None:
-        """Return the step that ends at this image, or None if the floor adds nothing to the `sensed` one.
+        """Return the step that ends at this image, if the floor is followed and has shown it.
 
-        The floor gives the turn unless a gyro does, and the travel unless wheels do. `tracked` is the robot's last rate
-        as the corners had it. An estimator that loses its scale in turns on the spot gets the floor
-        `through_spot_turns` in any view.
+        `wheels` is the same step as they have it, and `tracked` is the robot's last rate as the corners had it. Both
+        only guide the search. With `through_spot_turns`, the floor is followed in those in any view.
         """
         if calibration.floor is None or not resolves_floor(calibration):
             return None
         self._judge_view(pyramid, elapsed_s)
-        turned = (
-            through_spot_turns and not sensed.has_travel and self._has_turned(calibration.floor, elapsed_s, tracked)
-        )
+        turned = through_spot_turns and self._has_turned(calibration.floor, elapsed_s, tracked)
         if not (turned or self._plain):
-            self._source = None
+            self._follower = None
             return None
-        source = self._source = self._source or FloorSource(lever_arm)
+        follower = self._follower = self._follower or FloorFollower(lever_arm)
         if not self._plain:
-            source.forbid_bridging()
-        if sensed.has_travel and not sensed.twist.any():
-            source.skip(pyramid)
-            return None
-        to_metres = np.repeat([calibration.wheel_scale, 1], 3)  # Whoever reads the totals applies the wheels' scale.
-        wheels = sensed.twist * to_metres if sensed.has_travel else None
-        if (seen := source.step(pyramid, calibration, elapsed_s, wheels, tracked)) is None:
-            return None
-        twist, turn_sigma = seen.twist / to_metres, seen.turn_sigma
-        if sensed.has_travel:
-            twist[:3] = sensed.twist[:3]
-        if sensed.has_tilt:
-            twist[3:], turn_sigma = sensed.twist[3:], sensed.turn_sigma
-        return Step(twist, turn_sigma, True, sensed.has_tilt, by_floor=not sensed.has_travel, floor_seen=True)
+            follower.forbid_bridging()
+        return follower.step(pyramid, calibration, elapsed_s, wheels, tracked)
 
     def _judge_view(self, pyramid: Pyramid, elapsed_s: float) -> None:
         if is_plain(pyramid, self._plain):

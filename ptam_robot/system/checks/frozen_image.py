@@ -96,7 +96,7 @@ class FrozenImageCheck(FrameCheck):
             self._changes.append(change.coarse if previous is reference else 0.0)
             self._repeated_s = max(self._repeated_s - _FORGETTING_SHARE * elapsed_s, 0.0)
             return frame
-        motion = frame.dead_reckoning.since(reference.dead_reckoning).by_sensors()
+        motion = frame.dead_reckoning.odometry_since(reference.dead_reckoning)
         noise = 0.0 if exact else _change(frame.pyramid, previous.pyramid).fine
         self._frozen = self._frozen or self._is_frozen(noise, motion)
         if not self._frozen:

@@ -1,26 +1,46 @@
 import numpy as np
 import pytest
 
-from ptam_robot import Mount
+from ptam_robot import Mount, Rig
 from ptam_robot.geometry.poses import exp, invert, scaled
+from ptam_robot.geometry.shutter import LENS_LENGTH
 from ptam_robot.geometry.two_view import transfer
 from ptam_robot.graph.bundle import joint
-from ptam_robot.graph.bundle.problem import Problem, constraint_terms, cost
-from ptam_robot.graph.scale import ScaleMeasurement, distance_constraint
-from ptam_robot.map.tables import Constraints, joined
-from ptam_robot.measure.constraints.odometry import measure_keyframe_motion
-from ptam_robot.sensors.dead_reckoning import Motion
-from tests.support import needs_g2o, numeric_jacobian
+from ptam_robot.graph.bundle.problem import Problem, image_cost, never_interrupt
+from ptam_robot.graph.factors.distances import Distances
+from ptam_robot.graph.variables import Values
+from ptam_robot.map.calibration import Calibration
+from ptam_robot.measure.sources.base import FramePair
+from ptam_robot.measure.sources.habits import HabitSource
+from tests.support import SMALL, needs_g2o
 
 
-def adjust_by_g2o(*arguments):
+def graph_of(problem, factors=(), calibration=None, free=None, lenses=None):
+    count = len(problem.free)
+    lenses = np.zeros((count, LENS_LENGTH)) if lenses is None else lenses
+    values = Values(problem.T_keyframe_world, calibration)
+    return joint.Graph.of(problem, np.arange(count), factors, values, free or {}, lenses)
+
+
+def adjust(problem, iterations, factors=(), interrupted=never_interrupt):
+    return joint.minimise(graph_of(problem, factors), iterations, interrupted).problem
+
+
+def adjust_by_g2o(problem, iterations, factors=()):
     needs_g2o()
-    from ptam_robot.graph.bundle.g2o_solver import adjust
+    from ptam_robot.graph.bundle.g2o_solver import minimise
 
-    return adjust(*arguments)
+    return minimise(graph_of(problem, factors), iterations).problem
 
 
-SOLVERS = pytest.mark.parametrize("solver", [joint.adjust, adjust_by_g2o], ids=["compiled", "g2o"])
+def lengths(problem):
+    """Three distances, which give one camera its scale."""
+    a, poses = np.array([0, 3, 6]), problem.T_keyframe_world
+    length = np.linalg.norm((poses[a] @ invert(poses[a + 1]))[:, :3, 3], axis=1)
+    return [] if problem.right.any() else [Distances(a, a + 1, length, np.full(3, 0.01))]
+
+
+SOLVERS = pytest.mark.parametrize("solver", [adjust, adjust_by_g2o], ids=["compiled", "g2o"])
 
 
 def true_problem(rng, keyframes=8, points=400, stereo=False):
@@ -37,9 +57,6 @@ def true_problem(rng, keyframes=8, points=400, stereo=False):
     rays = np.vstack(
         [transfer(xy_rho[[p], :2], xy_rho[[p], 2], sides[s] @ poses[k] @ invert(poses[anchor[p]])) for p, k, s in pairs]
     )
-    lengths = [
-        distance_constraint(k, k + 1, poses[k] @ invert(poses[k + 1]), ScaleMeasurement(1, 0.01)) for k in (0, 3, 6)
-    ]
     weight = 1500 * (np.eye(2) + rng.normal(0, 0.15, (len(pairs), 2, 2)))
     first = np.searchsorted(point, np.arange(points + 1))
     return Problem(
@@ -53,7 +70,6 @@ def true_problem(rng, keyframes=8, points=400, stereo=False):
         side < 0,
         rays,
         weight,
-        Constraints.blank(0) if stereo else joined(lengths),
         sides[1],
         0.5,
         rng.uniform(0.5, 1, keyframes),
@@ -74,7 +90,8 @@ def disturbed(problem, rng, scale=1.0):
 def test_it_finds_the_true_geometry_with_the_scale_from_constraints_or_stereo(solver, stereo):
     rng = np.random.default_rng(0)
     truth = true_problem(rng, stereo=stereo)
-    adjusted = solver(disturbed(truth, rng, scale=1.1), 40)
+    # g2o takes the distances as they are linearised at its start, so it starts once more.
+    adjusted = solver(solver(disturbed(truth, rng, scale=1.1), 40, lengths(truth)), 10, lengths(truth))
     np.testing.assert_allclose(adjusted.T_keyframe_world, truth.T_keyframe_world, atol=1e-4)
     np.testing.assert_allclose(adjusted.xy_rho, truth.xy_rho, atol=2e-3)
 
@@ -89,7 +106,6 @@ def test_without_parallax_it_finds_the_directions_and_keeps_the_depths(solver):
         free=np.zeros_like(truth.free),
         xy_rho=truth.xy_rho + np.array([0.002, -0.002, 0]),
         ray=truth.xy_rho[points, :2] + rng.normal(0, 1 / 1500, truth.ray.shape),
-        constraints=Constraints.blank(0),
     )
     adjusted = solver(start, 10)
     np.testing.assert_allclose(adjusted.xy_rho[:, :2], truth.xy_rho[:, :2], atol=1.5e-3)
@@ -102,10 +118,12 @@ def test_the_solvers_agree_with_noise_and_outliers(fixed):
     problem = true_problem(rng)
     problem.ray[:] += rng.normal(0, 1 / 1500, problem.ray.shape)
     problem.ray[::40] += 0.01
-    problem = disturbed(problem, rng)
+    problem, factors = disturbed(problem, rng), lengths(problem)
     problem.free[fixed] = False
-    ours, theirs = joint.adjust(problem, 60), adjust_by_g2o(problem, 60)
-    assert cost(ours) == pytest.approx(cost(theirs), rel=2e-3) and cost(ours) < 0.7 * cost(problem)
+    ours, theirs = adjust(problem, 60, factors), adjust_by_g2o(problem, 60, factors)
+    assert image_cost(ours) == pytest.approx(image_cost(theirs), rel=2e-3) and image_cost(ours) < 0.7 * image_cost(
+        problem
+    )
     np.testing.assert_allclose(ours.T_keyframe_world, theirs.T_keyframe_world, atol=2e-3)
     np.testing.assert_array_equal(ours.T_keyframe_world[fixed], problem.T_keyframe_world[fixed])
 
@@ -114,7 +132,7 @@ def test_the_solvers_agree_with_noise_and_outliers(fixed):
 def test_an_exact_jacobian_converges_in_a_few_steps(stereo):
     rng = np.random.default_rng(2)
     start = disturbed(true_problem(rng, stereo=stereo), rng)
-    assert cost(joint.adjust(start, 7)) < 1e-7 * cost(start)
+    assert image_cost(adjust(start, 7)) < 1e-7 * image_cost(start)
 
 
 def test_measured_depths_give_the_scale_and_have_an_exact_jacobian():
@@ -127,43 +145,24 @@ def test_measured_depths_give_the_scale_and_have_an_exact_jacobian():
     truth.weight[depth] = [[400, 0], [0, 0]]
     truth = truth._replace(right=np.zeros_like(depth), depth=depth)
     start = disturbed(truth, rng, scale=1.1)
-    adjusted = joint.adjust(start, 8)
-    assert cost(adjusted) < 1e-7 * cost(start)
+    adjusted = adjust(start, 8)
+    assert image_cost(adjusted) < 1e-7 * image_cost(start)
     np.testing.assert_allclose(adjusted.T_keyframe_world, truth.T_keyframe_world, atol=1e-4)
 
 
 def test_an_interruption_keeps_the_progress():
     rng = np.random.default_rng(2)
     start = disturbed(true_problem(rng), rng)
-    assert cost(joint.adjust(start, 7)) < cost(joint.adjust(start, 7, lambda: True)) < cost(start)
+    assert image_cost(adjust(start, 7)) < image_cost(adjust(start, 7, interrupted=lambda: True)) < image_cost(start)
 
 
-def test_the_planar_prior_gives_way_to_what_the_images_show():
-    """This path climbs and rolls by degrees at each keyframe, as the mount would have it."""
-    truth, mount = true_problem(np.random.default_rng(4), stereo=True), Mount((0, 0, 0.4), (0, 10, 0)).T_robot_camera
-    poses, unsensed = truth.T_keyframe_world, Motion(np.eye(4), 0.0, 0.0, False, False, False)
-    flat = joined(
-        [
-            measure_keyframe_motion(poses[k] @ invert(poses[k + 1]), unsensed, mount, True).between(k, k + 1)
-            for k in range(7)
-        ]
+def test_the_habits_give_way_to_what_the_images_show():
+    """This path climbs, rolls and slides by degrees at each keyframe, as the mount would have it."""
+    truth = true_problem(np.random.default_rng(4), stereo=True)
+    poses, calibration = truth.T_keyframe_world, Calibration.of(Rig(SMALL, Mount((0, 0, 0.4), (0, 10, 0))))
+    pairs = (
+        FramePair(k, k + 1, None, None, poses[k] @ invert(poses[k + 1]), True, True, calibration) for k in range(7)
     )
-    pressed = truth._replace(constraints=flat)
-    assert cost(pressed) > 10
-    np.testing.assert_allclose(joint.adjust(pressed, 10).T_keyframe_world, poses, atol=1e-3)
-
-
-def test_constraint_jacobians():
-    rng = np.random.default_rng(3)
-    problem = true_problem(rng, points=5)
-    poses = problem.T_keyframe_world
-    motion = Constraints.single(2, 5, poses[2] @ invert(poses[5]), rng.normal(size=(6, 6)))
-
-    def terms(twists):
-        moved = poses.copy()
-        moved[2], moved[5] = exp(twists[:6]) @ poses[2], exp(twists[6:]) @ poses[5]
-        return constraint_terms(problem._replace(T_keyframe_world=moved, constraints=motion))
-
-    np.testing.assert_allclose(
-        terms(np.zeros(12))[1][0], numeric_jacobian(lambda x: terms(x)[0][0], np.zeros(12)), atol=1e-6
-    )
+    pressed = graph_of(truth, [factor for pair in pairs for factor in HabitSource().measure(pair)], calibration)
+    assert pressed.cost > 10
+    np.testing.assert_allclose(joint.minimise(pressed, 10).problem.T_keyframe_world, poses, atol=1e-3)

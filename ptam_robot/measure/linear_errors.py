@@ -21,12 +21,12 @@ class LinearErrors:
     def sigmas(self) -> Array:
         return np.sqrt(self._P.diagonal())
 
-    def update(self, H: Array, measured: Array, sigma: float, elapsed_s: float) -> None:
-        """Let the errors drift for `elapsed_s`, then take a measurement whose noise has the deviation `sigma`."""
+    def update(self, H: Array, measured: Array, sigmas: Array, elapsed_s: float) -> None:
+        """Let the errors drift for `elapsed_s`, then take a measurement whose noise has the deviations `sigmas`."""
         self._P = self._P + elapsed_s * self._drift
-        S = H @ self._P @ H.T + sigma**2 * np.eye(len(H))
+        S = H @ self._P @ H.T + np.diag(sigmas**2)
         innovation = measured - H @ self.x
-        if innovation @ np.linalg.solve(S, innovation) < _MAX_INNOVATION_CHI2:
+        if len(H) and innovation @ np.linalg.solve(S, innovation) < _MAX_INNOVATION_CHI2:
             gain = np.linalg.solve(S, H @ self._P).T
             self.x = self.x + gain @ innovation
             self._P = self._P - gain @ H @ self._P
