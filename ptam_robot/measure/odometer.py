@@ -176,7 +176,9 @@ class Odometer:
         if all(believed):
             return believed
         seen = None if self._seen_rate is None else self._seen_rate * self._elapsed_s
-        outvoted = self._floor.is_in_doubt or (seen is not None and is_nearer(wheels, on_floor, seen, height_m))
+        # What spoils the floor's image spoils its travel. It has a check of its own for a false turn.
+        is_spoilt = self._floor.is_in_doubt and not travels_alike(wheels, on_floor, height_m)
+        outvoted = is_spoilt or (seen is not None and is_nearer(wheels, on_floor, seen, height_m))
         return (False, True) if outvoted else believed
 
     def _read(self, model: SensorModel, start: float, end: float) -> Array | None:

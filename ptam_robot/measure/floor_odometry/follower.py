@@ -7,7 +7,7 @@ import numpy as np
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
-from ptam_robot.measure.floor_odometry.lever_arm import LEVER_ARM_TURN_SHARE, LeverArm
+from ptam_robot.measure.floor_odometry.lever_arm import LeverArm
 from ptam_robot.measure.floor_odometry.odometer import FloorOdometer, Measured
 from ptam_robot.sensors.dead_reckoning import Step
 from ptam_robot.vision.pyramid import Pyramid
@@ -92,15 +92,13 @@ class FloorFollower:
         if is_hidden and self._odometer and self._odometer.slides and abs(twist[1]) > _SLIDING_SHARE * abs(twist[0]):
             # Without the habit of an arc, any near surface can pass for a floor.
             return self._bridge(elapsed_s)
-        if lever_arm and lever_arm_m is not None:
-            lever_arm.add(lever_arm_m)
+        doubt = lever_arm.follow(twist[5], elapsed_s, lever_arm_m) if lever_arm else 0.0
         self._failures = 0
         self._bridgeable_s = min(self._bridgeable_s + _BRIDGED_SHARE * elapsed_s, _MAX_BRIDGED_S)
         self._rate = self._rate + (twist / elapsed_s - self._rate) * (1 - math.exp(-elapsed_s / _SMOOTHING_S))
         pull = (
             _TURN_SIGMA_SHARE * abs(twist[5]) + _HEADING_SIGMA_RAD_PER_HEIGHT * math.hypot(*twist[:2]) / floor.height_m
         )
-        doubt = LEVER_ARM_TURN_SHARE * abs(twist[5]) if lever_arm and lever_arm.estimate_m is not None else 0.0
         step = _step(twist, max(1 - score_share, _MIN_OFF_FLOOR_SHARE) * pull + doubt)
         return step._replace(is_faint=is_faint)
 

@@ -4,6 +4,7 @@ In a turn such a camera swings to the side. The floor's image takes a swing that
 turn, and then errs by a tenth of it. Only the near floor's moving faster than the far floor tells the two apart.
 """
 
+import math
 import statistics
 from collections import deque
 
@@ -20,6 +21,10 @@ _STATED_LIMITS = (25, 0.18)
 _STEP_HEIGHTS = 0.02
 # With an estimated lever arm, the floor's turns err by this further share.
 LEVER_ARM_TURN_SHARE = 0.025
+# A change of the estimate shows that the turn so far was read wrongly, by this share for each camera height of the
+# change. A turn is remembered for about the second figure.
+_TURN_SHARE_PER_HEIGHT = 0.5
+_TURN_MEMORY_S = 3.0
 
 
 class LeverArm:
@@ -32,6 +37,7 @@ class LeverArm:
         self._measurements: deque[float] = deque(maxlen=_KEPT_MEASUREMENTS)
         self.is_settled = False
         """Whether a whole turn has confirmed the first lever arm, or a better sensor has given one."""
+        self._turned_rad = 0.0
         self._applied: tuple[Floor, Floor] | None = None
 
     @property
@@ -40,6 +46,17 @@ class LeverArm:
         count, heights = _STATED_LIMITS
         sure = self.is_settled or len(self._measurements) >= count
         return sure and self.estimate_m is not None and abs(self.estimate_m - self.first_m) > heights * self.height_m
+
+    def follow(self, turn_rad: float, elapsed_s: float, measured_m: float | None) -> float:
+        """Take one step's turn and what it has shown, and return the deviation that the lever arm adds to that turn."""
+        self._turned_rad = self._turned_rad * math.exp(-elapsed_s / _TURN_MEMORY_S) + turn_rad
+        before_m = self.first_m if self.estimate_m is None else self.estimate_m
+        if measured_m is not None:
+            self.add(measured_m)
+        if self.estimate_m is None:
+            return 0.0
+        misread = _TURN_SHARE_PER_HEIGHT * self._turned_rad * (self.estimate_m - before_m) / self.height_m
+        return LEVER_ARM_TURN_SHARE * abs(turn_rad) + abs(misread)
 
     def add(self, measured_m: float) -> None:
         """Take one measurement from the floor's image. None is needed once it `is_settled`."""

@@ -64,11 +64,15 @@ class OdometrySource(Source):
 
 
 class HandoverSource(OdometrySource):
-    """A step that the wheels have measured in part, and the floor's image for the rest, counts as the wheels'."""
+    """A step that the floor's image has measured only in part, and the wheels for the rest, counts as the wheels'.
+
+    It leaves out the travel if the wheels have all of that, and the turn if the gyro has.
+    """
 
     def _motion(self, pair: FramePair) -> Motion:
         before, after = pair.before.dead_reckoning, pair.after.dead_reckoning
-        if after.odometry_since(before).has_travel or after.floor_since(before).has_travel:
+        if (on_floor := after.floor_since(before)).has_travel or not (on_floor.distance_m or on_floor.turn_sigma):
             return UNKNOWN_MOTION
         motion = after.since(before).scaled(pair.calibration.wheel_scale)
-        return motion._replace(has_turn=motion.has_travel and not motion.has_tilt)
+        has_travel = motion.has_travel and not after.odometry_since(before).has_travel
+        return motion._replace(has_travel=has_travel, has_turn=motion.has_travel and not motion.has_tilt)
