@@ -35,6 +35,7 @@ from ptam_robot.measure.frame import Frame, felt_gravity, seen_floor
 from ptam_robot.measure.matching.localiser import Localiser
 from ptam_robot.measure.matching.matcher import choose, predict
 from ptam_robot.places.place_search import PlaceSearch
+from ptam_robot.places.priors import Lost
 from ptam_robot.places.relocaliser import Relocaliser
 from ptam_robot.rig import Target
 from ptam_robot.sensors.mount import first_camera_pose
@@ -125,7 +126,7 @@ class FilterInitializer:
 
     def _from_map(self, frame: Frame, cameras: list[CameraView]) -> StartedFilter | None:
         localiser = Localiser(self._context.shared.snapshot(), TrackingSettings())
-        outcome = self._search.anywhere(localiser, frame, inside=False)
+        outcome = self._search.poll(localiser, frame, Lost())
         place = outcome.place if outcome else None
         return self._from_map_points(frame, cameras, place.fix.fit, place.keyframe) if place else None
 

@@ -21,10 +21,9 @@ from ptam_robot.measure.registry import sensor_names
 from ptam_robot.places.carry_check import CarryCheck, Verdict
 from ptam_robot.places.floor_localiser import FloorLocaliser
 from ptam_robot.places.hinted_search import HintedSearch
-from ptam_robot.places.look_alikes import may_have_look_alikes
 from ptam_robot.places.place_search import PlaceSearch
-from ptam_robot.places.reach import distance_m, reach_m
-from ptam_robot.places.relocaliser import Place, Relocaliser
+from ptam_robot.places.priors import Lost, Place
+from ptam_robot.places.relocaliser import Relocaliser
 from ptam_robot.sensors.motion_prior import MotionPrior
 from ptam_robot.support.search_thread import SearchThread
 from ptam_robot.system.frontend import Context
@@ -202,22 +201,15 @@ class KeyframeFrontend:
     def _relocalise(self, world: Snapshot, frame: Frame) -> TrackedPose | None:
         # A run on a saved map is taken to begin inside it.
         inside = self._context.localize_only or self._context.log.empty
-        outcome = self._search.anywhere(Localiser(world, self._settings.tracking), frame, inside)
-        if outcome and (place := outcome.place) and self._is_in_reach(world, frame, place):
-            return self._resume_at(world, frame, place)
+        last_s, last = self._last_measured or (frame.timestamp, None)
+        prior = Lost(inside, last, frame.timestamp - last_s)
+        outcome = self._search.poll(Localiser(world, self._settings.tracking), frame, prior)
+        if outcome and outcome.place:
+            return self._resume_at(world, frame, outcome.place)
         if fix := self._floor and self._floor.search(frame):
             start = TrackerStart(MotionPrior(frame.timestamp, fix.T_camera_world), frame.dead_reckoning, fix.keyframe)
             return self._start_tracker(world, start).accept_floor(frame, fix)
         return None
-
-    def _is_in_reach(self, world: Snapshot, frame: Frame, place: Place) -> bool:
-        """Return false for a place that may be a look-alike, if it is too far from the last measured pose."""
-        if self._last_measured is None or not may_have_look_alikes(world, frame.pyramid, place.keyframe):
-            return True
-        timestamp, pose = self._last_measured
-        jump_m = distance_m(pose.pose_in(world), place.fix.fit.T_camera_world)
-        same_world = world.segment[pose.keyframe] == world.segment[place.keyframe]
-        return not same_world or jump_m < reach_m(world, place.keyframe, frame.timestamp - timestamp)
 
     def _resume_at(self, world: Snapshot, frame: Frame, place: Place) -> TrackedPose:
         fit = place.fix.fit

@@ -11,7 +11,7 @@ from ptam_robot.map.neighbourhood import RelativePose, view_changes
 from ptam_robot.measure.frame import Frame
 from ptam_robot.measure.matching.localiser import Fix, Localiser
 from ptam_robot.places.place_search import PlaceSearch
-from ptam_robot.places.relocaliser import Place
+from ptam_robot.places.priors import Lost, Place
 from ptam_robot.sensors.dead_reckoning import DeadReckoning
 from ptam_robot.vision.corners import count_corners
 from ptam_robot.vision.pyramid import Pyramid
@@ -85,7 +85,7 @@ class CarryCheck:
         if (unknown and not doubted) or (expected is not None and expected.usable):
             self.verdict, self._attempts = Verdict.TRUSTED, _SEARCHES
             return None
-        outcome = self._search.anywhere(localiser, frame, inside=False)
+        outcome = self._search.poll(localiser, frame, Lost())
         self._attempts += outcome is not None
         if outcome and (place := outcome.place):
             if world.segment[place.keyframe] != world.segment[pose.keyframe] or _is_far(place.fix, T_camera_world):

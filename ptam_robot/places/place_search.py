@@ -1,6 +1,5 @@
 """Search the map for a frame on the search thread, and follow what it finds into the frame that has come since."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,8 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.neighbourhood import RelativePose, view_changes
 from ptam_robot.measure.frame import Frame
 from ptam_robot.measure.matching.localiser import Localiser
-from ptam_robot.places.relocaliser import Place, Relocaliser
+from ptam_robot.places.priors import RULED_OUT, Place, PlacePrior
+from ptam_robot.places.relocaliser import Relocaliser
 from ptam_robot.sensors.motion_prior import MotionPrior
 from ptam_robot.support.search_thread import SearchThread
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
@@ -37,18 +37,15 @@ class PlaceSearch:
 
     def __init__(self, thread: SearchThread, relocaliser: Relocaliser) -> None:
         self._thread = thread
-        self._relocaliser = relocaliser
+        self.relocaliser = relocaliser
 
-    def anywhere(self, localiser: Localiser, frame: Frame, inside: bool) -> Outcome | None:
-        """Poll a search of the whole map. `inside` is as in `Relocaliser.attempt`."""
-        return self.poll(localiser, frame, lambda own: self._relocaliser.attempt(own, frame.pyramid, inside))
-
-    def poll(self, localiser: Localiser, frame: Frame, search: Callable[[Localiser], Place | None]) -> Outcome | None:
-        """Return the outcome of the last search, or None while it runs. Once it has ended, `search` is the next."""
+    def poll(self, localiser: Localiser, frame: Frame, prior: PlacePrior) -> Outcome | None:
+        """Return the outcome of the last search, or None while it runs. Once it has ended, this frame's begins."""
+        relocaliser = self.relocaliser
 
         def job() -> _Searched:
             # A localiser has a cache, so two threads cannot share one.
-            place = search(Localiser(localiser.world, localiser.settings))
+            place = relocaliser.attempt(Localiser(localiser.world, localiser.settings), frame.pyramid, prior)
             pose = place and RelativePose.from_world(localiser.world, place.keyframe, place.fix.fit.T_camera_world)
             return _Searched(frame, place, pose)
 
@@ -57,8 +54,8 @@ class PlaceSearch:
         if searched.pose is None or searched.frame is frame:
             return Outcome(searched.place)
         guess = _advanced(localiser, searched.pose, searched.frame, frame)
-        place = self._relocaliser.verify(localiser, frame.pyramid, searched.pose.keyframe, guess)
-        if place is None:
+        place = self.relocaliser.verify(localiser, frame.pyramid, searched.pose.keyframe, guess)
+        if place is None or prior.doubt(localiser.world, place) == RULED_OUT:
             return Outcome(None)
         jump = view_changes(guess[None], place.fix.fit.T_camera_world, place.fix.inverse_depth)[0][0]
         return Outcome(None if jump > _MAX_JUMP_DEPTHS else place)

@@ -1,17 +1,17 @@
-"""Find the camera's pose anywhere in the map, and refuse places that only look like the right one."""
+"""The one search for a camera's place in the map. It takes a prior, and refuses places that only look right."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 
 from ptam_robot.geometry.poses import make_pose
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.neighbourhood import findable_keyframes, nearest_keyframes, neighbouring_keyframes, view_changes
+from ptam_robot.map.neighbourhood import nearest_keyframes, neighbouring_keyframes, view_changes
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.measure.matching.localiser import Fix, Localiser
-from ptam_robot.places.look_alikes import is_distinctive, may_have_look_alikes, usual_share
+from ptam_robot.places.look_alikes import outweighs
+from ptam_robot.places.priors import RULED_OUT, Place, PlacePrior
 from ptam_robot.places.recognition import BATCH_KEYFRAMES, Recogniser, rank_by_similarity
 from ptam_robot.vision.pyramid import Pyramid
 from ptam_robot.vision.thumbnail import make_thumbnail, rotation_between
@@ -23,8 +23,6 @@ _MIN_FOUND_SHARE = 0.4
 # Only the floor's points match across a larger angle between two lines of sight. Its pattern may repeat, and from there
 # the thumbnails cannot point out the rival places.
 _MAX_SIGHT_ANGLE_RAD = np.radians(60)
-# A convincing fix finds at least this ratio of the share of points that the place's own keyframes found.
-_CONVINCING_RATIO = 0.8
 # Two poses that are further apart than this, in scene depths or in angle, are different hypotheses, and not one pose
 # found twice.
 _DISTINCT_DEPTHS = 0.2
@@ -33,13 +31,6 @@ _DISTINCT_RAD = np.radians(15)
 # times the best one's share, plus the margin.
 _AMBIGUITY_RATIO = 2.0
 _AMBIGUITY_MARGIN_SHARE = 0.15
-
-
-class Place(NamedTuple):
-    """A verified pose in the map."""
-
-    keyframe: int  # the keyframe nearest to the pose
-    fix: Fix
 
 
 class Relocaliser:
@@ -54,61 +45,35 @@ class Relocaliser:
         self._attempts = 0
         self._ambiguous_keyframes: set[int] = set()
 
-    def attempt(self, localiser: Localiser, pyramid: Pyramid, inside: bool) -> Place | None:
-        """Try to locate an image in the map, among one batch of keyframes.
-
-        Every other attempt takes the most similar keyframes, and the attempts between work through the rest. For a
-        camera that is known to be `inside` the map, the best place is enough. Otherwise it must also be convincing.
-        In a plain view it must be distinctive in either case.
-        """
-        world = localiser.world
-        thumbnail = make_thumbnail(pyramid)
-        if not thumbnail.any():
-            return None
-        order = rank_by_similarity(world, thumbnail, findable_keyframes(world))
-        batch = (self._attempts + 1) // 2 if self._attempts % 2 else 0
-        chosen = np.roll(order, -BATCH_KEYFRAMES * batch)
-        self._attempts += 1
-        # A blurred image has no useful descriptors, but its thumbnail still gives the rotation from a keyframe.
-        turn = make_pose(rotation_between(pyramid, thumbnail, world.keyframes[chosen[0]].thumbnail), np.zeros(3))
-        guess = int(chosen[0]), turn @ world.T_keyframe_world[chosen[0]]
-        place = self.search(localiser, pyramid, order, chosen, [guess], lambda _: True)
-        if place is None or not (inside or is_convincing(localiser, place)):
-            return None
-        if may_have_look_alikes(world, pyramid, place.keyframe) and not is_distinctive(world, pyramid, *place):
-            return None
-        self._attempts = 0
+    def attempt(self, localiser: Localiser, pyramid: Pyramid, prior: PlacePrior) -> Place | None:
+        """Search one batch. Every other attempt takes the most similar keyframes, and those between the rest."""
+        place = self.search(localiser, pyramid, prior, (self._attempts + 1) // 2 if self._attempts % 2 else 0)
+        self._attempts = 0 if place else self._attempts + 1
         return place
 
-    def search(
-        self,
-        localiser: Localiser,
-        pyramid: Pyramid,
-        order: Array,
-        chosen: Array,
-        guesses: Iterable[tuple[int, Array]],
-        plausible: Callable[[Place], bool],
-        allowed: Array | None = None,
-    ) -> Place | None:
-        """Return the best `plausible` place, or None if there is none or another fits nearly as well.
+    def search(self, localiser: Localiser, pyramid: Pyramid, prior: PlacePrior, batch: int = 0) -> Place | None:
+        """Return the best place, unless another fits nearly as well or its evidence does not outweigh its doubt.
 
-        The hypotheses are the `guesses`, each a keyframe with a `T_camera_world`, and those recognised among the first
-        batch of `chosen` keyframes. Look-alikes are then sought in `order`, which ranks the keyframes by similarity.
-        `allowed` is a mask of the keyframes whose points may be used.
+        The prior's candidates are ranked by similarity, and one `batch` of them proposes places. If any is verified,
+        its rivals are sought among the most similar of the others.
         """
         world = localiser.world
+        if len(candidates := prior.candidates(world)) == 0 or not (thumbnail := make_thumbnail(pyramid)).any():
+            return None
+        order = rank_by_similarity(world, thumbnail, candidates)
+        chosen = np.roll(order, -BATCH_KEYFRAMES * batch)[:BATCH_KEYFRAMES]
+        guess = prior.guess(world) or _turned_from(world, int(chosen[0]), pyramid, thumbnail)
         recogniser = Recogniser(world, pyramid, localiser.settings.fast_threshold)
 
         def verified(hypotheses: Iterable[tuple[int, Array]]) -> list[Place]:
-            places = (self.verify(localiser, pyramid, *hypothesis, allowed) for hypothesis in hypotheses)
-            return [place for place in places if place and plausible(place)]
+            places = (self.verify(localiser, pyramid, *hypothesis, prior.usable) for hypothesis in hypotheses)
+            return [place for place in places if place and prior.doubt(world, place) < RULED_OUT]
 
-        places = verified([*guesses, *recogniser.hypotheses(chosen[:BATCH_KEYFRAMES])])
-        if not places:
+        if not (places := verified([guess, *recogniser.hypotheses(chosen)])):
             return None
         rest = order[~np.isin(order, neighbouring_keyframes(world, np.array([place.keyframe for place in places])))]
-        places += verified(recogniser.hypotheses(rest[:BATCH_KEYFRAMES]))
-        return self._unambiguous_best(world, places)
+        best = self._unambiguous_best(world, places + verified(recogniser.hypotheses(rest[:BATCH_KEYFRAMES])))
+        return best if best and outweighs(world, pyramid, best, prior.doubt(world, best)) else None
 
     def _unambiguous_best(self, world: Snapshot | Draft, places: list[Place]) -> Place | None:
         """Return the place that finds the largest share of its points, unless it may be mistaken for another."""
@@ -153,12 +118,10 @@ class Relocaliser:
         return Place(keyframe, fix) if fix.found >= self._min_found and fix.share >= _MIN_FOUND_SHARE else None
 
 
-def is_convincing(localiser: Localiser, place: Place) -> bool:
-    """Return whether the fix finds nearly as large a share of the points as the place's own keyframes did.
-
-    A look-alike may share the floor and the walls, but it misses more points than the place itself usually does.
-    """
-    return place.fix.share >= _CONVINCING_RATIO * usual_share(localiser.world, place.keyframe)
+def _turned_from(world: Snapshot | Draft, keyframe: int, pyramid: Pyramid, thumbnail: Array) -> tuple[int, Array]:
+    """Guess that the camera stands at a keyframe. A blurred image has no descriptors, but its thumbnail has a turn."""
+    turn = rotation_between(pyramid, thumbnail, world.keyframes[keyframe].thumbnail)
+    return keyframe, make_pose(turn, np.zeros(3)) @ world.T_keyframe_world[keyframe]
 
 
 def _are_distinct(one: Fix, other: Fix) -> bool:

@@ -12,13 +12,12 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.keyframe.mapping.pose_graph import Loop, drift_bounds
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import anchors_of, nearest_keyframes, neighbouring_keyframes, view_changes
-from ptam_robot.map.tables import Matches, rows
+from ptam_robot.map.tables import Matches, Snapshot, rows
 from ptam_robot.measure.matching.localiser import Localiser, near_inverse_depth
 from ptam_robot.measure.matching.matcher import Predictions, predict
-from ptam_robot.places.look_alikes import is_distinctive, may_have_look_alikes
+from ptam_robot.places.priors import ANYWHERE, EXPECTED, OUT_OF_REACH, RULED_OUT, Place, PlacePrior
 from ptam_robot.places.reach import distance_m, reach_m
-from ptam_robot.places.recognition import rank_by_similarity
-from ptam_robot.places.relocaliser import Place, Relocaliser, is_convincing
+from ptam_robot.places.relocaliser import Relocaliser
 from ptam_robot.settings import TrackingSettings
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -51,68 +50,68 @@ class Closure(NamedTuple):
 def find_loop(
     draft: Draft, keyframe: int, pyramid: Pyramid, relocaliser: Relocaliser, settings: TrackingSettings
 ) -> Closure | None:
-    """Search for an earlier visit to the place that `keyframe` sees in its image `pyramid`.
-
-    A place that only looks the same is rejected if the path from it could not have drifted that far.
-    """
-    own, poses = draft.keyframes[keyframe], draft.T_keyframe_world
+    """Search for an earlier visit to the place that `keyframe` sees in its image `pyramid`."""
+    own = draft.keyframes[keyframe].matches
     # The covisible keyframes and their neighbours are connected to this one already, so they make no loop.
-    allowed = np.ones(len(poses), bool)
-    allowed[
-        neighbouring_keyframes(
-            draft, neighbouring_keyframes(draft, np.append(anchors_of(draft, own.matches), keyframe))
-        )
-    ] = False
+    usable = np.ones(len(draft.keyframes), bool)
+    covisible = neighbouring_keyframes(draft, np.append(anchors_of(draft, own), keyframe))
+    usable[neighbouring_keyframes(draft, covisible)] = False
     # A segment is held in place by its first keyframe, so a saved map's world would move if an older piece joined it.
-    allowed[: np.argmax(draft.segment == 0)] = False
-    if not allowed.any() or len(own.matches.point) == 0:
+    usable[: np.argmax(draft.segment == 0)] = False
+    if not usable.any() or len(own.point) == 0:
         return None
-    seen = predict(pyramid, draft.points, poses, poses[keyframe], own.matches.point)
-    rho = near_inverse_depth(seen)
-    drift, drift_rad = _drift_from(draft, keyframe)
-    baseline, angle = view_changes(poses, poses[keyframe], rho)
-    in_reach = (baseline < drift * rho + _OVERLAP_DEPTHS) & (angle < drift_rad + _OVERLAP_RAD)
-    candidates = np.flatnonzero(allowed & in_reach)
-    if len(candidates) == 0:
+    prior = _Drifted(draft, keyframe, pyramid, usable)
+    if (place := relocaliser.search(Localiser(draft, settings), pyramid, prior)) is None:
         return None
+    inliers, loop = place.fix.fit.inliers, prior.loop_at(place)
+    matches = rows(inliers, ~np.isin(inliers.point, own.point)).converted(place.fix.lens, pyramid.lens)
+    return Closure(loop, matches) if loop else None
 
-    order = rank_by_similarity(draft, own.thumbnail, candidates)
-    connected = candidates[np.isfinite(drift[candidates])]
-    # With little drift, the keyframe's own pose is the best guess.
-    guesses = [(int(k), poses[keyframe]) for k in nearest_keyframes(draft, connected, poses[keyframe], rho)[:1]]
-    localiser = Localiser(draft, settings)
 
-    floor, margin = draft.calibrated.floor, _CORRECTION_MARGIN_DEPTHS
-    if floor and draft.is_metric(keyframe):
-        margin = min(margin, _CORRECTION_MARGIN_HEIGHTS * floor.height_m * rho)
+class _Drifted(PlacePrior):
+    """A keyframe is where the map has it, to within the drift that the way from each other keyframe allows."""
 
-    def is_within_drift(place: Place) -> bool:
-        shift, turn = view_changes(place.fix.fit.T_camera_world[None], poses[keyframe], rho)
-        return bool(
-            shift[0] < drift[place.keyframe] * rho + margin
-            and turn[0] < drift_rad[place.keyframe] + _CORRECTION_MARGIN_RAD
-        )
+    def __init__(self, draft: Draft, keyframe: int, pyramid: Pyramid, usable: Array) -> None:
+        self._draft, self._keyframe, self._pyramid, self.usable = draft, keyframe, pyramid, usable
+        self._pose = draft.T_keyframe_world[keyframe]
+        self._seen = self._predict(self._pose, draft.keyframes[keyframe].matches)
+        rho = self._rho = near_inverse_depth(self._seen)
+        self._drift, self._drift_rad = _drift_from(draft, keyframe)
+        baseline, angle = view_changes(draft.T_keyframe_world, self._pose, rho)
+        in_reach = (baseline < self._drift * rho + _OVERLAP_DEPTHS) & (angle < self._drift_rad + _OVERLAP_RAD)
+        self._candidates = np.flatnonzero(usable & in_reach)
+        self._margin_depths = _CORRECTION_MARGIN_DEPTHS
+        if (floor := draft.calibrated.floor) and draft.is_metric(keyframe):
+            self._margin_depths = min(self._margin_depths, _CORRECTION_MARGIN_HEIGHTS * floor.height_m * rho)
 
-    place = relocaliser.search(localiser, pyramid, order, order, guesses, is_within_drift, allowed)
-    if place is None:
-        return None
+    def candidates(self, world: Snapshot | Draft) -> Array:
+        return self._candidates
 
-    # A false loop does most harm when it joins segments or moves the keyframe far, so those need stronger evidence.
-    earlier, fix = place
-    pose = fix.fit.T_camera_world
-    moves_far = np.isinf(drift[earlier]) or view_changes(pose[None], poses[keyframe], rho)[0][0] > _OVERLAP_DEPTHS
-    if moves_far and not is_convincing(localiser, place):
-        return None
-    scale = _depth_ratio(seen, predict(pyramid, draft.points, poses, pose, fix.fit.inliers.point), draft)
-    # Without a measured ratio, the scales are known to agree only if both ends are in metres.
-    if scale is None and any(draft.scale_sources[draft.segment[k]] is None for k in (keyframe, earlier)):
-        return None
-    loop = Loop(keyframe, earlier, pose, scale or 1.0)
-    doubtful = moves_far and may_have_look_alikes(draft, pyramid, earlier)
-    if doubtful and not (is_distinctive(draft, pyramid, earlier, fix) and _gaps_are_in_reach(draft, loop)):
-        return None
-    matches = rows(fix.fit.inliers, ~np.isin(fix.fit.inliers.point, own.matches.point))
-    return Closure(loop, matches.converted(fix.lens, pyramid.lens))
+    def guess(self, world: Snapshot | Draft) -> tuple[int, Array] | None:
+        connected = self._candidates[np.isfinite(self._drift[self._candidates])]
+        nearest = nearest_keyframes(world, connected, self._pose, self._rho)
+        return (int(nearest[0]), self._pose) if len(nearest) else None
+
+    def doubt(self, world: Snapshot | Draft, place: Place) -> float:
+        (shift,), (turn,) = view_changes(place.fix.fit.T_camera_world[None], self._pose, self._rho)
+        drift, drift_rad = self._drift[place.keyframe], self._drift_rad[place.keyframe]
+        if shift > drift * self._rho + self._margin_depths or turn > drift_rad + _CORRECTION_MARGIN_RAD:
+            return RULED_OUT
+        if np.isfinite(drift) and shift < _OVERLAP_DEPTHS:
+            return EXPECTED
+        loop = self.loop_at(place)
+        return ANYWHERE if loop and _gaps_are_in_reach(self._draft, loop) else ANYWHERE + OUT_OF_REACH
+
+    def loop_at(self, place: Place) -> Loop | None:
+        """Return the loop to a place, unless the ratio of the scales at its ends is unknown."""
+        draft, fit = self._draft, place.fix.fit
+        scale = _depth_ratio(self._seen, self._predict(fit.T_camera_world, fit.inliers), draft)
+        if scale is None and not (draft.is_metric(self._keyframe) and draft.is_metric(place.keyframe)):
+            return None
+        return Loop(self._keyframe, place.keyframe, fit.T_camera_world, scale or 1.0)
+
+    def _predict(self, T_camera_world: Array, matches: Matches) -> Predictions:
+        return predict(self._pyramid, self._draft.points, self._draft.T_keyframe_world, T_camera_world, matches.point)
 
 
 def _gaps_are_in_reach(draft: Draft, loop: Loop) -> bool:
