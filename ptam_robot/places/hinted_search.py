@@ -1,7 +1,5 @@
 """Look for the camera near the user's hint. The hint only narrows the search, and the image must still prove a pose."""
 
-
-
 from ptam_robot.findings import Findings
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import RelativePose

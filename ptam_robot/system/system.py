@@ -26,7 +26,7 @@ from ptam_robot.map.shared import Map
 from ptam_robot.map.storage import StoredMap
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.frame_log import FrameLog
-from ptam_robot.mapping.uncertainty import map_drift
+from ptam_robot.mapping.uncertainty import with_drift
 from ptam_robot.measure.frame import Frame
 from ptam_robot.measure.odometer import Odometer
 from ptam_robot.measure.registry import sampled_sensors
@@ -78,7 +78,7 @@ class System:
         self.rig = rig
         self._mode = mode
         world = map.for_rig(rig) if map else Snapshot(calibration=Calibration.of(rig))
-        self._shared = Map(replace(world, drift=map_drift(world)))
+        self._shared = Map(with_drift(world))
         self._stamps = FrameStamps()
         self.findings = Findings(self._stamps.stamp_at)
         self._log = FrameLog()

@@ -14,7 +14,7 @@ from ptam_robot.graph.bundle import schur
 from ptam_robot.graph.bundle.blocks import Blocks, Free
 from ptam_robot.graph.bundle.lens_jacobians import LENS_COLUMNS, lens_jacobians, nearby_lenses
 from ptam_robot.graph.bundle.problem import Interrupt, Problem, Terms, image_cost, never_interrupt
-from ptam_robot.graph.bundle.sparse_blocks import Sparsity
+from ptam_robot.graph.bundle.sparse_blocks import Sparsity, selected_inverse
 from ptam_robot.graph.factors.base import Factors, Linearised
 from ptam_robot.graph.variables import LENS, RIG, SHAKE, Values, Variable
 from ptam_robot.kernels.arrays import Array
@@ -32,6 +32,8 @@ _OVERSHOOT_SHARE = 0.01
 _INITIAL_DAMPING = 1e-7
 # The damping never falls below this, so that a few rejected steps can raise it to where it has an effect.
 _MIN_DAMPING = 1e-9
+# Damping counts as information, so the marginals take only enough to keep the factorisation from failing.
+_MARGINAL_DAMPING = 1e-12
 # The damping falls after an accepted step. It rises faster after a rejected one, because iterations are few.
 _DAMPING_FALL_RATIO = 10
 _DAMPING_RISE_RATIO = 100
@@ -83,7 +85,7 @@ class Graph:
     def stepped(self, sparsity: Sparsity, damping: float) -> "Graph | None":
         """Return the graph after one damped step, or None if the step has failed."""
         layout = self.blocks.layout
-        poses, xy_rho, steps, weight = schur.step(self.problem, layout, self._by_lens, self.terms, sparsity, damping)
+        poses, xy_rho, steps, root = schur.step(self.problem, layout, self._by_lens, self.terms, sparsity, damping)
         if not (np.isfinite(steps).all() and np.abs(steps[-len(RIG) :]).max() < 1):
             return None
         changes = self.blocks.changes(steps)
@@ -93,9 +95,24 @@ class Graph:
         graph = replace(self, values=self.values.moved(changes)).with_problem(
             self.problem._replace(T_keyframe_world=poses, xy_rho=xy_rho)
         )
-        if weight.any() and damping <= _INITIAL_DAMPING:  # More damping would count as information.
+        if self.blocks.rig_sigmas.any() and damping <= _INITIAL_DAMPING:  # More damping would count as information.
+            weight = schur.calibration_root(sparsity, root)
             graph = replace(graph, rig_marginal=RigMarginal(graph.values.calibrated.offsets, weight))
         return graph._through_new_lenses(shakes) if len(self._by_lens) else graph
+
+    def pose_marginals(self, more: Factors) -> Array:
+        """Return the covariance of each keyframe's twist in the world's axes, with `more` factors in the graph.
+
+        It is zero for a fixed keyframe.
+        """
+        problem, keyframes = self.problem, self.blocks.keyframes
+        graph = Graph.of(problem, keyframes, [*self.factors, more], self.values, self.blocks.free, self.lenses)
+        layout, terms = graph.blocks.layout, graph.terms
+        sparsity = schur.sparsity_for(problem, layout, terms)
+        root = schur.step(problem, layout, self._by_lens, terms, sparsity, _MARGINAL_DAMPING)[3]
+        marginals, rows = np.zeros((len(keyframes), 6, 6)), sparsity.row[: len(keyframes)]
+        marginals[rows >= 0] = selected_inverse(sparsity, root)[sparsity.start[rows[rows >= 0]], :, :6]
+        return marginals
 
     def with_problem(self, problem: Problem) -> "Graph":
         """Return the graph with other estimates of the same poses and points."""

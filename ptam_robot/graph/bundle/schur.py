@@ -371,9 +371,12 @@ def _update_points(
         xy_rho[p, 2] -= d2
 
 
-@allocating
-def _calibration_root(sparsity: Sparsity, S: Matrices) -> Matrix:
-    """Return the rig's part of the Cholesky factor `S`, with zeros for a block that is held."""
+@kernel
+def calibration_root(sparsity: Sparsity, S: Matrices) -> Matrix:
+    """Return the rig's part of the Cholesky factor `S`, with zeros for a block that is held.
+
+    It is the square root of the information on the rig, with all else marginalised.
+    """
     root, rows = np.zeros((6 * _RIG_BLOCKS, 6 * _RIG_BLOCKS)), sparsity.row[len(sparsity.row) - _RIG_BLOCKS :]
     for m in range(_RIG_BLOCKS):
         for block in range(sparsity.start[rows[m]], sparsity.start[rows[m] + 1] if rows[m] >= 0 else 0):
@@ -389,11 +392,8 @@ def _calibration_root(sparsity: Sparsity, S: Matrices) -> Matrix:
 @kernel
 def step(
     problem: Problem, layout: Layout, by_lens: Matrices, terms: Terms, sparsity: Sparsity, damping: float
-) -> tuple[Matrices, Matrix, Matrix, Matrix]:
-    """Return the poses and points after one damped step, every block's step, and the calibration's weight.
-
-    That weight is the square root of the information on the rig's blocks, with all else marginalised.
-    """
+) -> tuple[Matrices, Matrix, Matrix, Matrices]:
+    """Return the poses and points after one damped step, every block's step, and the Cholesky factor."""
     poses, xy_rho = problem.T_keyframe_world.copy(), problem.xy_rho.copy()
     S, g = _reduced_system(problem, layout, by_lens, sparsity, damping)
     _add_terms(poses, terms, sparsity, S, g)
@@ -410,4 +410,4 @@ def step(
                     poses[k, i, j] = moved[i, j]
     J, L = np.zeros((_KINDS, 2, 12)), np.empty((3, 4))
     _update_points(problem, layout, by_lens, camera_poses(problem), anchors, steps, damping, xy_rho, J, L)
-    return poses, xy_rho, steps, _calibration_root(sparsity, S)
+    return poses, xy_rho, steps, S

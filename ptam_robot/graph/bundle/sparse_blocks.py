@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.kernels.arrays import IndexTable, Indices, Matrices, Matrix
-from ptam_robot.kernels.compiled import allocating, inner
+from ptam_robot.kernels.compiled import allocating, inner, kernel
 from ptam_robot.kernels.simd import count_bits, load, lowest_bit, store
 
 
@@ -131,3 +131,63 @@ def solve_blocks(sparsity: Sparsity, S: Matrices, x: Matrix) -> None:
                 for j in range(i + 1 if block == start[r] else 0, 6):
                     x[r, i] -= S[block, i, j] * x[column[block], j]
             x[r, i] /= S[start[r], i, i]
+
+
+@inner
+def _subtract_product(Z: Matrices, block: int, A: Matrix, B: Matrices, other: int) -> None:
+    """Subtract `A @ B[other]` from `Z[block]`."""
+    for i in range(6):
+        value = load(Z, 48 * block + 8 * i)
+        for j in range(6):
+            value -= load(B, 48 * other + 8 * j) * A[i, j]
+        store(Z, 48 * block + 8 * i, value)
+
+
+@inner
+def _subtract_transposed(Z: Matrices, block: int, A: Matrix, other: int, scratch: Matrices) -> None:
+    """Subtract `A @ Z[other].T` from `Z[block]`."""
+    for i in range(6):
+        for j in range(6):
+            scratch[0, i, j] = Z[other, j, i]
+    _subtract_product(Z, block, A, scratch, np.int64(0))
+
+
+@inner
+def _divide(Z: Matrices, block: int, U: Matrix) -> None:
+    """Replace `Z[block]` with the inverse of the upper triangle of `U` times it."""
+    for i in range(5, -1, -1):
+        value = load(Z, 48 * block + 8 * i)
+        for j in range(i + 1, 6):
+            value -= load(Z, 48 * block + 8 * j) * U[i, j]
+        store(Z, 48 * block + 8 * i, value * (1 / U[i, i]))
+
+
+@kernel
+def selected_inverse(sparsity: Sparsity, U: Matrices) -> Matrices:
+    """Return those blocks of (Uᵀ U)⁻¹ that the Cholesky factor `U` has itself (Takahashi et al. 1973).
+
+    The inverse Z satisfies U Z = U⁻ᵀ, which is lower triangular. So each row follows from the later ones.
+    """
+    start, column, Z, scratch = sparsity.start, sparsity.column, np.zeros(U.shape), np.zeros((1, 6, 8))
+    for r in range(len(start) - 2, -1, -1):
+        diagonal, end = start[r], start[r + 1]
+        for left in range(diagonal + 1, end):
+            target = start[column[left]]
+            for right in range(left, end):
+                while column[target] != column[right]:
+                    target += 1
+                _subtract_product(Z, right, U[left], Z, target)
+                if right != left:
+                    _subtract_transposed(Z, left, U[right], target, scratch)
+        for i in range(6):
+            for j in range(6):
+                scratch[0, i, j] = i == j
+        _divide(scratch, np.int64(0), U[diagonal])
+        for i in range(6):
+            for j in range(6):
+                Z[diagonal, i, j] = scratch[0, j, i]
+        for block in range(diagonal + 1, end):
+            _divide(Z, block, U[diagonal])
+            _subtract_transposed(Z, diagonal, U[block], block, scratch)
+        _divide(Z, diagonal, U[diagonal])
+    return Z

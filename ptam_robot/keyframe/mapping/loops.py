@@ -8,8 +8,9 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from ptam_robot.geometry.poses import scaled
+from ptam_robot.graph.links import drift_bounds
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.mapping.pose_graph import Loop, drift_bounds
+from ptam_robot.keyframe.mapping.pose_graph import Loop
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.neighbourhood import anchors_of, nearest_keyframes, neighbouring_keyframes, view_changes
 from ptam_robot.map.tables import Matches, Snapshot, rows

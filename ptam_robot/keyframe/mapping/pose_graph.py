@@ -7,20 +7,11 @@ import numpy as np
 from ptam_robot.geometry.poses import invert
 from ptam_robot.geometry.similarity_graph import Edges, optimise, scale_of
 from ptam_robot.graph.bundle.problem import Interrupt, never_interrupt
+from ptam_robot.graph.links import drift_bounds
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.tables import Links, rows
+from ptam_robot.map.tables import rows
 
-# A link's translation may be wrong by these shares of its length. Without a source of metres the scale drifts too,
-# and wheels alone may slip.
-_METRIC_DRIFT_SHARE = 0.03
-_UNSCALED_DRIFT_SHARE = 0.1
-_DEAD_RECKONED_DRIFT_SHARE = 0.3
-# A link's rotation may be wrong by a fixed angle plus a share of its turn. Both are far larger without vision.
-_VISUAL_DRIFT_RAD = 0.003
-_VISUAL_TURN_DRIFT_SHARE = 0.02
-_DEAD_RECKONED_DRIFT_RAD = 0.1
-_DEAD_RECKONED_TURN_DRIFT_SHARE = 0.2
 # These are the standard deviations of the logarithm of the scale across a link. A source of metres holds the scale,
 # and across a dead-reckoned link no shared points do.
 _METRIC_SCALE_SIGMA = 0.003
@@ -40,22 +31,6 @@ class Loop(NamedTuple):
     earlier: int
     T_keyframe_world: Array  # the keyframe's pose according to the earlier part of the map
     scale: float  # the ratio of the keyframe's depths to the earlier part's
-
-
-def drift_bounds(draft: Draft, links: Links) -> tuple[Array, Array]:
-    """Return the largest plausible error of each link, in the map's unit of length and in radians."""
-    T = draft.T_keyframe_world[links.a] @ invert(draft.T_keyframe_world[links.b])
-    length = np.linalg.norm(T[:, :3, 3], axis=1)
-    angle = np.arccos(((np.einsum("nii->n", T[:, :3, :3]) - 1) / 2).clip(-1, 1))
-    metric = np.array([source is not None for source in draft.scale_sources])[draft.segment[links.a]]
-    visual_share = np.where(metric, _METRIC_DRIFT_SHARE, _UNSCALED_DRIFT_SHARE)
-    length_bound = length * np.where(links.dead_reckoned, _DEAD_RECKONED_DRIFT_SHARE, visual_share)
-    angle_bound = np.where(
-        links.dead_reckoned,
-        _DEAD_RECKONED_DRIFT_RAD + _DEAD_RECKONED_TURN_DRIFT_SHARE * angle,
-        _VISUAL_DRIFT_RAD + _VISUAL_TURN_DRIFT_SHARE * angle,
-    )
-    return length_bound, angle_bound
 
 
 def distribute(

@@ -4,6 +4,7 @@ import numpy as np
 
 from ptam_robot.geometry.poses import log
 from ptam_robot.graph.bundle.adjustment import Solver, adjust_keyframes
+from ptam_robot.graph.bundle.joint import Graph
 from ptam_robot.graph.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.map.draft import Draft
 from ptam_robot.mapping.refinement.priors import CalibrationPriors
@@ -26,6 +27,7 @@ class GlobalAdjustment:
         self._turn_rad = 0.0
         self._due_at_turn_rad = _TURN_MARGIN_RAD if priors.frees_lens else np.inf
         self._steps_taken = 0
+        self._finished: Graph | None = None
 
     @property
     def due(self) -> bool:
@@ -39,6 +41,11 @@ class GlobalAdjustment:
         """Make a whole adjustment due, from its first step."""
         self._due_at_keyframes = 0
         self._steps_taken = 0
+
+    def take_finished(self) -> Graph | None:
+        """Return the graph of the last run, unless that was cut short. It is large, so it is kept no longer."""
+        finished, self._finished = self._finished, None
+        return finished
 
     def run(self, iterations: int, interrupted: Interrupt = never_interrupt, final: bool = False) -> bool:
         """Take the steps that remain of `iterations`, or as many of them as come before an interruption.
@@ -59,6 +66,7 @@ class GlobalAdjustment:
         adjusted = adjust_keyframes(
             self._draft, np.arange(count), self._solver, remaining, after_step, sigmas, not final
         )
+        self._finished = None if cut_short else adjusted
         if not cut_short:
             self._due_at_keyframes = _GROWTH_RATIO * count
             if self._priors.frees_lens:

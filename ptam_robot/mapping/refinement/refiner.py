@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ptam_robot.geometry.floor import Floor
 from ptam_robot.graph.bundle.adjustment import Solver, adjust_keyframes
 from ptam_robot.graph.bundle.problem import Interrupt, never_interrupt
 from ptam_robot.graph.freezing import freeze_before
+from ptam_robot.graph.marginals import Marginals
 from ptam_robot.graph.scale import BRIDGED_SIGMA, ScaleMeasurement
 from ptam_robot.graph.variables import MOUNT
 from ptam_robot.kernels.arrays import Array
@@ -33,7 +35,7 @@ from ptam_robot.mapping.refinement.rig_findings import knock_message, report_rig
 from ptam_robot.mapping.refinement.ruler_check import RulerCheck
 from ptam_robot.mapping.refinement.scale_check import ScaleCheck
 from ptam_robot.mapping.refinement.shake_check import ShakeCheck
-from ptam_robot.mapping.uncertainty import RULER_SIGMA_SHARE, map_drift
+from ptam_robot.mapping.uncertainty import RULER_SIGMA_SHARE, map_drift, whole_marginals
 from ptam_robot.measure.frame import Frame
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -94,6 +96,10 @@ class Refiner:
     def has_keyframes(self) -> bool:
         return self._latest is not None
 
+    @cached_property
+    def _marginals(self) -> Marginals:
+        return whole_marginals(self._draft)
+
     def add_motion(self, keyframe: int, frame: Frame, dead_reckoned: bool = False) -> None:
         """Take a new keyframe, and add what the registered sources have measured since the previous one."""
         draft = self._draft
@@ -132,9 +138,11 @@ class Refiner:
     def adjust_locally(self, window: Array, iterations: int) -> None:
         """Adjust the keyframes around the latest, and once more if something that moves has dragged that one along."""
         self.observe_depths()
-        adjust_keyframes(self._draft, window, self._solver, iterations)
+        graph = adjust_keyframes(self._draft, window, self._solver, iterations)
         if self._cull_moving_points():
-            adjust_keyframes(self._draft, window, self._solver, iterations)
+            graph = adjust_keyframes(self._draft, window, self._solver, iterations)
+        if graph:
+            self._marginals.take(graph, whole=False)
 
     def check_start(self, first: int, views: InitialViews) -> None:
         """Look for shake in the frames between a start's two keyframes. Call this once those are adjusted."""
@@ -183,6 +191,8 @@ class Refiner:
                 self._planes.choose_again()
             if interrupted() or not (priors_changed or moved or (final and refitted)):
                 break
+        if (graph := self.global_adjustment.take_finished()) and not final:
+            self._marginals.take(graph, whole=True)
         self._planes.level(final)
         if final:
             self._imu.finish()
@@ -195,7 +205,7 @@ class Refiner:
         # If two rulers disagree by more than either is known to, the map is wrong by its distance from the right one.
         ruler = max(RULER_SIGMA_SHARE, math.hypot(calibration.offsets[WHEEL_SCALE], self._rulers.error / 2))
         sigma = math.hypot(ruler, focal)
-        self._draft.drift = map_drift(self._draft, sigma)
+        self._draft.drift = map_drift(self._draft, self._marginals, sigma)
 
     def _begin_metres(self, keyframe: int, sigma: float) -> None:
         self._scale.confirm(keyframe, sigma, afresh=True)
