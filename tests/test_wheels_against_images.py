@@ -5,11 +5,9 @@ import pytest
 
 from ptam_robot import Slam
 from ptam_robot.geometry.poses import exp, invert
-from ptam_robot.graph.pose_solver import PoseFit
-from ptam_robot.keyframe.tracking.wheel_check import Sensed, WheelCheck
+from ptam_robot.keyframe.tracking.wheel_odometer import WheelOdometer
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Matches
-from ptam_robot.measure.matching.localiser import Fix
 from ptam_robot.measure.matching.slip import judge
 from ptam_robot.sensors.dead_reckoning import Motion
 from ptam_robot.simulation.drive import Leg, straight
@@ -63,11 +61,10 @@ def test_a_single_match_far_to_one_side_of_a_person_does_not(count, side):
 def test_no_fix_overrules_wheels_that_the_floor_confirms(small_room, error, by_floor, floor_seen, may_overrule):
     T_robot_camera, step = small_room.rig.mount.T_robot_camera, exp(np.array([0.03, 0, 0, 0, 0, 0]))
     motion = Motion(step, 0.03, 0.001, True, True, False, by_floor=by_floor, floor_seen=floor_seen)
-    sensed = Sensed(invert(step @ T_robot_camera), np.zeros((6, 6)), motion, 0.05, T_robot_camera)
-    fit = PoseFit(invert(step @ exp(np.array(error, float)) @ T_robot_camera), Matches.blank(0), np.eye(6))
-    check = WheelCheck()
-    check.advance(sensed)
-    assert check.is_in_reach(Fix(fit, 100, 1.0, np.zeros(0)), sensed) == may_overrule
+    wheels = WheelOdometer()
+    wheels.advance(motion, 0.05, T_robot_camera[2, 3])
+    T_sensed_seen = invert(T_robot_camera) @ exp(np.array(error, float)) @ T_robot_camera
+    assert wheels.can_have_slipped(motion, T_sensed_seen, T_robot_camera) == may_overrule
 
 
 @pytest.fixture(scope="module")

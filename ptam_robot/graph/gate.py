@@ -7,7 +7,7 @@ from ptam_robot.graph.factors.base import Factors
 from ptam_robot.graph.variables import Values
 from ptam_robot.map.calibration import WHEEL_SCALE
 
-_GATE_CHI2 = 20.0
+GATE_CHI2 = 20.0
 # The images' own step may be off, which is what the other factors are there to correct. Its scale errs by a share. So
 # does its turn, of which a rolling shutter or a wrong lens makes a swing of some camera heights for each radian.
 _SCALE_SIGMA_SHARE = 0.07
@@ -29,4 +29,4 @@ def contradicts_map(factor: Factors, values: Values) -> bool:
     scale_sigma = np.hypot(_SCALE_SIGMA_SHARE, calibration.offsets[WHEEL_SCALE] / 2)
     covariance[:3, :3] += scale_sigma**2 * np.outer(travel, travel)
     innovation_covariance = np.eye(len(residual)) + by_first @ covariance @ by_first.T
-    return bool(residual @ np.linalg.solve(innovation_covariance, residual) > _GATE_CHI2)
+    return bool(residual @ np.linalg.solve(innovation_covariance, residual) > GATE_CHI2)

@@ -1,15 +1,13 @@
 """Carry the camera's pose on the depth image's surfaces, where the corners give no fix or a weak one."""
 
-from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.geometry.poses import exp, invert, log, orthonormalised
-from ptam_robot.graph.pose_solver import PoseFit
+from ptam_robot.geometry.poses import invert, log, orthonormalised
 from ptam_robot.kernels.arrays import Array
+from ptam_robot.keyframe.tracking.prediction import Prediction
 from ptam_robot.measure.frame import Frame, awaits_depth
 from ptam_robot.measure.matching.depth_alignment import align
-from ptam_robot.measure.matching.localiser import Fix
 from ptam_robot.sensors.mount import lever_arm_jacobian
 
 # Frames are aligned with one reference, so that their errors do not add up, until the camera has moved this far.
@@ -20,16 +18,6 @@ _REFERENCE_TURN_RAD = np.radians(8)
 _ACCELERATION_SIGMAS = np.repeat([0.4, 0.4], 3)
 _FIRST_SIGMAS = np.repeat([0.02, 0.02], 3)
 _MAX_SLIDE_M = 1.0
-# A fix that is further than this from the aligned pose, in their deviations, is left as it is.
-_MAX_FUSED_SIGMAS = 5
-
-
-class AlignedPose(NamedTuple):
-    """A pose from the depth image."""
-
-    T_camera_world: Array
-    covariance: Array  # in the world's axes, as `PoseFit.covariance` has it
-    slide_m: float  # how far the position may have strayed since the last fix
 
 
 class DepthOdometer:
@@ -49,7 +37,7 @@ class DepthOdometer:
         if frame.depth and (measured or self._reference is None or _is_far(T)):
             self._reference, self._T_reference_latest, self._covariance = frame, np.eye(4), covariance
 
-    def locate(self, frame: Frame, T_latest_world: Array, guess: Array) -> AlignedPose | None:
+    def locate(self, frame: Frame, T_latest_world: Array, guess: Array) -> Prediction | None:
         """Return the frame's pose from a `guess` of its `T_camera_world`, or None if the depth does not give one."""
         if self._reference is None:
             return None
@@ -65,22 +53,8 @@ class DepthOdometer:
         F = lever_arm_jacobian(axes[:3, :3] @ T[:3, 3])
         covariance = F @ self._covariance @ F.T + axes @ np.linalg.inv(weight.T @ weight + np.diag(prior**-2)) @ axes.T
         slide_m = float(np.sqrt(covariance[:3, :3].trace()))
-        return (
-            AlignedPose(orthonormalised(invert(T) @ T_reference_world), covariance, slide_m)
-            if slide_m < _MAX_SLIDE_M
-            else None
-        )
-
-
-def fused(fix: Fix, aligned: AlignedPose) -> Fix:
-    """Return a fix with the aligned pose weighed in, unless the two contradict each other."""
-    fit, axes = fix.fit, np.kron(np.eye(2), fix.fit.T_camera_world[:3, :3])
-    offset, covariance = log(aligned.T_camera_world @ invert(fit.T_camera_world)), axes @ aligned.covariance @ axes.T
-    if offset @ np.linalg.solve(covariance + axes @ fit.covariance() @ axes.T, offset) > _MAX_FUSED_SIGMAS**2:
-        return fix
-    prior = np.linalg.inv(covariance)
-    step = np.linalg.solve(fit.information + prior, prior @ offset)
-    return fix._replace(fit=PoseFit(exp(step) @ fit.T_camera_world, fit.inliers, fit.information + prior), alone=False)
+        pose = orthonormalised(invert(T) @ T_reference_world)
+        return Prediction(pose, covariance, slide_m=slide_m) if slide_m < _MAX_SLIDE_M else None
 
 
 def _is_far(T: Array) -> bool:

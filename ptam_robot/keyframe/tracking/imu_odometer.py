@@ -8,27 +8,29 @@ from ptam_robot.geometry.poses import invert, log
 from ptam_robot.graph.inertial.alignment import KNOWN_BIAS_SIGMAS
 from ptam_robot.graph.inertial.preintegration import MAX_COASTING_S, Preintegrated, preintegrate, samples_between
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.keyframe.tracking.depth_odometer import AlignedPose
+from ptam_robot.keyframe.tracking.prediction import Prediction
 from ptam_robot.map.neighbourhood import RelativePose
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.measure.frame import Frame, imu_samples
 from ptam_robot.rig import Imu
+from ptam_robot.sensors.dead_reckoning import Motion
 
 # The velocity comes from the last fix and one that is about this much earlier, but no less than the second number.
 _VELOCITY_SPAN_S = 0.6
 _MIN_VELOCITY_SPAN_S = 0.15
 # A fix errs by this many times what its fit says, as its matches share their errors.
 _FIX_SIGMA_RATIO = 3
-# From one frame to the next, a right fix turns as the gyro does to within this, plus a share for the timestamps.
-_MAX_TURN_ERROR_RAD = 0.005
-_MAX_TURN_ERROR_SHARE = 0.3
+# From one frame to the next, a right fix turns as the gyro does to this, plus a share for the timestamps.
+_TURN_SIGMA_RAD = 0.0011
+_TURN_SIGMA_SHARE = 0.07
+# This deviation leaves a direction free.
+_FREE = 1e3
 
 
-def turns_alike(T_last_world: Array, T_sensed_world: Array, T_seen_world: Array) -> bool:
-    """Return whether the pose that was seen has turned from the last one as the pose that was sensed has."""
-    T_world_sensed = invert(T_sensed_world)
-    turn, error = (np.linalg.norm(log(T @ T_world_sensed)[3:]) for T in (T_last_world, T_seen_world))
-    return bool(error < _MAX_TURN_ERROR_RAD + _MAX_TURN_ERROR_SHARE * turn)
+def turn_slack(motion: Motion, is_known: bool = True) -> Array:
+    """Return the slack of a prediction that holds only the turn, and that only if the gyro's bias `is_known`."""
+    sigma = _TURN_SIGMA_RAD + _TURN_SIGMA_SHARE * np.linalg.norm(log(motion.T_before_after)[3:]) if is_known else _FREE
+    return np.repeat([_FREE, sigma], 3)
 
 
 class ImuOdometer:
@@ -45,7 +47,7 @@ class ImuOdometer:
         while len(self._fixes) > 2 and timestamp - self._fixes[1][0] > _VELOCITY_SPAN_S:
             self._fixes.popleft()
 
-    def predict(self, world: Snapshot, frame: Frame) -> AlignedPose | None:
+    def predict(self, world: Snapshot, frame: Frame) -> Prediction | None:
         """Return the frame's pose, or None if the IMU cannot give one."""
         if (chain := world.inertial) is None or not self._fixes:
             return None
@@ -65,7 +67,7 @@ class ImuOdometer:
         speed_sigma = float(np.linalg.norm(velocity) * world.scale_sigma[last.keyframe])
         sigmas = self._sigmas(before, since, speed_sigma)
         covariance = self._covariance + np.diag(np.repeat(sigmas, 3) ** 2)
-        return AlignedPose(invert(T_last_camera) @ T_last, covariance, sigmas[0])
+        return Prediction(invert(T_last_camera) @ T_last, covariance, slide_m=sigmas[0], by_imu=True)
 
     def _sigmas(self, before: Preintegrated, since: Preintegrated, speed_sigma: float) -> tuple[float, float]:
         """Return how far the position and the rotation may have strayed since the last fix."""

@@ -29,11 +29,12 @@ class LocalSearch(NamedTuple):
     last_share: float  # of the points that the last fix found
     previous: tuple[Pyramid, Array] | None  # the image before and its `T_camera_world`, if it had a fix
     recent: bool  # whether the last fix is recent enough to try every prediction, and to take a weak fix
+    moving: Array  # the points that are left out
 
     def run(self, localiser: Localiser) -> Fix | None:
         """Search narrowly around the best prediction, and if that goes badly, widely around each prediction."""
         pyramid, predictions, among, rho = self.pyramid, self.predictions, self.among, self.inverse_depth
-        fix = localiser.locate(pyramid, among, predictions[0], rho, expected_share=self.last_share)
+        fix = localiser.locate(pyramid, among, predictions[0], rho, ignored=self.moving, expected_share=self.last_share)
         if fix.good and fix.share > _MIN_FOUND_SHARE_RATIO * self.last_share:
             return fix
         if self.previous:
@@ -41,9 +42,9 @@ class LocalSearch(NamedTuple):
             image, T_previous_world = self.previous
             turn = rotation_between(pyramid, make_thumbnail(pyramid), make_thumbnail(image))
             predictions = [*predictions, make_pose(turn, np.zeros(3)) @ T_previous_world]
-        fixes = [fix, localiser.locate_further(pyramid, among, predictions[0], rho)]
+        fixes = [fix, localiser.locate_further(pyramid, among, predictions[0], rho, self.moving)]
         if self.recent:
-            fixes += [localiser.locate(pyramid, among, pose, rho, wide=True) for pose in predictions[1:]]
+            fixes += [localiser.locate(pyramid, among, pose, rho, True, self.moving) for pose in predictions[1:]]
         fix = max(filter(None, fixes), key=lambda fix: fix.findable)
         jump = view_changes(np.array(predictions), fix.fit.T_camera_world, fix.inverse_depth)[0].min()
         enough = fix.usable if self.recent else fix.good

@@ -124,9 +124,7 @@ class Localiser:
         `wide` searches larger windows and uses RANSAC. It is for a guess that may be far off, and costs more.
         The points `ignored` are not searched for. The larger the `expected_share` of inliers, the fewer points are.
         """
-        ids = self._points_near(among, guess, inverse_depth)
-        if ignored is not None:
-            ids = ids[~np.isin(ids, ignored)]
+        ids = self._points_near(among, guess, inverse_depth, ignored)
         seen = self._predict(pyramid, guess, ids)
         guess, coarse = self._coarse_stage(pyramid, seen, guess, wide)
         if coarse is None and wide:
@@ -141,9 +139,11 @@ class Localiser:
         seen = self._predict(pyramid, coarse, seen.point)
         return self._fine_stage(pyramid, seen, coarse, _FINE_RADIUS_PX, share)
 
-    def locate_further(self, pyramid: Pyramid, among: Array, guess: Array, inverse_depth: float) -> Fix | None:
+    def locate_further(
+        self, pyramid: Pyramid, among: Array, guess: Array, inverse_depth: float, ignored: Array
+    ) -> Fix | None:
         """Search widely around a guess that has been tried narrowly. Return None unless that corrects the guess."""
-        ids = self._points_near(among, guess, inverse_depth)
+        ids = self._points_near(among, guess, inverse_depth, ignored)
         _, coarse = self._coarse_stage(pyramid, self._predict(pyramid, guess, ids), guess, wide=True)
         if coarse is None:
             return None
@@ -213,10 +213,11 @@ class Localiser:
         fast_threshold = self.settings.fast_threshold if self.settings.search == "corners" else 0
         return find(pyramid, self.world.points, seen, chosen, radius_px, fast_threshold)
 
-    def _points_near(self, among: Array, T_camera_world: Array, inverse_depth: float) -> Array:
+    def _points_near(self, among: Array, T_camera_world: Array, inverse_depth: float, ignored: Array | None) -> Array:
         """Return the ids of the points that the nearest keyframes see, the most reliable first."""
         order = nearest_keyframes(self.world, among, T_camera_world, inverse_depth)
         near = tuple(sorted(order[:_NEAR_KEYFRAMES].tolist()))
         if near != self._near_keyframes:
             self._near_keyframes, self._near_points = near, points_seen_by(self.world, near)
-        return self._near_points
+        ids = self._near_points
+        return ids[~np.isin(ids, ignored)] if ignored is not None and len(ignored) else ids
