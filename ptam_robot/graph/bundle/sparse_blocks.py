@@ -5,13 +5,16 @@ each of its rows is one SIMD vector: row i of block b begins at element 48 b + 8
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ptam_robot.kernels.arrays import IndexTable, Indices, Matrices, Matrix
 from ptam_robot.kernels.compiled import allocating, inner, kernel
 from ptam_robot.kernels.simd import count_bits, load, lowest_bit, store
+
+# numba would take a plain zero for a type of its own, and compile what it is passed to twice.
+_ONLY: Any = np.int64(0)
 
 
 class Sparsity(NamedTuple):
@@ -149,7 +152,7 @@ def _subtract_transposed(Z: Matrices, block: int, A: Matrix, other: int, scratch
     for i in range(6):
         for j in range(6):
             scratch[0, i, j] = Z[other, j, i]
-    _subtract_product(Z, block, A, scratch, np.int64(0))
+    _subtract_product(Z, block, A, scratch, _ONLY)
 
 
 @inner
@@ -182,7 +185,7 @@ def selected_inverse(sparsity: Sparsity, U: Matrices) -> Matrices:
         for i in range(6):
             for j in range(6):
                 scratch[0, i, j] = i == j
-        _divide(scratch, np.int64(0), U[diagonal])
+        _divide(scratch, _ONLY, U[diagonal])
         for i in range(6):
             for j in range(6):
                 Z[diagonal, i, j] = scratch[0, j, i]

@@ -1,6 +1,5 @@
 """Carry the camera's pose on the depth image's surfaces, where the corners give no fix or a weak one."""
 
-
 import numpy as np
 
 from ptam_robot.geometry.poses import invert, log, orthonormalised

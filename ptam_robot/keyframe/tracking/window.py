@@ -70,7 +70,7 @@ class Window:
     def completed(
         self, world: Snapshot, frame: Frame, prediction: Prediction | None, fix: Fix | None
     ) -> Prediction | None:
-        """Return the prediction with the travel from the depth, or else from the IMU. Both cost, so a fix comes first."""
+        """Return the prediction with the travel from the depth or the IMU. Both are slow, so the fix comes first."""
         if self.has_travel:
             return prediction
         if has_recent_depth(frame):
