@@ -70,7 +70,7 @@ class Estimate:
     keyframe: bool = False
     """Whether the frame was chosen as a keyframe."""
     reason: str = ""
-    """Why the frame has no pose, if it has none."""
+    """Why the frame has no pose, or only the wheels' before the first map."""
     segment: int = 0
     """The segment of the map that the pose is in. Each has its own world frame, and a restart begins a new one."""
     reading: Reading | None = None

@@ -171,7 +171,7 @@ class FilterInitializer:
     def _from_views(self, frame: Frame, cameras: list[CameraView], views: InitialViews) -> StartedFilter | None:
         """Build a first map as keyframe mode does, and start from its points and from the velocity so far."""
         draft = self._map_writer.draft
-        first, T_first_world = len(draft.keyframes), first_camera_pose(self._floor, down=felt_gravity(views.frames[0]))
+        first, T_first_world = len(draft.keyframes), self._first_pose(views.frames[0], self._floor)
         if not add_initial_map(draft, views, self._floor, T_first_world):
             return None
         draft.recalibrate(draft.calibrated)  # The views may be from before the last change.
@@ -224,13 +224,18 @@ class FilterInitializer:
     def _in_new_segment(self, frame: Frame, scale_source: str) -> Ekf:
         """Begin a metric segment at this frame, and return a filter without landmarks whose pose is exact in it."""
         draft = self._map_writer.draft
-        pose = first_camera_pose(self._floor or seen_floor(frame), down=felt_gravity(frame))
+        pose = self._first_pose(frame, self._floor or seen_floor(frame))
         keyframe = draft.add_keyframe(
             frame.timestamp, make_thumbnail(frame.pyramid), pose, draft.add_segment(scale_source), frame.pyramid.lens
         )
         self._map_writer.resume(keyframe, np.zeros(0), np.zeros(0))
         self._map_writer.commit()
         return self._new_filter(frame, pose, 1e-12 * np.eye(6), metric=True)
+
+    def _first_pose(self, frame: Frame, floor: Floor | None) -> Array:
+        """Return `T_camera_world` for the frame that begins a segment."""
+        T_world_robot = None if self._map_writer.draft.keyframes else frame.dead_reckoning.T_world_robot
+        return first_camera_pose(floor, T_world_robot, felt_gravity(frame))
 
     def _new_filter(self, frame: Frame, T_camera_world: Array, covariance: Array, metric: bool) -> Ekf:
         state = State(invert(T_camera_world))

@@ -41,7 +41,7 @@ class StatusMessages:
             self._first_timestamp = estimate.timestamp
         elapsed_s = estimate.timestamp - self._first_timestamp
         is_lost = estimate.state == State.LOST
-        if estimate.state == State.INITIALIZING:
+        if estimate.reason and not is_lost:
             if elapsed_s > _QUIET_INITIALIZATION_S:
                 self._show_once(f"Not started yet: {estimate.reason}.")
         elif not is_lost:

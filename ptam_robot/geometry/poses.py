@@ -193,6 +193,11 @@ def skew(v: Array) -> Array:
     return np.array([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0.0]])
 
 
+def planar_part(T: Array) -> Array:
+    """Return a pose without its height and its tilt."""
+    return planar_pose(T[0, 3], T[1, 3], np.arctan2(T[1, 0], T[0, 0]))
+
+
 def skews(v: Array) -> Array:
     """Return `skew` of each of (N, 3) vectors."""
     K = np.zeros((len(v), 3, 3))

@@ -11,14 +11,14 @@ import numpy as np
 
 from ptam_robot.geometry.poses import invert, skew, skews
 from ptam_robot.graph.bundle.selection import select
-from ptam_robot.graph.factors.resting import REST_SIGMA_M
 from ptam_robot.graph.marginals import Marginals
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Snapshot
 
-# The start defines the world, but its axes are known only as well as the camera's own and its mount's.
-START_SIGMA_RAD = np.radians(0.35)
+# The start defines the world. But the camera's pose in it is known only as well as its mount, and as the floor is flat.
+START_SIGMA_RAD = np.radians(0.25)
+START_SIGMA_HEIGHTS = 0.003
 # A camera's height, a wheel's radius, a baseline and a target are each known to about this share.
 RULER_SIGMA_SHARE = 0.015
 # The marginals of a saved map come from a sample of this many observations.
@@ -30,11 +30,12 @@ def map_drift(draft: Draft, marginals: Marginals, scale_sigma: float = RULER_SIG
     segments, first, segment = np.unique(draft.segment, return_index=True, return_inverse=True)
     starts = invert(draft.T_keyframe_world[first])[:, :3, 3]
     scale_sigmas = scale_sigma * np.array([draft.scale_sources[own] is not None for own in segments])
-    root = np.zeros((len(first), 7, 5))
-    root[:, :3, :3], root[:, 3:6, :3] = START_SIGMA_RAD * skews(starts), START_SIGMA_RAD * np.eye(3)
-    root[:, :3, 3], root[:, 6, 3] = -scale_sigmas[:, None] * starts, scale_sigmas
-    if floor := draft.calibrated.floor:  # The camera's own height is as doubtful as the metres are.
-        root[:, 2, 3], root[:, 2, 4] = root[:, 2, 3] + scale_sigmas * floor.height_m, REST_SIGMA_M * (scale_sigmas > 0)
+    root = np.zeros((len(first), 7, 7))  # a square root of each segment's own covariance
+    root[:, :3, 3:6], root[:, 3:6, 3:6] = START_SIGMA_RAD * skews(starts), START_SIGMA_RAD * np.eye(3)
+    root[:, :3, 6], root[:, 6, 6] = -scale_sigmas[:, None] * starts, scale_sigmas
+    if floor := draft.calibrated.floor:
+        root[:, :3, :3] = START_SIGMA_HEIGHTS * floor.height_m * np.eye(3)
+        root[:, 2, 6] += scale_sigmas * floor.height_m  # The metres grow from the floor, and not from the camera.
     drift = (root @ root.transpose(0, 2, 1))[segment]
     drift[:, :6, :6] += marginals.in_world()
     return drift

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.geometry.poses import exp, invert, orthonormalised, scaled
+from ptam_robot.geometry.poses import exp, invert, orthonormalised, planar_part, scaled
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 
@@ -69,10 +69,16 @@ class DeadReckoning(NamedTuple):
     turn_moment: Array = np.zeros(3)  # the sum of the steps' turn deviations, each times its position
     lever_arm_m: float | None = None  # how far the camera is ahead of the axle, if the turns have overruled the rig
     doubtful_m: float = 0.0
+    has_driven: bool = False  # whether the travel of any step so far has been measured
     read_with: Calibration | None = None  # the one through which the floor's image was read at this frame
     # These totals are each by one source alone: the wheels with the gyro, and the floor's image.
     odometry: "DeadReckoning | None" = None
     floor: "DeadReckoning | None" = None
+
+    @property
+    def T_world_robot(self) -> Array:
+        """The robot's pose in a run's first world, which lies on the floor where the robot first stood."""
+        return planar_part(self.T_start_robot) if self.has_driven else np.eye(4)
 
     def odometry_since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion by the wheels and the gyro alone, which does not depend on the lens or the mount."""
@@ -137,6 +143,7 @@ class Step(NamedTuple):
             before.turn_moment + self.turn_sigma * before.T_start_robot[:3, 3],
             before.lever_arm_m,
             before.doubtful_m + self.is_faint * math.hypot(*twist[:2]),
+            before.has_driven or self.has_travel,
         )
 
 

@@ -46,6 +46,7 @@ from ptam_robot.system.images import Capture, Images, grey_image
 from ptam_robot.system.map_keeper import MapKeeper, MapState
 from ptam_robot.system.saved_world import SavedWorld
 from ptam_robot.system.unused_kernels import unused_modules
+from ptam_robot.system.wheel_start import WheelStart
 from ptam_robot.vision.pyramid import PyramidBuilder
 
 # An estimate of the readout time that is shorter than this is noise about the zero of its prior.
@@ -96,6 +97,7 @@ class System:
         self._localize_only = localize_only
         self._realtime = realtime
         self._saved_world = SavedWorld(self.findings) if map else None
+        self._wheel_start = WheelStart()
         self.timeline: Timeline[Images] = Timeline(self._sensors)
         self.keeper = MapKeeper(rig, self._map_state)
         self.steady_s = 0.0
@@ -268,6 +270,8 @@ class System:
             self._surveyor.add(frame, estimate)
         if self._saved_world:
             estimate = self._saved_world.screen(estimate)
+        else:
+            estimate = self._wheel_start.screen(estimate, frame.dead_reckoning, self.snapshot().calibrated.floor)
         return replace(estimate, timestamp=images.stamp, track_ms=track_ms, warnings=self._new_warnings())
 
     def _make_frame(self, images: Images, timestamp: float) -> Frame:

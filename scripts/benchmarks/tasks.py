@@ -10,6 +10,7 @@ from scripts.benchmarks import (
     calibrations,
     checkpoints,
     comparisons,
+    consistency,
     faults,
     long_runs,
     plans,
@@ -43,7 +44,7 @@ REPLAYS: dict[str, Task] = {
     "filter-variants": lambda o: [
         accuracy.variants(o.data, ["monoslam_desk", "kitti_00"], accuracy.FILTER_VARIANTS, *accuracy.FILTER)
     ],
-    "nees": lambda o: [filter_study.consistency()],
+    "nees": lambda o: [consistency.consistency()],
     "plans": lambda o: [plans.plans(o.pictures)],
     "calibrations": lambda o: [calibrations.calibrations(o.data)],
     "modes": lambda o: [comparisons.modes(o.data, o.pictures)],

@@ -28,5 +28,5 @@ def test_every_script_imports(script):
 
 
 def test_the_filters_study_runs_as_a_file_from_any_folder(tmp_path):
-    command = [sys.executable, ROOT / "scripts/filter_study.py", "timing", "--frames", "40"]
+    command = [sys.executable, ROOT / "scripts/filter_study.py", "--frames", "40"]
     assert "\n| 40 | " in subprocess.check_output(command, cwd=tmp_path, text=True)

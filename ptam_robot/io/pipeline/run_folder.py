@@ -120,7 +120,7 @@ class RunFolder:
         if estimate.covariance is not None:
             row = _COVARIANCE_ROW % (timestamp, *estimate.covariance[_UPPER_TRIANGLE].tolist())
             self._waiting.append(("covariance_live.txt", row))
-        if not self.is_taken_over and (self._system.has_tracked or estimate.T_world_camera is not None):
+        if not self.is_taken_over and (self._system.has_tracked or not estimate.reason):
             self._take_over()
         if self.is_taken_over:
             try:

@@ -128,14 +128,14 @@ class MapInitializer:
             del self._candidates[timestamp]
 
     def _pose_in_new_world(self, world: Snapshot, frame: Frame) -> Array:
-        """Return `T_camera_world` in a world that starts where the robot first stood, if the wheels have kept count."""
+        """Return `T_camera_world` in a world that starts where the robot first stood, if it is the run's first."""
         if (floor := world.calibrated.floor) is None:
             return first_camera_pose(seen_floor(frame), down=felt_gravity(frame))
         now = frame.dead_reckoning
         if world.keyframes or (self._before_map and not now.since(self._before_map[-1]).has_travel):
             self._before_map = []
         self._before_map.append(now)
-        return first_camera_pose(floor, now.since(self._before_map[0]).T_before_after)
+        return first_camera_pose(floor, None if world.keyframes else now.T_world_robot)
 
     def _log_frames_before_map(self, world: Snapshot, first: int) -> None:
         """Give the frames before the first keyframe the poses that the wheels measured."""

@@ -86,11 +86,13 @@ class RosOutputs:
         if (calibration := system.snapshot().calibration) and calibration.floor:
             self._T_camera_base = invert(calibration.floor.T_robot_camera)
         if estimate.T_world_camera is not None and estimate.covariance is not None:
-            self._latest = system, estimate.segment, estimate.timestamp
+            if not estimate.reason:  # Otherwise there is no map yet.
+                self._latest = system, estimate.segment, estimate.timestamp
             T_map_base = estimate.T_world_camera @ self._T_camera_base
             J = lever_arm_jacobian(T_map_base[:3, 3] - estimate.T_world_camera[:3, 3])
             self._publish_pose(T_map_base, J @ estimate.covariance @ J.T, estimate.timestamp)
-            if self._mounted and system.snapshot().scale_source(estimate.segment):  # The map is in metres.
+            in_metres = estimate.reason or system.snapshot().scale_source(estimate.segment)
+            if self._mounted and in_metres:
                 lead_s = self._odometry_offset_s + system.timeline.lead_s("odometry")
                 T_odom_base = self._inputs.T_odom_base(estimate.timestamp + lead_s)
                 if T_odom_base is not None:

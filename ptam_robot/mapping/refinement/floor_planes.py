@@ -3,7 +3,7 @@
 import numpy as np
 
 from ptam_robot.geometry.floor import Floor
-from ptam_robot.geometry.poses import invert, planar_pose
+from ptam_robot.geometry.poses import invert, planar_part, planar_pose
 from ptam_robot.graph.bundle.adjustment import Solver, adjust_keyframes
 from ptam_robot.graph.bundle.selection import established_planes
 from ptam_robot.graph.factors.resting import REST_SIGMA_M, REST_SIGMA_RAD, Rests
@@ -39,7 +39,7 @@ class FloorPlanes:
         """Note where the robot starts, if this keyframe begins a segment."""
         draft, floor = self._draft, self._draft.calibrated.floor
         if floor and np.argmax(draft.segment == draft.segment[keyframe]) == keyframe:
-            self._starts[keyframe] = _planar_part(invert(floor.T_robot_camera @ draft.T_keyframe_world[keyframe]))
+            self._starts[keyframe] = planar_part(invert(floor.T_robot_camera @ draft.T_keyframe_world[keyframe]))
 
     def rest(self, keyframe: int) -> None:
         """Put a keyframe on a plane if its segment is in metres, and likewise those that came before the metres did."""
@@ -78,7 +78,7 @@ class FloorPlanes:
             if final or draft.plane[own[-1]] == plane:
                 T_robot_world = floor.T_robot_camera @ draft.T_keyframe_world[first]
                 T_plane_world = draft.T_plane_world[plane] if established_planes(draft)[first] >= 0 else T_robot_world
-                T_plane_start = _planar_part(T_plane_world @ invert(T_robot_world))
+                T_plane_start = planar_part(T_plane_world @ invert(T_robot_world))
                 draft.move_world(draft.segment[first], invert(T_plane_world) @ T_plane_start @ invert(start))
 
     def move_axle(self, change_m: float) -> None:
@@ -149,10 +149,6 @@ def _is_rough(draft: Draft, keyframes: Array, floor: Floor) -> bool:
     bends = (after[:, None] * steps[:-1] - before[:, None] * steps[1:]) / (before + after + 1e-9)[:, None]
     bumps = np.abs(np.einsum("ni,ni->n", bends, T_world_robot[1:-1, :3, 2]))
     return len(bumps) > 0 and bool(np.median(bumps) > _MAX_BUMP_M)
-
-
-def _planar_part(T: Array) -> Array:
-    return planar_pose(T[0, 3], T[1, 3], np.arctan2(T[1, 0], T[0, 0]))
 
 
 def _residuals(draft: Draft, keyframes: Array, plane: int) -> Array:

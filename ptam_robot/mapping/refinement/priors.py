@@ -54,7 +54,7 @@ _READOUT_PART = _Part([READOUT_TIME], 0.02, 0.01, 0.001)
 _ANGLE_PARTS = tuple(_Part([unknown], np.radians(5), 0.04) for unknown in range(UNKNOWNS)[ROTATION])
 _PLACE_PARTS = tuple(_Part([unknown], 0.25, 0.008, 0.1) for unknown in range(UNKNOWNS)[LEVER_ARM])
 # Tyres wear and sink into carpet, and nobody calibrates them, so their scale always has this wide prior.
-_WHEEL_SIGMA_SHARE = 0.05
+WHEEL_SIGMA_SHARE = 0.05
 # One step may have slipped, so the wheels' scale is held until they have measured this many.
 _MIN_WHEEL_STEPS = 3
 # These are seldom wrong. So the others are judged as if these were right, until they have been found not to be.
@@ -106,7 +106,7 @@ class CalibrationPriors:
             self._parts += [*_LENS_PARTS, _ASPECT_PART._replace(bias=_ASPECT_PART.bias / sine)]
             self._parts += [_READOUT_PART] if rig.readout_s is None else []
         if mount and rig.mount:
-            height_m, self._wide[WHEEL_SCALE] = rig.mount.position[2], _WHEEL_SIGMA_SHARE
+            height_m, self._wide[WHEEL_SCALE] = rig.mount.position[2], WHEEL_SIGMA_SHARE
             self._parts += _ANGLE_PARTS
             self._parts += (
                 part._replace(wide=part.wide * height_m, bias=part.bias * height_m) for part in _PLACE_PARTS
