@@ -16,9 +16,9 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Snapshot
 
-# The start defines the world. But the camera's pose in it is known only as well as its mount, and as the floor is flat.
-START_SIGMA_RAD = np.radians(0.25)
-START_SIGMA_HEIGHTS = 0.003
+# The start defines the world, but the camera's pose in it is known only as well as its mount's narrow priors say.
+START_SIGMA_RAD = np.radians(0.2)
+START_SIGMA_HEIGHTS = 0.002
 # A camera's height, a wheel's radius, a baseline and a target are each known to about this share.
 RULER_SIGMA_SHARE = 0.015
 # The marginals of a saved map come from a sample of this many observations.

@@ -54,6 +54,7 @@ class Odometer:
         self._lever_arm: LeverArm | None = None
         self._calibration = Calibration.of(rig)
         self._seen_rate: Array | None = None  # the robot's twist for each second, as the camera last saw it
+        self._floor_rate: Array | None = None  # and as the floor's image had it in the frame before
         self._window_start_s: float | None = None
         self._window_twist = np.zeros(6)  # the robot's motion in the window, as the camera saw it
         self._window_is_metric = True
@@ -79,6 +80,7 @@ class Odometer:
     def advance(self, timestamp: float) -> DeadReckoning:
         """Integrate up to the next frame. The wheels give the travel, and the gyro gives the turn where it can."""
         before = self._before = self._latest or self._before._replace(timestamp=timestamp)
+        self._floor_rate = self._on_floor.twist / self._elapsed_s if self._on_floor and self._elapsed_s else None
         self._elapsed_s, self._on_floor = timestamp - before.timestamp, None
         wheels, gyro = (self._read(model, before.timestamp, timestamp) for model in (self.wheels, self.gyro))
         twist, sigma = (np.zeros(6), 0.0) if wheels is None else self.wheels.twist(wheels)
@@ -113,11 +115,9 @@ class Odometer:
         believed, confirmed = (True, False) if wheels is None else self._weigh(seen.twist, wheels, floor.height_m)
         if not believed:
             return frame
-        self._on_floor = seen
-        if self._seen_rate is not None and not travels_alike(
-            self._seen_rate * self._elapsed_s, seen.twist, floor.height_m
-        ):
-            # To the floor, a camera that tips looks like one that leaps ahead. So the corners may overrule this step.
+        self._on_floor, rates = seen, [rate for rate in (self._seen_rate, self._floor_rate) if rate is not None]
+        if rates and not any(travels_alike(rate * self._elapsed_s, seen.twist, floor.height_m) for rate in rates):
+            # To the floor, a camera that tips looks like one that leaps ahead. So the corners may overrule a leap.
             seen = seen._replace(floor_seen=confirmed, is_faint=not confirmed)
         best = seen._replace(twist=seen.twist / to_metres, has_tilt=sensed.has_tilt, by_floor=not confirmed)
         if confirmed:

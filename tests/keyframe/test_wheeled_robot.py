@@ -80,7 +80,7 @@ def test_it_coasts_through_darkness_and_maps_on_in_the_same_world(corner, dark_s
     simulator, frames = corner
     result = run_slam(simulator.rig, darkened(frames, *dark_s), simulator.odometry(), simulator.gyro() if gyro else ())
     dark = [e for e in result.estimates if dark_s[0] <= e.timestamp < dark_s[1]]
-    assert {e.state for e in dark} == {State.COASTING if dark_s[0] else State.INITIALIZING}
+    assert {e.state for e in dark} == {State.COASTING}
     assert result.states[-1] == State.TRACKING and len(result.slam.segments()) == 1
     assert scored(simulator, result).coverage == 1
     np.testing.assert_allclose(

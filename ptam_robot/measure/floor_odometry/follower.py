@@ -113,6 +113,7 @@ class FloorFollower:
             guesses = [] if wheels is None else [wheels]
             if wheels is None or not self.is_in_doubt:
                 guesses.append(self._rate * elapsed_s)
+            odometer.is_in_doubt = self.is_in_doubt
             seen = odometer.measure(pyramid._replace(lens=odometer.lens), guesses, with_lever_arm)
             if seen is None and odometer.is_covered:
                 self._bridgeable_s = 0.0

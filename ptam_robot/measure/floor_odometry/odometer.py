@@ -95,6 +95,8 @@ class FloorOdometer:
     def __init__(self, floor: Floor, pyramid: Pyramid, slides: bool = False) -> None:
         self.slides = slides
         """The switch on the habit of driving along an arc. While it is open, the travel sideways is measured."""
+        self.is_in_doubt = False
+        """Whether the latest images may have shown something else than the floor."""
         self.floor, self.lens = floor, pyramid.lens
         level = pyramid.level_near(_FOCAL_PX)
         self._cells = floor_cells(pyramid, floor, level, _CELLS)
@@ -147,10 +149,12 @@ class FloorOdometer:
 
     def _unless_sliding(self, view: _View, on_arc: Alignment) -> Alignment:
         """Return the alignment along an arc, or the one without that habit if it shows that the robot has slid."""
-        if abs(self._robot_twist(on_arc.T_other_own)[5]) < _MIN_SLIDING_TURN_SPACINGS * self._spacing_rad:
+        if (turn := abs(self._robot_twist(on_arc.T_other_own)[5])) < _MIN_SLIDING_TURN_SPACINGS * self._spacing_rad:
             return on_arc
         free = self._align(view, on_arc.T_other_own, _TRAVEL_SIGMA_HEIGHTS * self.floor.height_m)
         twist = self._robot_twist(free.T_other_own)
+        if self.is_in_doubt and abs(twist[5]) > turn:
+            return on_arc  # A slide with a turn against it also fits someone who crosses before the floor.
         has_slid, self.slides = (self._has_slid(twist, heights) for heights in _MAX_SLIDE_HEIGHTS_PER_RAD)
         return free if has_slid else on_arc
 
