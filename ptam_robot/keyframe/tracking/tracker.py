@@ -195,19 +195,22 @@ class Tracker:
         window, motion, fit = self._window, self._window.motion, fix.fit
         if (shift := window.disagreement(fit, prediction)) is None:
             return window.fused(fix, prediction), False
-        # The floor does not slip, so points in only a part of the view cannot overrule it.
+        if not window.has_travel:  # A gyro or a depth camera does not slip, so it yields only if nothing bears it out.
+            other = self._locate_without(frame, prediction, moving, fit.inliers.point)
+            return window.fused(other, prediction) if other else fix, False
+        # Nor does the floor, so points in only a part of the view cannot overrule it.
         share = 0.0 if motion.floor_seen else fix.share
         is_whole_view, suspect = judge_in_map(self.world, frame.pyramid, fit.inliers, fit.T_camera_world, shift, share)
         strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
-        may_overrule = (strong or not window.has_travel) and window.may_be_wrong(fit, prediction)
+        may_overrule = strong and window.can_have_slipped(fit, prediction)
         if not (is_whole_view and may_overrule):
             if other := self._locate_without(frame, prediction, moving, fit.inliers.point[suspect]):
                 return window.fused(other, prediction), False
             # Wheels that drive are believed even so. Those that stand may be dead, or the robot may be carried.
-            if not may_overrule or (window.has_travel and not motion.still):
+            if not (may_overrule and motion.still):
                 return None, False
         window.overruled()
-        return fix, window.has_travel
+        return fix, True
 
     def _locate_without(self, frame: Frame, prediction: Prediction, moving: Array, suspect: Array) -> Fix | None:
         """Return a fix on the other points that passes the gate, which shows that the `suspect` ones move too."""

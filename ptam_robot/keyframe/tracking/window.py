@@ -93,10 +93,9 @@ class Window:
         is_shifted = offset[:3] @ np.linalg.solve(covariance[:3, :3], offset[:3]) > GATE_CHI2 / 2
         return fit.T_camera_world[:3, :3] @ offset[:3] * is_shifted
 
-    def may_be_wrong(self, fit: PoseFit, prediction: Prediction) -> bool:
-        """Return whether the source of a prediction can have failed in a way that puts the camera at this fit."""
-        if not self.has_travel or self.T_robot_camera is None:
-            return True
+    def can_have_slipped(self, fit: PoseFit, prediction: Prediction) -> bool:
+        """Return whether dead reckoning can have failed in a way that puts the camera at this fit."""
+        assert self.T_robot_camera is not None
         T_sensed_seen = prediction.T_camera_world @ invert(fit.T_camera_world)
         return self._wheels.can_have_slipped(self.motion, T_sensed_seen, self.T_robot_camera)
 
