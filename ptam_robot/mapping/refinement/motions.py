@@ -12,6 +12,7 @@ from ptam_robot.graph.scale import BRIDGED_SIGMA, ScaleMeasurement, put_in_metre
 from ptam_robot.graph.variables import Values
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.draft import Draft
+from ptam_robot.map.neighbourhood import known_points_in
 from ptam_robot.measure.frame import Frame
 from ptam_robot.measure.matching.matcher import predict
 from ptam_robot.measure.matching.slip import Judgement, judge_in_map
@@ -24,6 +25,8 @@ _WELL_TRACKED_MATCHES = 60
 # A step is in dispute if it ends further from the wheels' end than a share of its length plus a constant.
 _DISPUTED_SHARE = 0.15
 _DISPUTED_HEIGHTS = 0.04
+# A point shows how near the scene is if its inverse depth is known to this share.
+_MAX_DEPTH_SIGMA_SHARE = 0.2
 # This many steps wait for the metres. Each holds its frames, and so their images.
 _MAX_WAITING_STEPS = 24
 # A sensor gives the length of one step between keyframes to about this share.
@@ -59,6 +62,8 @@ class MeasuredMotions:
         for source in self._sources:
             if not pair.metric:
                 pair = _scale_by_travel(draft, draft.segment[after.keyframe], source, pair)
+        depths = known_points_in(draft, after.keyframe, _MAX_DEPTH_SIGMA_SHARE)[:, 2]
+        pair = pair._replace(rho=1 / np.median(depths) if len(depths) else 0.0)
         tables = [table for source in self._sources for table in source.measure(pair)]
         for table in tables:
             if not (pair.well_tracked and contradicts_map(table, Values.of(draft))):

@@ -25,6 +25,7 @@ from ptam_robot.map.calibration import (
     WHEEL_SCALE,
 )
 from ptam_robot.map.draft import Draft
+from ptam_robot.measure.sources.floor import FloorSteps
 from ptam_robot.measure.sources.odometry import WheelSteps
 from ptam_robot.rig import Rig
 
@@ -61,8 +62,8 @@ _MIN_WHEEL_STEPS = 3
 _RARE = np.isin(np.arange(UNKNOWNS), np.r_[ASPECT, LEVER_ARM])
 # Whoever fitted a wrong distortion made up for it with the focal length, so that is then held less narrowly.
 _BENT_FOCAL_SHARE = 0.35
-# In the last adjustment it is held like a fair calibration.
-_FINAL_FOCAL_SHARE = 0.2
+# Reflections shorten all of the floor's steps alike, which passes for a wrong lens until turns have shown it this well.
+_SHOWN_FOCAL_SIGMA = 0.015
 # An angle of the mount and the principal point move the image alike, so neither may seem wrong while the pair is. The
 # angle is then blamed, if it would be off by this much and some deviations with the lens as it is.
 _BLAMED_ANGLE_RAD = np.radians(1)
@@ -136,9 +137,9 @@ class CalibrationPriors:
         shares = np.where(self.widened, 1, self._narrow_shares)
         if self.widened[RADIAL.start]:
             shares[FOCAL] = max(shares[FOCAL], _BENT_FOCAL_SHARE)
-        elif final:
+        elif final and (FloorSteps not in draft.factors or self.evidence.sigmas[FOCAL] < _SHOWN_FOCAL_SIGMA):
             # The last adjustment has seen all the motion, so it also corrects a lens that is a little off.
-            shares[FOCAL], shares[RADIAL.start] = max(shares[FOCAL], _FINAL_FOCAL_SHARE), 1
+            shares[[FOCAL, RADIAL.start]] = 1
         sigmas = self._wide * shares / _overcount(len(draft.keyframes))
         sigmas[WHEEL_SCALE] *= len(draft.factors.get(WheelSteps, ())) >= _MIN_WHEEL_STEPS
         return sigmas

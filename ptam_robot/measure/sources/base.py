@@ -26,6 +26,7 @@ class FramePair(NamedTuple):
     metric: bool  # Unless the map's unit is the metre, a factor must leave the translation free.
     well_tracked: bool  # The images have fixed the relative pose, so a factor that contradicts it is at fault.
     calibration: Calibration  # the rig as it has been refined so far
+    rho: float = 0.0  # the inverse of the median depth of the later frame's points, if it has any
 
 
 class Source(ABC):

@@ -35,6 +35,10 @@ _TRAVEL_SIGMA_SHARE = 0.01
 _TRAVEL_SIGMA_HEIGHTS_PER_RAD = 0.005
 # Where the floor's texture is faint, reflections shorten its travel by up to this share.
 _FAINT_SIGMA_SHARE = 0.3
+# A scene that is about as near as the floor hides it, and is followed in its place. From this ratio of their inverse
+# depths on, the travel and the turn err by the second figure's share of the excess.
+_HIDING_RATIO = 0.6
+_HIDDEN_SIGMA_SHARE = 0.3
 # The turn errs by this beside what the alignment reports, and the direction of travel by the second.
 _TURN_SIGMA_RAD = 0.0005
 _HEADING_SIGMA_RAD = 0.005
@@ -91,11 +95,14 @@ class FloorSource(Source):
             read_with = read_with.with_lever_arm(lever_arm_m)
         if (floor := read_with.floor) is None or not (pair.metric and motion.has_travel):
             return
+        nearness = pair.rho * floor.height_m / _typical_ray(read_with)[1]
+        hidden = _HIDDEN_SIGMA_SHARE * max(nearness - _HIDING_RATIO, 0.0)
         sigmas, turn_rad = np.full(6, np.inf), motion.turn_rad
         sigmas[AHEAD] = (_TRAVEL_SIGMA_HEIGHTS + _TRAVEL_SIGMA_HEIGHTS_PER_RAD * abs(turn_rad)) * floor.height_m
         sigmas[AHEAD] += _TRAVEL_SIGMA_SHARE * motion.distance_m + _FAINT_SIGMA_SHARE * motion.doubtful_m
+        sigmas[AHEAD] += hidden * (motion.distance_m + abs(turn_rad) * floor.height_m)
         sigmas[LEFT] = sigmas[AHEAD] + _HEADING_SIGMA_RAD * motion.distance_m + motion.swing_sigma_m
-        sigmas[YAW] = _TURN_SIGMA_RAD + motion.turn_sigma
+        sigmas[YAW] = _TURN_SIGMA_RAD + motion.turn_sigma + hidden * abs(turn_rad)
         log_gains = _log_gains(read_with)[0]
         yield FloorSteps.measured(pair.a, pair.b, motion.T_before_after, sigmas, floor.height_m, turn_rad, log_gains)
 
@@ -104,21 +111,30 @@ def _motion(pair: FramePair) -> Motion:
     return pair.after.dead_reckoning.floor_since(pair.before.dead_reckoning)
 
 
-def _log_gains(calibration: Calibration) -> tuple[Array, Array]:
-    """Return the logarithms of the gains for a travel in camera heights and for a turn, and their derivatives."""
-    floor, given = calibration.floor, calibration.given.camera
-    assert floor is not None
+def _typical_ray(calibration: Calibration) -> tuple[Array, float]:
+    """Return the ray that the alignment mostly rests on, and by how much it drops for each metre of depth."""
+    assert calibration.floor is not None
     focal, centre = np.reshape(calibration.rig.camera.intrinsics, (2, 2))
-    half_size, down = np.array(given.size) / 2, floor.down
+    half_size, down = np.array(calibration.given.camera.size) / 2, calibration.floor.down
     downwards = np.sign(down[:2]) * (np.arange(2) == np.abs(down[:2]).argmax())
     ray = np.append((half_size * (1 + _TYPICAL_PIXEL_SHARE * downwards) - centre) / focal, 1)
-    drop = max(down @ ray, 1e-3)
+    return ray, max(down @ ray, 1e-3)
+
+
+def _log_gains(calibration: Calibration) -> tuple[Array, Array]:
+    """Return the logarithms of the gains for a travel in camera heights and for a turn, and their derivatives."""
+    floor, focal = calibration.floor, calibration.rig.camera.intrinsics[:2]
+    assert floor is not None
+    (ray, drop), down = _typical_ray(calibration), floor.down
     by_drop = np.zeros(UNKNOWNS)
     by_drop[FOCAL], by_drop[ASPECT] = -down[:2] @ ray[:2], -down[1] * ray[1]
     by_drop[CENTRE], by_drop[ROTATION] = -down[:2], np.cross(ray, down)
 
     # The mean square of the slopes across the image is a third of that at its edge.
-    across2, swing = (half_size[0] / focal[0]) ** 2 / 3, max(floor.lever_arm_m / floor.height_m, -1.0)
+    across2, swing = (
+        (calibration.given.camera.size[0] / 2 / focal[0]) ** 2 / 3,
+        max(floor.lever_arm_m / floor.height_m, -1.0),
+    )
     flow = 1 + across2 + swing * drop
     J = np.array([2 * by_drop / drop, swing * by_drop / flow])
     J[:, FOCAL] += 1, 1 - 2 * across2 / flow
