@@ -15,11 +15,11 @@ from ptam_robot.geometry.poses import log, make_pose, planar_pose
 from ptam_robot.graph.factors.walls import WALL, SquareWalls, WallSightings
 from ptam_robot.graph.variables import Key, Values
 from ptam_robot.kernels.arrays import Array
-from ptam_robot.map.calibration import Calibration
+from ptam_robot.map.calibration import FOCAL, Calibration
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.refinement.focal_by_turns import FocalByTurns
-from ptam_robot.mapping.refinement.priors import CalibrationPriors
+from ptam_robot.mapping.refinement.priors import FOCAL, CalibrationPriors
 from ptam_robot.measure.floor_odometry.lever_arm import LEVER_ARM_TURN_SHARE
 from ptam_robot.measure.floor_odometry.plain_view import is_plain, resolves_floor
 from ptam_robot.measure.frame import Frame
@@ -32,6 +32,8 @@ _BUILDING_SIGMA_RAD = np.radians(0.2)
 # further than that from a known one is the same.
 _MAX_CORNER_ERROR_RAD = np.radians(2)
 _CORNER_SIGMAS = 1.5
+# While the focal length is being corrected, a turn is doubtful by this share of that correction.
+_MISREAD_SHARE = 0.5
 # Square walls hold the heading. Any other keeps its angle, unless a loop or a better lens shows it to be square.
 _SQUARE_SIGMA_RAD = np.radians(0.005)
 _SKEW_SIGMA_RAD = np.radians(1)
@@ -218,7 +220,8 @@ class BuildingHeadings:
         """Return the wall that a sighting is of, after a turn. The map's heading against its axes has this `error`."""
         draft, last, angle = self._draft, direction.latest or direction.reference, error
         motion = seen.dead_reckoning.floor_since(last.dead_reckoning)
-        allowed = max(_MAX_CORNER_ERROR_RAD, _CORNER_SIGMAS * motion.turn_sigma)
+        misread = _MISREAD_SHARE * abs(draft.calibrated.offsets[FOCAL] * motion.turn_rad)
+        allowed = max(_MAX_CORNER_ERROR_RAD, _CORNER_SIGMAS * (motion.turn_sigma + misread))
         known = {
             wall: self._angle_of(wall) for wall, parity in direction.walls.items() if parity in (None, quarters % 2)
         }
