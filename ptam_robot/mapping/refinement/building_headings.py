@@ -19,7 +19,7 @@ from ptam_robot.map.calibration import FOCAL, Calibration
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.refinement.focal_by_turns import FocalByTurns
-from ptam_robot.mapping.refinement.priors import FOCAL, CalibrationPriors
+from ptam_robot.mapping.refinement.priors import CalibrationPriors
 from ptam_robot.measure.floor_odometry.lever_arm import LEVER_ARM_TURN_SHARE
 from ptam_robot.measure.floor_odometry.plain_view import is_plain, resolves_floor
 from ptam_robot.measure.frame import Frame

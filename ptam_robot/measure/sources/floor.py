@@ -37,7 +37,7 @@ _TRAVEL_SIGMA_HEIGHTS_PER_RAD = 0.005
 _FAINT_SIGMA_SHARE = 0.3
 # A scene that is about as near as the floor hides it, and is followed in its place. From this ratio of their inverse
 # depths on, the travel and the turn err by the second figure's share of the excess.
-_HIDING_RATIO = 0.6
+_HIDING_RATIO = 0.55
 _HIDDEN_SIGMA_SHARE = 0.3
 # The turn errs by this beside what the alignment reports, and the direction of travel by the second.
 _TURN_SIGMA_RAD = 0.0005
@@ -45,7 +45,9 @@ _HEADING_SIGMA_RAD = 0.005
 # Reflections and the shutter make all turns err alike by about this share, whose logarithm this variable is.
 FLOOR_TURNS = Variable("floor's turns", (0.007, 0, 0, 0, 0, 0))
 # The alignment rests mostly on the floor that is this far from the image's middle towards its lower edge.
-_TYPICAL_PIXEL_SHARE = 0.8
+_TYPICAL_PIXEL_SHARE = 0.95
+# The mean square of its slopes to the side is this share of that at the image's edge.
+_ACROSS_SHARE = 1 / 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,9 +132,8 @@ def _log_gains(calibration: Calibration) -> tuple[Array, Array]:
     by_drop[FOCAL], by_drop[ASPECT] = -down[:2] @ ray[:2], -down[1] * ray[1]
     by_drop[CENTRE], by_drop[ROTATION] = -down[:2], np.cross(ray, down)
 
-    # The mean square of the slopes across the image is a third of that at its edge.
     across2, swing = (
-        (calibration.given.camera.size[0] / 2 / focal[0]) ** 2 / 3,
+        (calibration.given.camera.size[0] / 2 / focal[0]) ** 2 * _ACROSS_SHARE,
         max(floor.lever_arm_m / floor.height_m, -1.0),
     )
     flow = 1 + across2 + swing * drop
