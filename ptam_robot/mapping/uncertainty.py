@@ -63,4 +63,7 @@ def pose_covariance(world: Snapshot, keyframe: int, T_world_camera: Array, local
     J = np.eye(6, 7)
     J[:3, 3:6], J[:3, 6] = -skew(position), position
     covariance = J @ world.drift[keyframe] @ J.T + local
+    T_keyframe_world = world.T_keyframe_world[keyframe]
+    stretch = world.scale_sigma[keyframe] * (position + T_keyframe_world[:3, 3] @ T_keyframe_world[:3, :3])
+    covariance[:3, :3] += stretch[:, None] * stretch  # The way from the keyframe is only as sure as the scale there.
     return (covariance + covariance.T) / 2

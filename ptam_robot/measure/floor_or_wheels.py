@@ -40,8 +40,12 @@ class FloorOrWheels:
             self._has_slipped = False
             self._may_have_stepped &= bool(abs(wheels[5]) < 2 * _AGREEING_RAD)
             return True, True
-        if last and travels_alike(last[0] * elapsed_s, floor, height_m):
-            self._has_slipped |= not travels_alike(last[1] * elapsed_s, wheels, height_m)
+        if last:  # No robot changes its speed at once, so the one that leaps while the other is steady is at fault.
+            floor_is_steady = travels_alike(last[0] * elapsed_s, floor, height_m)
+            wheels_are_steady = travels_alike(last[1] * elapsed_s, wheels, height_m)
+            if wheels_are_steady and not floor_is_steady:
+                return False, True
+            self._has_slipped |= floor_is_steady and not wheels_are_steady
         goes_along = floor[:2] @ wheels[:2] >= 0 or self._agreed_heights < _PROVEN_HEIGHTS
         reads_no_less = goes_along and travel > (1 - _AGREEING_SHARE) * wheels_travel
         floor_wins = bool(

@@ -199,7 +199,7 @@ class Tracker:
             other = self._locate_without(frame, prediction, moving, fit.inliers.point)
             return window.fused(other, prediction) if other else fix, False
         # Nor does the floor, so points in only a part of the view cannot overrule it.
-        share = 0.0 if motion.floor_seen else fix.share
+        share = 0.0 if window.has_seen_floor else fix.share
         is_whole_view, suspect = judge_in_map(self.world, frame.pyramid, fit.inliers, fit.T_camera_world, shift, share)
         strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
         may_overrule = strong and window.can_have_slipped(fit, prediction)

@@ -43,6 +43,12 @@ class Window:
             self._depth.moved(frame, np.eye(4), self.covariance, measured=True)
         self._strayed = np.zeros(3)
         self._travel_m = 0.0
+        self._floor_seen_s = -math.inf
+
+    @property
+    def has_seen_floor(self) -> bool:
+        """Whether the floor's image has measured or confirmed a step in the window."""
+        return self.motion.floor_seen or self.prior.timestamp - self._floor_seen_s < _WINDOW_S
 
     def predict(self, world: Snapshot, frame: Frame, metric: bool, rho: float, coasts: bool) -> Prediction | None:
         """Begin a frame, and return its pose by the sensors. `coasts` says that the last frame had no fix."""
@@ -63,6 +69,7 @@ class Window:
         pose = last.predict_sensed(frame.timestamp, motion, mount, metric)
         if not self.has_travel:
             return Prediction(pose, slack=turn_slack(motion, is_known=bool(world.inertial) and motion.has_tilt))
+        self._floor_seen_s = frame.timestamp if motion.floor_seen else self._floor_seen_s
         self._wheels.advance(motion, elapsed_s, mount[2, 3])
         covariance = coasted(self.covariance, last.T_camera_world, pose, motion)
         return Prediction(pose, covariance, *deviations(motion, elapsed_s, self._travel_m, mount[2, 3], rho))
