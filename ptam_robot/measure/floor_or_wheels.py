@@ -24,7 +24,8 @@ class FloorOrWheels:
     def __init__(self) -> None:
         self._last_rates: tuple[Array, Array] | None = None  # of the floor and the wheels
         self._agreed_heights = 0.0
-        self._has_slipped = False  # since the two last agreed
+        self.has_slipped = False
+        """Whether the wheels have leapt away from the floor since the two last agreed."""
         self._may_have_stepped = False  # whether the wheels' stamps have had a gap since the two last turned alike
 
     def note_gap(self) -> None:
@@ -37,7 +38,7 @@ class FloorOrWheels:
         travel, wheels_travel = math.hypot(*floor[:2]), math.hypot(*wheels[:2])
         if travels_alike(wheels, floor, height_m) and _turns_alike(wheels, floor):
             self._agreed_heights += min(travel, wheels_travel) / height_m
-            self._has_slipped = False
+            self.has_slipped = False
             self._may_have_stepped &= bool(abs(wheels[5]) < 2 * _AGREEING_RAD)
             return True, True
         if last:  # No robot changes its speed at once, so the one that leaps while the other is steady is at fault.
@@ -45,11 +46,11 @@ class FloorOrWheels:
             wheels_are_steady = travels_alike(last[1] * elapsed_s, wheels, height_m)
             if wheels_are_steady and not floor_is_steady:
                 return False, True
-            self._has_slipped |= floor_is_steady and not wheels_are_steady
+            self.has_slipped |= floor_is_steady and not wheels_are_steady
         goes_along = floor[:2] @ wheels[:2] >= 0 or self._agreed_heights < _PROVEN_HEIGHTS
         reads_no_less = goes_along and travel > (1 - _AGREEING_SHARE) * wheels_travel
         floor_wins = bool(
-            reads_no_less or self._has_slipped or self._may_have_stepped or not _turns_alike(wheels, floor)
+            reads_no_less or self.has_slipped or self._may_have_stepped or not _turns_alike(wheels, floor)
         )
         return floor_wins, not floor_wins
 
@@ -62,7 +63,7 @@ def is_nearer(step: Array, other: Array, seen: Array, height_m: float) -> bool:
 
 def travels_alike(step: Array, other: Array, height_m: float) -> bool:
     """Return whether another step goes about as far as a step does, and the same way."""
-    allowed_m = _AGREEING_SHARE * math.hypot(*step[:2]) + _AGREEING_HEIGHTS * height_m
+    allowed_m = _AGREEING_SHARE * (math.hypot(*step[:2]) + math.hypot(*other[:2])) / 2 + _AGREEING_HEIGHTS * height_m
     return math.hypot(*(step - other)[:2]) < allowed_m
 
 

@@ -105,8 +105,9 @@ class Odometer:
         to_metres = np.repeat([calibration.wheel_scale, 1], 3)  # Whoever reads the totals applies the wheels' scale.
         wheels = sensed.twist * to_metres if sensed.has_travel else None
         in_turns = through_spot_turns and wheels is None
+        guess = None if self._floor_or_wheels.has_slipped else wheels
         seen = self._floor.step(
-            frame.pyramid, calibration, self._elapsed_s, wheels, self._seen_rate, in_turns, lever_arm
+            frame.pyramid, calibration, self._elapsed_s, guess, self._seen_rate, in_turns, lever_arm
         )
         if frame.depth_age_s < np.inf and not sensed.has_tilt:
             seen = self._depth_turns.corrected(frame, calibration, seen, lever_arm)
@@ -173,7 +174,7 @@ class Odometer:
     def _weigh(self, on_floor: Array, wheels: Array, height_m: float) -> tuple[bool, bool]:
         """Return whether the floor's step is to be believed, and whether the wheels' is. The corners have a veto."""
         believed = self._floor_or_wheels.weigh(on_floor, wheels, self._elapsed_s, height_m)
-        if all(believed):
+        if all(believed) or self._floor_or_wheels.has_slipped:
             return believed
         seen = None if self._seen_rate is None else self._seen_rate * self._elapsed_s
         # What spoils the floor's image spoils its travel. It has a check of its own for a false turn.

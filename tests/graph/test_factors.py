@@ -28,7 +28,7 @@ from ptam_robot.graph.inertial.steps import InertialSteps
 from ptam_robot.graph.losses import GAUSSIAN, HUBER, Cauchy
 from ptam_robot.graph.variables import Values
 from ptam_robot.map.calibration import UNKNOWNS, WHEEL_SCALE, Calibration
-from ptam_robot.measure.sources.floor import FLOOR_TURNS, FloorSteps
+from ptam_robot.measure.sources.floor import FLOOR_GAINS, FloorSteps
 from ptam_robot.measure.sources.odometry import Turns, WheelSteps
 from tests.graph.inertial.test_preintegration import true_map
 from tests.measure.gnss import PositionFixes
@@ -65,7 +65,7 @@ def example(kind):
         a, b = chain.keyframes[steps.rows]
         factor = ImuSteps.single(a, b, 0, steps.weights()[0]) if kind is ImuSteps else BiasWalks.single(0, SIGMAS)
         return factor, replace(Values.of(draft), inertial=steps)
-    vectors = {variable.name: rng.normal(0, 0.02, (2, 6)) for variable in (WALL, FLOOR_TURNS)}
+    vectors = {variable.name: rng.normal(0, 0.02, (2, 6)) for variable in (WALL, FLOOR_GAINS)}
     poses, plane = poses_of(STEP @ exp(rng.normal(0, 0.05, 6))), exp(np.array([0.3, -1, 0.1, 0.02, -0.01, 0.7]))
     values = Values(poses, GIVEN.moved(rng.normal(0, 0.02, UNKNOWNS)), plane[None], vectors)
     relative, heading = (0, 1, STEP, rng.normal(0, 50, (6, 6))), np.outer(np.eye(6)[5], [0, 0, 0, 30, 200, 50])
@@ -81,7 +81,7 @@ def example(kind):
         PositionFixes: (1, [1.0, 2.0, 0.3]),
     }
     if kind is FloorSteps:
-        return kind.measured(0, 1, STEP, SIGMAS, 0.4, 0.4, np.array([4.0, 5.7])), values
+        return kind.measured(0, 1, STEP, SIGMAS, 0.4, 0.4, np.array([4.0, 5.7]), 0.4), values
     if kind in (RobotSteps, FlatSteps, NoSideSlip, WheelSteps, Turns):
         return kind.measured(0, 1, STEP, SIGMAS, 0.9), values
     return kind.single(*rows[kind]), values

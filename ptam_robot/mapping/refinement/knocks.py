@@ -17,6 +17,8 @@ from ptam_robot.map.draft import Draft
 _MIN_KNOCK_RAD = np.radians(3)
 # The keyframes must fit the new mount to within this many deviations, and a ramp must miss by as many.
 _SIGMAS = 3
+# The deviation of the camera's height grows by this share of the rise that a ramp would give.
+_DRIFT_SHARE = 0.1
 # A plane is the floor's once the first number of keyframes rest on it. After the second number of keyframes off it, the
 # images' own drift hides a knock.
 _MIN_KEYFRAMES = 6
@@ -49,7 +51,9 @@ def find_knock(draft: Draft) -> Knock | None:
     ups, heights_m = T_plane_camera[:, 2, :3], T_plane_camera[:, 2, 3]
     up = ups.mean(axis=0) / np.linalg.norm(ups.mean(axis=0))
     tilt = np.cross(up, -floor.down)
-    misfit = max(np.abs(ups - up).max() / REST_SIGMA_RAD, np.abs(heights_m - floor.height_m).max() / REST_SIGMA_M)
+    # The map's height drifts while the floor is misread, but by far less than a ramp would rise.
+    height_sigma_m = REST_SIGMA_M + _DRIFT_SHARE * abs(draft.relative_pose(latest, first - 1)[:3, 3] @ floor.down)
+    misfit = max(np.abs(ups - up).max() / REST_SIGMA_RAD, np.abs(heights_m - floor.height_m).max() / height_sigma_m)
 
     travel, turn = log(draft.relative_pose(first + 1, latest)).reshape(2, 3)
     as_ramp = max(abs(travel @ floor.down) / REST_SIGMA_M, np.linalg.norm(np.cross(turn, tilt)) / REST_SIGMA_RAD)

@@ -42,8 +42,9 @@ _HIDDEN_SIGMA_SHARE = 0.3
 # The turn errs by this beside what the alignment reports, and the direction of travel by the second.
 _TURN_SIGMA_RAD = 0.0005
 _HEADING_SIGMA_RAD = 0.005
-# Reflections and the shutter make all turns err alike by about this share, whose logarithm this variable is.
-FLOOR_TURNS = Variable("floor's turns", (0.007, 0, 0, 0, 0, 0))
+# Some errors are the same in all steps. These are the logarithms of a gain on the turns, which reflections and the
+# shutter cause, and of one on the travel over a faint floor.
+FLOOR_GAINS = Variable("floor's gains", (0.007, _FAINT_SIGMA_SHARE, 0, 0, 0, 0))
 # The alignment rests mostly on the floor that is this far from the image's middle towards its lower edge.
 _TYPICAL_PIXEL_SHARE = 0.95
 # The mean square of its slopes to the side is this share of that at the image's edge.
@@ -56,6 +57,7 @@ class FloorSteps(RobotSteps):
 
     turn_rad: Array
     log_gains: Array
+    faint_share: Array  # of the travel
 
     @staticmethod
     def unit(calibration: Calibration) -> tuple[float, float]:
@@ -64,14 +66,16 @@ class FloorSteps(RobotSteps):
 
     @property
     def keys(self) -> tuple[Key, ...]:
-        return (*super().keys, self.shared(LENS), self.shared(PIXELS), self.shared(FLOOR_TURNS))
+        return (*super().keys, self.shared(LENS), self.shared(PIXELS), self.shared(FLOOR_GAINS))
 
     def linearise(self, values: Values) -> Linearised:
         log_gains, by_rig = _log_gains(values.calibrated)
         changes = self.log_gains - log_gains
-        (residuals, (by_a, by_b, by_mount)), by_unit = self.stretched(values, np.exp(changes[:, 0]))
+        turn_gain, faint_gain = values.vector(self.shared(FLOOR_GAINS))[:, :2].T
+        stretch = np.exp(changes[:, 0] + faint_gain * self.faint_share)
+        (residuals, (by_a, by_b, by_mount)), by_unit = self.stretched(values, stretch)
         # The last residual is the yaw's. It compares what the floor would read of the estimated turn with what it read.
-        gain = np.exp(values.vector(self.shared(FLOOR_TURNS))[:, :1] - changes[:, 1:])
+        gain = np.exp(turn_gain - changes[:, 1])[:, None]
         read = self.weight[:, YAW, YAW:] * self.turn_rad[:, None]
         by_gain = np.zeros(residuals.shape)
         by_gain[:, YAW:] = gain * (residuals[:, YAW:] + read)
@@ -80,7 +84,9 @@ class FloorSteps(RobotSteps):
             by_block[:, YAW] *= gain
         J = np.stack([-by_unit, by_gain], axis=2) @ by_rig
         jacobians = by_a, by_b, by_mount + J[:, :, MOUNT_BLOCK], J[:, :, :6], J[:, :, 6:12]
-        return Linearised(residuals, (*jacobians, by_gain[:, :, None] * np.eye(6)[0]))
+        by_gains = np.zeros(by_a.shape)
+        by_gains[:, :, 0], by_gains[:, :, 1] = by_gain, by_unit * self.faint_share[:, None]
+        return Linearised(residuals, (*jacobians, by_gains))
 
 
 class FloorSource(Source):
@@ -105,8 +111,8 @@ class FloorSource(Source):
         sigmas[AHEAD] += hidden * (motion.distance_m + abs(turn_rad) * floor.height_m)
         sigmas[LEFT] = sigmas[AHEAD] + _HEADING_SIGMA_RAD * motion.distance_m + motion.swing_sigma_m
         sigmas[YAW] = _TURN_SIGMA_RAD + motion.turn_sigma + hidden * abs(turn_rad)
-        log_gains = _log_gains(read_with)[0]
-        yield FloorSteps.measured(pair.a, pair.b, motion.T_before_after, sigmas, floor.height_m, turn_rad, log_gains)
+        more = turn_rad, _log_gains(read_with)[0], motion.doubtful_m / max(motion.distance_m, 1e-9)
+        yield FloorSteps.measured(pair.a, pair.b, motion.T_before_after, sigmas, floor.height_m, *more)
 
 
 def _motion(pair: FramePair) -> Motion:
