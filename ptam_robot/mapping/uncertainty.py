@@ -19,6 +19,8 @@ from ptam_robot.map.tables import Snapshot
 # The start defines the world, but the camera's pose in it is known only as well as its mount's narrow priors say.
 START_SIGMA_RAD = np.radians(0.2)
 START_SIGMA_HEIGHTS = 0.002
+# A world on the floor is levelled by the drive, which leaves this share of the doubt about its tilt.
+_LEVELLED_SHARE = 0.5
 # A camera's height, a wheel's radius, a baseline and a target are each known to about this share.
 RULER_SIGMA_SHARE = 0.015
 # The marginals of a saved map come from a sample of this many observations.
@@ -34,6 +36,7 @@ def map_drift(draft: Draft, marginals: Marginals, scale_sigma: float = RULER_SIG
     root[:, :3, 3:6], root[:, 3:6, 3:6] = START_SIGMA_RAD * skews(starts), START_SIGMA_RAD * np.eye(3)
     root[:, :3, 6], root[:, 6, 6] = -scale_sigmas[:, None] * starts, scale_sigmas
     if floor := draft.calibrated.floor:
+        root[:, :, 3:5] *= _LEVELLED_SHARE
         root[:, :3, :3] = START_SIGMA_HEIGHTS * floor.height_m * np.eye(3)
         root[:, 2, 6] += scale_sigmas * floor.height_m  # The metres grow from the floor, and not from the camera.
     drift = (root @ root.transpose(0, 2, 1))[segment]

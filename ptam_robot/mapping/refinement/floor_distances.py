@@ -45,6 +45,7 @@ class _Pair(NamedTuple):
     lenses: Array  # those that the rays refer to
     rays: tuple[Array, Array]
     sigma_share: Array  # of each match's inverse depth
+    doubt: float  # as in `add`
     row: int  # in the map's `FloorBaselines`
 
 
@@ -60,12 +61,19 @@ class FloorDistances:
         self._obstacle_seen_from: int | None = None  # a keyframe
 
     def add(
-        self, keyframe: int, pyramid: Pyramid, neighbours: Sequence[tuple[int, Pyramid]], rho: float, trusted: bool
+        self,
+        keyframe: int,
+        pyramid: Pyramid,
+        neighbours: Sequence[tuple[int, Pyramid]],
+        rho: float,
+        trusted: bool,
+        doubt: float,
     ) -> ScaleMeasurement | None:
         """Hold the distance to the first neighbour that shares enough floor, and return that measurement.
 
         A segment that is not in metres is put in them. Unless its scale is `trusted`, the floor is searched for at any
-        depth that `rho`, the inverse depth of the keyframe's near scene, allows.
+        depth that `rho`, the inverse depth of the keyframe's near scene, allows. `doubt` is the share by which
+        reflections may spoil the measurement.
         """
         draft = self._draft
         estimator = self._estimator_for(pyramid)
@@ -80,6 +88,7 @@ class FloorDistances:
                 draft.lenses[list(ends)],
                 rays,
                 found.sigma / found.rho,
+                doubt,
                 len(draft.factors.get(FloorBaselines, ())),
             )
             if measurement := self._fit(pair, found.rho):
@@ -168,7 +177,10 @@ class FloorDistances:
         if not ahead.any():
             return None
         measurement = fit_floor(self._floor, pair.rays[0][ahead], rho[ahead], (pair.sigma_share * rho)[ahead], T)
-        if measurement is None or self._priors.widened[FOCAL]:
+        if measurement is None:
+            return None
+        measurement = measurement._replace(sigma=float(np.hypot(measurement.sigma, pair.doubt)))
+        if self._priors.widened[FOCAL]:
             return measurement
         # The distance ahead is proportional to the focal length. A change in that which is within the estimate's own
         # bias may serve the geometry, but it is no reason to change the metres.

@@ -48,6 +48,8 @@ _SETTLED_STEP = 0.005
 _MAX_ROUNDS = 3
 # A stereo pair confirms the scale to this share at each keyframe.
 _STEREO_SIGMA_SHARE = 0.005
+# On a floor whose own texture is faint, many of its points are reflections, which spoil a length by this share.
+_FAINT_FLOOR_SIGMA_SHARE = 0.06
 # Until a turn has shown the focal length, the metres along a straight are as doubtful as most users' focal lengths.
 _MAX_FOCAL_SIGMA_SHARE = 0.02
 
@@ -224,7 +226,11 @@ class Refiner:
         if not self._options.floor_scale or self._draft.calibrated.floor is None:
             return []
         (keyframe, pyramid), *neighbours = images()
-        measurement = self._distances.add(keyframe, pyramid, neighbours, rho, self._scale.trusts(keyframe))
+        doubt = 0.0
+        if self._previous and self._latest:
+            step = self._latest.frame.dead_reckoning.floor_since(self._previous.frame.dead_reckoning)
+            doubt = _FAINT_FLOOR_SIGMA_SHARE * step.faint_share
+        measurement = self._distances.add(keyframe, pyramid, neighbours, rho, self._scale.trusts(keyframe), doubt)
         return [measurement] if measurement else []
 
     def _measure_imu(self, rho: float) -> list[ScaleMeasurement]:
