@@ -100,14 +100,13 @@ def test_a_knock_begins_a_new_mount(knock_deg):
     assert result.slam.refined_rig().mount.rpy_deg[1] == pytest.approx(8 + knock_deg, abs=0.7)
 
 
-def test_a_camera_that_looks_down_shows_that_a_driver_has_squeezed_its_image():
-    simulator, frames = drive()
-    mount = replace(simulator.rig.mount, rpy_deg=(0, 20, 0))
-    camera, squeezed = replace(SMALL, size=(320, 180), intrinsics=(251, 251, 160, 89.125)), []
-    for n, (_, time) in enumerate(frames):
-        image = simulator.view(simulator.drive.T_world_robot(time) @ mount.T_robot_camera, time, n)
-        squeezed.append((cv2.resize(image, camera.size, interpolation=cv2.INTER_AREA), time))
-    result = run_slam(replace(simulator.rig, camera=camera, mount=mount), squeezed, simulator.odometry())
+def test_an_image_that_a_driver_has_squeezed_gets_two_focal_lengths():
+    simulator = Simulator("office")
+    fx, fy, cx, cy = simulator.rig.camera.intrinsics
+    camera = replace(simulator.rig.camera, size=(640, 360), intrinsics=(fx, fy, cx, cy - 60))
+    frames = frames_of(simulator, 1, 440)
+    squeezed = [(cv2.resize(image, camera.size, interpolation=cv2.INTER_AREA), time) for image, time in frames]
+    result = run_slam(replace(simulator.rig, camera=camera), squeezed, simulator.odometry())
     across, down = result.slam.refined_rig().camera.intrinsics[:2]
     assert "lens" in kinds(result) and down / across == pytest.approx(0.75, abs=0.05)
 

@@ -226,10 +226,10 @@ class Refiner:
         if not self._options.floor_scale or self._draft.calibrated.floor is None:
             return []
         (keyframe, pyramid), *neighbours = images()
-        doubt = 0.0
-        if self._previous and self._latest:
-            step = self._latest.frame.dead_reckoning.floor_since(self._previous.frame.dead_reckoning)
-            doubt = _FAINT_FLOOR_SIGMA_SHARE * step.faint_share
+        totals = self._latest.frame.dead_reckoning.floor if self._latest else None
+        doubt = (
+            _FAINT_FLOOR_SIGMA_SHARE * totals.doubtful_m / totals.distance_m if totals and totals.distance_m else 0.0
+        )
         measurement = self._distances.add(keyframe, pyramid, neighbours, rho, self._scale.trusts(keyframe), doubt)
         return [measurement] if measurement else []
 
