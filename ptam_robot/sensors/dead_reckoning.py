@@ -39,11 +39,6 @@ class Motion(NamedTuple):
         return self.has_travel and self.distance_m == 0 and self.turn_sigma == 0
 
     @property
-    def faint_share(self) -> float:
-        """The share of the distance that the floor's image has shown only faintly."""
-        return self.doubtful_m / max(self.distance_m, 1e-9)
-
-    @property
     def turn_rad(self) -> float:
         """The turn to the left, of at most half a circle."""
         return math.atan2(self.T_before_after[1, 0], self.T_before_after[0, 0])

@@ -72,6 +72,8 @@ _BLAMED_SIGMAS = 2
 # only when that has become quite likely, so that it does not change at every keyframe.
 _WIDEN_PROBABILITY = 0.03
 _NARROW_PROBABILITY = 0.4
+# Before any evidence, each part of a rig is wrong with about this probability.
+_FAULT_PROBABILITY = 0.1
 # All keyframes share some errors that no lens explains, such as the drift of a patch that grows. So on the lens,
 # however many keyframes there are, they count as this few.
 _INDEPENDENT_KEYFRAMES = 20
@@ -174,7 +176,31 @@ class CalibrationPriors:
         angles = self._weigh(marginal, sigmas, np.where(is_angle, self._wide, sigmas * overcount), overcount)
         is_confounded = is_angle & (evidence.sigmas > _BLAMED_ANGLE_RAD)
         self.widened |= is_confounded & (np.abs(angles.offsets) > _BLAMED_ANGLE_RAD + _BLAMED_SIGMAS * angles.sigmas)
+        self._prefer_squeezed(marginal, sigmas, overcount)
         return bool((before != self.widened).any())
+
+    def _prefer_squeezed(self, marginal: RigMarginal, used: Array, overcount: Array) -> None:
+        """Blame the ratio of the focal lengths alone, if that is likelier than the parts that seem wrong so far.
+
+        On a floor, a squeezed image looks exactly like a wrong centre, pitch and height together.
+        """
+        alone = np.isin(np.arange(UNKNOWNS), [ASPECT, WHEEL_SCALE])
+        alone[READOUT_TIME] = self.widened[READOUT_TIME]
+        sigmas = self._wide * np.where(alone, 1, self._narrow_shares)
+        offsets, covariance = self._weigh(marginal, used, sigmas, overcount)
+        if not used[ASPECT] or chdtrc(1, offsets[ASPECT] ** 2 / covariance[ASPECT, ASPECT]) > _WIDEN_PROBABILITY:
+            return
+        if self._log_odds(marginal, used, alone, overcount) > self._log_odds(marginal, used, self.widened, overcount):
+            self.widened, self.evidence = alone, Evidence(offsets, covariance)
+
+    def _log_odds(self, marginal: RigMarginal, used: Array, widened: Array, overcount: Array) -> float:
+        """Return the logarithm of the probability that just these unknowns are wrong, up to a constant."""
+        free, narrow = used > 0, np.hypot(self._wide * self._narrow_shares, self._bias * ~_RARE)
+        sigmas = (np.where(widened, self._wide, narrow) / overcount)[free]
+        information = (marginal.weight.T @ marginal.weight)[np.ix_(free, free)]
+        pull, posterior = information @ marginal.mean[free], information + np.diag(sigmas**-2 - used[free] ** -2)
+        fit = pull @ np.linalg.solve(posterior, pull) - np.linalg.slogdet(posterior)[1] - 2 * np.log(sigmas).sum()
+        return float(fit / 2 + np.log(_FAULT_PROBABILITY) * sum(widened[part.unknowns[0]] for part in self._parts))
 
     def _weigh(self, marginal: RigMarginal, used: Array, wide: Array, overcount: Array) -> Evidence:
         """Exchange the priors whose deviations were `used` for `wide` ones, which needs no second adjustment."""

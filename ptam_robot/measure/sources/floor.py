@@ -111,7 +111,7 @@ class FloorSource(Source):
         sigmas[AHEAD] += hidden * (motion.distance_m + abs(turn_rad) * floor.height_m)
         sigmas[LEFT] = sigmas[AHEAD] + _HEADING_SIGMA_RAD * motion.distance_m + motion.swing_sigma_m
         sigmas[YAW] = _TURN_SIGMA_RAD + motion.turn_sigma + hidden * abs(turn_rad)
-        more = turn_rad, _log_gains(read_with)[0], motion.faint_share
+        more = turn_rad, _log_gains(read_with)[0], motion.doubtful_m / max(motion.distance_m, 1e-9)
         yield FloorSteps.measured(pair.a, pair.b, motion.T_before_after, sigmas, floor.height_m, *more)
 
 
