@@ -4,13 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.geometry.poses import exp, invert, log
+from ptam_robot.geometry.cholesky import solve_dense
+from ptam_robot.geometry.poses import between, exp, log
 from ptam_robot.graph.pose_solver import PoseFit
-from ptam_robot.kernels.arrays import Array
+from ptam_robot.kernels.arrays import Array, Matrix, Vector
+from ptam_robot.kernels.compiled import allocating, short_kernel
 from ptam_robot.measure.matching.localiser import Fix
 
 # A fix is weak if in some direction its position has more than this share of the prediction's variance.
 _WEAK_VARIANCE_SHARE = 0.25
+_NO_SHIFT, _NO_COVARIANCE = np.zeros(3), np.zeros((6, 6))
+
+
+class Innovation(NamedTuple):
+    """How a fit differs from a prediction."""
+
+    offset: Vector  # the shift and the turn from the fit, in the world's axes
+    chi2: float
+    shift_chi2: float  # of the shift alone
+    is_weak: bool
 
 
 class Prediction(NamedTuple):
@@ -23,27 +35,53 @@ class Prediction(NamedTuple):
     slide_m: float = 0.0  # how far the position may have strayed since the last fix, if the map has no factor for that
     by_imu: bool = False
 
-    def offset_from(self, fit: PoseFit) -> Array:
-        """Return the shift and the turn from a fit to this pose."""
-        return (self._twist_from(fit).reshape(2, 3) @ fit.T_camera_world[:3, :3]).ravel()
-
-    def innovation_covariance(self, fit: PoseFit) -> Array:
-        """Return the covariance of that offset, if both are right."""
-        covariance = fit.covariance() + np.diag((self.noise + self.slack) ** 2)
-        return covariance if self.covariance is None else covariance + self.covariance
+    def innovation(self, fit: PoseFit, strayed: Array = _NO_SHIFT) -> Innovation:
+        """Compare a fit with this pose, after the fits before it have `strayed` by a shift."""
+        own = _NO_COVARIANCE if self.covariance is None else self.covariance
+        poses = self.T_camera_world, fit.T_camera_world
+        return _innovation(*poses, own, fit.covariance(), self.noise, self.slack, strayed)
 
     def fused(self, fix: Fix) -> Fix:
-        """Return a weak fix with this pose weighed in, and a strong one as it is."""
-        if self.covariance is None:
-            return fix
-        fit, variances = fix.fit, self.covariance.diagonal() + self.noise**2
-        if fit.covariance().diagonal()[:3].max() < _WEAK_VARIANCE_SHARE * variances[:3].min():
-            return fix
-        axes = np.kron(np.eye(2), fit.T_camera_world[:3, :3])
+        """Return a fix with this pose weighed in."""
+        assert self.covariance is not None
+        fit, axes = fix.fit, np.kron(np.eye(2), fix.fit.T_camera_world[:3, :3])
         prior = axes @ np.linalg.inv(self.covariance + np.diag(self.noise**2)) @ axes.T
-        step = np.linalg.solve(fit.information + prior, -prior @ self._twist_from(fit))
+        step = np.linalg.solve(fit.information + prior, -prior @ axes @ self.innovation(fit).offset)
         fit = PoseFit(exp(step) @ fit.T_camera_world, fit.inliers, fit.information + prior)
         return fix._replace(fit=fit, alone=False)
 
-    def _twist_from(self, fit: PoseFit) -> Array:
-        return log(fit.T_camera_world @ invert(self.T_camera_world))
+
+@short_kernel
+def _innovation(
+    T_predicted_world: Matrix,
+    T_fit_world: Matrix,
+    predicted: Matrix,
+    fitted: Matrix,
+    noise: Vector,
+    slack: Vector,
+    strayed: Vector,
+) -> Innovation:
+    T = np.zeros((4, 4))
+    between(T_fit_world, T_predicted_world, T)
+    twist, offset, covariance, shift_covariance = log(T), np.zeros(6), np.empty((6, 6)), np.empty((3, 3))
+    weakest, surest = 0.0, np.inf
+    for i in range(6):
+        for j in range(6):
+            covariance[i, j] = predicted[i, j] + fitted[i, j] + (i == j) * (noise[i] + slack[i]) ** 2
+    for i in range(3):
+        offset[i] = strayed[i]
+        for j in range(3):
+            offset[i] += T_fit_world[j, i] * twist[j]
+            offset[3 + i] += T_fit_world[j, i] * twist[3 + j]
+            shift_covariance[i, j] = covariance[i, j]
+        weakest, surest = max(weakest, fitted[i, i]), min(surest, predicted[i, i] + noise[i] ** 2)
+    chi2, shift_chi2 = _chi2(covariance, offset), _chi2(shift_covariance, offset[:3].copy())
+    return Innovation(offset, chi2, shift_chi2, weakest > _WEAK_VARIANCE_SHARE * surest)
+
+
+@allocating
+def _chi2(covariance: Matrix, error: Vector) -> float:
+    weighted, total = solve_dense(covariance, error), 0.0
+    for i in range(len(error)):
+        total += error[i] * weighted[i]
+    return total

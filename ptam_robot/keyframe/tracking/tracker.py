@@ -193,19 +193,18 @@ class Tracker:
         A fix that fails the gate is on something that moves, or else the sensors are wrong.
         """
         window, motion, fit = self._window, self._window.motion, fix.fit
-        if (shift := window.disagreement(fit, prediction)) is None:
-            return window.fused(fix, prediction), False
+        if agreed := window.gated(fix, prediction):
+            return agreed, False
         if not window.has_travel:  # A gyro or a depth camera does not slip, so it yields only if nothing bears it out.
-            other = self._locate_without(frame, prediction, moving, fit.inliers.point)
-            return window.fused(other, prediction) if other else fix, False
+            return self._locate_without(frame, prediction, moving, fit.inliers.point) or fix, False
         # Nor does the floor, so points in only a part of the view cannot overrule it.
-        share = 0.0 if window.has_seen_floor else fix.share
+        share, shift = 0.0 if window.has_seen_floor else fix.share, window.disputed_shift(fit, prediction)
         is_whole_view, suspect = judge_in_map(self.world, frame.pyramid, fit.inliers, fit.T_camera_world, shift, share)
         strong = fix.found >= _STRONG_FIX_INLIERS and fix.share > _STRONG_FIX_SHARE
         may_overrule = strong and window.can_have_slipped(fit, prediction)
         if not (is_whole_view and may_overrule):
             if other := self._locate_without(frame, prediction, moving, fit.inliers.point[suspect]):
-                return window.fused(other, prediction), False
+                return other, False
             # Wheels that drive are believed even so. Those that stand may be dead, or the robot may be carried.
             if not (may_overrule and motion.still):
                 return None, False
@@ -221,9 +220,9 @@ class Tracker:
             )
             if not fix.usable:
                 return None
-            if self._window.disagreement(fix.fit, prediction) is None:
+            if agreed := self._window.gated(fix, prediction):
                 self._moving_points.contradicted(suspect)
-                return fix
+                return agreed
             suspect = np.append(suspect, fix.fit.inliers.point)
         return None
 

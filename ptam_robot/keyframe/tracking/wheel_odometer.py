@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from ptam_robot.geometry.poses import invert
-from ptam_robot.kernels.arrays import Array
+from ptam_robot.geometry.poses import compose
+from ptam_robot.kernels.arrays import Array, Matrix
+from ptam_robot.kernels.compiled import short_kernel
 from ptam_robot.sensors.dead_reckoning import Motion
-from ptam_robot.sensors.mount import lever_arm_jacobian, robot_motion
+from ptam_robot.sensors.mount import robot_motion
 
 # The wheels give one step to within a constant and a share of it. The floor's image errs by a ratio of that.
 _STEP_SIGMA_HEIGHTS = 0.003
@@ -66,12 +67,26 @@ class WheelOdometer:
 
 def coasted(covariance: Array, T_last_world: Array, T_camera_world: Array, motion: Motion) -> Array:
     """Return the covariance of a pose that dead reckoning has carried on from the last one."""
-    F = lever_arm_jacobian(invert(T_camera_world)[:3, 3] - invert(T_last_world)[:3, 3])
-    P = F @ covariance @ F.T
-    # The sensors' errors repeat from step to step, so their deviations add, and not their variances.
     share = _STEP_SIGMA_SHARE * (_FLOOR_ERROR_RATIO if motion.floor_seen else 1.0)
-    added = np.repeat([share * motion.distance_m, motion.turn_sigma], 3)
-    return P + np.diag(added * (2 * np.sqrt(P.diagonal()) + added) + 1e-12)
+    return _coasted(covariance, T_last_world, T_camera_world, share * motion.distance_m, float(motion.turn_sigma))
+
+
+@short_kernel
+def _coasted(
+    covariance: Matrix, T_last_world: Matrix, T_camera_world: Matrix, sigma_m: float, sigma_rad: float
+) -> Matrix:
+    F = np.zeros((6, 6))
+    for i in range(3):
+        step = 0.0
+        for j in range(3):
+            step += T_last_world[j, i] * T_last_world[j, 3] - T_camera_world[j, i] * T_camera_world[j, 3]
+        after, last = (i + 1) % 3, (i + 2) % 3
+        F[i, i], F[3 + i, 3 + i], F[after, 3 + last], F[last, 3 + after] = 1.0, 1.0, step, -step
+    P = compose(compose(F, covariance), F.T.copy())
+    for i in range(6):
+        # The sensors' errors repeat from step to step, so their deviations add, and not their variances.
+        P[i, i] = (math.sqrt(P[i, i]) + (sigma_m if i < 3 else sigma_rad)) ** 2 + 1e-12
+    return P
 
 
 def deviations(motion: Motion, elapsed_s: float, window_m: float, height_m: float, rho: float) -> tuple[Array, Array]:

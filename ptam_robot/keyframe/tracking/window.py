@@ -88,29 +88,27 @@ class Window:
                 return aligned
         return prediction if fix else self._imu.predict(world, frame) or prediction
 
-    def disagreement(self, fit: PoseFit, prediction: Prediction) -> Array | None:
-        """Return None if a fit passes the gate. Otherwise return the shift to the prediction, in the camera's axes.
-
-        The shift is zero if it is the turn that is in dispute.
-        """
-        offset, covariance = prediction.offset_from(fit), prediction.innovation_covariance(fit)
-        offset[:3] += self._strayed
-        if offset @ np.linalg.solve(covariance, offset) < GATE_CHI2:
+    def gated(self, fix: Fix, prediction: Prediction) -> Fix | None:
+        """Take a fix if it passes the gate, and return it with the prediction weighed in if it is weak."""
+        innovation = prediction.innovation(fix.fit, self._strayed)
+        if not innovation.chi2 < GATE_CHI2:
             return None
-        is_shifted = offset[:3] @ np.linalg.solve(covariance[:3, :3], offset[:3]) > GATE_CHI2 / 2
-        return fit.T_camera_world[:3, :3] @ offset[:3] * is_shifted
+        if innovation.is_weak and prediction.covariance is not None:
+            fix = prediction.fused(fix)
+            innovation = prediction.innovation(fix.fit, self._strayed)
+        self._strayed = innovation.offset[:3]
+        return fix
+
+    def disputed_shift(self, fit: PoseFit, prediction: Prediction) -> Array:
+        """Return the shift from a fit to the prediction in the camera's axes, or zero if the turn is in dispute."""
+        innovation = prediction.innovation(fit, self._strayed)
+        return fit.T_camera_world[:3, :3] @ innovation.offset[:3] * (innovation.shift_chi2 > GATE_CHI2 / 2)
 
     def can_have_slipped(self, fit: PoseFit, prediction: Prediction) -> bool:
         """Return whether dead reckoning can have failed in a way that puts the camera at this fit."""
         assert self.T_robot_camera is not None
         T_sensed_seen = prediction.T_camera_world @ invert(fit.T_camera_world)
         return self._wheels.can_have_slipped(self.motion, T_sensed_seen, self.T_robot_camera)
-
-    def fused(self, fix: Fix, prediction: Prediction) -> Fix:
-        """Take a fix that has passed the gate, and return it with the prediction weighed in."""
-        fix = prediction.fused(fix)
-        self._strayed = self._strayed + prediction.offset_from(fix.fit)[:3]
-        return fix
 
     def overruled(self) -> None:
         """Forget the innovations so far, since they were the source's fault."""
