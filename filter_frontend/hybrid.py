@@ -91,7 +91,7 @@ class HybridFrontend:
         T_camera_world = invert(estimate.T_world_camera)
         is_keyframe = self._needs_keyframe(world, estimate, T_camera_world)
         if is_keyframe:
-            self._submit_keyframe(frame, estimate.segment, T_camera_world)
+            self._submit_keyframe(frame, estimate, T_camera_world)
         self._log_frame(world, estimate, T_camera_world)
         return self._in_adjusted_map(world, estimate, T_camera_world, is_keyframe)
 
@@ -121,14 +121,15 @@ class HybridFrontend:
         recent = np.array([keyframe.T_keyframe_world for keyframe in keyframes[-_RECENT_KEYFRAMES:]])
         return keyframe_distance(recent, T_camera_world, self._near_inverse_depth, self._settings.tracking) >= 1
 
-    def _submit_keyframe(self, frame: Frame, segment: int, T_camera_world: Array) -> None:
-        keyframes, filter_map = self._keyframes[segment], self._filter_context.shared.snapshot()
+    def _submit_keyframe(self, frame: Frame, estimate: Estimate, T_camera_world: Array) -> None:
+        keyframes, filter_map = self._keyframes[estimate.segment], self._filter_context.shared.snapshot()
         if self._keyframe_count == 0:
             self._mapper.start_with(self._filter.calibration)
         estimated = EstimatedPose(
             keyframes[-1].relative_pose(T_camera_world) if keyframes else T_camera_world,
             self._near_inverse_depth,
-            filter_map.scale_sources[segment],
+            filter_map.scale_sources[estimate.segment],
+            estimate.scale_sigma or 0.0,
             self._filter.wheel_scale,
         )
         job = partial(

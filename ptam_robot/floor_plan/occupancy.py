@@ -101,7 +101,8 @@ def classify(
         _add_obstacles(sensor, ranges, number, first)
         _add_path(sensor, (scan.driven / cell_m).ravel(), first)
     _drop_walkers(first)
-    closed = first._replace(raised=np.where(_overhanging_edges(first), np.float32(_MAX_RAISED_ODDS), first.raised))
+    edges = _overhanging_edges(first) | _continued(first.floor > _OCCUPIED_ODDS, first.floor > 0, radius=0)
+    closed = first._replace(raised=np.where(edges, np.float32(_MAX_RAISED_ODDS), first.raised))
     # A scan that has missed an obstacle must not free what lies behind it, so the sight lines are drawn once more.
     for sensor, (scan, _, _) in zip(sensors, scans, strict=True):
         ranges = scan.ranges.astype(float) / cell_m
@@ -124,14 +125,16 @@ def _drop_walkers(odds: _Odds) -> None:
 
 
 def _overhanging_edges(odds: _Odds) -> Array:
-    """Return the cells along the obstacles that have no foot, with their gaps closed.
-
-    This is Canny's hysteresis: faint cells count only where a chain of them reaches an occupied one.
-    """
+    """Return the cells along the obstacles that have no foot, with their gaps closed."""
     radius = _MIN_GAP_CELLS // 2
     faint = (odds.raised > _FAINT_EDGE_ODDS) & (_grown(odds.floor > _OCCUPIED_ODDS, radius) == 0)
+    return _continued(faint & (odds.raised > _RAISED_OCCUPIED_ODDS), faint, radius)
+
+
+def _continued(sure: Array, faint: Array, radius: int) -> Array:
+    """Return the `faint` cells, grown by a radius, that a chain joins to a `sure` one. This is Canny's hysteresis."""
     _, labels = cv2.connectedComponents(_grown(faint, radius))
-    return np.isin(labels, labels[faint & (odds.raised > _RAISED_OCCUPIED_ODDS)])
+    return np.isin(labels, labels[sure])
 
 
 def _grown(cells: Array, by: int) -> Array:

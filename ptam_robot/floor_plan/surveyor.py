@@ -36,7 +36,7 @@ from ptam_robot.rig import Rig
 
 # A frame is scanned after this much travel or turn, but not sooner than this. A camera without a mount counts as
 # being this high.
-_STEP_HEIGHTS = 0.36
+_STEP_HEIGHTS = 0.33
 _STEP_RAD = np.radians(8)
 _MIN_INTERVAL_S = 0.18
 _UNMOUNTED_HEIGHT_M = 0.4
@@ -107,7 +107,7 @@ class Surveyor:
         if estimate.T_world_camera is None or estimate.scale_sigma is None:
             self._follows = False
         elif before and before.T_world_camera is not None and before.segment == estimate.segment:
-            if self._is_due(frame, estimate, before):
+            if self._is_due(frame, estimate):
                 # A frame waits for the next, by when the mapper has adjusted the keyframes around it.
                 self._submit_logged()
                 turn = log(invert(before.T_world_camera) @ estimate.T_world_camera)[3:]
@@ -126,7 +126,7 @@ class Surveyor:
         finally:
             self._executor.shutdown(cancel_futures=True)
 
-    def _is_due(self, frame: Frame, estimate: Estimate, before: Estimate) -> bool:
+    def _is_due(self, frame: Frame, estimate: Estimate) -> bool:
         floor = self._log.world.calibrated.floor if self._log.world else None
         if awaits_depth(frame) or not (floor or frame.depth or frame.right is not None):
             return False
@@ -136,9 +136,7 @@ class Surveyor:
             return False
         assert last.T_world_camera is not None and estimate.T_world_camera is not None
         step = log(invert(last.T_world_camera) @ estimate.T_world_camera)
-        # The frame that is nearest to the distance is taken, so that a slow camera does not thin the scans out.
-        ahead = 1 + (estimate.timestamp - before.timestamp) / (estimate.timestamp - last.timestamp) / 2
-        return ahead * math.hypot(*step[:3]) > _STEP_HEIGHTS * _height_m(floor) or math.hypot(*step[3:]) > _STEP_RAD
+        return math.hypot(*step[:3]) > _STEP_HEIGHTS * _height_m(floor) or math.hypot(*step[3:]) > _STEP_RAD
 
     def _submit_logged(self) -> None:
         """Hand over the chosen frames whose poses have reached the log."""

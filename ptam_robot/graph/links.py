@@ -42,4 +42,5 @@ def as_factors(draft: Draft, links: Links) -> RelativePoses:
     # A link of no length, as in a turn on the spot, is not rigid.
     lengths += lengths.sum() / max(len(lengths), 1) + links.slide_m + 1e-6
     T_a_b = draft.T_keyframe_world[links.a] @ invert(draft.T_keyframe_world[links.b])
-    return RelativePoses(links.a, links.b, T_a_b, np.eye(6) / np.repeat([lengths, angles], 3, axis=0).T[:, None])
+    sigmas = np.column_stack([lengths, angles]).repeat(3, axis=1)
+    return RelativePoses(links.a, links.b, T_a_b, np.eye(6) / sigmas[:, None])

@@ -27,18 +27,20 @@ RULER_SIGMA_SHARE = 0.015
 _SAMPLED_OBSERVATIONS = 60_000
 
 
-def map_drift(draft: Draft, marginals: Marginals, scale_sigma: float = RULER_SIGMA_SHARE) -> Array:
-    """Return each keyframe's 7x7 drift. `scale_sigma` is the doubt that all metres in the map share."""
+def map_drift(draft: Draft, marginals: Marginals, ruler: float = RULER_SIGMA_SHARE, focal: float = 0.0) -> Array:
+    """Return each keyframe's 7x7 drift, given the shares by which the `ruler` and the `focal` length may be wrong."""
     segments, first, segment = np.unique(draft.segment, return_index=True, return_inverse=True)
     starts = invert(draft.T_keyframe_world[first])[:, :3, 3]
-    scale_sigmas = scale_sigma * np.array([draft.scale_sources[own] is not None for own in segments])
+    is_metric = np.array([draft.scale_sources[own] is not None for own in segments])
+    scale_sigmas = np.hypot(ruler, focal) * is_metric
     root = np.zeros((len(first), 7, 7))  # a square root of each segment's own covariance
     root[:, :3, 3:6], root[:, 3:6, 3:6] = START_SIGMA_RAD * skews(starts), START_SIGMA_RAD * np.eye(3)
     root[:, :3, 6], root[:, 6, 6] = -scale_sigmas[:, None] * starts, scale_sigmas
     if floor := draft.calibrated.floor:
         root[:, :, 3:5] *= _LEVELLED_SHARE
         root[:, :3, :3] = START_SIGMA_HEIGHTS * floor.height_m * np.eye(3)
-        root[:, 2, 6] += scale_sigmas * floor.height_m  # The metres grow from the floor, and not from the camera.
+        # A wrong ruler makes the metres grow from the floor. A wrong lens leaves the camera at its height.
+        root[:, 2, 6] += ruler * is_metric * floor.height_m
     drift = (root @ root.transpose(0, 2, 1))[segment]
     drift[:, :6, :6] += marginals.in_world()
     return drift

@@ -46,6 +46,17 @@ class RigMarginal(NamedTuple):
     weight: Array  # the square root of the information
 
 
+class _Evaluated(NamedTuple):
+    table: Factors
+    linearised: Linearised
+    errors: Array  # the lengths of the residuals
+
+    @staticmethod
+    def of(table: Factors, values: Values) -> "_Evaluated":
+        linearised = table.linearise(values)
+        return _Evaluated(table, linearised, np.sqrt((linearised.residuals**2).sum(axis=1)))
+
+
 @dataclass(frozen=True, eq=False)
 class Graph:
     """The part of a map's graph that one adjustment solves, at one estimate."""
@@ -78,9 +89,7 @@ class Graph:
     @cached_property
     def terms(self) -> Terms:
         """All but the images, with the weights that make a least-squares step follow the robust cost."""
-        roots = [np.sqrt(table.loss.weights(errors)) for table, _, errors in self._evaluated]
-        linearised = [linearised for _, linearised, _ in self._evaluated]
-        return self.blocks.terms([*linearised, self._priors], [*roots, np.ones(len(self._priors.residuals))])
+        return self._stacked(self.blocks, self._evaluated)
 
     def stepped(self, sparsity: Sparsity, damping: float) -> "Graph | None":
         """Return the graph after one damped step, or None if the step has failed."""
@@ -106,8 +115,8 @@ class Graph:
         It is zero for a fixed keyframe.
         """
         problem, keyframes = self.problem, self.blocks.keyframes
-        graph = Graph.of(problem, keyframes, [*self.factors, more], self.values, self.blocks.free, self.lenses)
-        layout, terms = graph.blocks.layout, graph.terms
+        blocks = Blocks(keyframes, problem.free, self.blocks.free, [*self.factors, more])
+        layout, terms = blocks.layout, self._stacked(blocks, [*self._evaluated, _Evaluated.of(more, self.values)])
         sparsity = schur.sparsity_for(problem, layout, terms)
         root = schur.step(problem, layout, self._by_lens, terms, sparsity, _MARGINAL_DAMPING)[3]
         marginals, rows = np.zeros((len(keyframes), 6, 6)), sparsity.row[: len(keyframes)]
@@ -131,10 +140,13 @@ class Graph:
         return replace(self, problem=problem._replace(ray=ray, weight=weight), lenses=lenses)
 
     @cached_property
-    def _evaluated(self) -> list[tuple[Factors, Linearised, Array]]:
-        """Each table with its linearisation, and with the lengths of its residuals."""
-        pairs = ((table, table.linearise(self.values)) for table in self.factors)
-        return [(table, own, np.sqrt((own.residuals**2).sum(axis=1))) for table, own in pairs]
+    def _evaluated(self) -> list[_Evaluated]:
+        return [_Evaluated.of(table, self.values) for table in self.factors]
+
+    def _stacked(self, blocks: Blocks, evaluated: Sequence[_Evaluated]) -> Terms:
+        roots = [np.sqrt(table.loss.weights(errors)) for table, _, errors in evaluated]
+        linearised = [linearised for _, linearised, _ in evaluated]
+        return blocks.terms([*linearised, self._priors], [*roots, np.ones(len(self._priors.residuals))])
 
     @cached_property
     def _priors(self) -> Linearised:

@@ -58,6 +58,7 @@ class EstimatedPose(NamedTuple):
     origin: Origin
     rho: float  # the inverse depth of the near scene
     scale_source: str | None
+    scale_sigma: float  # as a share of its metres
     wheel_scale: float | None  # its length for one metre of the wheels', if it has its scale from them
 
 
@@ -137,14 +138,17 @@ class Mapper:
 
         The keyframe's local scale becomes the map's length for one unit of that estimator's.
         """
-        draft, frame, (origin, rho, scale_source, wheel_scale) = self._draft, self._recalibrated(frame), estimated
+        draft, frame = self._draft, self._recalibrated(frame)
+        origin, rho, scale_source, scale_sigma, wheel_scale = estimated
         if not isinstance(origin, RelativePose):
             keyframe = insertion.insert_bare_keyframe(draft, frame, origin, draft.add_segment(scale_source))
+            draft.scale_sigma[keyframe] = scale_sigma
             return self._process_keyframe(keyframe, frame, interrupted, rho)
         scale = origin.scale_change(draft)
         if located := insertion.locate_estimated_pose(draft, frame, origin, rho / scale, self._settings.tracking):
             self.add_keyframe(*located, interrupted)
-            draft.local_scale[-1] = insertion.length_ratio(draft, len(draft.keyframes) - 1, origin, rho) or scale
+            ratio = insertion.length_ratio(draft, len(draft.keyframes) - 1, origin, rho)
+            draft.local_scale[-1] = ratio or origin.scale_change(draft)  # That keyframe may have brought the metres.
         else:
             keyframe = insertion.insert_estimated_keyframe(draft, frame, origin, rho / scale)
             self._process_keyframe(keyframe, frame, interrupted, rho / scale)

@@ -7,6 +7,7 @@ one, and a wide one that replaces it once the estimate under the wide one is cle
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 from scipy.special import chdtrc
 
 from ptam_robot.graph.bundle.joint import Graph, RigMarginal
@@ -58,6 +59,9 @@ _PLACE_PARTS = tuple(_Part([unknown], 0.25, 0.008, 0.1) for unknown in range(UNK
 WHEEL_SIGMA_SHARE = 0.05
 # One step may have slipped, so the wheels' scale is held until they have measured this many.
 _MIN_WHEEL_STEPS = 3
+# Only turns show the lever arm. On a straight, the noise in the keyframes' headings would pass for them. So it is held
+# until the camera has turned this far.
+_MIN_LEVER_ARM_TURN_RAD = np.radians(20)
 # These are seldom wrong. So the others are judged as if these were right, until they have been found not to be.
 _RARE = np.isin(np.arange(UNKNOWNS), np.r_[ASPECT, LEVER_ARM])
 # Whoever fitted a wrong distortion made up for it with the focal length, so that is then held less narrowly.
@@ -72,7 +76,7 @@ _BLAMED_SIGMAS = 2
 # only when that has become quite likely, so that it does not change at every keyframe.
 _WIDEN_PROBABILITY = 0.03
 _NARROW_PROBABILITY = 0.4
-# Before any evidence, each part of a rig is wrong with about this probability.
+# Before any evidence, each part of a rig is wrong with about this probability, and a rare one with its square.
 _FAULT_PROBABILITY = 0.1
 # All keyframes share some errors that no lens explains, such as the drift of a patch that grows. So on the lens,
 # however many keyframes there are, they count as this few.
@@ -144,6 +148,8 @@ class CalibrationPriors:
             shares[[FOCAL, RADIAL.start]] = 1
         sigmas = self._wide * shares / _overcount(len(draft.keyframes))
         sigmas[WHEEL_SCALE] *= len(draft.factors.get(WheelSteps, ())) >= _MIN_WHEEL_STEPS
+        R = draft.T_keyframe_world[:, :3, :3]
+        sigmas[LEVER_ARM] *= Rotation.from_matrix(R @ R[0].T).magnitude().max() > _MIN_LEVER_ARM_TURN_RAD
         return sigmas
 
     def measure_focal(self, draft: Draft, measured: tuple[float, float] | None) -> None:
@@ -182,7 +188,8 @@ class CalibrationPriors:
     def _prefer_squeezed(self, marginal: RigMarginal, used: Array, overcount: Array) -> None:
         """Blame the ratio of the focal lengths alone, if that is likelier than the parts that seem wrong so far.
 
-        On a floor, a squeezed image looks exactly like a wrong centre, pitch and height together.
+        On a floor, a squeezed image looks exactly like a wrong centre, pitch and height together. On a straight it
+        looks like a wrong pitch alone, which is far more common.
         """
         alone = np.isin(np.arange(UNKNOWNS), [ASPECT, WHEEL_SCALE])
         alone[READOUT_TIME] = self.widened[READOUT_TIME]
@@ -190,7 +197,9 @@ class CalibrationPriors:
         offsets, covariance = self._weigh(marginal, used, sigmas, overcount)
         if not used[ASPECT] or chdtrc(1, offsets[ASPECT] ** 2 / covariance[ASPECT, ASPECT]) > _WIDEN_PROBABILITY:
             return
-        if self._log_odds(marginal, used, alone, overcount) > self._log_odds(marginal, used, self.widened, overcount):
+        pitched = np.isin(np.arange(UNKNOWNS), [ROTATION.start, WHEEL_SCALE]) | (self.widened & ~_RARE)
+        odds = [self._log_odds(marginal, used, wrong, overcount) for wrong in (self.widened, pitched, alone)]
+        if odds[-1] > max(odds[:-1]):
             self.widened, self.evidence = alone, Evidence(offsets, covariance)
 
     def _log_odds(self, marginal: RigMarginal, used: Array, widened: Array, overcount: Array) -> float:
@@ -200,7 +209,8 @@ class CalibrationPriors:
         information = (marginal.weight.T @ marginal.weight)[np.ix_(free, free)]
         pull, posterior = information @ marginal.mean[free], information + np.diag(sigmas**-2 - used[free] ** -2)
         fit = pull @ np.linalg.solve(posterior, pull) - np.linalg.slogdet(posterior)[1] - 2 * np.log(sigmas).sum()
-        return float(fit / 2 + np.log(_FAULT_PROBABILITY) * sum(widened[part.unknowns[0]] for part in self._parts))
+        faults = (widened * (1 + _RARE))[[part.unknowns[0] for part in self._parts]].sum()
+        return float(fit / 2 + np.log(_FAULT_PROBABILITY) * faults)
 
     def _weigh(self, marginal: RigMarginal, used: Array, wide: Array, overcount: Array) -> Evidence:
         """Exchange the priors whose deviations were `used` for `wide` ones, which needs no second adjustment."""

@@ -206,8 +206,7 @@ class Refiner:
         focal = np.clip(evidence.sigmas[FOCAL] - RULER_SIGMA_SHARE, 0, _MAX_FOCAL_SIGMA_SHARE) * bool(calibration.floor)
         # If two rulers disagree by more than either is known to, the map is wrong by its distance from the right one.
         ruler = max(RULER_SIGMA_SHARE, math.hypot(calibration.offsets[WHEEL_SCALE], self._rulers.error / 2))
-        sigma = math.hypot(ruler, focal)
-        self._draft.drift = map_drift(self._draft, self._marginals, sigma)
+        self._draft.drift = map_drift(self._draft, self._marginals, ruler, focal)
 
     def _begin_metres(self, keyframe: int, sigma: float) -> None:
         self._scale.confirm(keyframe, sigma, afresh=True)

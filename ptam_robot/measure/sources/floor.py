@@ -7,6 +7,7 @@ the side. A factor keeps those two gains as they were, so it stands for the pixe
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -129,6 +130,7 @@ def _typical_ray(calibration: Calibration) -> tuple[Array, float]:
     return ray, max(down @ ray, 1e-3)
 
 
+@lru_cache(maxsize=4)  # Every step of a local adjustment asks for the same.
 def _log_gains(calibration: Calibration) -> tuple[Array, Array]:
     """Return the logarithms of the gains for a travel in camera heights and for a turn, and their derivatives."""
     floor, focal = calibration.floor, calibration.rig.camera.intrinsics[:2]
