@@ -101,7 +101,7 @@ def test_the_error_of_a_turn_moves_only_what_lies_beyond_it(turn_first, swing_m)
         Step(np.array([0, 0, 0, 0, 0, 1.0]), 0.01, True, False),
         Step(np.array([2.0, 0, 0, 0, 0, 0]), 0, True, False),
     ]
-    start = end = DeadReckoning(0.0, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))
+    start = end = DeadReckoning(0.0, np.eye(4), 0.0, 0.0)
     for time, step in enumerate(steps if turn_first else steps[::-1], 1):
         end = step.added_to(end, time, 0.0)
     assert end.since(start).swing_sigma_m == pytest.approx(swing_m, abs=1e-9)

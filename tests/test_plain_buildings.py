@@ -211,7 +211,7 @@ def test_what_the_floor_has_measured_through_a_wrong_rig_fits_the_true_one(offic
         poses = invert(np.array([office.T_world_camera(first), office.T_world_camera(last)]))
         errors = []
         for read_with, believed in ((true, true), (wrong, wrong), (wrong, corrected)):
-            totals = [DeadReckoning(0.0, np.eye(4), 0.0, 0.0, np.zeros(3, int))]
+            totals = [DeadReckoning(0.0, np.eye(4), 0.0, 0.0)]
             for step in floor_steps(read_with.rig, frames[first : last + 1]):
                 totals.append(step.added_to(totals[-1], 0.0, 0.0))
             ends = (Frame(None, None, end._replace(floor=end)) for end in (totals[0], totals[-1]))

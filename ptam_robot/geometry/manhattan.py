@@ -6,8 +6,8 @@ An edge and the camera span a plane, and the edge runs along an axis only if tha
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from ptam_robot.geometry.poses import exp, planar_pose, skews
 from ptam_robot.kernels.arrays import Array
 
 # Each end of an edge lies off its true line by about this angle, and no edge's plane is known better than the second.
@@ -29,6 +29,7 @@ _MIN_TOTAL_LENGTH_RAD = 0.6
 # The fit begins with deviations that allow for the search's step and for the tilt, and narrows them by these factors.
 _WIDENINGS = (4, 3, 2, 1, 1)
 _INLIER_SIGMAS = 2.5
+_CROSS_BY_AXIS = skews(np.eye(3))
 
 
 class Axes(NamedTuple):
@@ -56,17 +57,18 @@ def find_axes(ends: Array, R_camera_robot: Array) -> Axes | None:
     if support[np.abs(quarter_wrapped(_HEADINGS_RAD - best)) > _RIVAL_RAD].max() > _MAX_RIVAL_SHARE * support.max():
         return None
 
-    R, every = R_camera_robot @ Rotation.from_euler("z", best).as_matrix(), np.arange(len(ends))
+    R, every = R_camera_robot @ planar_pose(0, 0, best)[:3, :3], np.arange(len(ends))
     prior = np.diag([_TILT_SIGMA_RAD**-2, _TILT_SIGMA_RAD**-2, 1.0])
     for widening in _WIDENINGS:
         all_errors, sigmas = edges.errors(R)
         axis = np.where(slanted, np.abs(all_errors[:, :2]).argmin(axis=1), 2)
         error = all_errors[every, axis]
-        J = np.cross(np.eye(3)[axis], normals @ R) / sigmas[every, axis, None]
+        J = np.einsum("nij,nj->ni", _CROSS_BY_AXIS[axis], normals @ R) / sigmas[every, axis, None]
         weighted = J.T / (1 + (error / (widening * _INLIER_SIGMAS)) ** 2) ** 2
-        tilt = np.cross(R_camera_robot[:, 2] @ R, [0, 0, 1])
+        tilt = R_camera_robot[:, 2] @ R @ _CROSS_BY_AXIS[2]
         information = weighted @ J + prior
-        R = R @ Rotation.from_rotvec(np.linalg.solve(information, -weighted @ error - prior @ tilt)).as_matrix()
+        step = np.linalg.solve(information, -weighted @ error - prior @ tilt)
+        R = R @ exp(np.concatenate([np.zeros(3), step]))[:3, :3]
     agreeing = (axis == np.abs(R[2, :2]).argmax()) & (np.abs(error) < _INLIER_SIGMAS)
     if agreeing.sum() < _MIN_EDGES or lengths[agreeing].sum() < _MIN_TOTAL_LENGTH_RAD:
         return None

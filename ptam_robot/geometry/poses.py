@@ -32,20 +32,34 @@ def planar_pose(x: float, y: float, yaw: float) -> Array:
 
 def invert(T: Array) -> Array:
     """Return the inverse of one pose, or of each pose in a stack."""
-    return inverses(np.ascontiguousarray(T, float).reshape(-1, 4, 4)).reshape(T.shape)
+    T = np.ascontiguousarray(T, float)
+    return inverse(T) if T.ndim == 2 else inverses(T.reshape(-1, 4, 4)).reshape(T.shape)
 
 
 @short_kernel
 def inverses(T: Matrices) -> Matrices:
-    """Invert (N, 4, 4) poses. This is the form of `invert` that kernels can call."""
-    inverse = np.zeros(T.shape)
+    """Invert (N, 4, 4) poses. This and `inverse` are the forms of `invert` that kernels can call."""
+    inverted = np.zeros(T.shape)
     for n in range(len(T)):
-        inverse[n, 3, 3] = 1.0
-        for i in range(3):
-            for j in range(3):
-                inverse[n, i, j] = T[n, j, i]
-                inverse[n, i, 3] -= T[n, j, i] * T[n, j, 3]
-    return inverse
+        _write_inverse(T[n], inverted[n])
+    return inverted
+
+
+@short_kernel
+def inverse(T: Matrix) -> Matrix:
+    """Invert one pose."""
+    inverted = np.zeros(T.shape)
+    _write_inverse(T, inverted)
+    return inverted
+
+
+@inner
+def _write_inverse(T: Matrix, zeros: Matrix) -> None:
+    zeros[3, 3] = 1.0
+    for i in range(3):
+        for j in range(3):
+            zeros[i, j] = T[j, i]
+            zeros[i, 3] -= T[j, i] * T[j, 3]
 
 
 def scaled(T: Array, factor: float) -> Array:

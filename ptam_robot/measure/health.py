@@ -10,7 +10,8 @@ from itertools import product
 
 import numpy as np
 
-from ptam_robot.kernels.arrays import Array
+from ptam_robot.kernels.arrays import Array, Flags, Matrices
+from ptam_robot.kernels.compiled import inner, short_kernel
 from ptam_robot.sensors.base import MAX_CLOCK_ERROR_S
 
 _OFFSET_STEP_S = 0.02
@@ -76,23 +77,11 @@ class Health:
         tested = ~np.isnan(sensed[0])
         if not tested.any():
             return
-        in_gap = not tested[self.offset_index]
-        closed, opened = self._predicted(_STEP_IN_GAP_PROBABILITY if in_gap else _STEP_PROBABILITY)
         errors = np.where(tested, np.multiply.outer([1, -1], sensed) - seen[:, None], self._errors)
-        fits, drifts = (_likelihoods(e / sigmas[:, None]) for e in (errors, errors - self._errors))
-        after = np.array([closed * fits, _FAULT_LIKELIHOOD * opened * drifts + _FAULT_PROBABILITY * closed])
-        before = np.array([closed, opened])
-        # The offsets that the window has tested share out among them only what probability they had.
-        after *= (before * tested).sum() / (after * tested).sum()
-        after = np.where(tested, after, before * (1.0 if in_gap else _UNTESTED_LIKELIHOOD))
+        misfits, drifts = errors / sigmas[:, None], (errors - self._errors) / sigmas[:, None]
+        after = _updated(self._probabilities, misfits, drifts, tested, not tested[self.offset_index])
         self._probabilities, self._errors = np.maximum(after / after.sum(), _MIN_PROBABILITY), errors
         self._choose()
-
-    def _predicted(self, step_probability: float) -> tuple[Array, Array]:
-        closed, opened = self._probabilities
-        closed = closed + _RECOVERY_PROBABILITY * opened
-        closed += step_probability * (closed.mean(axis=1, keepdims=True) - closed)
-        return closed, (1 - _RECOVERY_PROBABILITY) * opened
 
     def _choose(self) -> None:
         either = self._probabilities.sum(axis=0)
@@ -102,8 +91,38 @@ class Health:
         self.is_sound = bool(closed > opened)
 
 
-def _likelihoods(errors: Array) -> Array:
-    """Return the likelihood of each combination of signs and offset, from the errors by sign, axis and offset."""
-    spread = 1 + errors**2 / _DEGREES_OF_FREEDOM
-    product = spread[_REVERSED, np.arange(3)].prod(axis=1)
-    return 1 / (product * product * product)  # The power is half of one more than the degrees of freedom.
+@inner
+def _likelihood(errors: Matrices, signs: int, offset: int) -> float:
+    """Return the likelihood of one combination of signs and offset, from the errors by sign, axis and offset."""
+    spread = 1.0
+    for axis in range(3):
+        spread *= 1 + errors[_REVERSED[signs, axis], axis, offset] ** 2 / _DEGREES_OF_FREEDOM
+    return 1 / (spread * spread * spread)  # The power is half of one more than the degrees of freedom.
+
+
+@short_kernel
+def _updated(before: Matrices, misfits: Matrices, drifts: Matrices, tested: Flags, in_gap: bool) -> Matrices:
+    """Predict and update the probabilities, up to a factor. `in_gap` says that the clock may have stepped."""
+    after, predicted, updated = np.empty(before.shape), 0.0, 0.0
+    step_probability = _STEP_IN_GAP_PROBABILITY if in_gap else _STEP_PROBABILITY
+    for signs in range(len(_REVERSED)):
+        mean = 0.0
+        for offset in range(len(tested)):
+            mean += (before[_CLOSED, signs, offset] + _RECOVERY_PROBABILITY * before[_OPEN, signs, offset]) / len(
+                tested
+            )
+        for offset in range(len(tested)):
+            recovered = _RECOVERY_PROBABILITY * before[_OPEN, signs, offset]
+            closed, opened = before[_CLOSED, signs, offset] + recovered, before[_OPEN, signs, offset] - recovered
+            closed += step_probability * (mean - closed)
+            if tested[offset]:
+                predicted += closed + opened
+                opened = _FAULT_LIKELIHOOD * opened * _likelihood(drifts, signs, offset) + _FAULT_PROBABILITY * closed
+                closed *= _likelihood(misfits, signs, offset)
+                updated += closed + opened
+            after[_CLOSED, signs, offset], after[_OPEN, signs, offset] = closed, opened
+    # The offsets that the window has tested share out among them only what probability they had.
+    untested = 1.0 if in_gap else _UNTESTED_LIKELIHOOD
+    for switch, signs, offset in np.ndindex(after.shape):
+        after[switch, signs, offset] *= predicted / updated if tested[offset] else untested
+    return after

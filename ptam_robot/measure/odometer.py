@@ -44,7 +44,7 @@ class Odometer:
             model: SensorFindings(rig, findings, model) for model in (self.wheels, self.gyro)
         }
         self._latest: DeadReckoning | None = None
-        start = DeadReckoning(0.0, np.eye(4), 0.0, 0.0, np.zeros(3, np.int64))
+        start = DeadReckoning(0.0, np.eye(4), 0.0, 0.0)
         self._before = start._replace(odometry=start, floor=start)  # at the frame before the latest
         self._sensed = UNKNOWN_STEP  # between the two, by the wheels and the gyro
         self._on_floor: Step | None = None  # and by the floor's image
@@ -125,8 +125,7 @@ class Odometer:
             best.twist[:3] = sensed.twist[:3]
         if sensed.has_tilt or (confirmed and not sensed.twist.any()):
             best.twist[3:], best = sensed.twist[3:], best._replace(turn_sigma=sensed.turn_sigma)
-        self._latest = self._add(frame.timestamp, best, sensed._replace(has_travel=confirmed), seen)
-        self._latest = self._latest._replace(read_with=calibration)
+        self._latest = self._add(frame.timestamp, best, sensed._replace(has_travel=confirmed), seen, calibration)
         if lever_arm and lever_arm.estimate_m is not None:
             self._latest = self._latest._replace(lever_arm_m=lever_arm.estimate_m)
             self._warn_of_lever_arm(lever_arm, frame.timestamp)
@@ -193,11 +192,14 @@ class Odometer:
             self._floor_or_wheels.note_gap()
         return change if model.health.is_sound else None
 
-    def _add(self, timestamp: float, best: Step, sensed: Step, on_floor: Step) -> DeadReckoning:
+    def _add(
+        self, timestamp: float, best: Step, sensed: Step, on_floor: Step, read_with: Calibration | None = None
+    ) -> DeadReckoning:
         """Make these the steps that lead to the latest frame, and return its totals."""
         before, jitter_s = self._before, 0.0 if best.by_floor else self._jitter_s
         assert before.odometry and before.floor
         self._latest = best.added_to(before, timestamp, jitter_s)._replace(
+            read_with=read_with,
             odometry=sensed.added_to(before.odometry, timestamp, self._jitter_s),
             floor=on_floor.added_to(before.floor, timestamp, 0.0),
         )

@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from bisect import bisect_right
 from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from ptam_robot.kernels.arrays import Array
+from ptam_robot.kernels.arrays import Array, Matrix, Vector
+from ptam_robot.kernels.compiled import inner, short_kernel
 from ptam_robot.rig import Rig
 from ptam_robot.support.errors import InputError
 
@@ -92,7 +92,7 @@ class Sensor:
         """Return what a frame of this time carries in `Frame.readings`, or None if no samples are near it."""
         if not self._covers(timestamp, timestamp):
             return None
-        later = self._next_sample(timestamp)
+        later = _next_sample(self.samples, float(timestamp))
         return self._interpolate(timestamp) if self._table[later, 0] - self._table[later - 1, 0] <= MAX_GAP_S else None
 
     def _value_to_store(self, timestamp: float, sample: Array) -> Array:
@@ -104,14 +104,8 @@ class Sensor:
         first, last = self._table[0, 0], self._table[self._count - 1, 0]
         return bool(start >= first - _MAX_EXTRAPOLATION_S and end <= last + _MAX_EXTRAPOLATION_S)
 
-    def _next_sample(self, time: float) -> int:
-        """Return the index of the later of the two samples that a value at this time is interpolated from."""
-        return min(max(bisect_right(self.samples[:, 0], time), 1), self._count - 1)
-
     def _interpolate(self, time: float) -> Array:
-        later = self._next_sample(time)
-        before, after = self._table[later - 1], self._table[later]
-        return (before + (time - before[0]) / (after[0] - before[0]) * (after - before))[1:]
+        return _interpolated(self.samples, float(time))
 
 
 class IntegratingSensor(Sensor, ABC):
@@ -128,20 +122,11 @@ class IntegratingSensor(Sensor, ABC):
         """Return nothing, because frames carry this sensor as part of their dead reckoning."""
 
     def over_each(self, starts: Array, ends: Array) -> Array:
-        """Return a row for each total with its change over each of these rising intervals.
+        """Return a row for each total with its change over each of these intervals.
 
         It is NaN where the samples do not cover the interval without a break.
         """
-        times = self.samples[:, 0]
-        first, last = max(bisect_right(times, starts[0]) - 1, 0), bisect_right(times, ends[-1]) + 1
-        times, *totals = self.samples[first:last].T
-        # The newest sample may be a little older than the frame, and then its rate stands in.
-        if self._covers(times[-1], times[-1]) and ends[-1] > times[-1]:
-            beyond = times[-1] + _MAX_EXTRAPOLATION_S
-            times, *totals = np.column_stack([[times, *totals], [beyond, *self._interpolate(beyond)]])
-        both = np.array([starts, ends])
-        changes = np.diff([np.interp(both, times, total, np.nan, np.nan) for total in totals], axis=1)[:, 0]
-        return np.where(changes[3] < 1e-9, changes[:3], np.nan)
+        return _changes(self.samples, starts, ends)
 
     def advance(self, start: float, end: float, offset_s: float) -> Array | None:
         """Return the change in the totals over one interval after another, or None if it has a break or no samples.
@@ -168,3 +153,43 @@ class IntegratingSensor(Sensor, ABC):
     @abstractmethod
     def _increment(self, before: Array, after: Array, elapsed_s: float) -> Array | None:
         """Return the motion between two successive samples, or None if there is a break between them."""
+
+
+@short_kernel
+def _next_sample(samples: Matrix, time: float) -> int:
+    """Return the index of the later of the two samples that a value at this time is interpolated from."""
+    low, high = 1, len(samples) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if samples[middle, 0] <= time else (low, middle)
+    return low
+
+
+@short_kernel
+def _interpolated(samples: Matrix, time: float) -> Vector:
+    values, later = np.empty(samples.shape[1] - 1), _next_sample(samples, time)
+    for n in range(len(values)):
+        values[n] = _value_at(samples, later, time, n + 1)
+    return values
+
+
+@inner
+def _value_at(samples: Matrix, later: int, time: float, column: int) -> float:
+    share = (time - samples[later - 1, 0]) / (samples[later, 0] - samples[later - 1, 0])
+    return samples[later - 1, column] + share * (samples[later, column] - samples[later - 1, column])
+
+
+@short_kernel
+def _changes(totals: Matrix, starts: Vector, ends: Vector) -> Matrix:
+    changes = np.full((3, len(starts)), np.nan)
+    for n in range(len(starts) if len(totals) > 1 else 0):
+        start, end = starts[n], ends[n]
+        # The newest sample may be a little older than the frame, and then its rate stands in.
+        if totals[0, 0] <= start and end <= totals[-1, 0] + _MAX_EXTRAPOLATION_S:
+            first, last = _next_sample(totals, start), _next_sample(totals, end)
+            if _value_at(totals, last, end, 4) - _value_at(totals, first, start, 4) < 1e-9:
+                for axis in range(3):
+                    changes[axis, n] = _value_at(totals, last, end, axis + 1) - _value_at(
+                        totals, first, start, axis + 1
+                    )
+    return changes

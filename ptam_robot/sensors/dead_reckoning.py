@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptam_robot.geometry.poses import exp, invert, orthonormalised, planar_part, scaled
-from ptam_robot.kernels.arrays import Array
+from ptam_robot.geometry.poses import compose, exp, inverse, orthonormalised, planar_part, scaled
+from ptam_robot.kernels.arrays import Array, Matrix, Vector
+from ptam_robot.kernels.compiled import short_kernel
 from ptam_robot.map.calibration import Calibration
 
 # Until it has been measured, an image's timestamp is taken to scatter this much against the sensors' clock.
@@ -58,7 +59,7 @@ class DeadReckoning(NamedTuple):
     T_start_robot: Array
     distance_m: float
     turn_sigma: float
-    gaps: Array  # the numbers of frames so far without a measured travel, turn and tilt
+    gaps: tuple[int, int, int] = (0, 0, 0)  # the numbers of frames so far without a measured travel, turn and tilt
     speed: float = 0.0
     turn_rate: float = 0.0
     jitter_s: float = UNKNOWN_JITTER_S
@@ -90,10 +91,11 @@ class DeadReckoning(NamedTuple):
 
     def since(self, earlier: "DeadReckoning") -> Motion:
         """Return the motion from an earlier frame to this one."""
-        has_travel, has_turn, has_tilt = map(operator.eq, self.gaps.tolist(), earlier.gaps.tolist())
-        turn_sigma, moment = self.turn_sigma - earlier.turn_sigma, self.turn_moment - earlier.turn_moment
+        has_travel, has_turn, has_tilt = map(operator.eq, self.gaps, earlier.gaps)
+        turn_sigma = self.turn_sigma - earlier.turn_sigma
+        places = zip(self.T_start_robot[:3, 3].tolist(), (self.turn_moment - earlier.turn_moment).tolist(), strict=True)
         return Motion(
-            invert(earlier.T_start_robot) @ self.T_start_robot,
+            inverse(earlier.T_start_robot) @ self.T_start_robot,
             self.distance_m - earlier.distance_m,
             turn_sigma,
             has_travel,
@@ -105,7 +107,7 @@ class DeadReckoning(NamedTuple):
             self.slips != earlier.slips,
             self.floor_frames != earlier.floor_frames,
             has_travel and self.unseen_steps == earlier.unseen_steps and self.floor_in_view,
-            math.hypot(*(turn_sigma * self.T_start_robot[:3, 3] - moment)),
+            math.hypot(*(turn_sigma * place - moment for place, moment in places)),
             self.doubtful_m - earlier.doubtful_m,
         )
 
@@ -126,13 +128,16 @@ class Step(NamedTuple):
         twist, elapsed_s = self.twist.tolist(), timestamp - before.timestamp
         speed, turn_rate = (twist[0] / elapsed_s, twist[5] / elapsed_s) if elapsed_s else (0.0, 0.0)
         moved = any(twist) or not self.has_travel  # Wheels that stand need nothing to confirm them.
+        (travels, turns, tilts), has_turn = before.gaps, self.has_travel or self.has_tilt
+        pose, moment = before.T_start_robot, before.turn_moment
+        if any(twist) or self.turn_sigma:
+            pose, moment = _stepped(pose, moment, self.twist, float(self.turn_sigma))
         return DeadReckoning(
             timestamp,
-            orthonormalised(before.T_start_robot @ exp(self.twist)) if any(twist) else before.T_start_robot,
+            pose,
             before.distance_m + math.hypot(*twist[:2]),
             before.turn_sigma + self.turn_sigma,
-            before.gaps
-            + np.array([not self.has_travel, not (self.has_travel or self.has_tilt), not self.has_tilt], int),
+            (travels + (not self.has_travel), turns + (not has_turn), tilts + (not self.has_tilt)),
             speed,
             turn_rate,
             jitter_s,
@@ -140,7 +145,7 @@ class Step(NamedTuple):
             before.floor_frames + self.by_floor,
             self.floor_seen or (before.floor_in_view and not moved),
             before.unseen_steps + (moved and not self.floor_seen),
-            before.turn_moment + self.turn_sigma * before.T_start_robot[:3, 3],
+            moment,
             before.lever_arm_m,
             before.doubtful_m + self.is_faint * math.hypot(*twist[:2]),
             before.has_driven or self.has_travel,
@@ -148,3 +153,11 @@ class Step(NamedTuple):
 
 
 UNKNOWN_STEP = Step(np.zeros(6), 0.0, False, False)
+
+
+@short_kernel
+def _stepped(T_start_robot: Matrix, turn_moment: Vector, twist: Vector, turn_sigma: float) -> tuple[Matrix, Vector]:
+    moment = np.empty(3)
+    for i in range(3):
+        moment[i] = turn_moment[i] + turn_sigma * T_start_robot[i, 3]
+    return orthonormalised(compose(T_start_robot, exp(twist))), moment

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ptam_robot.geometry.floor import Floor
-from ptam_robot.geometry.poses import invert, make_pose, skew
-from ptam_robot.kernels.arrays import Array
+from ptam_robot.geometry.poses import compose, inverse, invert, make_pose, skew
+from ptam_robot.kernels.arrays import Array, Matrix
+from ptam_robot.kernels.compiled import short_kernel
 from ptam_robot.rig import Rig
 from ptam_robot.sensors.dead_reckoning import Motion
 
@@ -41,9 +42,10 @@ def upright_pose(down: Array) -> Array:
     return make_pose(np.column_stack([np.cross(left, up), left, up]), np.zeros(3))
 
 
-def camera_motion(T_robot_camera: Array, T_robot_motion: Array) -> Array:
+@short_kernel
+def camera_motion(T_robot_camera: Matrix, T_robot_motion: Matrix) -> Matrix:
     """Return the camera's relative pose for a relative pose of the robot."""
-    return invert(T_robot_camera) @ T_robot_motion @ T_robot_camera
+    return compose(compose(inverse(T_robot_camera), T_robot_motion), T_robot_camera)
 
 
 def camera_travel_m(motion: Motion, T_robot_camera: Array | None) -> float | None:
@@ -55,9 +57,10 @@ def camera_travel_m(motion: Motion, T_robot_camera: Array | None) -> float | Non
     return float(np.linalg.norm(camera_motion(T_robot_camera, motion.T_before_after)[:3, 3]))
 
 
-def robot_motion(T_robot_camera: Array, T_camera_motion: Array) -> Array:
+@short_kernel
+def robot_motion(T_robot_camera: Matrix, T_camera_motion: Matrix) -> Matrix:
     """Return the robot's relative pose for a relative pose of the camera."""
-    return T_robot_camera @ T_camera_motion @ invert(T_robot_camera)
+    return compose(compose(T_robot_camera, T_camera_motion), inverse(T_robot_camera))
 
 
 def robot_motion_jacobian(T_robot_camera: Array, T_camera_motion: Array) -> Array:

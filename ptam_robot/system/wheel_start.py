@@ -21,7 +21,7 @@ class WheelStart:
         """Return an initializing frame as a coasting one, if the wheels cover it. It keeps its reason."""
         if estimate.state != State.INITIALIZING or floor is None or totals.odometry is None:
             return estimate
-        gaps, self._gaps = self._gaps, int(totals.odometry.gaps[0])
+        gaps, self._gaps = self._gaps, totals.odometry.gaps[0]
         if self._gaps > gaps:
             return estimate
         sigma_rad = START_SIGMA_RAD + totals.turn_sigma

@@ -125,8 +125,8 @@ def test_wheels_and_gyro_alone_carry_the_camera_up_a_ramp():
     for step in range(100):
         motion = exp(np.array([0.025, 0, 0, 0, -0.01 * (20 <= step < 40), 0.004 * (step > 60)]))
         state.clone_pose(PREVIOUS_VIEW)
-        before = DeadReckoning(0, np.eye(4), 0, 0, np.zeros(3))
-        after = DeadReckoning(0.05, motion, 0.025, 1e-4, np.zeros(3))
+        before = DeadReckoning(0, np.eye(4), 0, 0)
+        after = DeadReckoning(0.05, motion, 0.025, 1e-4)
         predict(state, 0.05, widened_noise(ProcessNoise(2, 1.5), after.since(before), True))
         frames = Frame(None, None, before), Frame(None, None, after)
         FrameConstraints([DeadReckoningUpdate()], *frames, True, calibration).apply(state)

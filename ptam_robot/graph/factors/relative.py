@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from typing_extensions import Self
 
-from ptam_robot.geometry.poses import adjoint, between, compose, inverses, log, make_pose, rotation_vector
+from ptam_robot.geometry.poses import adjoint, between, compose, inverse, log, make_pose, rotation_vector
 from ptam_robot.graph.factors.base import Factors, Linearised
 from ptam_robot.graph.variables import POSE, Key, Values
 from ptam_robot.kernels.arrays import Array, Indices, Matrices, Matrix, Vector
@@ -76,7 +76,7 @@ def _compare(
 ) -> tuple[Matrix, Matrices]:
     residuals, J = np.zeros((len(a), 6)), np.zeros((len(a), 6, 13))
     T_a_b, T_error, turn = np.zeros((4, 4)), np.empty((3, 4)), np.empty(3)
-    T_a_b[3, 3], T_camera_body = 1.0, inverses(T_body_camera.reshape(1, 4, 4))[0]
+    T_a_b[3, 3], T_camera_body = 1.0, inverse(T_body_camera)
     for n in range(len(a)):
         between(poses[a[n]], poses[b[n]], T_a_b)
         T_body_b = compose(T_body_camera, T_a_b)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptam_robot.geometry.cholesky import solve_dense
-from ptam_robot.geometry.poses import between, exp, log
+from ptam_robot.geometry.poses import between, compose, exp, log
 from ptam_robot.graph.pose_solver import PoseFit
 from ptam_robot.kernels.arrays import Array, Matrix, Vector
 from ptam_robot.kernels.compiled import allocating, short_kernel
@@ -44,11 +44,27 @@ class Prediction(NamedTuple):
     def fused(self, fix: Fix) -> Fix:
         """Return a fix with this pose weighed in."""
         assert self.covariance is not None
-        fit, axes = fix.fit, np.kron(np.eye(2), fix.fit.T_camera_world[:3, :3])
-        prior = axes @ np.linalg.inv(self.covariance + np.diag(self.noise**2)) @ axes.T
-        step = np.linalg.solve(fit.information + prior, -prior @ axes @ self.innovation(fit).offset)
-        fit = PoseFit(exp(step) @ fit.T_camera_world, fit.inliers, fit.information + prior)
-        return fix._replace(fit=fit, alone=False)
+        fit, covariance = fix.fit, self.covariance + np.diag(self.noise**2)
+        pose, information = _fused(fit.T_camera_world, fit.information, self.T_camera_world, covariance)
+        return fix._replace(fit=PoseFit(pose, fit.inliers, information), alone=False)
+
+
+@short_kernel
+def _fused(T_fit_world: Matrix, fitted: Matrix, T_predicted_world: Matrix, predicted: Matrix) -> tuple[Matrix, Matrix]:
+    """Return the pose and its information, from a fit's information and a prediction's covariance in the world."""
+    T, axes, information, pull = np.zeros((4, 4)), np.zeros((6, 6)), fitted.copy(), np.zeros(6)
+    between(T_fit_world, T_predicted_world, T)
+    twist = log(T)
+    for i in range(3):
+        for j in range(3):
+            axes[i, j] = axes[3 + i, 3 + j] = T_fit_world[i, j]
+    for i in range(6):
+        column = solve_dense(predicted, axes[i])
+        for j in range(6):
+            for k in range(6):
+                information[i, j] += axes[j, k] * column[k]
+                pull[i] -= axes[j, k] * column[k] * twist[j]
+    return compose(exp(solve_dense(information, pull)), T_fit_world), information
 
 
 @short_kernel

@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ptam_robot.geometry.poses import skew
 from ptam_robot.graph.factors.base import Linearised
 from ptam_robot.graph.factors.steps import AHEAD, LEFT, YAW, RobotSteps
 from ptam_robot.graph.variables import LENS, PIXELS, Key, Values, Variable
@@ -138,7 +139,7 @@ def _log_gains(calibration: Calibration) -> tuple[Array, Array]:
     (ray, drop), down = _typical_ray(calibration), floor.down
     by_drop = np.zeros(UNKNOWNS)
     by_drop[FOCAL], by_drop[ASPECT] = -down[:2] @ ray[:2], -down[1] * ray[1]
-    by_drop[CENTRE], by_drop[ROTATION] = -down[:2], np.cross(ray, down)
+    by_drop[CENTRE], by_drop[ROTATION] = -down[:2], skew(ray) @ down
 
     across2, swing = (
         (calibration.given.camera.size[0] / 2 / focal[0]) ** 2 * _ACROSS_SHARE,
