@@ -11,6 +11,7 @@ from ptam_robot.map.calibration import Calibration
 from ptam_robot.measure.floor_odometry.depth_turns import DepthTurns
 from ptam_robot.measure.floor_odometry.lever_arm import LeverArm
 from ptam_robot.measure.floor_odometry.reckoning import FloorReckoning
+from ptam_robot.measure.floor_odometry.side_slip import SideSlip
 from ptam_robot.measure.floor_or_wheels import FloorOrWheels, is_nearer, travels_alike
 from ptam_robot.measure.frame import Frame
 from ptam_robot.measure.health import Health
@@ -150,9 +151,9 @@ class Odometer:
         assert self._latest is not None
         now_s, start_s = self._latest.timestamp, self._window_start_s
         self._seen_rate = seen / self._elapsed_s if seen is not None and metric and self._elapsed_s else None
+        self._follow_mount(calibration)
         if not (models := [model for model in (self.wheels, self.gyro) if not model.sensor.empty]):
             return
-        self._follow_mount(calibration)
         if seen is not None and metric and self._sensed.has_travel:
             self._measure_jitter(seen[0], self._latest.speed)
         if seen is None and self._on_floor:
@@ -200,6 +201,7 @@ class Odometer:
         assert before.odometry and before.floor
         self._latest = best.added_to(before, timestamp, jitter_s)._replace(
             read_with=read_with,
+            may_slide=self._floor.side_slip.is_likely,
             odometry=sensed.added_to(before.odometry, timestamp, self._jitter_s),
             floor=on_floor.added_to(before.floor, timestamp, 0.0),
         )
@@ -211,6 +213,7 @@ class Odometer:
             cosine = (np.vdot(old.T_robot_camera[:3, :3], new.T_robot_camera[:3, :3]) - 1) / 2
             if cosine < _REMOUNTED_COSINE:
                 self.wheels.health, self.gyro.health, self._window_start_s = Health(), Health(), None
+                self._floor.side_slip = SideSlip()
 
     def _measure_jitter(self, seen_m: float, speed: float) -> None:
         """Take the camera's travel in one frame, and express the wheels' error in it as an error of time."""

@@ -33,6 +33,7 @@ class Motion(NamedTuple):
     floor_seen: bool = False  # That image has measured or confirmed every step.
     swing_sigma_m: float = 0.0  # how far the errors of the turns move the end, each by its distance from there
     doubtful_m: float = 0.0  # how much of the distance the floor's image has shown only faintly
+    may_slide: bool = False  # The robot is driving sideways, or has proven that it can.
 
     @property
     def still(self) -> bool:
@@ -72,6 +73,7 @@ class DeadReckoning(NamedTuple):
     doubtful_m: float = 0.0
     has_driven: bool = False  # whether the travel of any step so far has been measured
     read_with: Calibration | None = None  # the one through which the floor's image was read at this frame
+    may_slide: bool = False
     # These totals are each by one source alone: the wheels with the gyro, and the floor's image.
     odometry: "DeadReckoning | None" = None
     floor: "DeadReckoning | None" = None
@@ -109,6 +111,7 @@ class DeadReckoning(NamedTuple):
             has_travel and self.unseen_steps == earlier.unseen_steps and self.floor_in_view,
             math.hypot(*(turn_sigma * place - moment for place, moment in places)),
             self.doubtful_m - earlier.doubtful_m,
+            self.may_slide,
         )
 
 

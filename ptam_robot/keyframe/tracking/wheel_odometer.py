@@ -61,7 +61,7 @@ class WheelOdometer:
         offset, height_m = robot_motion(T_robot_camera, T_sensed_seen)[:3, 3], T_robot_camera[2, 3]
         # Wheels that drive slip along the heading, while a robot whose wheels stand may be carried in any direction.
         max_slide_m = _MAX_SLIDE_HEIGHTS * height_m + _MAX_SLIDE_SHARE * self._reach_m
-        drivable = motion.still or math.hypot(*offset[1:]) < max_slide_m
+        drivable = motion.still or motion.may_slide or math.hypot(*offset[1:]) < max_slide_m
         return bool(drivable and math.hypot(*offset) < self._reach_m + _REACH_HEIGHTS * height_m)
 
 

@@ -69,6 +69,9 @@ class Window:
         pose = last.predict_sensed(frame.timestamp, motion, mount, metric)
         if not self.has_travel:
             return Prediction(pose, slack=turn_slack(motion, is_known=bool(world.inertial) and motion.has_tilt))
+        if motion.by_floor and motion.may_slide:
+            # The floor then takes a slide for a turn all too easily, so the map may overrule it as it does wheels.
+            self.motion = motion = motion._replace(floor_seen=False)
         self._floor_seen_s = frame.timestamp if motion.floor_seen else self._floor_seen_s
         self._wheels.advance(motion, elapsed_s, mount[2, 3])
         covariance = coasted(self.covariance, last.T_camera_world, pose, motion)

@@ -53,8 +53,8 @@ class MotionSolver:
         self._quick = quick
         if self._floor and self._mount_is_proven and sensed.floor_seen:
             return self._from_floor_odometry(first, second, focal_px, sensed, self._floor)
-        # Wheels that drive vouch for the motion, also on a robot that can drive sideways.
-        vouched = sensed.has_travel and not (sensed.by_floor or sensed.still)
+        # Wheels that drive vouch for the motion, and a robot that can drive sideways may make any.
+        vouched = ((sensed.has_travel and not sensed.by_floor) or sensed.may_slide) and not sensed.still
         return self._from_tracks(first, second, focal_px, self._mount_is_proven and not vouched)
 
     def _from_tracks(self, first: Array, second: Array, focal_px: float, checked: bool) -> FirstMotion | None:

@@ -29,6 +29,8 @@ _MAX_OFF_LINE_SIGMAS = 4.0
 _BEHIND_CAMERA_SIGMAS = 3
 # Each pyramid level gets this share of `mapping.cells`, since coarser levels have fewer corners.
 _LEVEL_SHARES = (1.0, 0.4, 0.16, 0.06)
+# With fewer points and corners than this, a view is short of them, and corners of half the contrast are taken too.
+_ENOUGH_POINTS = 200
 # Only the first few views are searched along the whole line. Further views have longer lines, which cost more time
 # and offer more wrong matches.
 _FULL_SEARCH_VIEWS = 2
@@ -147,16 +149,14 @@ def _candidates(pyramid: Pyramid, keyframe: int, taken: Array, taken_levels: Arr
     # More points than the tracker searches for only cost memory, so a view that is rich in points gets larger cells.
     # Those still cover the parts of the image that have no points.
     cells = settings.cells * min(settings.tracking.max_points / max(len(taken), 1), 1) ** 2
-    corners = [
-        spread_corners(
-            pyramid,
-            level,
-            max(int(cells * _LEVEL_SHARES[level]), 1),
-            settings.tracking.fast_threshold,
-            taken[taken_levels == level],
-        )
-        for level in range(LEVELS)
-    ]
+    counts = [max(int(cells * share), 1) for share in _LEVEL_SHARES]
+    for threshold in (settings.tracking.fast_threshold, (settings.tracking.fast_threshold + 1) // 2):
+        corners = [
+            spread_corners(pyramid, level, counts[level], threshold, taken[taken_levels == level])
+            for level in range(LEVELS)
+        ]
+        if len(taken) + sum(map(len, corners)) >= _ENOUGH_POINTS:
+            break
     levels = np.repeat(np.arange(LEVELS), [len(found) for found in corners])
     return points_at(pyramid, keyframe, np.vstack(corners), levels)
 

@@ -9,6 +9,7 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import Calibration
 from ptam_robot.measure.floor_odometry.lever_arm import LeverArm
 from ptam_robot.measure.floor_odometry.odometer import FloorOdometer, Measured
+from ptam_robot.measure.floor_odometry.side_slip import SLIDING_SHARE
 from ptam_robot.sensors.dead_reckoning import Step
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -26,8 +27,6 @@ _MAX_STEP_S = 0.25
 _MAX_BRIDGED_S = 0.15
 _BRIDGED_SHARE = 0.15
 _BRIDGED_TURN_SIGMA_RAD_S = 0.1
-# A step slides if it goes sideways by more than this share of its travel ahead.
-_SLIDING_SHARE = 0.5
 # Below either of these, the floor's own texture is too faint to hold the travel against reflections.
 _FAINT_PEAK = 9
 _FAINT_SCORE_SHARE = 0.48
@@ -61,6 +60,11 @@ class FloorFollower:
         """Let no failure be bridged until more steps have been measured."""
         self._bridgeable_s = 0.0
 
+    def allow_slide(self) -> None:
+        """Measure the next step without the habit of an arc."""
+        if self._odometer:
+            self._odometer.slides = True
+
     def step(
         self, pyramid: Pyramid, calibration: Calibration, elapsed_s: float, wheels: Array | None, tracked: Array | None
     ) -> Step | None:
@@ -89,7 +93,7 @@ class FloorFollower:
             peak < _HIDDEN_PEAK_SHARE * self._usual_peak,
         )
         self.is_in_doubt = is_hidden or self._faint_share > _FAINT_FLOOR_SHARE
-        if is_hidden and self._odometer and self._odometer.slides and abs(twist[1]) > _SLIDING_SHARE * abs(twist[0]):
+        if is_hidden and self._odometer and self._odometer.slides and abs(twist[1]) > SLIDING_SHARE * abs(twist[0]):
             # Without the habit of an arc, any near surface can pass for a floor.
             return self._bridge(elapsed_s)
         doubt = lever_arm.follow(twist[5], elapsed_s, lever_arm_m) if lever_arm else 0.0

@@ -11,6 +11,7 @@ from ptam_robot.geometry.poses import exp, invert, log
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.measure.floor_odometry.alignment import Alignment, Prior, align, scan
 from ptam_robot.measure.floor_odometry.cells import Texture, cut_cells, floor_cells, floor_likelihoods, grainiest
+from ptam_robot.measure.floor_odometry.side_slip import SWING_HEIGHTS
 from ptam_robot.sensors.mount import camera_motion, robot_motion, robot_motion_jacobian
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -52,8 +53,6 @@ _ROCKING_SIGMA_RAD = 0.01
 _MAX_SLIDE_HEIGHTS = 0.015
 _MAX_SLIDE_HEIGHTS_PER_RAD = (0.12, 0.3)
 _MIN_SLIDING_TURN_SPACINGS = 1.0
-# In a turn on the spot, a reflection or a wrong lever arm passes for a slide of up to this much more for each radian.
-_SWING_HEIGHTS = 0.7
 # The travel and the turn are held only loosely at what the search has found.
 _TRAVEL_SIGMA_HEIGHTS = 0.05
 _TURN_SIGMA_RAD = 0.03
@@ -160,7 +159,7 @@ class FloorOdometer:
 
     def _has_slid(self, twist: Array, heights_per_rad: float) -> bool:
         (ahead, left), turn = np.abs(twist[:2]) / self.floor.height_m, abs(twist[5])
-        return bool(left > _MAX_SLIDE_HEIGHTS + heights_per_rad * turn + _SWING_HEIGHTS * max(turn - ahead, 0))
+        return bool(left > _MAX_SLIDE_HEIGHTS + heights_per_rad * turn + SWING_HEIGHTS * max(turn - ahead, 0))
 
     def _view(self, pyramid: Pyramid) -> _View:
         texture = cut_cells(pyramid, self._cells)

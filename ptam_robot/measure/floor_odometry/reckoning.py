@@ -10,6 +10,7 @@ from ptam_robot.map.calibration import Calibration
 from ptam_robot.measure.floor_odometry.follower import FloorFollower
 from ptam_robot.measure.floor_odometry.lever_arm import LeverArm
 from ptam_robot.measure.floor_odometry.plain_view import is_plain, resolves_floor
+from ptam_robot.measure.floor_odometry.side_slip import SideSlip
 from ptam_robot.sensors.dead_reckoning import Step
 from ptam_robot.vision.pyramid import Pyramid
 
@@ -31,6 +32,7 @@ class FloorReckoning:
         self._lingering_s = 0.0
         self._travel_since_turn_m = math.inf
         self._follower: FloorFollower | None = None
+        self.side_slip = SideSlip()
 
     @property
     def is_in_doubt(self) -> bool:
@@ -52,7 +54,11 @@ class FloorReckoning:
         `wheels` is the same step as they have it, and `tracked` is the robot's last rate as the corners had it. Both
         only guide the search. With `through_spot_turns`, the floor is followed in those in any view.
         """
-        if calibration.floor is None or not resolves_floor(calibration):
+        if calibration.floor is None:
+            return None
+        if (known := wheels if tracked is None else tracked * elapsed_s) is not None:
+            self.side_slip.add(known, elapsed_s, calibration.floor.height_m)
+        if not resolves_floor(calibration):
             return None
         self._judge_view(pyramid, elapsed_s)
         turned = through_spot_turns and self._has_turned(calibration.floor, elapsed_s, tracked)
@@ -62,6 +68,8 @@ class FloorReckoning:
         follower = self._follower = self._follower or FloorFollower(lever_arm)
         if not self._plain:
             follower.forbid_bridging()
+        if self.side_slip.is_likely:
+            follower.allow_slide()
         return follower.step(pyramid, calibration, elapsed_s, wheels, tracked)
 
     def _judge_view(self, pyramid: Pyramid, elapsed_s: float) -> None:
