@@ -1,4 +1,4 @@
-"""Turn factors into plain relative poses, which no longer depend on the rig or on any other variable.
+"""Turn factors into plain relative poses, which no longer depend on the lens or the mount.
 
 A saved map keeps them in that form, since a later run has a rig of its own. So does a run whose mount has changed.
 """
@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ptam_robot.geometry.poses import invert, skews
+from ptam_robot.geometry.poses import invert, scaled, skews
 from ptam_robot.graph.factors.base import Factors
-from ptam_robot.graph.variables import POSE, Values, Variable
+from ptam_robot.graph.factors.steps import CameraSteps
+from ptam_robot.graph.variables import MOUNT, POSE, Values
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Constraints, Snapshot, joined
 
@@ -28,12 +29,17 @@ def frozen(world: Snapshot) -> Snapshot:
     return replace(world, constraints=constraints, factors={})
 
 
-def freeze_before(draft: Draft, variable: Variable, keyframe: int) -> None:
-    """Take a variable out of all factors. Those that end before the keyframe are frozen, and the others dropped."""
-    tables = [table for table in draft.factors.values() if any(key.variable is variable for key in table.keys)]
+def freeze_mount_before(draft: Draft, keyframe: int) -> None:
+    """Free all factors of the mount. Those that end before the keyframe are frozen, and the others dropped.
+
+    They still follow the wheels' scale, which a knock does not change and which may not have settled yet.
+    """
+    tables = [table for table in draft.factors.values() if any(key.variable is MOUNT for key in table.keys)]
     earlier = [table.rows((table.keyframes() < keyframe).all(axis=1)) for table in tables]
-    draft.constraints = joined([draft.constraints, as_constraints(filter(len, earlier), Values.of(draft))])
+    a, b, T_a_b, weight = as_constraints(filter(len, earlier), Values.of(draft))
     draft.remove_factors(*map(type, tables))
+    unit_m = draft.calibrated.wheel_scale
+    draft.add_factors(CameraSteps(a, b, scaled(T_a_b, 1 / unit_m), weight * np.repeat([unit_m, 1], 3)))
 
 
 def _as_constraints(table: Factors, values: Values) -> Constraints:

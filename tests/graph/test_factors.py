@@ -19,7 +19,7 @@ from ptam_robot.graph.factors.habits import FlatSteps, NoSideSlip
 from ptam_robot.graph.factors.inertial import BiasWalks, ImuSteps
 from ptam_robot.graph.factors.relative import HeldPoses, RelativePoses
 from ptam_robot.graph.factors.resting import Rests
-from ptam_robot.graph.factors.steps import RobotSteps
+from ptam_robot.graph.factors.steps import CameraSteps, RobotSteps
 from ptam_robot.graph.factors.walls import WALL, SquareWalls, WallSightings
 from ptam_robot.graph.freezing import as_constraints
 from ptam_robot.graph.gate import contradicts_map
@@ -72,6 +72,7 @@ def example(kind):
     rows = {
         RelativePoses: (0, 1, poses[0] @ invert(poses[1]) @ exp(SIGMAS), relative[3]),
         HeldPoses: relative,
+        CameraSteps: relative,
         Distances: (0, 1, 0.25, 0.02),
         FloorBaselines: (0, 1, 0.7, 0.02, 240.0),
         Rests: (1, 0),

@@ -62,3 +62,17 @@ class RobotSteps(RelativePoses):
         by_mount = (by_a + by_b) @ calibration.camera_by_mount
         by_mount[:, :, _SCALE_COLUMN] += by_scale * by_unit
         return Linearised(residuals, (by_a, by_b, by_mount)), by_unit
+
+
+@dataclass(frozen=True, eq=False)
+class CameraSteps(RelativePoses):
+    """Steps that were measured through an earlier mount. `T_a_b` is between the cameras, in the wheels' metres."""
+
+    @property
+    def keys(self) -> tuple[Key, ...]:
+        return (*super().keys, self.shared(MOUNT))
+
+    def linearise(self, values: Values) -> Linearised:
+        residuals, J = self.compare(values, np.eye(4), np.full(len(self), values.calibrated.wheel_scale))
+        by_mount = J[:, :, 12:] * np.eye(6)[_SCALE_COLUMN]
+        return Linearised(residuals, (J[:, :, :6], J[:, :, 6:12], by_mount))

@@ -10,10 +10,9 @@ import numpy as np
 from ptam_robot.geometry.floor import Floor
 from ptam_robot.graph.bundle.adjustment import Solver, adjust_keyframes
 from ptam_robot.graph.bundle.problem import Interrupt, never_interrupt
-from ptam_robot.graph.freezing import freeze_before
+from ptam_robot.graph.freezing import freeze_mount_before
 from ptam_robot.graph.marginals import Marginals
 from ptam_robot.graph.scale import BRIDGED_SIGMA, ScaleMeasurement
-from ptam_robot.graph.variables import MOUNT
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import FOCAL, READOUT_TIME, WHEEL_SCALE
 from ptam_robot.map.draft import Draft
@@ -266,7 +265,7 @@ class Refiner:
     def _follow_knock(self, knock: Knock) -> None:
         """Begin a new mount. What was measured through the old one no longer follows the rig, or is void."""
         draft = self._draft
-        freeze_before(draft, MOUNT, knock.keyframe)
+        freeze_mount_before(draft, knock.keyframe)
         self._distances.forget()
         draft.recalibrate(draft.calibrated.remounted(knock.floor))
         self._planes.begin_at(knock.settled, knock.plane)

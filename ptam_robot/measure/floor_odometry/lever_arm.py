@@ -66,8 +66,10 @@ class LeverArm:
         kept = list(self._measurements)
         if len(kept) < count:
             return
-        median = statistics.median(kept[-max(count, len(kept) // 2) :])
-        self._take(median, heights)
+        low, median, high = statistics.quantiles(kept[-max(count, len(kept) // 2) :], method="inclusive")
+        # Reflections hide the swing for a part of a turn, so a stated lever arm stands unless most measurements agree.
+        if unproven or not low - heights * self.height_m < self.first_m < high + heights * self.height_m:
+            self._take(median, heights)
         # A lever arm does not change, so a later turn that shows little of the near floor must not overrule this one.
         confirms = abs(median - self.first_m) < _UNSTATED_LIMITS[1] * self.height_m
         self.is_settled = confirms and len(kept) >= _STATED_LIMITS[0]
