@@ -12,14 +12,14 @@ import numpy as np
 
 from ptam_robot.geometry.manhattan import Axes, find_axes, quarter_wrapped
 from ptam_robot.geometry.poses import log, make_pose, planar_pose
-from ptam_robot.graph.factors.walls import WALL, SquareWalls, WallSightings
-from ptam_robot.graph.variables import Key, Values
+from ptam_robot.graph.factors.walls import WallSightings
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import FOCAL, Calibration
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.refinement.focal_by_turns import FocalByTurns
 from ptam_robot.mapping.refinement.priors import CalibrationPriors
+from ptam_robot.mapping.refinement.wall_skew import WallSkew
 from ptam_robot.measure.floor_odometry.lever_arm import LEVER_ARM_TURN_SHARE
 from ptam_robot.measure.floor_odometry.plain_view import is_plain, resolves_floor
 from ptam_robot.measure.frame import Frame
@@ -28,15 +28,8 @@ from ptam_robot.vision.edges import end_directions, line_segments
 
 # A wall is straight to about this angle.
 _BUILDING_SIGMA_RAD = np.radians(0.2)
-# The robot measures a corner to within an angle, or some deviations of its turns if that is more. A wall that is no
-# further than that from a known one is the same.
-_MAX_CORNER_ERROR_RAD = np.radians(2)
-_CORNER_SIGMAS = 1.5
 # While the focal length is being corrected, a turn is doubtful by this share of that correction.
 _MISREAD_SHARE = 0.5
-# Square walls hold the heading. Any other keeps its angle, unless a loop or a better lens shows it to be square.
-_SQUARE_SIGMA_RAD = np.radians(0.005)
-_SKEW_SIGMA_RAD = np.radians(1)
 # A heading errs by the turn during this time, as the shutter and the blur skew the edges, and off the optical axis by
 # this share of the focal length.
 _TURN_SIGMA_S = 0.025
@@ -89,15 +82,11 @@ class _Direction:
 
     reference: _Sighting
     latest_keyframe: int
+    skew: WallSkew
     waiting: list[_Sighting] = field(default_factory=list)  # until it is confirmed
     confirmed: bool = False
     drift_rad: float = 0.0
-    walls: dict[int, int | None] = field(default_factory=dict)
-    """The walls by their numbers, each with the axis that it is near. The first stands for all square ones."""
-    # The latest sighting was of this wall, along the axis that is so many quarter turns from the reference's.
-    latest: _Sighting | None = None
-    wall: int = 0
-    quarters: int = 0
+    latest: _Sighting | None = None  # that has become a factor
 
 
 class BuildingHeadings:
@@ -110,6 +99,7 @@ class BuildingHeadings:
         self._directions: list[_Direction] = []
         self._errors: list[float] = []  # of the latest headings, in deviations
         self._rested_at = 0
+        self._has_new_prior = False
 
     def add_keyframe(self, keyframe: int, frame: Frame) -> bool:
         """Take a new keyframe, and return whether it calls for an adjustment of the whole map."""
@@ -120,6 +110,7 @@ class BuildingHeadings:
         self._add_drift(keyframe, estimated_lever_arm)
         if not is_plain(frame.pyramid, was_plain=True):
             return False
+        self._has_new_prior = False
         if sighting := self._sight(keyframe, line_segments(frame.pyramid), frame.dead_reckoning):
             self._associate(sighting)
             # A turn that the floor measures too large may then be the lever arm's fault, and says nothing of the lens.
@@ -135,7 +126,7 @@ class BuildingHeadings:
         latest = np.array(self._errors[-_LASTING_KEYFRAMES:])
         lasting = len(latest) == _LASTING_KEYFRAMES and max(latest.min(), -latest.max()) > _LASTING_SIGMAS
         if not lasting or keyframe < self._rested_at:
-            return False
+            return self._has_new_prior
         self._errors, self._rested_at = [], keyframe + _RESTING_KEYFRAMES
         return True
 
@@ -184,7 +175,7 @@ class BuildingHeadings:
                     return
         if sighting.axes.heading_sigma < _MAX_REFERENCE_SIGMA_RAD:
             self._directions = [known for known in self._directions if known.confirmed]
-            self._directions.append(_Direction(sighting, sighting.keyframe))
+            self._directions.append(_Direction(sighting, sighting.keyframe, WallSkew(self._draft)))
 
     def _allowed_rad(self, direction: _Direction, keyframe: int) -> float:
         """Return how far the map's heading at a keyframe may be from a direction that it still sees."""
@@ -205,42 +196,27 @@ class BuildingHeadings:
             return
         for seen in filter(None, map(self._current, direction.waiting)):
             error, quarters, T_reference_seen = self._compare(reference, seen)
-            if not direction.walls or quarters != direction.quarters:
-                direction.wall = self._choose_wall(direction, seen, error, quarters)
-            direction.quarters, direction.latest = quarters, seen
+            wall = direction.skew.wall(quarters % 2, seen.keyframe)
+            self._measure_corner(direction, seen, error, quarters)
             weight = np.zeros((6, 6))
             weight[5, 3:] = reference.axes.R_camera_building[:, 2] / seen.axes.heading_sigma
             ends = reference.keyframe, seen.keyframe
-            draft.add_factors(WallSightings.single(*ends, T_reference_seen, weight, direction.wall))
-            error -= self._angle_of(direction.wall)
+            draft.add_factors(WallSightings.single(*ends, T_reference_seen, weight, wall))
+            error -= direction.skew.angle_of(wall)
             self._errors = [*self._errors[-_LASTING_KEYFRAMES:], error / seen.axes.heading_sigma]
         direction.waiting = []
 
-    def _choose_wall(self, direction: _Direction, seen: _Sighting, error: float, quarters: int) -> int:
-        """Return the wall that a sighting is of, after a turn. The map's heading against its axes has this `error`."""
-        draft, last, angle = self._draft, direction.latest or direction.reference, error
-        motion = seen.dead_reckoning.floor_since(last.dead_reckoning)
-        misread = _MISREAD_SHARE * abs(draft.calibrated.offsets[FOCAL] * motion.turn_rad)
-        allowed = max(_MAX_CORNER_ERROR_RAD, _CORNER_SIGMAS * (motion.turn_sigma + misread))
-        known = {
-            wall: self._angle_of(wall) for wall, parity in direction.walls.items() if parity in (None, quarters % 2)
-        }
-        if motion.has_travel and direction.walls:
-            # The corners of a plain view can misjudge a turn by degrees, so the floor must find the same.
-            by_floor = self._angle_of(direction.wall) + quarter_wrapped(motion.turn_rad - seen.heading + last.heading)
-            angle = float(np.median([0, error, by_floor]))
-        if known and abs(known[nearest := min(known, key=lambda wall: abs(known[wall] - angle))] - angle) < allowed:
-            return nearest
-        wall, is_first = seen.keyframe, not direction.walls
-        direction.walls[wall] = None if is_first else quarters % 2
-        draft.add_factors(SquareWalls.single(wall, _SQUARE_SIGMA_RAD if is_first else _SKEW_SIGMA_RAD))
-        start = np.array([wall]), angle * (not is_first) * np.eye(1, 6)
-        draft.vectors = Values.of(draft).moved({WALL: start}).vectors
-        return wall
-
-    def _angle_of(self, wall: int) -> float:
-        """Return the estimate of a wall's angle to the building's axes."""
-        return float(Values.of(self._draft).vector(Key(WALL, np.array([wall])))[0, 0])
+    def _measure_corner(self, direction: _Direction, seen: _Sighting, error: float, quarters: int) -> None:
+        """If the robot has turned to the other axis, measure the angle between the two. See `_compare` for the rest."""
+        last, direction.latest = direction.latest or direction.reference, seen
+        last_error, last_quarters, _ = self._compare(direction.reference, last)
+        if (quarters - last_quarters) % 2 == 0:
+            return
+        motion, step = seen.dead_reckoning.floor_since(last.dead_reckoning), error - last_error
+        if motion.has_travel:  # The corners of a plain view can misjudge a turn by degrees, so the floor has a say.
+            step = (step + quarter_wrapped(motion.turn_rad - seen.heading + last.heading)) / 2
+        misread = _MISREAD_SHARE * abs(self._draft.calibrated.offsets[FOCAL] * motion.turn_rad)
+        self._has_new_prior |= direction.skew.add_corner(step if quarters % 2 else -step, motion.turn_sigma + misread)
 
     def _compare(self, reference: _Sighting, seen: _Sighting) -> tuple[float, int, Array]:
         """Return the error of the map's turn between two sightings, and the quarter turns and pose of their axes."""
