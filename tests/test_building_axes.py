@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from filter_frontend.ekf import Ekf
-from ptam_robot.geometry.poses import invert, log, planar_pose
+from ptam_robot.geometry.poses import invert, log, planar_part, planar_pose
 from ptam_robot.mapping.refinement.building_headings import BuildingHeadings, has_building_heading
-from ptam_robot.mapping.refinement.focal_by_turns import FocalByTurns
 from ptam_robot.sensors.dead_reckoning import DeadReckoning, Step
 from ptam_robot.sensors.mount import camera_motion
+from ptam_robot.simulation.scenes import SCENES
 from ptam_robot.simulation.simulator import Simulator
 from ptam_robot.vision.edges import line_segments
 from ptam_robot.vision.pyramid import PyramidBuilder
@@ -88,11 +88,18 @@ def test_two_corners_show_a_wrong_focal_length(office, frames, mode, factor):
     assert result.slam.refined_rig().camera.intrinsics[0] == pytest.approx(true.intrinsics[0], rel=0.02)
 
 
-@pytest.mark.parametrize(("offsets", "is_sure"), [([0.11, 0.12], True), ([0.3, 0.31], True), ([0.06, -0.02], False)])
-def test_corners_are_no_less_sure_of_a_fault_for_its_being_large(offsets, is_sure):
-    focal = FocalByTurns()
-    focal._offsets, focal._sigmas, focal._used = offsets, [0.01, 0.01], [0.0, 0.0]
-    assert (focal.significance() > 8) if is_sure else (focal.significance() < 1)
+def test_walls_that_are_out_of_square_are_not_bent_square():
+    office = Simulator(SCENES["office"](np.random.default_rng(0))._replace(walk=None))
+    shear, poses, skewed = np.eye(4), [], []
+    shear[0, 1] = np.tan(np.radians(3))
+    for n, time in enumerate(office.timestamps[:660]):
+        robot = planar_part(office.drive.T_world_robot(time))
+        poses.append(planar_part(shear @ robot) @ invert(robot) @ office.T_world_camera(n))
+        skewed.append((office.view(np.linalg.inv(shear) @ poses[-1], time, n), time))
+    result = run_slam(office.rig, skewed)
+    errors = [log(T)[5] for T in result.trajectory.T_world_camera @ invert(np.array(poses))]
+    second_corridor = slice(390, 490)
+    assert not result.slam.warnings and np.degrees(np.abs(errors[second_corridor])).max() < 1
 
 
 @pytest.mark.parametrize(("turn_first", "swing_m"), [(True, 0.02), (False, 0.0)])

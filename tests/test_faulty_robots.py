@@ -87,6 +87,31 @@ def test_a_base_that_drives_sideways_needs_no_setting(wheels):
     np.testing.assert_allclose(result.estimates[-1].T_world_camera, poses[-1], atol=0.04)
 
 
+def test_a_base_that_has_slid_starts_a_new_map_while_it_slides():
+    simulator, times = simulate([straight(3)]), np.arange(0, 10, 0.1)
+    ahead_m, left_m = 0.4 * np.minimum(times, 2), 0.3 * np.maximum(times - 2, 0)
+    poses = [planar_pose(x, y, 0) @ simulator.rig.mount.T_robot_camera for x, y in zip(ahead_m, left_m, strict=True)]
+    images = [simulator.view(pose, time, n) for n, (pose, time) in enumerate(zip(poses, times, strict=True))]
+    # Inverted, the later images match nothing in the map.
+    result = run_slam(
+        simulator.rig, list(zip([*images[:80], *(255 - image for image in images[80:])], times, strict=True))
+    )
+    assert State.TRACKING not in result.states[80:82] and result.states[-1] == State.TRACKING
+    assert "moving_view" not in kinds(result)
+
+
+@pytest.mark.parametrize("pitch_error_deg", [-2, 2])
+def test_a_straight_drive_blames_neither_the_lever_arm_nor_a_squeezed_image(pitch_error_deg):
+    simulator = simulate([straight(2.5)])
+    mount = replace(simulator.rig.mount, rpy_deg=(0, 8 + pitch_error_deg, 0))
+    refined = run_slam(
+        replace(simulator.rig, mount=mount), frames_of(simulator), simulator.odometry()
+    ).slam.refined_rig()
+    assert refined.mount.position[:2] == pytest.approx(mount.position[:2], abs=1e-9)
+    assert refined.camera.intrinsics[1] == pytest.approx(refined.camera.intrinsics[0], rel=0.002)
+    assert refined.mount.rpy_deg[1] == pytest.approx(8, abs=0.5)
+
+
 @pytest.mark.parametrize("knock_deg", [-5, 7])
 def test_a_knock_begins_a_new_mount(knock_deg):
     simulator = simulate([straight(1.8), STOP, spin(90), straight(2)])

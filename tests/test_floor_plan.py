@@ -17,7 +17,7 @@ from ptam_robot.geometry.poses import planar_pose
 from ptam_robot.io.export.grid import grid_files
 from ptam_robot.io.trajectory_file import read_trajectory
 from ptam_robot.map.draft import Draft
-from ptam_robot.map.scans import COLUMNS, HEIGHT, NEAR, RAISED, Scan, column_tangents
+from ptam_robot.map.scans import COLUMNS, FOOT, HEIGHT, NEAR, RAISED, Scan, column_tangents
 from ptam_robot.map.scans import FREE as SCAN_FREE
 from ptam_robot.map.storage import read_map
 from ptam_robot.simulation.drive import Leg, bend, spin, straight
@@ -105,6 +105,18 @@ def test_a_faint_edge_stops_sight_lines_only_if_it_continues_an_obstacle(with_en
     occupied, free = classify(scans, np.array([0, -2]), (80, 80), cell_m=0.05, height_m=0.45, top_m=0.9)
     assert free[38:42, 15:25].all() and not occupied[36:44].any()
     assert (free[38:42, 34:50] != with_ends).all()
+
+
+def test_scans_that_miss_a_part_of_a_wall_free_nothing_behind_it():
+    sideways_m, scans = 1.5 * column_tangents(0.6), []
+    for number in range(3):
+        ranges = np.zeros((HEIGHT.stop, COLUMNS))
+        seen = (np.abs(sideways_m) > 0.2) | (number == 2)
+        ranges[NEAR], ranges[SCAN_FREE], ranges[FOOT] = 0.5, np.where(seen, 1.52, 3), 1.52 * seen
+        scan = Scan(None, ranges, 0.6, 0.4, sigma_per_m=0.007, detection=0.3, driven=np.zeros((2, 2)))
+        scans.append(PlacedScan(scan, np.zeros(2), np.array([1.0, 0])))
+    occupied, free = classify(scans, np.array([0, -2]), (80, 80), cell_m=0.05, height_m=0.45, top_m=0.9)
+    assert free[38:42, 15:25].all() and not occupied[38:42].any() and not free[:, 34:].any()
 
 
 def test_a_line_and_a_mat_on_the_floor_are_no_obstacles():

@@ -103,6 +103,14 @@ def test_a_lever_arm_that_a_whole_turn_has_confirmed_is_measured_no_more(office,
     assert lever_arm.is_settled and not lever_arm.is_surely_wrong and lever_arm.estimate_m in (None, stated_m)
 
 
+@pytest.mark.parametrize("hidden_frames", [8, 13, 17])
+def test_reflections_that_hide_the_swing_in_a_part_of_a_turn_overrule_no_lever_arm(office, hidden_frames):
+    lever_arm = LeverArm(Calibration.of(office.rig).floor)
+    for n, error_m in enumerate(np.random.default_rng(0).normal(0, 0.01, 40)):
+        lever_arm.add(0.12 * (n >= hidden_frames) + error_m)
+        assert lever_arm.estimate_m is None
+
+
 def test_a_robot_that_stands_measures_no_motion_at_all(office):
     standing = [(office.view(office.T_world_camera(0), 0.05 * n, n), 0.05 * n) for n in range(30)]
     assert not np.any([step.twist for step in floor_steps(office.rig, standing)])
@@ -238,3 +246,13 @@ def test_the_filter_follows_the_floor_through_a_turn_on_the_spot_in_any_view(sma
     result = run_slam(turning.rig, frames_of(turning, 1), mode="filter")
     assert result.system.frontend.frame.dead_reckoning.floor_frames > 80
     assert not result.slam.warnings and scored(turning, result).ate_se3 < 0.02
+
+
+def test_a_view_with_only_faint_corners_is_still_mapped(small_room):
+    turning = Simulator(small_room._scene._replace(route=[straight(1), spin(120)]), 7, camera=SMALL)
+    fading = [
+        (np.uint8(128 + (image - 128.0) * np.interp(time, [2.5, 4], [1, 0.14])), time)
+        for image, time in frames_of(turning)
+    ]
+    result = run_slam(replace(turning.rig, mount=None), fading)
+    assert State.LOST not in result.states and scored(turning, result).ate_sim3 < 0.02

@@ -9,7 +9,6 @@ from scipy.spatial.transform import Rotation
 from ptam_robot import Rig, Slam
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import READOUT_TIME, Calibration
-from ptam_robot.map.draft import Draft
 from ptam_robot.mapping.refinement.priors import WHEEL_SIGMA_SHARE, CalibrationPriors
 from ptam_robot.mapping.uncertainty import RULER_SIGMA_SHARE
 from ptam_robot.simulation.simulator import Simulator
@@ -22,7 +21,7 @@ _CASES = [("keyframe", False), ("keyframe", True), ("filter", False)]  # the mod
 def drawn_rig(true: Rig, seed: int) -> Rig:
     """Return a rig that is drawn from the narrow priors, and from those of the camera's height and of the wheels."""
     rng = np.random.default_rng(seed)
-    sigmas = CalibrationPriors(true, lens=True, mount=True).for_map(Draft())
+    sigmas = CalibrationPriors(true, lens=True, mount=True).narrow
     sigmas[READOUT_TIME] = 0
     rig = Calibration.of(true).moved(rng.normal(0, sigmas)).rig
     assert rig.mount is not None

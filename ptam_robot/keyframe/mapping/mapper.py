@@ -207,7 +207,9 @@ class Mapper:
         views += others if len(seen.point) else with_parallax(others, rho)
         pyramid = self._images.image(keyframe)
         depth = frame.depth if draft.is_metric(keyframe) else None
-        new = find_new_points(pyramid, keyframe, seen, views, self._floor, self._point_options, rho, depth)
+        # While the floor's image carries the robot, faint corners are not needed, and most of them are reflections.
+        faint = not frame.dead_reckoning.floor_in_view
+        new = find_new_points(pyramid, keyframe, seen, views, self._floor, self._point_options, rho, depth, faint)
         insert_points(draft, keyframe, pyramid, new)
 
     def _adjust_locally(self, keyframe: int, window: Array) -> None:

@@ -89,12 +89,14 @@ def find_new_points(
     settings: PointOptions,
     rho: float,
     depth: DepthImage | None = None,
+    faint: bool = False,
 ) -> NewPoints:
     """Triangulate new points at the corners of the keyframe's image `pyramid` where the map has none.
 
     Corners are matched in the first `views`, whose epipolar lines are shortest, and the others refine their depths.
     `seen` holds the map's points in the keyframe. If it is None, any first view must be the right camera's. If it is
     empty, `rho` stands in for the scene's inverse depth. The keyframe's `depth` image counts as a view before them all.
+    With `faint`, a view that is short of corners may take fainter ones.
     """
     if seen is None:
         known, taken, taken_levels = np.zeros((0, 3)), np.zeros((0, 2)), np.zeros(0)
@@ -106,7 +108,7 @@ def find_new_points(
             max_rho = _SEARCH_RANGE_RATIO * max(float(np.percentile(seen.inverse_depth, _NEAREST_PERCENTILE)), 1e-6)
         else:
             max_rho = _GUESSED_SEARCH_RANGE_RATIO * rho
-    new = _candidates(pyramid, keyframe, taken, taken_levels, settings)
+    new = _candidates(pyramid, keyframe, taken, taken_levels, settings, faint)
     measured = give_depths(new, depth, pyramid, floor) if depth else np.zeros(len(new.views), bool)
     new.views[measured] = 1
     observations, unsearched = [], np.ones(len(measured), bool)
@@ -144,7 +146,9 @@ def insert_points(draft: Draft, keyframe: int, pyramid: Pyramid, new: NewPoints)
         draft.observe(observer, matches._replace(point=ids[matches.point]), side)
 
 
-def _candidates(pyramid: Pyramid, keyframe: int, taken: Array, taken_levels: Array, settings: PointOptions) -> Points:
+def _candidates(
+    pyramid: Pyramid, keyframe: int, taken: Array, taken_levels: Array, settings: PointOptions, faint: bool
+) -> Points:
     """Return a point without a depth at the best corner of each grid cell that has no `taken` pixel on its level."""
     # More points than the tracker searches for only cost memory, so a view that is rich in points gets larger cells.
     # Those still cover the parts of the image that have no points.
@@ -155,7 +159,7 @@ def _candidates(pyramid: Pyramid, keyframe: int, taken: Array, taken_levels: Arr
             spread_corners(pyramid, level, counts[level], threshold, taken[taken_levels == level])
             for level in range(LEVELS)
         ]
-        if len(taken) + sum(map(len, corners)) >= _ENOUGH_POINTS:
+        if not faint or len(taken) + sum(map(len, corners)) >= _ENOUGH_POINTS:
             break
     levels = np.repeat(np.arange(LEVELS), [len(found) for found in corners])
     return points_at(pyramid, keyframe, np.vstack(corners), levels)

@@ -11,7 +11,6 @@ from scipy.spatial.transform import Rotation
 from scipy.special import chdtrc
 
 from ptam_robot.graph.bundle.joint import Graph, RigMarginal
-from ptam_robot.graph.factors.focal_lengths import FocalLengths
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import (
     ASPECT,
@@ -120,7 +119,6 @@ class CalibrationPriors:
             )
         for unknowns, *prior in self._parts:
             self._wide[unknowns], self._narrow_shares[unknowns], self._bias[unknowns] = prior
-        self.focal_significance = 0.0  # by how many deviations `measure_focal` contradicts the rig
         self.widened = np.arange(UNKNOWNS) == WHEEL_SCALE
         self.evidence = Evidence(np.zeros(UNKNOWNS), np.diag(self._wide**2))
         self.evidence_without_wheels = self.evidence
@@ -129,6 +127,11 @@ class CalibrationPriors:
     @property
     def frees_lens(self) -> bool:
         return bool(self._wide[FOCAL])
+
+    @property
+    def narrow(self) -> Array:
+        """The deviations of a rig that is right, with zero for the wheels' scale and for whatever is held."""
+        return self._wide * self._narrow_shares
 
     def widen_mount(self) -> None:
         """Give the mount its wide prior, as after it was replaced by a rough estimate."""
@@ -151,12 +154,6 @@ class CalibrationPriors:
         R = draft.T_keyframe_world[:, :3, :3]
         sigmas[LEVER_ARM] *= Rotation.from_matrix(R @ R[0].T).magnitude().max() > _MIN_LEVER_ARM_TURN_RAD
         return sigmas
-
-    def measure_focal(self, draft: Draft, measured: tuple[float, float] | None) -> None:
-        """Replace the map's measurement of `FOCAL` from outside the points, which is a value and its deviation."""
-        draft.remove_factors(FocalLengths)
-        if measured:
-            draft.add_factors(FocalLengths.single(measured[0], measured[1] / _overcount(len(draft.keyframes))[FOCAL]))
 
     def learn(self, adjusted: Graph) -> bool:
         """Weigh the evidence in an adjustment of the whole map. Return whether that has changed any prior."""
@@ -204,7 +201,7 @@ class CalibrationPriors:
 
     def _log_odds(self, marginal: RigMarginal, used: Array, widened: Array, overcount: Array) -> float:
         """Return the logarithm of the probability that just these unknowns are wrong, up to a constant."""
-        free, narrow = used > 0, np.hypot(self._wide * self._narrow_shares, self._bias * ~_RARE)
+        free, narrow = used > 0, np.hypot(self.narrow, self._bias * ~_RARE)
         sigmas = (np.where(widened, self._wide, narrow) / overcount)[free]
         information = (marginal.weight.T @ marginal.weight)[np.ix_(free, free)]
         pull, posterior = information @ marginal.mean[free], information + np.diag(sigmas**-2 - used[free] ** -2)
