@@ -110,7 +110,8 @@ def classify(
         _add_free(sensor, ranges, second)
         _add_path(sensor, (scan.driven / cell_m).ravel(), second)
     occupied = (first.floor > _OCCUPIED_ODDS) | (first.raised > _RAISED_OCCUPIED_ODDS)
-    return occupied, (np.maximum(first.floor, second.floor) < _KNOWN_FREE_ODDS) & ~occupied
+    # The first pass has lost sight lines to walkers who have left since, so it need only lean the same way.
+    return occupied, (second.floor < _KNOWN_FREE_ODDS) & (first.floor < 0) & ~occupied
 
 
 def _drop_walkers(odds: _Odds) -> None:
