@@ -207,8 +207,9 @@ class Mapper:
         views += others if len(seen.point) else with_parallax(others, rho)
         pyramid = self._images.image(keyframe)
         depth = frame.depth if draft.is_metric(keyframe) else None
-        # While the floor's image carries the robot, faint corners are not needed, and most of them are reflections.
-        faint = not frame.dead_reckoning.floor_in_view
+        # Faint corners are often reflections or people, so they are taken only if nothing else carries the robot.
+        totals = frame.dead_reckoning
+        faint = not (totals.floor_in_view or (totals.odometry and totals.odometry.has_driven))
         new = find_new_points(pyramid, keyframe, seen, views, self._floor, self._point_options, rho, depth, faint)
         insert_points(draft, keyframe, pyramid, new)
 
