@@ -8,6 +8,7 @@ import pytest
 from filter_frontend.ekf import Ekf
 from ptam_robot.geometry.poses import invert, log, planar_part, planar_pose
 from ptam_robot.mapping.refinement.building_headings import BuildingHeadings, has_building_heading
+from ptam_robot.mapping.refinement.focal_by_turns import FocalByTurns
 from ptam_robot.sensors.dead_reckoning import DeadReckoning, Step
 from ptam_robot.sensors.mount import camera_motion
 from ptam_robot.simulation.scenes import SCENES
@@ -86,6 +87,13 @@ def test_two_corners_show_a_wrong_focal_length(office, frames, mode, factor):
     result = run_slam(replace(office.rig, camera=camera), frames, mode=mode)
     assert "lens" in {finding.kind for finding in result.slam.warnings}
     assert result.slam.refined_rig().camera.intrinsics[0] == pytest.approx(true.intrinsics[0], rel=0.02)
+
+
+@pytest.mark.parametrize(("offsets", "is_sure"), [([0.11, 0.12], True), ([0.3, 0.31], True), ([0.06, -0.02], False)])
+def test_corners_are_no_less_sure_of_a_fault_for_its_being_large(offsets, is_sure):
+    focal = FocalByTurns()
+    focal._offsets, focal._sigmas, focal._used = offsets, [0.01, 0.01], [0.0, 0.0]
+    assert (focal.significance() > 8) if is_sure else (focal.significance() < 1)
 
 
 def test_walls_that_are_out_of_square_are_not_bent_square():

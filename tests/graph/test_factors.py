@@ -14,6 +14,7 @@ from ptam_robot import Mount, Rig
 from ptam_robot.geometry.poses import exp, invert
 from ptam_robot.graph.factors.base import Factors
 from ptam_robot.graph.factors.distances import Distances, FloorBaselines
+from ptam_robot.graph.factors.focal_lengths import FocalLengths
 from ptam_robot.graph.factors.habits import FlatSteps, NoSideSlip
 from ptam_robot.graph.factors.inertial import BiasWalks, ImuSteps
 from ptam_robot.graph.factors.relative import HeldPoses, RelativePoses
@@ -77,6 +78,7 @@ def example(kind):
         Rests: (1, 0),
         WallSightings: (0, 1, STEP, heading, 1),
         SquareWalls: (1, 0.01),
+        FocalLengths: (0.03, 0.01),
         PositionFixes: (1, [1.0, 2.0, 0.3]),
     }
     if kind is FloorSteps:

@@ -17,6 +17,7 @@ from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import FOCAL, Calibration
 from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Snapshot
+from ptam_robot.mapping.refinement.focal_by_turns import FocalByTurns
 from ptam_robot.mapping.refinement.priors import CalibrationPriors
 from ptam_robot.mapping.refinement.wall_skew import WallSkew
 from ptam_robot.measure.floor_odometry.lever_arm import LEVER_ARM_TURN_SHARE
@@ -42,7 +43,6 @@ _CONFIRMING_HEIGHTS = 3.0
 # Axes are the same if they differ by no more than some deviations and the drift since they were last seen. That is
 # bounded by a share of the turn and an angle for each camera height, and beyond the last figure they are others.
 _GATE_SIGMAS = 3
-_FOCAL_SIGMAS = 2
 _DRIFT_TURN_SHARE = 0.025
 _DRIFT_RAD_PER_HEIGHT = 0.001
 _MAX_DRIFT_RAD = np.radians(5)
@@ -95,10 +95,11 @@ class BuildingHeadings:
     def __init__(self, draft: Draft, priors: CalibrationPriors) -> None:
         self._draft = draft
         self._priors = priors
+        self._focal = FocalByTurns()
         self._directions: list[_Direction] = []
         self._errors: list[float] = []  # of the latest headings, in deviations
         self._rested_at = 0
-        self._has_turned = False  # whether the latest keyframe ends a corner, which shows the lens and the skew
+        self._has_new_prior = False
 
     def add_keyframe(self, keyframe: int, frame: Frame) -> bool:
         """Take a new keyframe, and return whether it calls for an adjustment of the whole map."""
@@ -109,13 +110,23 @@ class BuildingHeadings:
         self._add_drift(keyframe, estimated_lever_arm)
         if not is_plain(frame.pyramid, was_plain=True):
             return False
-        self._has_turned = False
+        self._has_new_prior = False
         if sighting := self._sight(keyframe, line_segments(frame.pyramid), frame.dead_reckoning):
             self._associate(sighting)
+            # A turn that the floor measures too large may then be the lever arm's fault, and says nothing of the lens.
+            if estimated_lever_arm:
+                self._priors.measure_focal(self._draft, None)
+                self._priors.focal_significance = 0.0
+            elif self._priors.frees_lens and self._focal.add(
+                frame.dead_reckoning, sighting.heading, sighting.axes.heading_sigma, calibration
+            ):
+                self._priors.measure_focal(self._draft, self._focal.estimate())
+                self._priors.focal_significance = self._focal.significance()
+                return True
         latest = np.array(self._errors[-_LASTING_KEYFRAMES:])
         lasting = len(latest) == _LASTING_KEYFRAMES and max(latest.min(), -latest.max()) > _LASTING_SIGMAS
         if not lasting or keyframe < self._rested_at:
-            return self._has_turned
+            return self._has_new_prior
         self._errors, self._rested_at = [], keyframe + _RESTING_KEYFRAMES
         return True
 
@@ -126,9 +137,6 @@ class BuildingHeadings:
         travel, turn = np.linalg.norm(step.reshape(2, 3), axis=1)
         share = _DRIFT_TURN_SHARE + _GATE_SIGMAS * LEVER_ARM_TURN_SHARE * estimated_lever_arm
         limit_rad = _MAX_DRIFT_RAD * (1 + estimated_lever_arm)
-        # A wrong focal length spoils every turn by its own share. It takes two corners to tell that from a skew.
-        by_lens = _FOCAL_SIGMAS * self._priors.evidence.sigmas[FOCAL]
-        share, limit_rad = share + by_lens, limit_rad + by_lens * np.pi
         drift_rad = share * turn + _DRIFT_RAD_PER_HEIGHT * travel / floor.height_m
         for direction in self._directions:
             direction.drift_rad = min(direction.drift_rad + drift_rad, limit_rad)
@@ -208,8 +216,7 @@ class BuildingHeadings:
         if motion.has_travel:  # The corners of a plain view can misjudge a turn by degrees, so the floor has a say.
             step = (step + quarter_wrapped(motion.turn_rad - seen.heading + last.heading)) / 2
         misread = _MISREAD_SHARE * abs(self._draft.calibrated.offsets[FOCAL] * motion.turn_rad)
-        direction.skew.add_corner(step if quarters % 2 else -step, motion.turn_sigma + misread)
-        self._has_turned = True
+        self._has_new_prior |= direction.skew.add_corner(step if quarters % 2 else -step, motion.turn_sigma + misread)
 
     def _compare(self, reference: _Sighting, seen: _Sighting) -> tuple[float, int, Array]:
         """Return the error of the map's turn between two sightings, and the quarter turns and pose of their axes."""

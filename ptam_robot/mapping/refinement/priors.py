@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import chdtrc
 
 from ptam_robot.graph.bundle.joint import Graph, RigMarginal
+from ptam_robot.graph.factors.focal_lengths import FocalLengths
 from ptam_robot.kernels.arrays import Array
 from ptam_robot.map.calibration import (
     ASPECT,
@@ -119,6 +120,7 @@ class CalibrationPriors:
             )
         for unknowns, *prior in self._parts:
             self._wide[unknowns], self._narrow_shares[unknowns], self._bias[unknowns] = prior
+        self.focal_significance = 0.0  # by how many deviations `measure_focal` contradicts the rig
         self.widened = np.arange(UNKNOWNS) == WHEEL_SCALE
         self.evidence = Evidence(np.zeros(UNKNOWNS), np.diag(self._wide**2))
         self.evidence_without_wheels = self.evidence
@@ -154,6 +156,12 @@ class CalibrationPriors:
         R = draft.T_keyframe_world[:, :3, :3]
         sigmas[LEVER_ARM] *= Rotation.from_matrix(R @ R[0].T).magnitude().max() > _MIN_LEVER_ARM_TURN_RAD
         return sigmas
+
+    def measure_focal(self, draft: Draft, measured: tuple[float, float] | None) -> None:
+        """Replace the map's measurement of `FOCAL` from outside the points, which is a value and its deviation."""
+        draft.remove_factors(FocalLengths)
+        if measured:
+            draft.add_factors(FocalLengths.single(measured[0], measured[1] / _overcount(len(draft.keyframes))[FOCAL]))
 
     def learn(self, adjusted: Graph) -> bool:
         """Weigh the evidence in an adjustment of the whole map. Return whether that has changed any prior."""

@@ -82,7 +82,9 @@ def _lens_faults(calibration: Calibration, priors: CalibrationPriors) -> Iterato
     given, refined = calibration.given.camera, calibration.rig.camera
     evidence = priors.evidence
     offsets, sigmas = calibration.offsets, evidence.sigmas
-    if abs(offsets[FOCAL]) > max(_FOCAL_TOLERANCE_SHARE, _SURE_SIGMAS * sigmas[FOCAL]):
+    # A building's corners can be sure that the focal length is wrong while they are still unsure by how much.
+    is_sure = abs(offsets[FOCAL]) > _SURE_SIGMAS * sigmas[FOCAL] or priors.focal_significance > _SURE_SIGMAS
+    if is_sure and abs(offsets[FOCAL]) > _FOCAL_TOLERANCE_SHARE:
         yield f"its focal length is {refined.intrinsics[0]:.0f} pixels, not {given.intrinsics[0]:.0f}"
     # On a straight, wheels of the wrong size look like an image of the wrong height.
     alone = priors.evidence_without_wheels

@@ -41,16 +41,17 @@ class WallSkew:
         """Return the graph's estimate of a wall's angle to its axis."""
         return float(Values.of(self._draft).vector(Key(WALL, np.array([wall])))[0, 0])
 
-    def add_corner(self, skew_rad: float, turn_sigma: float) -> None:
-        """Take the angle that one corner gives the walls along axis 1."""
+    def add_corner(self, skew_rad: float, turn_sigma: float) -> bool:
+        """Take the angle that one corner gives the walls along axis 1, and return whether their prior has changed."""
         weight = 1 / (_CORNER_SIGMA_RAD**2 + turn_sigma**2)
         self._weighted_sum, self._weight = self._weighted_sum + weight * skew_rad, self._weight + weight
         mean, draft, wall = self._weighted_sum / self._weight, self._draft, self._walls[1]
         was_skew, self._is_skew = self._is_skew, abs(mean) * math.sqrt(self._weight) > _SKEW_SIGMAS
         if self._is_skew == was_skew:
-            return
+            return False
         priors, sigma_rad = draft.factors[SquareWalls], _SKEW_SIGMA_RAD if self._is_skew else _SQUARE_SIGMA_RAD
         draft.remove_factors(SquareWalls)
         draft.add_factors(replace(priors, sigma_rad=np.where(priors.wall == wall, sigma_rad, priors.sigma_rad)))
         step = (mean * self._is_skew - self.angle_of(wall)) * np.eye(1, 6)
         draft.vectors = Values.of(draft).moved({WALL: (np.array([wall]), step)}).vectors
+        return True

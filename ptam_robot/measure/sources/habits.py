@@ -20,6 +20,8 @@ _SIDEWAYS_SIGMA_SHARE_PER_RAD = 1
 _VERTICAL_SIGMA_SHARE = 0.01
 TILT_SIGMA_RAD = 0.01
 _TILT_SIGMA_RAD_PER_HEIGHT = 0.03
+# However far it has coasted, it has tilted no more than a ramp does.
+_RAMP_RAD = 0.1
 
 
 class HabitSource(Source):
@@ -32,7 +34,7 @@ class HabitSource(Source):
         arc, travel_m = exp(seen * [1, 0, 0, 0, 0, 1]), float(np.linalg.norm(seen[:3]))
         flat, rolling = np.full((2, 6), np.inf)
         flat[UP] = _OFF_PATH_SIGMA_HEIGHTS * height_m + _VERTICAL_SIGMA_SHARE * travel_m
-        flat[[ROLL, PITCH]] = TILT_SIGMA_RAD + _TILT_SIGMA_RAD_PER_HEIGHT * travel_m / height_m
+        flat[[ROLL, PITCH]] = min(TILT_SIGMA_RAD + _TILT_SIGMA_RAD_PER_HEIGHT * travel_m / height_m, _RAMP_RAD)
         yield FlatSteps.measured(pair.a, pair.b, arc, flat, pair.calibration.wheel_scale)
         bend = _SIDEWAYS_SIGMA_SHARE_PER_RAD * abs(seen[YAW] * seen[AHEAD])
         rolling[LEFT] = _OFF_PATH_SIGMA_HEIGHTS * height_m + _SIDEWAYS_SIGMA_SHARE * travel_m + bend
