@@ -4,7 +4,6 @@ The angle is a variable of the graph, with a spike-and-slab prior like those of 
 degree or so. But a wrong lens or a reflection makes every turn too large, while a skew makes every other one too small.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +12,11 @@ from ptam_robot.graph.factors.walls import WALL, SquareWalls
 from ptam_robot.graph.variables import Key, Values
 from ptam_robot.map.draft import Draft
 
-# A corner errs by this beside the deviation of its turn. The walls are skew if the mean is some deviations from zero.
+# A corner errs by this beside the deviation of its turn.
 _CORNER_SIGMA_RAD = np.radians(0.7)
-_SKEW_SIGMAS = 2.0
+# Walls that are skew are so by about this. They count as such if that explains the corners better by this χ².
+TYPICAL_SKEW_RAD = np.radians(3)
+_SKEW_CHI2 = 3.6
 # Square walls hold the heading. Others keep their angle, unless a loop or a better lens shows them to be square.
 _SQUARE_SIGMA_RAD = np.radians(0.005)
 _SKEW_SIGMA_RAD = np.radians(1)
@@ -45,8 +46,8 @@ class WallSkew:
         """Take the angle that one corner gives the walls along axis 1, and return whether their prior has changed."""
         weight = 1 / (_CORNER_SIGMA_RAD**2 + turn_sigma**2)
         self._weighted_sum, self._weight = self._weighted_sum + weight * skew_rad, self._weight + weight
-        mean, draft, wall = self._weighted_sum / self._weight, self._draft, self._walls[1]
-        was_skew, self._is_skew = self._is_skew, abs(mean) * math.sqrt(self._weight) > _SKEW_SIGMAS
+        mean, draft, wall = self._weighted_sum / (self._weight + TYPICAL_SKEW_RAD**-2), self._draft, self._walls[1]
+        was_skew, self._is_skew = self._is_skew, mean * self._weighted_sum > _SKEW_CHI2
         if self._is_skew == was_skew:
             return False
         priors, sigma_rad = draft.factors[SquareWalls], _SKEW_SIGMA_RAD if self._is_skew else _SQUARE_SIGMA_RAD
