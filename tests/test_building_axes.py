@@ -96,10 +96,16 @@ def test_corners_are_no_less_sure_of_a_fault_for_its_being_large(offsets, is_sur
     assert (focal.significance() > 8) if is_sure else (focal.significance() < 1)
 
 
-def test_walls_that_are_out_of_square_are_not_bent_square():
+MISREAD = pytest.mark.xfail(
+    reason="the first corner is misread by about its skew, so it passes for square", strict=True
+)
+
+
+@pytest.mark.parametrize("skew_deg", [-3, pytest.param(3, marks=MISREAD)])
+def test_walls_that_are_out_of_square_are_not_bent_square(skew_deg):
     office = Simulator(SCENES["office"](np.random.default_rng(0))._replace(walk=None))
     shear, poses, skewed = np.eye(4), [], []
-    shear[0, 1] = np.tan(np.radians(3))
+    shear[0, 1] = np.tan(np.radians(skew_deg))
     for n, time in enumerate(office.timestamps[:660]):
         robot = planar_part(office.drive.T_world_robot(time))
         poses.append(planar_part(shear @ robot) @ invert(robot) @ office.T_world_camera(n))

@@ -19,7 +19,7 @@ from ptam_robot.map.draft import Draft
 from ptam_robot.map.tables import Snapshot
 from ptam_robot.mapping.refinement.focal_by_turns import FocalByTurns
 from ptam_robot.mapping.refinement.priors import CalibrationPriors
-from ptam_robot.mapping.refinement.wall_skew import TYPICAL_SKEW_RAD, WallSkew
+from ptam_robot.mapping.refinement.wall_skew import WallSkew
 from ptam_robot.measure.floor_odometry.lever_arm import LEVER_ARM_TURN_SHARE
 from ptam_robot.measure.floor_odometry.plain_view import is_plain, resolves_floor
 from ptam_robot.measure.frame import Frame
@@ -169,7 +169,7 @@ class BuildingHeadings:
             if same_world and (reference := self._current(direction.reference)):
                 direction.reference = reference
                 error = abs(self._compare(reference, sighting)[0])
-                if error < _GATE_SIGMAS * sighting.axes.heading_sigma + self._allowed_rad(direction, sighting):
+                if error < _GATE_SIGMAS * sighting.axes.heading_sigma + self._allowed_rad(direction, sighting.keyframe):
                     direction.drift_rad, direction.latest_keyframe = min(direction.drift_rad, error), sighting.keyframe
                     self._add(direction, sighting)
                     return
@@ -177,16 +177,13 @@ class BuildingHeadings:
             self._directions = [known for known in self._directions if known.confirmed]
             self._directions.append(_Direction(sighting, sighting.keyframe, WallSkew(self._draft)))
 
-    def _allowed_rad(self, direction: _Direction, sighting: _Sighting) -> float:
-        """Return how far the map's heading at a sighting may be from a direction that it still sees."""
+    def _allowed_rad(self, direction: _Direction, keyframe: int) -> float:
+        """Return how far the map's heading at a keyframe may be from a direction that it still sees."""
         floor = self._draft.calibrated.floor
         assert floor is not None
-        travel = np.linalg.norm(self._draft.relative_pose(direction.latest_keyframe, sighting.keyframe)[:3, 3])
+        travel = np.linalg.norm(self._draft.relative_pose(direction.latest_keyframe, keyframe)[:3, 3])
         same_place = direction.confirmed and travel < _SAME_PLACE_HEIGHTS * floor.height_m
-        # Skew walls that were taken for square have bent the map, which shows at the next corner.
-        ends = (direction.latest, sighting) if direction.latest else ()
-        has_turned = len({self._compare(direction.reference, end)[1] % 2 for end in ends}) > 1
-        return max(direction.drift_rad + TYPICAL_SKEW_RAD * has_turned, _MAX_DRIFT_RAD * same_place)
+        return max(direction.drift_rad, _MAX_DRIFT_RAD * same_place)
 
     def _add(self, direction: _Direction, sighting: _Sighting) -> None:
         draft, reference = self._draft, direction.reference

@@ -15,7 +15,7 @@ from ptam_robot.map.draft import Draft
 # A corner errs by this beside the deviation of its turn.
 _CORNER_SIGMA_RAD = np.radians(0.7)
 # Walls that are skew are so by about this. They count as such if that explains the corners better by this χ².
-TYPICAL_SKEW_RAD = np.radians(3)
+_TYPICAL_SKEW_RAD = np.radians(3)
 _SKEW_CHI2 = 3.6
 # Square walls hold the heading. Others keep their angle, unless a loop or a better lens shows them to be square.
 _SQUARE_SIGMA_RAD = np.radians(0.005)
@@ -46,7 +46,7 @@ class WallSkew:
         """Take the angle that one corner gives the walls along axis 1, and return whether their prior has changed."""
         weight = 1 / (_CORNER_SIGMA_RAD**2 + turn_sigma**2)
         self._weighted_sum, self._weight = self._weighted_sum + weight * skew_rad, self._weight + weight
-        mean, draft, wall = self._weighted_sum / (self._weight + TYPICAL_SKEW_RAD**-2), self._draft, self._walls[1]
+        mean, draft, wall = self._weighted_sum / (self._weight + _TYPICAL_SKEW_RAD**-2), self._draft, self._walls[1]
         was_skew, self._is_skew = self._is_skew, mean * self._weighted_sum > _SKEW_CHI2
         if self._is_skew == was_skew:
             return False
